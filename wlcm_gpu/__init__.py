@@ -1,0 +1,83 @@
+"""Latent class analysis with weighted responses, on NumPy, CuPy and Torch."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from . import metrics, theory
+from ._core.errors import (
+    ConvergenceWarning,
+    DataWarning,
+    DeviceError,
+    InputError,
+    InputTypeError,
+    MissingExtraError,
+    WlcmError,
+)
+from ._model.bootstrap import bootstrap
+from ._model.fit import Fit, FitInfo, Intervals, RefinedFit
+from ._model.methods import rmk, sck
+from ._model.refine import refine
+from ._model.selection import Choice, select_k
+from ._model.simulation import Simulation, simulate
+from ._model.steps import KMeansResult, SVDResult, class_means, kmeans, top_svd
+from ._model.storage import load
+
+if TYPE_CHECKING:
+    from ._estimators import RMK, SCK
+    from ._io import ResponseTable, read_responses
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "RMK",
+    "SCK",
+    "Choice",
+    "ConvergenceWarning",
+    "DataWarning",
+    "DeviceError",
+    "Fit",
+    "FitInfo",
+    "InputError",
+    "InputTypeError",
+    "Intervals",
+    "KMeansResult",
+    "MissingExtraError",
+    "RefinedFit",
+    "ResponseTable",
+    "SVDResult",
+    "Simulation",
+    "WlcmError",
+    "bootstrap",
+    "class_means",
+    "kmeans",
+    "load",
+    "metrics",
+    "read_responses",
+    "refine",
+    "rmk",
+    "sck",
+    "select_k",
+    "simulate",
+    "theory",
+    "top_svd",
+]
+
+# These need scikit-learn, pandas, matplotlib or Torch, which load on first use.
+_LAZY = {
+    "SCK": "_estimators",
+    "RMK": "_estimators",
+    "ResponseTable": "_io",
+    "read_responses": "_io",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name in ("nn", "plot"):
+        return importlib.import_module(f".{name}", __name__)
+    if name in _LAZY:
+        return getattr(importlib.import_module(f".{_LAZY[name]}", __name__), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

@@ -1,0 +1,1 @@
+"""Array types, devices, checks, errors and random numbers."""

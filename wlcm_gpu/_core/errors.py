@@ -1,0 +1,71 @@
+"""The package's errors and warnings. Each message gives the cause and the remedy."""
+
+import importlib
+import sys
+import warnings
+from collections.abc import Sequence
+from types import FrameType
+from typing import Any
+
+
+class WlcmError(Exception):
+    """Base of every error that this package raises on purpose."""
+
+
+class InputError(WlcmError, ValueError):
+    """An argument or a file holds a value that cannot be used."""
+
+
+class InputTypeError(WlcmError, TypeError, ValueError):
+    """An argument is of the wrong kind."""
+
+
+class DeviceError(WlcmError, RuntimeError, ValueError):
+    """A device or a peer process is absent, out of memory or out of reach."""
+
+
+class MissingExtraError(WlcmError, ImportError):
+    """An optional dependency is not installed."""
+
+
+class NonFiniteError(InputError):
+    """A pass over the rows gave NaN or infinity: a bad cell, or an overflow."""
+
+
+class ConvergenceWarning(UserWarning):
+    """A solver stopped at its iteration limit."""
+
+
+class DataWarning(UserWarning):
+    """The data can be used, but part of it deserves a look."""
+
+
+def install_command(extra: str) -> str:
+    """The command that installs an extra."""
+    return f'`pip install ".[{extra}]"` in a checkout of wlcm_gpu'
+
+
+def require(module: str, extra: str) -> Any:
+    """Import an optional dependency, or say how to install it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise MissingExtraError(
+            f"This needs {module}, which cannot be imported ({error}). "
+            f"Install it with {install_command(extra)}."
+        ) from error
+
+
+def warn(message: str, category: type[Warning] = DataWarning) -> None:
+    """Warn at the first caller outside the package."""
+    frame: FrameType | None = sys._getframe()
+    level = 1
+    while frame and frame.f_globals.get("__name__", "").startswith("wlcm_gpu."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+def listing(values: Sequence[object], most: int = 8) -> str:
+    """The first few values for a message, and how many are left out."""
+    rest = f" and {len(values) - most:,} more" if len(values) > most else ""
+    return ", ".join(str(value) for value in values[:most]) + rest

@@ -1,0 +1,74 @@
+"""Share the cores between the fused kernels and the BLAS."""
+
+import contextlib
+import functools
+import os
+import sys
+import threading
+from collections.abc import Iterator
+from typing import Any
+
+
+class _Loan:
+    """The BLAS thread counts that running fits have borrowed, and will put back."""
+
+    def __init__(self) -> None:
+        self.lock = threading.Lock()
+        self.fits = 0
+        self.counts: list[tuple[Any, int]] = []
+
+    def repay(self) -> None:
+        for library, count in self.counts:
+            library.set_num_threads(count)
+        self.counts = []
+
+
+_loan = _Loan()
+
+
+def _after_fork() -> None:
+    global _loan
+    inherited, _loan = _loan, _Loan()
+    inherited.repay()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_after_fork)
+
+
+@functools.cache
+def _blas() -> list[Any]:
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController().select(user_api="blas").lib_controllers
+
+
+def thread_limit() -> int:
+    """The fewest threads that the caller has allowed the BLAS or Torch."""
+    with _loan.lock:
+        counts = [count for _, count in _loan.counts] or [lib.num_threads for lib in _blas()]
+    if "torch" in sys.modules:
+        counts.append(sys.modules["torch"].get_num_threads())
+    return min(counts, default=os.cpu_count() or 1)
+
+
+@contextlib.contextmanager
+def quiet_blas() -> Iterator[None]:
+    """Hold the BLAS to one thread while fused kernels run.
+
+    Its idle threads spin after each small host product, and take cores from the next pass.
+    """
+    loan = _loan
+    with loan.lock:
+        if not loan.fits:
+            loan.counts = [(library, library.num_threads) for library in _blas()]
+            for library, _ in loan.counts:
+                library.set_num_threads(1)
+        loan.fits += 1
+    try:
+        yield
+    finally:
+        with loan.lock:
+            loan.fits -= 1
+            if not loan.fits:
+                loan.repay()

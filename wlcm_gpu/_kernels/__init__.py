@@ -1,0 +1,1 @@
+"""Kernels: the arithmetic on one block of rows. The portable ones define the right answer."""

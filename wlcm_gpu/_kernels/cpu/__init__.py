@@ -1,0 +1,137 @@
+"""Numba twins of the hot kernels, for NumPy blocks. See `portable` for what each computes."""
+
+import numpy as np
+
+from ..._core.block import Block, Csr, Kernels, Partial, fused
+from ..._core.place import Host
+from .. import portable
+from . import dense, sparse
+from .runtime import aligned_zeros, count_parts, run
+from .simd import SPARSE_LANES, STORED_TYPES, VECTOR_BYTES
+
+
+def _filled(values: Host | None, shape: tuple[int, ...], dtype: str, default: float) -> Host:
+    out = np.empty(shape, dtype)
+    out[...] = default if values is None else values
+    return out
+
+
+def _dense(
+    block: Block, mode: int, vectors: Host, n_values: int = 0, offsets: Host | None = None
+) -> dense.Outputs:
+    """Sweep a dense block. `n_values` is how many results to keep for a row; negative for labels."""
+    values, frame = block.values, block.frame
+    _, n_rows, n_items = values.shape
+    problems = max(len(values), len(vectors), 0 if block.weights is None else len(block.weights))
+    lanes = VECTOR_BYTES // vectors.itemsize
+    padded, count = -(-n_items // lanes) * lanes, vectors.shape[1]
+    lines = {dense.PROJECT: 0, dense.GRAM: n_items}.get(mode, count)
+    parts = count_parts(problems, n_rows * padded * max(1, lines // 8), lines * padded)
+
+    source = dense.Source(
+        values.__array_interface__["data"][0],
+        STORED_TYPES.index("uint8" if values.dtype == bool else values.dtype.name),
+        values.itemsize,
+        n_rows,
+        n_items,
+        values.strides[0] if len(values) > 1 else 0,
+        values.strides[1],
+        values.strides[2] if n_items > 1 else values.itemsize,
+    )
+    inputs = dense.Inputs(
+        _filled(frame.scale, (problems, 1, 1), frame.dtype, 1).ravel(),
+        np.zeros((problems, padded), frame.dtype),
+        _filled(block.weights, (problems, n_rows * (block.weights is not None)), frame.dtype, 1),
+        aligned_zeros((problems, count, padded), frame.dtype),
+        np.empty((problems, 0, 0), frame.dtype) if offsets is None else offsets,
+    )
+    inputs.vectors[..., :n_items] = vectors
+    if frame.shift is not None:
+        inputs.shift[:, :n_items] = frame.shift[:, 0]
+    _, starts, k = inputs.offsets.shape
+    outputs = dense.Outputs(
+        np.zeros((problems, parts, lines, padded)),
+        np.zeros((problems, parts, starts, k + 1)),
+        np.empty((problems, n_rows * (n_values > 0), abs(n_values)), frame.dtype),
+        np.empty((problems, n_rows * (n_values < 0), abs(n_values)), np.int32),
+    )
+    run(dense.sweep, problems * parts, mode, source, inputs, outputs)
+    return outputs._replace(sums=outputs.sums.sum(axis=1)[..., :n_items])
+
+
+def _sparse(block: Block, vectors: Host, want_sums: bool, keep: bool) -> Partial:
+    """Sweep a CSR block, with each problem's vectors in groups of SPARSE_LANES."""
+    csr, dtype = block.values, block.frame.dtype
+    (problems, count, n_items), n_rows = vectors.shape, csr.shape[1]
+    each = -(-count // SPARSE_LANES)
+    groups = problems * each
+    lines = aligned_zeros((problems, each, n_items, SPARSE_LANES), dtype)
+    for group in range(each):
+        columns = vectors[:, group * SPARSE_LANES : (group + 1) * SPARSE_LANES].mT
+        lines[:, group, :, : columns.shape[-1]] = columns
+    weights = np.empty((groups, 0), dtype)
+    if block.weights is not None:
+        weights = _filled(block.weights[:, None], (problems, each, n_rows), dtype, 1)
+    summed_items = n_items * want_sums
+    # Sums stay in the working type within a task, so no task is long.
+    parts = max(count_parts(groups, 4 * len(csr.data), 8 * lines[0, 0].size), n_rows >> 16)
+    sums = aligned_zeros((parts, groups, summed_items, SPARSE_LANES), dtype)
+    products = np.empty((n_rows * keep, groups, SPARSE_LANES), dtype)
+    scale = np.dtype(dtype).type(1 if block.frame.scale is None else block.frame.scale.item())
+    arrays = tuple(_read_only(array) for array in csr[:3])
+    flat = weights.reshape(groups, -1), lines.reshape(groups, n_items, SPARSE_LANES)
+    run(sparse.sweep, parts * groups, arrays, scale, *flat, sums, products)
+
+    width = each * SPARSE_LANES
+    totals = sums.sum(axis=0, dtype=np.float64).mT.reshape(problems, width, summed_items)
+    rows = products.reshape(len(products), problems, width).swapaxes(0, 1)[..., :count]
+    return Partial((totals[:, :count],) if want_sums else (), rows if keep else None)
+
+
+def _read_only(array: Host) -> Host:
+    """One compiled sweep then serves writable and read-only input."""
+    view = np.ascontiguousarray(array).view()
+    view.flags.writeable = False
+    return view
+
+
+@fused
+def project(block: Block, vectors: Host) -> Partial:
+    """The twin of `portable.project`."""
+    if isinstance(block.values, Csr):
+        return _sparse(block, vectors, want_sums=False, keep=True)
+    return Partial(rows=_dense(block, dense.PROJECT, vectors, vectors.shape[1]).values)
+
+
+@fused
+def gram(block: Block) -> Partial:
+    """The twin of `portable.gram`, for dense blocks."""
+    nothing = np.empty((1, 0, block.values.shape[2]), block.frame.dtype)
+    upper = _dense(block, dense.GRAM, nothing).sums
+    return Partial((np.triu(upper) + np.triu(upper, 1).mT,))
+
+
+@fused
+def gram_product(block: Block, vectors: Host, keep: bool) -> Partial:
+    """The twin of `portable.gram_product`."""
+    if isinstance(block.values, Csr):
+        return _sparse(block, vectors, want_sums=True, keep=keep)
+    outputs = _dense(block, dense.GRAM_PRODUCT, vectors, vectors.shape[1] * keep)
+    return Partial((outputs.sums,), outputs.values if keep else None)
+
+
+@fused
+def assign_sum(block: Block, centers: Host, keep: portable.Keep) -> Partial:
+    """The twin of `portable.assign_sum`, for dense blocks."""
+    problems, starts, k, n_items = centers.shape
+    vectors = (-2 * centers).reshape(problems, starts * k, n_items)
+    n_values = {None: 0, "distances": starts, "labels": -starts}[keep]
+    offsets = np.ascontiguousarray(np.vecdot(centers, centers))
+    outputs = _dense(block, dense.ASSIGN, vectors, n_values, offsets)
+    sizes = outputs.sizes.sum(axis=1)
+    rows = {None: None, "distances": outputs.values, "labels": outputs.labels}[keep]
+    return Partial((outputs.sums.reshape(centers.shape), sizes[..., :k], sizes[..., k]), rows)
+
+
+FUSED = Kernels("fused", project, gram, gram_product, assign_sum)
+FUSED_SPARSE = Kernels("fused", project, portable.gram, gram_product, portable.assign_sum, FUSED)

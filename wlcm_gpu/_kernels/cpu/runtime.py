@@ -1,0 +1,76 @@
+"""Compile the Numba kernels, and run them on as many threads as the caller allows.
+
+Numba's own thread pools either abort after a fork or refuse concurrent callers, so the kernels
+release the GIL and run on plain threads, which take tasks from a shared counter.
+"""
+
+import functools
+import math
+import os
+import sys
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import numba
+import numpy as np
+
+from ..._core.place import Host
+from ..._core.threads import thread_limit
+
+_TASK_WORK = 2**17  # values: less than this is over before another thread has woken
+
+
+def compiled(function: Callable[..., Any]) -> Any:
+    """Compile on first use, cached on disk if Numba finds a folder that it can write to."""
+    options = {"nogil": True, "error_model": "numpy"}
+    try:
+        return numba.njit(cache=True, **options)(function)
+    except RuntimeError:
+        return numba.njit(**options)(function)
+
+
+def inline(function: Callable[..., Any]) -> Any:
+    """A part of a compiled kernel, cached with it."""
+    return numba.njit(error_model="numpy", _nrt=False, no_cpython_wrapper=True)(function)
+
+
+def count_parts(problems: int, work: int, result_size: int) -> int:
+    """Tasks for each problem. It ignores the threads, so that sums do not depend on them."""
+    wanted = math.isqrt(problems * work // _TASK_WORK)
+    affordable = max(2**21, work // 64) // max(1, result_size)  # each task has its own sums
+    parts = min(-(-wanted // problems), max(2, affordable))
+    return parts + parts % 2 if parts > 1 else 1
+
+
+def aligned_zeros(shape: tuple[int, ...], dtype: Any) -> Host:
+    """Zeros that start on a cache line, so that no vector load straddles two."""
+    size = math.prod(shape)
+    room = np.zeros(size + 16, dtype)
+    skip = -room.__array_interface__["data"][0] % 64 // room.itemsize
+    return room[skip : skip + size].reshape(shape)
+
+
+@functools.cache
+def _pool(pid: int) -> ThreadPoolExecutor:
+    """One pool for each process: a forked child inherits no threads."""
+    return ThreadPoolExecutor(numba.config.NUMBA_NUM_THREADS, "wlcm-kernel")
+
+
+def _numba_limit() -> int:
+    # Asking Numba would start its threads, so ask only if the caller already has.
+    started = getattr(sys.modules.get("numba.np.ufunc.parallel"), "_is_initialized", False)
+    return numba.get_num_threads() if started else numba.config.NUMBA_NUM_THREADS
+
+
+def run(kernel: Any, n_tasks: int, *args: Any) -> None:
+    """Call `kernel(counter, *args)` on each thread, until the tasks are done."""
+    counter = np.zeros(1, np.int64)
+    n_threads = min(n_tasks, thread_limit(), _numba_limit()) if n_tasks > 1 else 1
+    helpers = [_pool(os.getpid()).submit(kernel, counter, *args) for _ in range(n_threads - 1)]
+    try:
+        kernel(counter, *args)
+    finally:
+        for helper in helpers:
+            if not helper.cancel():
+                helper.result()

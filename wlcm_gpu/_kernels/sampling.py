@@ -1,0 +1,97 @@
+"""Kernels that pick rows: by chance in proportion to a mass, or the one with the most."""
+
+import math
+
+from .._core.block import Block, Csr, Partial
+from .._core.place import Array, Place, take_rows
+from .operand import keep_where, row_weights, weigh, widen
+
+
+def choose(mass: Array, uniforms: Array) -> Array:
+    """Indices (..., T) drawn in proportion to mass (..., n), given uniforms (..., T, 2).
+
+    First a group of about √n entries is drawn, then an entry of it: that reads the mass once,
+    and needs no long running sum, which would round badly and vary from run to run on a GPU.
+    """
+    xp, n = Place.of(mass).xp, mass.shape[-1]
+    side = math.isqrt(n - 1) + 1
+    groups = in_groups(mass, side)
+    group = _invert(_group_sums(groups)[..., None, :], uniforms[..., 0])
+    flat = xp.reshape(groups, (-1, side))
+    firsts = xp.arange(0, flat.shape[0], groups.shape[-2], device=Place.of(mass).device)
+    chosen = xp.reshape(firsts, (*group.shape[:-1], 1)) + group
+    members = xp.reshape(xp.take(flat, xp.reshape(chosen, (-1,)), axis=0), (*group.shape, side))
+    return group * side + _invert(members, uniforms[..., 1])
+
+
+def in_groups(mass: Array, size: int) -> Array:
+    """Mass (..., n) as (..., groups, size), padded with zeros."""
+    place, (*lead, n) = Place.of(mass), mass.shape
+    if n % size:
+        padding = place.xp.zeros((*lead, -n % size), dtype=mass.dtype, device=place.device)
+        mass = place.xp.concat([mass, padding], axis=-1)
+    return place.xp.reshape(mass, (*lead, -1, size))
+
+
+def _group_sums(groups: Array) -> Array:
+    place, size = Place.of(groups), groups.shape[-1]
+    ones = place.xp.ones(size, dtype=groups.dtype, device=place.device)
+    return place.xp.reshape(place.xp.reshape(groups, (-1, size)) @ ones, groups.shape[:-1])
+
+
+def _invert(mass: Array, uniforms: Array) -> Array:
+    """The first entry with mass at which the running sum reaches a uniform share of the total."""
+    place, size = Place.of(mass), mass.shape[-1]
+    xp = place.xp
+    before = xp.triu(xp.ones((size, size), dtype=mass.dtype, device=place.device))
+    running = xp.reshape(xp.reshape(mass, (-1, size)) @ before, mass.shape)
+    reached = (running >= running[..., -1:] * (0.99999 * uniforms[..., None])) & (mass > 0)
+    return xp.argmax(xp.astype(reached, xp.int8), axis=-1)
+
+
+def draw(block: Block, stride: int, typical: Array, uniforms: Array) -> Partial:
+    """Picks: one row from each `stride` consecutive ones, and the weight that it stands for.
+
+    The block holds squared distances (B, n, 1). A row's chance is in proportion to its weight
+    times (its distance + `typical` (B, 1)), so the weighted picks estimate any sum without bias.
+    """
+    xp, device = block.place.xp, block.place.device
+    importance = xp.astype(block.values[..., 0], block.dtype, copy=False) + typical
+    strata = in_groups(weigh(block, importance), stride)
+    problems, n_strata, _ = strata.shape
+    first = block.start // stride
+    chances = xp.broadcast_to(uniforms[first : first + n_strata, ...], (problems, n_strata, 1, 2))
+    rows = choose(strata, chances)[..., 0] + xp.arange(n_strata, device=device) * stride
+    totals = _group_sums(strata)
+    weights = keep_where(totals > 0, totals / xp.take_along_axis(importance, rows, axis=-1))
+    return Partial(picks=(rows + block.start, weights))
+
+
+def farthest(block: Block) -> Partial:
+    """Picks, from distances (B, n, S): the largest among rows with weight, and its row."""
+    xp = block.place.xp
+    distances = keep_where(row_weights(block)[..., None] > 0, block.values)
+    rows = xp.argmax(distances, axis=1, keepdims=True)
+    return Partial(picks=(xp.max(distances, axis=1, keepdims=True), rows + block.start))
+
+
+def rows_at(block: Block, indices: Array) -> Array:
+    """The block's rows (B, m), in the frame's units, as a dense (B, m, J)."""
+    if not isinstance(block.values, Csr):
+        return widen(block._replace(values=take_rows(block.values, indices))).values
+    every = block.place.xp.arange(block.values.shape[1], device=block.place.device)
+    return widen(block).summed(block.place.xp.astype(indices[..., None] == every, block.dtype))
+
+
+def distances(block: Block, centers: Array) -> Partial:
+    """Rows: squared distances to centres (B, m, J), with gaps counted as zeros."""
+    xp, x = block.place.xp, widen(block)
+    found = x.times(-2 * centers)
+    found += x.norms()[:, None, :]
+    found += xp.vecdot(centers, centers)[..., None]
+    return Partial(rows=xp.abs(found).mT)  # rounding can make a zero slightly negative
+
+
+def no_distances(block: Block) -> Partial:
+    """Rows: zeros (B, n, 1), with which `draw` goes by weight alone."""
+    return Partial(rows=row_weights(block)[..., None] * 0)

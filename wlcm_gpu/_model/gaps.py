@@ -1,0 +1,97 @@
+"""SCK on rows with missing answers, and the warnings about subjects and items with none.
+
+The aim is a fixed point: SCK of the matrix whose gaps are filled with the observed means of each
+subject's own class. Those means are unbiased, and so is Θ̂, their projection onto V.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from .._core.errors import listing, warn
+from .._core.place import Host
+from .._kernels import gaps
+from .._rows.base import Rows
+from .._solvers.class_means import class_means
+from .._solvers.conditioning import express
+from .._solvers.kmeans import Clustering, Effort, by_size, kmeans
+from .._solvers.lloyd import lloyd
+from .._solvers.svd import top_svd
+from .estimate import Estimate, spectral_estimate
+
+_STEPS_PER_SVD = 4
+_SETTLED = 1e-4  # movement of the means in one round, over the variation between classes
+_NAMED = 8
+
+
+def sck_steps(
+    rows: Rows, k: int, rng: np.random.Generator, effort: Effort, start: Host | None
+) -> Estimate:
+    """Alternate between the SVD of the filled matrix and Lloyd's steps in its embedding."""
+    rows = answering(rows)
+    with rows.monitor.stage("start"):
+        if start is None:
+            labels = _first_labels(rows, k, rng, effort)
+            means = np.nan_to_num(class_means(rows, labels, k)[0])
+        else:
+            means = express(rows.frame, start)
+            labels = rows.scan(gaps.assign_sum, means[:, None], "labels", width=k).rows
+    guess, rounds, settled = None, 0, False
+    with rows.monitor.stage("svd and kmeans"):
+        while rounds < effort.max_iter and not settled:
+            spectrum = top_svd(rows.view(gaps.fill, labels, means), k, rng, guess=guess)
+            rows = rows.widened() if spectrum.dtype == "float64" else rows
+            runs, labels = lloyd(rows, means[:, None], _STEPS_PER_SVD, 0, True, spectrum.projection)
+            moved = np.vecdot(runs.sizes[:, 0], ((runs.means[:, 0] - means) ** 2).sum(axis=2))
+            settled = bool((moved <= _SETTLED * runs.explained()[:, 0] + 1e-30).all()) or k == 1
+            means, guess, rounds = runs.means[:, 0], spectrum.vectors, rounds + 1
+
+    state = runs.centers[:, 0], means, runs.sizes[:, 0], runs.objective[:, 0]
+    classes = Clustering(labels, *state, rounds, settled, rows.frame.dtype)
+    classes = by_size(classes) if start is None else classes
+    image = spectrum.projection.mT
+    embedded = classes._replace(centers=classes.centers @ image, means=classes.means @ image)
+    return spectral_estimate(rows.frame, spectrum, embedded, classes.centers)
+
+
+def _first_labels(rows: Rows, k: int, rng: np.random.Generator, effort: Effort) -> Rows:
+    """SCK of an unbiased stand-in for each row, which counts for as much as it has answers."""
+    stand_ins = rows.weighted(_answered_weights(rows, power=1)).view(gaps.spread)
+    return kmeans(top_svd(stand_ins, k, rng).embedding, k, rng, effort).labels
+
+
+def _answered_weights(rows: Rows, power: int) -> Rows:
+    return rows.scan(gaps.answered_weights, power).rows.replace(weights=None)
+
+
+def answering(rows: Rows) -> Rows:
+    """The rows, with no weight on those without an answer."""
+    return rows.weighted(_answered_weights(rows, power=0)) if rows.frame.gaps else rows
+
+
+def warn_of_silent_rows(rows: Rows) -> None:
+    """Name the subjects who answered nothing."""
+    if not rows.frame.gaps:
+        return
+    scan = rows.scan(gaps.silent_rows, _NAMED)
+    problems, slots = np.nonzero(scan.picks[0] >= 0)
+    found = scan.picks[0][problems, slots].tolist()
+    if found:
+        named = found if rows.n_problems == 1 else list(zip(problems.tolist(), found, strict=True))
+        count = int(scan.sums[0].sum())
+        warn(
+            f"{count:,} subject(s) have no answers and get the label -1: row "
+            f"{listing(named[:_NAMED])}{' and more' if count > _NAMED else ''}."
+        )
+
+
+def blank_unanswered(rows: Rows, theta: Host, items: Sequence[str] | None) -> Host:
+    """Θ̂' (B, K, J) with NaN for the items that nobody answered, which a warning names."""
+    if not rows.frame.gaps:
+        return theta
+    unanswered = rows.scan(gaps.item_counts).sums[0] == 0
+    columns = np.flatnonzero(unanswered.any(axis=(0, 1))).tolist()
+    if columns:
+        named = [items[j] for j in columns] if items else columns
+        warn(f"{len(columns):,} item(s) have no answers and get NaN in theta: {listing(named)}.")
+    return np.where(unanswered, np.nan, theta)

@@ -1,0 +1,170 @@
+"""A mixture of one family's distributions: its likelihood, its M-step, and how it labels rows."""
+
+import dataclasses
+import math
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._core.errors import InputError
+from .._core.place import Host
+from .._kernels import cells
+from .._kernels import mixture as kernels
+from .._rows.base import Rows, Scan
+from .._solvers.conditioning import locate
+from .rule import for_problems, in_frame
+
+# How near a parameter may come to the edge of its range. Clipping there is the constrained
+# M-step, so the likelihood still cannot fall, and every logarithm is finite.
+_EDGE = 1e-10
+
+
+class Support(NamedTuple):
+    """The answers that a family allows."""
+
+    low: float
+    high: float
+    whole: bool
+    levels: tuple[float, ...]
+    words: str
+
+
+@dataclass(frozen=True, eq=False)
+class Mixture:
+    """Float64 host arrays. Only the normal family has units other than the responses' own."""
+
+    likelihood: str
+    trials: int = 1
+    levels: tuple[float, ...] = ()  # of categorical items; the first has no feature of its own
+    scale: Host | None = None
+    shift: Host | None = None
+    means: Any = None  # (B, K, F, J): each class's expected features
+    shares: Any = None  # (B, K)
+    variances: Any = None  # (B, 1, J) for the normal family: each item's, the same in all classes
+
+    @property
+    def support(self) -> Support:
+        """The answers that have a likelihood."""
+        inf, m = math.inf, self.trials
+        return {
+            "bernoulli": Support(0, 1, True, (), "0 and 1"),
+            "binomial": Support(0, m, True, (), f"whole numbers from 0 to trials={m}"),
+            "poisson": Support(0, inf, True, (), "whole numbers from 0"),
+            "normal": Support(-inf, inf, False, (), "any number"),
+            "exponential": Support(0, inf, False, (), "numbers from 0"),
+            "signed": Support(-1, 1, True, (-1, 1), "-1 and 1"),
+            "categorical": Support(
+                -inf, inf, False, self.levels, f"the levels {sorted(self.levels)}"
+            ),
+        }[self.likelihood]
+
+    def check_support(self, rows: Rows) -> None:
+        """Raise for the first answer that has no likelihood."""
+        *rules, levels, words = self.support
+        cell = locate(rows.scan(cells.first_outside, *rules, levels).picks, rows.n_problems)
+        if not cell and rows.is_sparse and levels and 0 not in levels:
+            zero = rows.scan(cells.least_above, -np.finfo(np.float32).tiny.item()).picks[0].min()
+            cell = ("an absent entry", 0.0) if zero == 0 else None
+        if cell:
+            raise InputError(
+                f"The {self.likelihood} family takes {words}, but the responses hold {cell[1]:g} "
+                f"at {cell[0]}. Correct it, or choose another family."
+            )
+
+    def natural(self) -> tuple[Host, Host]:
+        """η (B, K, F, J) and A (B, K, J): an answer's log-likelihood is η . features - A + const."""
+        mean = self.means[:, :, 0]
+        match self.likelihood:
+            case "categorical":
+                base = np.maximum(1 - self.means.sum(axis=2), _EDGE)
+                return np.log(np.maximum(self.means, _EDGE) / base[:, :, None]), -np.log(base)
+            case "bernoulli" | "binomial":
+                p = np.clip(mean / self.trials, _EDGE, 1 - _EDGE)
+                eta, offset = np.log(p) - np.log1p(-p), -self.trials * np.log1p(-p)
+            case "signed":
+                p = np.clip((1 + mean) / 2, _EDGE, 1 - _EDGE)
+                eta, offset = (np.log(p) - np.log1p(-p)) / 2, -(np.log(p) + np.log1p(-p)) / 2
+            case "poisson":
+                offset = np.maximum(mean, _EDGE)
+                eta = np.log(offset)
+            case "exponential":
+                eta, offset = -1 / mean, np.log(mean)
+            case _:
+                eta = mean / self.variances
+                offset = (mean * eta + np.log(2 * np.pi * self.variances)) / 2
+        return eta[:, :, None], offset
+
+    def expected(self) -> Host:
+        """Θ' (B, K, J), in this mixture's units."""
+        if not self.levels:
+            return self.means[:, :, 0]
+        base, *others = self.levels
+        return base + np.einsum("f,bkfj->bkj", np.array(others) - base, self.means)
+
+    def expect(self, rows: Rows, keep: str | None) -> Scan:
+        """The E-step, on rows in this mixture's units."""
+        log_shares = np.log(np.maximum(self.shares, 1e-300))
+        args = *self.natural(), log_shares, self.levels[1:], keep
+        return rows.scan(kernels.expect, *args, width=rows.n_items * len(self.levels) // 2)
+
+    def suited_to(self, rows: Rows) -> "Mixture":
+        """This mixture for the rows' B problems, and without a shift if they are sparse."""
+        mixture = self
+        if rows.is_sparse and self.shift is not None:
+            mixture = dataclasses.replace(self, means=self.means + self.shift[:, None], shift=None)
+        return for_problems(mixture, rows.n_problems)
+
+    def _apply(self, rows: Rows, keep: str) -> Rows:
+        self.check_support(rows.widened())
+        mixture = self.suited_to(rows)
+        return mixture.expect(in_frame(rows, "float64", mixture.scale, mixture.shift), keep).rows
+
+    def labels(self, rows: Rows) -> Rows:
+        """Each row's most probable class."""
+        return self._apply(rows, "labels")
+
+    def probabilities(self, rows: Rows) -> Rows:
+        """Each row's posterior over the classes."""
+        return self._apply(rows, "probabilities")
+
+
+class MStep:
+    """The M-step for one set of rows, with the sums that no iteration changes."""
+
+    def __init__(self, mixture: Mixture, rows: Rows) -> None:
+        self.mixture = mixture
+        term = {"normal": "square", "poisson": "poisson", "binomial": "binomial"}
+        self.sums = np.zeros((1, 1, 1))
+        if mixture.likelihood in term:
+            (self.sums,) = rows.scan(
+                kernels.constant, term[mixture.likelihood], mixture.trials
+            ).sums
+
+    def __call__(self, totals: Host, sizes: Host, counts: Host, prior: float = 0) -> Mixture:
+        """The best parameters for these moments, with `prior` of an average subject in each class."""
+        answers = counts.sum(axis=1, keepdims=True)
+        overall = np.where(answers > 0, totals.sum(axis=1, keepdims=True) / answers, 0)
+        prior = prior * np.minimum(1, answers / 100)
+        weight = counts + prior
+        means = np.where(weight > 1e-200, (totals + prior * overall) / weight, overall)
+        variances = None
+        if self.mixture.likelihood == "exponential":
+            means = np.maximum(means, _EDGE * overall.max())
+        if self.mixture.likelihood == "normal":
+            answers = np.maximum(answers[:, :, 0], 1e-300)
+            fitted = (means * (2 * totals - counts * means)).sum(axis=(1, 2))[:, None]
+            spread = self.sums / answers - overall[:, :, 0] ** 2
+            typical = np.maximum(spread.mean(axis=2, keepdims=True), 1e-200)
+            floor = 1e-6 * np.where(spread > 1e-12 * typical, spread, typical)
+            variances = np.maximum((self.sums - fitted) / answers, floor)
+        shares = sizes / sizes.sum(axis=1, keepdims=True)
+        return dataclasses.replace(self.mixture, means=means, shares=shares, variances=variances)
+
+    def constant(self, mixture: Mixture, counts: Host) -> Host:
+        """(B,): what the E-step leaves out of the log-likelihood, in the responses' units."""
+        if mixture.variances is None:
+            return self.sums.sum(axis=(1, 2))
+        answers = np.broadcast_to(counts.sum(axis=(1, 2)), self.sums[:, 0].shape).sum(axis=1)
+        jacobian = 0 if mixture.scale is None else answers * np.log(mixture.scale.ravel())
+        return jacobian - (self.sums / (2 * mixture.variances)).sum(axis=(1, 2))

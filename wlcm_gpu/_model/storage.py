@@ -1,0 +1,82 @@
+"""Saved models: an `.npz` of plain arrays and one JSON header, without pickle.
+
+The entries are `format_version`, `header`, and an array for each array field of the records,
+named by its path, such as `theta` or `rule.projection`. The header mirrors the records. Renaming
+or removing a field of one therefore needs a new version and a migration.
+"""
+
+import dataclasses
+import json
+import os
+import zipfile
+import zlib
+from typing import Any
+
+import numpy as np
+
+from .._core.errors import InputError, InputTypeError
+from .._core.files import replacing
+from .._core.place import Host, is_array, to_host
+from .fit import Fit, FitInfo, Intervals, RefinedFit
+from .mixture import Mixture
+from .rule import NearestRule
+
+FORMAT_VERSION = 1
+_RECORDS = {
+    kind.__name__: kind for kind in (Fit, RefinedFit, FitInfo, Intervals, NearestRule, Mixture)
+}
+
+
+def save(fit: Fit, path: str | os.PathLike[str]) -> None:
+    """See `Fit.save`."""
+    arrays: dict[str, Any] = {}
+    try:
+        header = json.dumps(_flatten(fit, "", arrays))
+    except TypeError as error:
+        raise InputTypeError(f"The fit's metadata must be plain JSON values: {error}.") from error
+    with replacing(path) as scratch, open(scratch, "wb") as file:
+        np.savez(file, format_version=FORMAT_VERSION, header=header, **arrays)
+
+
+def load(path: str | os.PathLike[str]) -> Fit:
+    """Read a model that `Fit.save` wrote. Its arrays are NumPy's, wherever it was fitted."""
+    try:
+        with open(path, "rb") as file:
+            if not zipfile.is_zipfile(file):
+                raise ValueError("it is not an .npz archive")
+            file.seek(0)
+            arrays = dict(np.load(file, allow_pickle=False))
+        version = int(arrays["format_version"])
+        if version <= FORMAT_VERSION:
+            return _restore(json.loads(str(arrays["header"])), "", arrays)
+    except (KeyError, TypeError, ValueError, EOFError, zipfile.BadZipFile, zlib.error) as error:
+        raise InputError(
+            f"{os.fspath(path)} is not a whole wlcm_gpu model ({error}). "
+            "Pass a file that Fit.save or `wlcm-gpu fit --out` wrote."
+        ) from error
+    raise InputError(
+        f"{os.fspath(path)} has format version {version}, and this release reads up to "
+        f"{FORMAT_VERSION}. Upgrade wlcm_gpu."
+    )
+
+
+def _flatten(record: Any, prefix: str, arrays: dict[str, Host]) -> dict[str, Any]:
+    header: dict[str, Any] = {"type": type(record).__name__, "values": {}, "records": {}}
+    header["arrays"] = []
+    for name in (field.name for field in dataclasses.fields(record)):
+        value = getattr(record, name)
+        if dataclasses.is_dataclass(value):
+            header["records"][name] = _flatten(value, f"{prefix}{name}.", arrays)
+        elif is_array(value) and not isinstance(value, np.generic):
+            header["arrays"].append(name)
+            arrays[prefix + name] = to_host(value)
+        else:
+            header["values"][name] = value.item() if isinstance(value, np.generic) else value
+    return header
+
+
+def _restore(header: dict[str, Any], prefix: str, arrays: dict[str, Host]) -> Any:
+    fields = {k: tuple(v) if isinstance(v, list) else v for k, v in header["values"].items()}
+    fields |= {name: arrays[prefix + name] for name in header["arrays"]}
+    fields |= {k: _restore(v, f"{prefix}{k}.", arrays) for k, v in header["records"].items()}
+    return _RECORDS[header["type"]](**fields)

@@ -1,0 +1,109 @@
+"""Sparse rows of SciPy, CuPy or Torch, held as CSR. An absent entry is a zero response."""
+
+import sys
+from collections.abc import Iterator
+from typing import Any
+
+import array_api_compat as compat
+import numpy as np
+
+from .._core.block import Csr
+from .._core.checks import compute_dtype, dtype_name
+from .._core.errors import InputError
+from .._core.place import Array, Host, Place, to_host
+from .local import LocalRows
+
+
+def is_sparse(value: Any) -> bool:
+    """Whether this is a sparse matrix. Imports no library that the caller has not loaded."""
+    if compat.is_torch_array(value):
+        return "sparse" in str(value.layout)
+    if type(value).__module__.partition(".")[0] == "sparse":  # pydata/sparse, as in Dask chunks
+        return True
+    modules = [sys.modules.get(name) for name in ("scipy.sparse", "cupyx.scipy.sparse")]
+    return any(module and module.issparse(value) for module in modules)
+
+
+def as_csr(matrix: Any) -> Csr:
+    """CSR arrays with duplicates summed. They are the input's own where it is already so."""
+    if len(matrix.shape) != 2:
+        raise InputError(f"A sparse matrix must be 2-D, but has shape {tuple(matrix.shape)}.")
+    wide = compute_dtype(dtype_name(matrix.dtype))
+    if compat.is_torch_array(matrix):
+        return _torch_csr(matrix.detach(), wide)
+    if hasattr(matrix, "to_scipy_sparse"):
+        matrix = matrix.tocoo().tocsr() if matrix.format == "dok" else matrix.to_scipy_sparse()
+    if matrix.format != "csr" or not matrix.has_canonical_format:
+        # Summing duplicates could wrap a narrow integer around, so widen the copy first.
+        matrix = matrix.copy()
+        if matrix.format in ("coo", "csr", "csc", "bsr"):
+            matrix.data = matrix.data.astype(wide, copy=False)
+        matrix = matrix.tocsr()
+        matrix.sum_duplicates()
+    return Csr(matrix.data, matrix.indices, matrix.indptr, matrix.shape[1])
+
+
+def _torch_csr(tensor: Any, wide: str) -> Csr:
+    import torch
+
+    if tensor.dense_dim():
+        raise InputError("The sparse tensor has a dense dimension; pass tensor.to_dense().")
+    if tensor.layout != torch.sparse_csr:
+        tensor = tensor.to(getattr(torch, wide)).to_sparse_coo().coalesce().to_sparse_csr()
+    values = tensor.values()
+    values = values.float() if values.dtype == torch.bfloat16 else values
+    return Csr(values, tensor.col_indices(), tensor.crow_indices(), tensor.shape[1])
+
+
+def move_csr(csr: Csr, place: Place) -> Csr:
+    """The same rows in another place."""
+    return Csr(place.put(csr.data), place.put(csr.indices), place.put(csr.indptr), csr.n_items)
+
+
+class SparseRows(LocalRows):
+    """One sparse matrix. If `place` is not where it is stored, each block is sent there."""
+
+    is_sparse = True
+
+    def __init__(self, csr: Csr, place: Place | None = None) -> None:
+        super().__init__(csr.shape, dtype_name(csr.data.dtype), place or Place.of(csr.data))
+        self.csr = csr
+        self._indptr = to_host(csr.indptr)  # so that cutting a block never waits for the device
+
+    @property
+    def n_stored(self) -> int:
+        return int(self._indptr[-1])
+
+    def read(self, start: int, stop: int) -> Csr:
+        first, last = int(self._indptr[start]), int(self._indptr[stop])
+        data, indices, indptr, n_items = self.csr
+        block = Csr(
+            data[first:last], indices[first:last], indptr[start : stop + 1] - first, n_items
+        )
+        return move_csr(block, self.place)
+
+    def _values_per_row(self) -> int:
+        return 1 + self.n_stored // max(1, self.n_rows)
+
+    def _values(self, height: int) -> Iterator[Array]:
+        entries, start = height * self._values_per_row(), 0
+        while start < self.n_rows:
+            limit = min(int(self._indptr[start]) + entries, self.n_stored)
+            full = np.searchsorted(self._indptr, self._indptr.dtype.type(limit), side="right") - 1
+            stop = min(max(start + 1, int(full)), start + height)
+            yield self.read(start, stop)
+            start = stop
+
+    def _take(self, indices: Host) -> "SparseRows":
+        starts = self._indptr[indices[0]].astype(np.int64)
+        lengths = self._indptr[indices[0] + 1] - starts
+        indptr = np.concatenate([[0], np.cumsum(lengths)])
+        home = Place.of(self.csr.data)
+        entries = home.put(np.repeat(starts - indptr[:-1], lengths) + np.arange(indptr[-1]))
+        with home.active():
+            data, columns = self.csr.data[entries], self.csr.indices[entries]
+        taken = Csr(data, columns, home.put(indptr, self._indptr.dtype.name), self.n_items)
+        return SparseRows(move_csr(taken, self.place))
+
+    def _thin(self, step: int) -> "SparseRows":
+        return self._take(np.arange(-self.first_row % step, self.n_rows, step)[None])

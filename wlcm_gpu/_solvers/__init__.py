@@ -1,0 +1,1 @@
+"""The loops, each written once: they hand kernels to a row source and decide when to stop."""

@@ -1,0 +1,99 @@
+"""Lloyd's iteration, for S starts of each of B problems at once."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._core.place import Host, to_host
+from .._kernels import sampling
+from .._rows.base import Rows
+
+
+class Runs(NamedTuple):
+    """Where the starts ended. `centers` made the labels, and the rest describes those labels."""
+
+    centers: Host  # (B, S, K, J)
+    means: Host  # (B, S, K, J)
+    sizes: Host  # (B, S, K)
+    objective: Host  # (B, S): squared distances to the means
+    iterations: Host  # (B, S)
+    converged: Host  # (B, S)
+
+    def best(self) -> "Runs":
+        """Each problem's start with the least objective, with S = 1."""
+        problems, starts = np.arange(len(self.sizes)), self.objective.argmin(axis=1)
+        return Runs(*(field[problems, starts][:, None] for field in self))
+
+    def explained(self) -> Host:
+        """(B, S): the sum of squares between the classes."""
+        shares = self.sizes / self.sizes.sum(axis=-1, keepdims=True)
+        offsets = self.means - shares[..., None, :] @ self.means
+        return np.vecdot(self.sizes, np.vecdot(offsets, offsets))
+
+
+def lloyd(
+    rows: Rows,
+    centers: Host,
+    max_iter: int,
+    tol: float | None,
+    label: bool = False,
+    projection: Host | None = None,
+) -> tuple[Runs, Any]:
+    """Iterate from centres (B, S, K, J), with one pass a step for all starts that still move.
+
+    A start has converged once moving its centres gains no more than `tol` of its objective; with
+    None, every start runs to `max_iter`. With `label` (and S = 1) the labels' source is returned.
+    Rows with gaps may have their distances measured through a `projection` (B, r, J).
+    """
+    problems, starts, k, _ = centers.shape
+    runs = Runs(
+        centers.copy(),
+        centers.copy(),
+        np.zeros((problems, starts, k)),
+        np.zeros((problems, starts)),
+        np.zeros((problems, starts), int),
+        np.zeros((problems, starts), bool),
+    )
+    eps, active = float(np.finfo(rows.frame.dtype).eps), np.arange(starts)
+    keep = "labels" if label else None
+    metric, depth = ((), k) if projection is None else ((projection,), k * k)
+    for iteration in range(1, max_iter + k + 1):  # past max_iter only to fill an empty class
+        scan = rows.scan(rows.kernels.assign_sum, centers, keep, *metric, width=len(active) * depth)
+        totals, sizes, cost, *on_items = scan.sums
+        counts = on_items[0] if on_items else sizes[..., None]
+        means = np.divide(totals, counts, out=np.zeros_like(totals), where=counts > 0)
+        gain = (counts * (means - centers) ** 2).sum(axis=(2, 3))
+        objective = cost if metric else np.maximum(cost - gain, 0)
+        rounding = (8 * eps) ** 2 * (totals * means).sum(axis=(2, 3))
+        settled = gain <= (tol or 0) * objective + rounding
+        steps = runs.iterations[:, active] + (~runs.converged[:, active] | (tol is None))
+        following, reseeded = means, np.zeros_like(settled)
+        if not sizes.all():
+            following, reseeded = _reseed(rows, centers, means, sizes)
+        state = centers, means, sizes, objective, steps, settled & ~reseeded
+        for field, value in zip(runs, state, strict=True):
+            field[:, active] = value
+
+        going = (reseeded | ((~settled | (tol is None)) & (iteration < max_iter))).any(axis=0)
+        if not going.any():
+            break
+        active, centers = active[going], following[:, going]
+    return runs, scan.rows
+
+
+def _reseed(rows: Rows, centers: Host, means: Host, sizes: Host) -> tuple[Host, Host]:
+    """Move each start's first empty class to the row that is served worst, if any is not exact."""
+    width = centers.shape[1] * centers.shape[2]
+    distances = rows.scan(rows.kernels.assign_sum, centers, "distances", width=width).rows
+    largest, where = distances.scan(sampling.farthest).picks
+    worst = np.take_along_axis(where, largest.argmax(axis=1)[:, None], axis=1)[:, 0]
+    lacking = (sizes == 0).any(axis=2)
+    wanted, order = np.unique(np.where(lacking, worst, 0), return_inverse=True)
+    taken = rows.replace(weights=None).take(wanted[None])
+    points = to_host(sampling.rows_at(taken.block(), taken.place.put(order.reshape(worst.shape))))
+    rounding = 16 * np.finfo(rows.frame.dtype).eps * np.vecdot(points, points)
+    reseeded = lacking & (largest.max(axis=1) > rounding)
+    problems, starts = np.nonzero(reseeded)
+    means = means.copy()
+    means[problems, starts, sizes[reseeded].argmin(axis=1)] = points[reseeded]
+    return means, reseeded
