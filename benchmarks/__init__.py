@@ -1,0 +1,1 @@
+"""Benchmarks and the paper's experiments. Run them from a checkout; docs/benchmarks.md lists them."""
