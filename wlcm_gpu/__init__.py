@@ -11,6 +11,7 @@ from ._core.errors import (
     InputError,
     InputTypeError,
     MissingExtraError,
+    NotFittedError,
     WlcmError,
 )
 from ._model.bootstrap import bootstrap
@@ -42,6 +43,7 @@ __all__ = [
     "Intervals",
     "KMeansResult",
     "MissingExtraError",
+    "NotFittedError",
     "RefinedFit",
     "ResponseTable",
     "SVDResult",

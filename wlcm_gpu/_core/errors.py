@@ -28,6 +28,10 @@ class MissingExtraError(WlcmError, ImportError):
     """An optional dependency is not installed."""
 
 
+class NotFittedError(WlcmError, RuntimeError, ValueError):
+    """A module was used before it was fitted."""
+
+
 class NonFiniteError(InputError):
     """A pass over the rows gave NaN or infinity: a bad cell, or an overflow."""
 
