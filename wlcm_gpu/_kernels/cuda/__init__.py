@@ -1,0 +1,67 @@
+"""Triton twins of the hot kernels, for Torch CUDA blocks. See `portable` for what they compute."""
+
+from typing import Any
+
+import torch
+
+from ..._core.block import Block, Partial, fused
+from ..._core.place import Array
+from .. import portable
+from ..operand import row_weights, weigh
+from . import sweeps
+
+_PROGRAMS = 1024  # several for each multiprocessor of a large GPU; fixed, so that sums repeat
+_MOST_SUMS = 2**24  # values in all the programs' own sums
+
+
+def _operands(block: Block, problems: int, runs: int, lines: int) -> tuple[Any, ...]:
+    """The first four arguments of either sweep: x, frame, layout and parts."""
+    values, frame, (_, n_rows, n_items) = block.values, block.frame, block.values.shape
+
+    def filled(array: Array | None, default: float, *shape: int) -> Array:
+        if array is None:
+            return torch.full((problems, *shape), default, dtype=block.dtype, device=values.device)
+        return array.expand(problems, *shape).contiguous()
+
+    values = values.view(torch.uint8) if values.dtype == torch.bool else values
+    units = filled(frame.scale, 1, 1, 1), filled(frame.shift, 0, 1, n_items)
+    layout = n_rows, n_items, *values.expand(problems, n_rows, n_items).stride()
+    tiles = -(-n_rows // sweeps.ROWS.value)
+    parts = max(1, min(tiles, _PROGRAMS // runs, _MOST_SUMS // (runs * lines * n_items)))
+    return values, (*units, filled(row_weights(block), 1, n_rows)), layout, parts
+
+
+@fused
+def gram_product(block: Block, vectors: Array, keep: bool) -> Partial:
+    """The twin of `portable.gram_product`."""
+    problems, count, n_items = vectors.shape
+    *rows, parts = _operands(block, problems, problems, count)
+    sums = vectors.new_zeros((problems, parts, count, n_items))
+    products = vectors.new_empty((problems, block.values.shape[1], count))
+    sweeps.product_sweep[(problems * parts,)](
+        *rows, parts, vectors.contiguous(), count, (sums, products), **sweeps.LAUNCH
+    )
+    return Partial((sums.sum(dim=1, dtype=torch.float64),), products if keep else None)
+
+
+@fused
+def assign_sum(block: Block, centers: Array, keep: portable.Keep) -> Partial:
+    """The twin of `portable.assign_sum`."""
+    problems, starts, k, n_items = centers.shape
+    *rows, parts = _operands(block, problems, problems * starts, k)
+    sums = centers.new_zeros((problems, starts, parts, k, n_items))
+    sizes = centers.new_zeros((problems, starts, parts, k))
+    distances = centers.new_empty((problems, starts, block.values.shape[1]))
+    labels = torch.empty_like(distances, dtype=torch.int32)
+    points = centers.contiguous(), centers.square().sum(dim=-1).contiguous()
+    sweeps.assign_sweep[(problems * starts * parts,)](
+        *rows, parts, points, starts, k, (sums, sizes, distances, labels), **sweeps.LAUNCH
+    )
+    totals = (
+        part.sum(dim=2, dtype=torch.float64) for part in (sums, sizes, weigh(block, distances))
+    )
+    kept = None if keep is None else (labels if keep == "labels" else distances).mT
+    return Partial(tuple(totals), kept)
+
+
+FUSED = portable.PORTABLE._replace(name="fused", gram_product=gram_product, assign_sum=assign_sum)
