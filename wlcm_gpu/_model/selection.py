@@ -13,10 +13,11 @@ from .._core.place import Host
 from .._kernels import portable, residual
 from .._rows.base import Rows
 from .._solvers.class_means import class_means
-from .._solvers.conditioning import conditioned, express, unscale
+from .._solvers.conditioning import checked, conditioned, express, unscale
 from .._solvers.kmeans import Effort, TooFewRowsError, kmeans
 from .._solvers.svd import top_svd
 from . import gaps
+from .fit import Fit, host_theta
 from .job import Options, open_job
 
 EDGE = 1.03  # the margin over the noise edge √N + √J (benchmarks.accuracy)
@@ -40,9 +41,13 @@ class Choice:
     method: str
     table: Any
 
+    @property
+    def rule(self) -> str:
+        """`method`, in words."""
+        return "the noise-edge test" if self.method == "edge" else "the paper's rule"
+
     def __repr__(self) -> str:
-        rule = "the noise-edge test" if self.method == "edge" else "the paper's rule"
-        return f"K = {self.k}, by {rule}\n{self.table.to_string(index=False)}"
+        return f"K = {self.k}, by {self.rule}\n{self.table.to_string(index=False)}"
 
 
 def select_k(
@@ -86,6 +91,14 @@ def select_k(
     if k == max_k > 1:
         warn(f"The residual is least at max_k={max_k}, so a larger k may do better still.")
     return Choice(k, "paper", table)
+
+
+def squared_error(responses: Any, fit: Fit, **options: Any) -> float:
+    """The sum of squares of R - ẐΘ̂' on any rows. A row with gaps is scaled up to all items."""
+    with fit.opened(responses, **options) as job:
+        labels, theta = checked(job.rows, fit.rule.labels), np.nan_to_num(host_theta(fit))
+        scan = job.rows.widened().scan(residual.class_squares, labels, theta, width=fit.n_clusters)
+        return float(scan.sums[0].sum())
 
 
 def _evidence(rows: Rows, most: int, rng: np.random.Generator, method: str) -> list[dict[str, Any]]:

@@ -1,0 +1,116 @@
+"""SCK and RMK as scikit-learn estimators."""
+
+from collections.abc import Callable
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from sklearn.base import (
+    BaseEstimator,
+    ClassNamePrefixFeaturesOutMixin,
+    ClusterMixin,
+    TransformerMixin,
+)
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from ._core.checks import Seed
+from ._core.place import Array
+from ._model.fit import Fit
+from ._model.methods import rmk, sck
+from ._model.selection import squared_error
+from ._rows.opening import as_store
+from ._rows.sparse import is_sparse
+from ._solvers.kmeans import TOLERANCE
+
+
+class _Estimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, BaseEstimator):
+    _method: ClassVar[Callable[..., Fit]]
+
+    def __init__(
+        self,
+        n_clusters: int = 3,
+        *,
+        n_init: int | str = "auto",
+        max_iter: int = 100,
+        tol: float | None = TOLERANCE,
+        kernel: str = "auto",
+        device: Any = None,
+        library: str | None = None,
+        nan_policy: str = "raise",
+        random_state: Seed = None,
+    ) -> None:
+        self.n_clusters = n_clusters
+        self.n_init = n_init
+        self.max_iter = max_iter
+        self.tol = tol
+        self.kernel = kernel
+        self.device = device
+        self.library = library
+        self.nan_policy = nan_policy
+        self.random_state = random_state
+
+    def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
+        """Fit the responses X (N, J). y is ignored."""
+        X = self._checked(X, reset=True)
+        options = self.get_params()
+        fit = self._method(X, options.pop("n_clusters"), sample_weight=sample_weight, **options)
+        self.fit_, self.labels_, self.class_sizes_ = fit, fit.labels, fit.class_sizes
+        self.theta_, self.cluster_centers_ = fit.theta, fit.theta.mT
+        self.inertia_, self.n_iter_ = fit.info.objective, fit.info.iterations
+        self._n_features_out = fit.n_clusters
+        return self
+
+    def predict(self, X: Any) -> Array:
+        """Each row's class, (n,)."""
+        X = self._checked(X)
+        return self.fit_.predict(X, **self._options())
+
+    def transform(self, X: Any) -> Array:
+        """Each row's distance to each class, (n, K): in U for SCK, in the responses for RMK."""
+        X = self._checked(X)
+        return self.fit_.distances(X, **self._options())
+
+    def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
+        """Minus the sum of squares of X - ẐΘ̂', in the same units for either method and any K."""
+        X = self._checked(X)
+        return -squared_error(X, self.fit_, sample_weight=sample_weight, **self._options())
+
+    def _options(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in ("kernel", "device", "library", "nan_policy")}
+
+    def _checked(self, X: Any, reset: bool = False) -> Any:
+        """X, compared with the fitted names and width. The fit checks the cells, without a copy."""
+        if not reset:
+            check_is_fitted(self, "fit_")
+        if not is_sparse(X) and not hasattr(X, "columns"):
+            X = as_store(X)
+        if len(X.shape) != 2:
+            raise ValueError(f"X has shape {tuple(X.shape)}; an estimator takes one 2-D matrix.")
+        validate_data(self, X, reset=reset, skip_check_array=True)
+        foreign_table = hasattr(X, "columns") and not hasattr(X, "iloc")
+        return np.asarray(X) if foreign_table else X
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        tags.input_tags.allow_nan = self.nan_policy == "omit"
+        tags.transformer_tags.preserves_dtype = ["float64", "float32"]
+        return tags
+
+
+class SCK(_Estimator):
+    """Spectral clustering with K-means. The parameters are those of `sck`.
+
+    Attributes
+    ----------
+    labels_ : (N,), theta_ : (J, K), cluster_centers_ : (K, J), class_sizes_ : (K,).
+    inertia_, n_iter_ : the K-means objective, on the rows of U, and its iterations.
+    fit_ : the whole `Fit`, for `refine`, `bootstrap`, the plots and `save`.
+    """
+
+    _method = staticmethod(sck)
+
+
+class RMK(_Estimator):
+    """K-means on the raw rows. The parameters are those of `rmk`; see `SCK` for the attributes."""
+
+    _method = staticmethod(rmk)
