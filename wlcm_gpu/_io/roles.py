@@ -1,0 +1,135 @@
+"""Tell identifiers and a survey tool's bookkeeping from items, and find the items asked for."""
+
+import difflib
+import fnmatch
+import re
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._core.errors import InputError, listing
+from .spelling import plain
+
+_WHO = "respondent|response|subject|subj|participant|user|person|case|record|student|customer"
+_ID = re.compile(
+    rf"(\w+[ _.-]){{0,2}}id|({_WHO}|row|worker|session|patient|p|s|u|uu|gu)[ _.-]?ids?"
+    rf"|({_WHO}|id)[ _.-]?(no|nr|num|number|code)|row[ _.]?names?|prolific_pid|identifier"
+)
+# These name an identifier only over values that are all different.
+_MAYBE_ID = re.compile(rf"{_WHO}|unnamed: 0|index|row|name|no|nr|#|code|key|obs|serial|seqn")
+ITEM_KEY = re.compile(r"(item|question|variable|var|movie|product|measure)s?([ _.-]?(id|name))?")
+_BOOKKEEPING = re.compile(
+    r"(start|end|recorded|submit|completion|submission|creation)_?(date|time|datetime)"
+    r"|timestamp|zeitstempel|date|datetime|datestamp|date(created|modified|submitted|started)"
+    r"|status|progress|finished|duration(\(?inseconds\)?)?|timetaken|interviewtime|ip(addr|address)?"
+    r"|recipient(lastname|firstname|email)|external(data)?reference|location(latitude|longitude)"
+    r"|distributionchannel|(user|start)language|collectorid|email(address)?|(first|last)name"
+    r"|customdata\d*|custom\d|lastpage|seed|lastmodifiedtime|unnamed:0(\.\d)?"
+    r"|q(recaptchascore|relevantid\w*|totalduration|ballotboxstuffing)"
+    r"|.+(firstclick|lastclick|pagesubmit|clickcount)"
+)
+_QUALTRICS_EXTRA = re.compile(r".+_(TEXT|DO(_.+)?)")  # "other, namely" and display order
+_LEAST_COUNTED = 8  # rows, before numbers that count up are taken for an identifier
+
+
+def names_a_key(name: str) -> bool:
+    """Whether this `plain` name may head a column of identifiers or of items' names."""
+    return any(pattern.fullmatch(name) for pattern in (_ID, _MAYBE_ID, ITEM_KEY))
+
+
+def names_subjects(name: str) -> bool:
+    """Whether this name may head a column of subjects."""
+    return names_a_key(plain(name)) and not ITEM_KEY.fullmatch(plain(name))
+
+
+def is_bookkeeping(name: str) -> bool:
+    """Whether survey tools write a column of this name about the response itself."""
+    squeezed = re.sub(r"[ _-]", "", plain(name))
+    return bool(_BOOKKEEPING.fullmatch(squeezed) or _QUALTRICS_EXTRA.fullmatch(name))
+
+
+def identifiers(frame: pd.DataFrame) -> list[str]:
+    """The columns that identify subjects, the likeliest first."""
+    sure = [name for name in frame.columns if _ID.fullmatch(plain(name))]
+    maybe = [name for name in frame.columns if _MAYBE_ID.fullmatch(plain(name))]
+    found = sure + [name for name in maybe if _all_differ(frame[name])]
+    if not found and frame.shape[1] > 1 and _looks_like_keys(frame.iloc[:, 0]):
+        found = [] if _looks_like_keys(frame.iloc[:, 1], True) else [frame.columns[0]]
+    return sorted(found, key=lambda name: not _all_differ(frame[name]))
+
+
+def _all_differ(column: pd.Series) -> bool:
+    return column.head(100).dropna().is_unique and column.dropna().is_unique and column.count() > 0
+
+
+def _looks_like_keys(column: pd.Series, numbers_only: bool = False) -> bool:
+    if column.dtype.kind in "mMb" or not _all_differ(column) or column.hasnans:
+        return False
+    if column.dtype.kind not in "iuf":
+        codes = column.head(100).astype(str).str.strip()
+        if numbers_only or is_bookkeeping(str(column.name)):
+            return False
+        coded = codes.str.fullmatch(r"[^\W\d][\w.@-]*\d[\w-]*|0\d+|\d+[^\W\de][\w-]*")
+        return bool(coded.any() and codes.str.fullmatch(r"[\w.@-]+").all()) or (
+            len(codes) >= _LEAST_COUNTED and not codes.str.contains(r"\d").any()
+        )
+    values = column.to_numpy(float)
+    if len(values) < _LEAST_COUNTED or (values != np.round(values)).any():
+        return False
+    steps = np.diff(values)
+    counted = np.ptp(values) < 2 * len(values) or (steps > 0).all() or (steps < 0).all()
+    return bool(counted or len(values) >= 100)
+
+
+def find_column(name: Any, names: Sequence[str], option: str) -> str:
+    """The one column that an option names, in any letter case."""
+    return names[_Finder(names, option).one(str(name))]
+
+
+def select(items: Any, names: Sequence[str]) -> list[str]:
+    """The columns that `items` names, by name, by range such as "E1:O10", or by pattern."""
+    finder = _Finder(names, "items")
+    if isinstance(items, str):
+        items = [items] if finder.at(items) is not None else items.split(",")
+    found = [j for part in items if str(part).strip() for j in finder.many(str(part))]
+    if not found:
+        raise InputError("items is empty; name some columns, or leave it out.")
+    return [names[j] for j in dict.fromkeys(found)]
+
+
+class _Finder:
+    def __init__(self, names: Sequence[str], option: str) -> None:
+        self.names, self.option = names, option
+        self.exact = {name: j for j, name in enumerate(names)}
+        self.loose: dict[str, int | None] = {}
+        for j, name in enumerate(names):
+            self.loose[plain(name)] = None if plain(name) in self.loose else j
+
+    def at(self, name: str) -> int | None:
+        return self.exact.get(name.strip(), self.loose.get(plain(name)))
+
+    def one(self, name: str) -> int:
+        if (j := self.at(name)) is not None:
+            return j
+        near = difflib.get_close_matches(name, self.names[:5000], 3)
+        hint = f"Did you mean {listing(near)}?" if near else f"It has {listing(self.names)}."
+        raise InputError(f"{self.option} names {name.strip()!r}, which the file lacks. {hint}")
+
+    def many(self, part: str) -> Sequence[int]:
+        if (j := self.at(part)) is not None:
+            return [j]
+        for colon in re.finditer(":", part):
+            first, last = self.at(part[: colon.start()]), self.at(part[colon.end() :])
+            if first is not None and last is not None:
+                if first > last:
+                    raise InputError(f"The range {part!r} runs backwards; swap its ends.")
+                return range(first, last + 1)
+        # Brackets are common in questions, so try them as themselves first.
+        for pattern in (plain(part).replace("[", "[[]"), plain(part)):
+            matches = re.compile(fnmatch.translate(pattern)).match
+            if found := [j for j, name in enumerate(self.names) if matches(plain(name))]:
+                return found
+        ends = part.split(":") if part.count(":") == 1 else [part]
+        return [self.one(end) for end in ends]

@@ -1,0 +1,92 @@
+"""The records that pass between the steps of reading a file."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import pandas as pd
+
+from .._core.errors import listing
+from .._core.place import Host
+
+
+@dataclass(frozen=True)
+class Form:
+    """What the user has said about a file; `read_responses` documents it."""
+
+    encoding: str | None = None
+    separator: str | None = None
+    decimal: str | None = None
+    header_line: int | None = None
+    sheet: str | None = None
+    max_bytes: int = 2**30
+    words: frozenset[str] = frozenset()  # the user's own answers and missing codes
+
+
+@dataclass
+class Sheet:
+    """A file's table, before any column has a role. The index counts the rows of the body."""
+
+    frame: pd.DataFrame
+    notes: list[str] = field(default_factory=list)
+    named: bool = True  # whether the file gave the columns' names
+    decimal: str | None = None
+    # Where the cell of an index value and a column name is, in words.
+    where: Callable[[int, str], str] = lambda row, name: f"row {row + 1}, column {name!r}"
+    # A column as it was spelled, if reading it as numbers may have lost leading zeros.
+    spelled: Callable[[str], pd.Series] | None = None
+    key: str | None = None  # the identifiers' column, where the layout says which it is
+    about: list[str] = field(default_factory=list)  # columns that the layout says are no items
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class ResponseTable:
+    """The answers in a file, and everything else that it held.
+
+    Attributes
+    ----------
+    values : (N, J), with NaN for no answer; float32 if that holds every value exactly. A `.npy`
+        is mapped in its own dtype, and a sparse file gives a SciPy CSR array.
+    items : the J names. A file without names has V1, V2, ...
+    ids : (N,) the identifiers as text; without any, the rows' numbers from 1.
+    id_name : the column that `ids` came from, or None.
+    other : a DataFrame of the remaining columns.
+    left_out : why each column that is no item is none.
+    scales : for each item in words, the number of each word.
+    notes : what else was done to read the file.
+    named : whether `items` came from the file.
+    where : tells where `values[row, item]` is in the file, in words.
+    """
+
+    values: Any
+    items: list[str]
+    ids: Host
+    id_name: str | None
+    other: pd.DataFrame
+    left_out: dict[str, str]
+    scales: dict[str, dict[str, float]]
+    notes: list[str]
+    named: bool
+    where: Callable[[int, int], str]
+
+    def describe(self) -> list[str]:
+        """Which columns were taken, which were left and why, and the notes."""
+        by_reason: dict[str, list[str]] = {}
+        for name, reason in self.left_out.items():
+            by_reason.setdefault(reason, []).append(name)
+        return [
+            f"Took {len(self.items):,} item(s): {listing(self.items)}.",
+            *(f"Left out ({reason}): {listing(names)}." for reason, names in by_reason.items()),
+            *self.notes,
+        ]
+
+    def __repr__(self) -> str:
+        shape = " x ".join(f"{size:,}" for size in self.values.shape)
+        return "\n".join([f"ResponseTable of {shape}", *self.describe()])
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"where": _by_position}  # a closure over the file does not pickle
+
+
+def _by_position(row: int, item: int) -> str:
+    return f"row {row + 1}, item {item + 1}"
