@@ -91,3 +91,34 @@ def free_bytes(place: Place) -> float:
         if device.type == "mps":
             return torch.mps.recommended_max_memory() - torch.mps.current_allocated_memory()
     return float("inf")
+
+
+def available() -> tuple[list[Place], list[str]]:
+    """Every place that can compute here, and a line about each library that offers no GPU."""
+    places, absent = [HOST], []
+    for library, names in (("torch", _torch_devices), ("cupy", _cupy_devices)):
+        if importlib.util.find_spec(library) is None:
+            absent.append(f"{library} is not installed.")
+            continue
+        try:
+            found = [resolve(name, library) for name in names()]
+        except (ImportError, RuntimeError) as error:
+            absent.append(str(_unusable(library, "cuda", error)))
+            continue
+        places += found
+        if all(place.on_host for place in found):
+            absent.append(f"{library} finds no GPU.")
+    return places, absent
+
+
+def _torch_devices() -> list[str]:
+    import torch
+
+    gpus = [f"cuda:{index}" for index in range(torch.cuda.device_count())]
+    return ["cpu", *gpus, *["mps"] * torch.backends.mps.is_available()]
+
+
+def _cupy_devices() -> list[str]:
+    import cupy
+
+    return [f"cuda:{index}" for index in range(cupy.cuda.runtime.getDeviceCount())]

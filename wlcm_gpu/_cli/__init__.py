@@ -1,0 +1,60 @@
+"""The `wlcm-gpu` command. Each subcommand is a module with `configure`, `run` and examples."""
+
+import argparse
+import io
+import os
+import sys
+from collections.abc import Sequence
+
+from .. import __version__
+from .._core.errors import WlcmError
+from . import check, demo, fit, predict, simulate
+from .console import Console
+
+_COMMANDS = {"demo": demo, "fit": fit, "predict": predict, "simulate": simulate, "check": check}
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="wlcm-gpu",
+        description="Sort subjects into latent classes by their answers.",
+        epilog="Start with `wlcm-gpu demo`, then `wlcm-gpu fit survey.csv --out results`.",
+    )
+    parser.add_argument("--version", action="version", version=f"wlcm_gpu {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True)
+    for name, module in _COMMANDS.items():
+        command = commands.add_parser(
+            name,
+            help=module.__doc__,
+            description=module.__doc__,
+            epilog=f"examples:{module.EXAMPLES}",
+            formatter_class=argparse.RawDescriptionHelpFormatter,
+            allow_abbrev=False,
+        )
+        module.configure(command)
+    return parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command, and return its exit status."""
+    argv = list(sys.argv[1:] if argv is None else argv)
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
+    args = _parser().parse_args(argv)
+    args.argv = argv
+    with Console() as console:
+        try:
+            return _COMMANDS[args.command].run(args, console) or 0
+        except BrokenPipeError:  # as under `| head`
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        except WlcmError as error:
+            console.fail(str(error))
+        except OSError as error:
+            console.fail(f"{error.filename}: {error.strerror}." if error.filename else str(error))
+        except MemoryError:
+            console.fail("Out of memory. Store the answers as .npy, which is fitted out of core.")
+        except KeyboardInterrupt:
+            console.fail("Interrupted.")
+            return 130
+    return 1

@@ -1,0 +1,124 @@
+"""Find the classes in a file of answers."""
+
+import argparse
+import dataclasses
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from .._core.errors import MissingExtraError
+from .._model.refine import FAMILIES
+from . import arguments, outputs
+from .console import Console
+
+if TYPE_CHECKING:
+    from .._report import Analysis
+
+EXAMPLES = """
+  wlcm-gpu fit survey.csv --out results
+  wlcm-gpu fit ipip.csv -k 3 --items AS1:DO10 --missing 0 --drop-incomplete --json
+  wlcm-gpu fit export.xlsx --items 'Q*' --scale 'poor,fair,good' --refine --out results
+  wlcm-gpu fit large.npy -k 8 --device cuda"""
+_FILES = ("labels.csv", "theta.csv", "model.npz", "report.html")
+
+
+def _count_or_auto(text: str) -> int | str:
+    if text != "auto" and not (text.isdecimal() and int(text) > 0):
+        raise argparse.ArgumentTypeError(f"{text!r} is neither a whole number from 1 nor 'auto'")
+    return text if text == "auto" else int(text)
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("file", help="delimited text, Excel, SPSS, Stata, Parquet, .npy, .npz or Matrix Market")
+    add("-k", type=_count_or_auto, default="auto", help="the number of classes; chosen by default")
+    add("--method", choices=("sck", "rmk"), default="sck")
+    add("--seed", type=int, default=0)
+    add("--json", action="store_true", help="print one JSON object")
+    add("--out", type=Path, metavar="DIR", help=f"write {', '.join(_FILES)} here")
+    add("--no-report", action="store_true", help="leave the report out of --out")
+
+    add = arguments.add_reading(parser).add_argument
+    add("--items", help="names, ranges such as E1:O10 and patterns such as 'Q*', joined by commas")
+    add("--exclude", metavar="ITEMS", help="columns that are no items, such as age,gender")
+    add("--scale", metavar="WORDS", help="lowest to highest, or with numbers: 'no=0,yes=1'")
+
+    add = parser.add_argument_group("analysis").add_argument
+    add("--drop-incomplete", action="store_true", help="drop subjects with a missing answer")
+    add("--nan-policy", choices=("omit", "raise"), default="omit", help="omit: fit around gaps")
+    add("--weights", metavar="COLUMN", help="the column of the subjects' weights")
+    add("--max-k", type=int, default=12, help="the most classes to try (default: 12)")
+    add("--k-method", choices=("auto", "paper", "edge"), default="auto", help="the rule for K")
+    add(
+        "--refine",
+        nargs="?",
+        const="auto",
+        choices=("auto", *FAMILIES),
+        metavar="FAMILY",
+        help=f"finish with EM, which gives probabilities: auto, {', '.join(FAMILIES)}",
+    )
+    add("--bootstrap", type=int, metavar="N", help="resamples for intervals; 200 in small reports")
+
+    add = arguments.add_computing(parser).add_argument
+    add("--n-init", type=_count_or_auto, default="auto", help="K-means starts")
+    add("--max-iter", type=int, default=100, help="the most iterations of a start")
+
+
+def run(args: argparse.Namespace, console: Console) -> None:
+    from .analysis import analyse
+
+    if args.out:
+        outputs.check_targets([args.out / name for name in _FILES], args.file)
+    analysis = analyse(args, console)
+    if args.out:
+        _write(args, analysis, console)
+    if args.json:
+        console.show_json(_as_json(analysis))
+    else:
+        console.show(*analysis.steps, "", repr(analysis.fit))
+    if args.out:
+        written = ", ".join(name for name in _FILES if (args.out / name).exists())
+        console.note(f"Wrote {written} to {args.out}.")
+
+
+def _as_json(analysis: "Analysis") -> dict[str, Any]:
+    fit, table, choice = analysis.fit, analysis.table, analysis.choice
+    result = {
+        "n_subjects": int((fit.labels >= 0).sum()),
+        "n_dropped": analysis.n_read - int((fit.labels >= 0).sum()),
+        "n_items": fit.n_items,
+        "n_clusters": fit.n_clusters,
+        "class_sizes": fit.class_sizes.tolist(),
+        "method": fit.method,
+        **dataclasses.asdict(fit.info),
+        "items": table.items,
+        "left_out": table.left_out,
+        "steps": analysis.steps,
+        "warnings": analysis.warnings,
+    }
+    if choice is not None:
+        result["choice"] = {"method": choice.method, "table": choice.table.to_dict("records")}
+    refined = ("family", "log_likelihood", "aic", "bic", "entropy")
+    return result | {name: getattr(fit, name) for name in refined if hasattr(fit, name)}
+
+
+def _write(args: argparse.Namespace, analysis: "Analysis", console: Console) -> None:
+    from .._io.writing import write_csv
+    from .._report import render
+
+    fit, table, spread = analysis.fit, analysis.table, analysis.fit.intervals
+    probabilities = None
+    if hasattr(fit, "predict_proba"):
+        probabilities = fit.predict_proba(table.values, **arguments.computing(args))
+    labels, bounds = outputs.label_table(table, fit.labels, probabilities), {}
+    if spread is not None:
+        labels["stability"] = spread.stability
+        bounds = {"low": spread.theta_low, "high": spread.theta_high}
+    with outputs.staged(args.out, _FILES) as folder:
+        write_csv(labels, folder / "labels.csv")
+        write_csv(outputs.theta_table(table.items, fit.theta, **bounds), folder / "theta.csv")
+        fit.save(folder / "model.npz")
+        try:
+            if not args.no_report:
+                (folder / "report.html").write_text(render(analysis), "utf-8", "replace")
+        except MissingExtraError as error:
+            console.warn(f"No report was written. {error}")

@@ -1,0 +1,86 @@
+"""The files that commands write. None replaces an earlier one until all are complete."""
+
+import contextlib
+import os
+import shutil
+import signal
+import tempfile
+import threading
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from .._core.errors import InputError
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from .._io import ResponseTable
+
+
+def check_targets(targets: Sequence[Path], *inputs: str) -> None:
+    """Refuse, before any work, what could not be written or would destroy an input."""
+    for target in targets:
+        if target.is_dir():
+            raise InputError(f"{target} is a folder, where a file should go. Choose another --out.")
+        if target.exists() and any(os.path.exists(p) and target.samefile(p) for p in inputs):
+            raise InputError(
+                f"{target} is an input and would be overwritten. Choose another --out."
+            )
+        if not (folder := next(p for p in target.absolute().parents if p.exists())).is_dir():
+            raise InputError(f"{folder} is a file, where a folder should go. Choose another --out.")
+
+
+@contextlib.contextmanager
+def staged(folder: Path, names: Sequence[str]) -> Iterator[Path]:
+    """Yield a scratch folder whose files then replace these in `folder`. The rest of them go."""
+    folder.mkdir(parents=True, exist_ok=True)
+    scratch = Path(tempfile.mkdtemp(prefix=".incomplete-", dir=folder))
+    try:
+        yield scratch
+        written = [name for name in names if (scratch / name).exists()]
+        for name in written:
+            with open(scratch / name, "r+b") as file:
+                os.fsync(file.fileno())
+        with _uninterrupted():
+            for name in names:
+                if name in written:
+                    os.replace(scratch / name, folder / name)
+                else:  # it would describe an earlier run
+                    (folder / name).unlink(missing_ok=True)
+    finally:
+        shutil.rmtree(scratch, ignore_errors=True)
+
+
+@contextlib.contextmanager
+def _uninterrupted() -> Iterator[None]:
+    main = threading.current_thread() is threading.main_thread()
+    kinds = (signal.SIGINT, signal.SIGTERM) if main else ()
+    before = {kind: signal.signal(kind, signal.SIG_IGN) for kind in kinds}
+    try:
+        yield
+    finally:
+        for kind, handler in before.items():
+            signal.signal(kind, handler)
+
+
+def label_table(table: "ResponseTable", labels: Any, probabilities: Any = None) -> "pd.DataFrame":
+    """Each subject's identifier and class, with its probabilities if there are any."""
+    import pandas as pd
+
+    key = table.id_name or "row"
+    key = "id" if key.startswith("Unnamed: ") or key == "class" else key
+    columns = {key: table.ids, "class": labels}
+    if probabilities is not None:
+        columns |= {f"probability_{c}": column for c, column in enumerate(probabilities.T)}
+    return pd.DataFrame(columns)
+
+
+def theta_table(items: Sequence[str], theta: Any, **bounds: Any) -> "pd.DataFrame":
+    """Θ̂ with the items' names, and further matrices of its shape by their suffix."""
+    import pandas as pd
+
+    columns: dict[str, Any] = {"item": items}
+    for suffix, matrix in ({"": theta} | {f"_{k}": v for k, v in bounds.items()}).items():
+        columns |= {f"class_{c}{suffix}": column for c, column in enumerate(matrix.T)}
+    return pd.DataFrame(columns)

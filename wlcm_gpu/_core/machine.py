@@ -1,0 +1,46 @@
+"""The hardware and versions on which a result was measured."""
+
+import contextlib
+import importlib.metadata
+import os
+import platform
+import re
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from .place import Place
+
+_PACKAGES = (
+    *("wlcm-gpu", "numpy", "scipy", "numba", "array-api-compat", "scikit-learn", "pandas"),
+    *("torch", "triton", "cupy", "cupy-cuda12x", "cupy-cuda13x"),
+)
+
+
+def describe_machine(places: Sequence[Place] = (), packages: Sequence[str] = ()) -> dict[str, Any]:
+    """`hardware`: the processor and these devices; `versions`: of Python and what is installed."""
+    versions = {"python": platform.python_version()}
+    for name in (*_PACKAGES, *packages):
+        with contextlib.suppress(importlib.metadata.PackageNotFoundError):
+            versions[name] = importlib.metadata.version(name)
+    devices = dict.fromkeys(_device_name(place) for place in places if not place.on_host)
+    return {"hardware": [f"{_processor()}, {os.cpu_count()} cores", *devices], "versions": versions}
+
+
+def _processor() -> str:
+    with contextlib.suppress(OSError):
+        if found := re.search(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text()):
+            return found[1]
+    return platform.processor() or platform.machine()
+
+
+def _device_name(place: Place) -> str:
+    if place.library == "cupy":
+        import cupy
+
+        return cupy.cuda.runtime.getDeviceProperties(place.device.id)["name"].decode()
+    if place.device.type == "cuda":
+        import torch
+
+        return torch.cuda.get_device_name(place.device)
+    return str(place.device)

@@ -1,0 +1,58 @@
+"""The report's plots, as SVG images in data URLs."""
+
+import base64
+import io
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import matplotlib
+import numpy as np
+from matplotlib.figure import Figure
+
+from .. import plot
+from .._core.place import to_host
+from .._model.fit import Fit
+from .._model.selection import Choice
+from .._model.steps import top_svd
+
+_MORE_VALUES = 7  # singular values beyond the K-th, to show where they level off
+
+
+def figures(responses: Any, fit: Fit, choice: Choice | None) -> dict[str, str]:
+    """Each plot's URL, by name."""
+    j, k = fit.n_items, fit.n_clusters
+    urls = {
+        "profiles": _drawn(lambda ax: plot.profiles(fit, ax=ax), 9, 1.6 + 0.24 * min(j, 30)),
+        "heatmap": _drawn(lambda ax: plot.heatmap(fit, ax=ax), 9, 1.6 + 0.17 * j if j <= 50 else 5),
+        "embedding": _drawn(lambda ax: plot.embedding(fit, responses, ax=ax), 9, 4.6),
+    }
+    if (values := _spectrum(responses, fit)) is not None:
+        urls["spectrum"] = _drawn(lambda ax: plot.singular_values(values, k, ax=ax), 4.5, 3.2)
+    if choice is not None:
+        urls["choice"] = _drawn(lambda ax: plot.k_choice(choice, ax=ax), 4.5, 3.2)
+    return urls
+
+
+def _spectrum(responses: Any, fit: Fit) -> Any:
+    """The top singular values, with gaps filled from each subject's class."""
+    if fit.nan_policy == "omit":
+        if isinstance(responses, np.memmap):  # too large to fill
+            return fit.singular_values
+        if isinstance(responses, np.ndarray):
+            labels = to_host(fit.labels)
+            filled = np.where(np.isnan(responses), to_host(fit.theta).T[labels], responses)
+            responses = np.nan_to_num(filled[labels >= 0])
+    count = min(fit.n_clusters + _MORE_VALUES, *responses.shape)
+    return top_svd(responses, count, random_state=0, tol=0.02).S
+
+
+def _drawn(draw: Callable[[Any], Any], width: float, height: float) -> str:
+    figure, image = Figure((width, max(3, height)), layout="constrained"), io.BytesIO()
+    # Text stays text, so the browser draws scripts that matplotlib's own font lacks.
+    settings: Any = {"svg.fonttype": "none", "svg.hashsalt": "wlcm"}
+    with matplotlib.rc_context(settings), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph|Matplotlib currently does not support")
+        draw(figure.subplots())
+        figure.savefig(image, format="svg", dpi=150, metadata={"Date": None})
+    return "data:image/svg+xml;base64," + base64.b64encode(image.getvalue()).decode()
