@@ -19,7 +19,7 @@ from ._model.methods import rmk, sck
 from ._model.selection import squared_error
 from ._rows.opening import as_store
 from ._rows.sparse import is_sparse
-from ._solvers.kmeans import TOLERANCE
+from ._solvers.restarts import TOLERANCE
 
 
 class _Estimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, BaseEstimator):

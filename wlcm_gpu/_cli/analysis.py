@@ -20,7 +20,9 @@ from .._report import Analysis
 from . import arguments
 from .console import Console, in_flags
 
-_SMALL_REPORT = 2**18  # answers; up to here a report's intervals take a few seconds
+_SMALL_REPORT = (
+    2**20
+)  # N x J x K, and K again with gaps; up to here a report's intervals take a few seconds
 _RESAMPLES = 200
 
 
@@ -126,7 +128,8 @@ def _with_intervals(
 ) -> Fit:
     count = args.bootstrap
     if count is None:
-        small = np.prod(table.values.shape) <= _SMALL_REPORT and len(table.ids) >= 30
+        work = len(table.ids) * fit.n_items * fit.n_clusters ** (1 + (fit.nan_policy == "omit"))
+        small = work <= _SMALL_REPORT and len(table.ids) >= 10 * fit.n_clusters
         count = _RESAMPLES if args.out and not args.no_report and small else 0
     if not count:
         return fit

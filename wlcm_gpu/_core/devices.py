@@ -45,7 +45,7 @@ def _first_that_works(name: str) -> Place:
 
 
 def _unusable(library: str, name: str, error: object) -> DeviceError:
-    cause = str(error).strip().partition("\n")[0][:120].rstrip(".")
+    cause = str(error).strip("=\n ").partition("\n")[0][:120].rstrip(".")
     return DeviceError(
         f"{library} cannot use device {name!r} ({cause}). Check the name, the driver and that "
         f"this build of {library} supports it, or leave device out to use the CPU."

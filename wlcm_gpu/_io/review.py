@@ -56,7 +56,7 @@ def _warn_of_scales(values: Host, items: Sequence[str]) -> None:
     typical = np.quantile(variances[variances > 0], 0.5, method="lower")
     if names := [items[j] for j in np.flatnonzero(variances > _SWAMPING * typical)]:
         warn(
-            f"{listing(names)} vary up to {np.sqrt(variances.max() / typical):,.0f} times as "
+            f"The answers to {listing(names)} vary up to {np.sqrt(variances.max() / typical):,.0f} times as "
             "widely as the typical item, and would swamp the rest. Leave them out of items=, "
             "rescale them, or check them for a missing code."
         )

@@ -104,7 +104,9 @@ def user_scales(scale: Any) -> tuple[Scale, dict[str, Scale]]:
     if isinstance(scale, Mapping) and all(
         isinstance(one, Mapping | list | tuple) for one in scale.values()
     ):
-        return {}, {plain(str(item)): _user_scale(one) for item, one in scale.items()}
+        shared: dict[str, Scale] = {}  # equal scales become one, and are reported once
+        each = ((plain(str(item)), _user_scale(one)) for item, one in scale.items())
+        return {}, {item: shared.setdefault(repr(one), one) for item, one in each}
     return _user_scale(scale), {}
 
 

@@ -8,6 +8,7 @@ import pandas as pd
 
 from .._core.errors import listing
 from .._core.place import Host
+from .._model.summary import shorten
 
 
 @dataclass(frozen=True)
@@ -75,7 +76,7 @@ class ResponseTable:
         for name, reason in self.left_out.items():
             by_reason.setdefault(reason, []).append(name)
         return [
-            f"Took {len(self.items):,} item(s): {listing(self.items)}.",
+            f"Took {len(self.items):,} item(s): {listing([shorten(name, 48) for name in self.items])}.",
             *(f"Left out ({reason}): {listing(names)}." for reason, names in by_reason.items()),
             *self.notes,
         ]

@@ -11,7 +11,8 @@ from .._core.place import Host, to_host
 from .._kernels import labels as label_kernels
 from .._rows.base import Rows
 from .._solvers.conditioning import checked, conditioned, restore
-from .._solvers.kmeans import Effort, renumbered
+from .._solvers.kmeans import renumbered
+from .._solvers.restarts import Effort
 from . import gaps, refine
 from .em import em
 from .fit import Fit, Intervals, host_theta, require_weights

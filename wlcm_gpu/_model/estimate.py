@@ -8,7 +8,8 @@ from .._core.errors import ConvergenceWarning, InputError, warn
 from .._core.place import Host
 from .._rows.base import Rows
 from .._solvers.conditioning import express, unscale
-from .._solvers.kmeans import Clustering, Effort
+from .._solvers.kmeans import Clustering
+from .._solvers.restarts import Effort
 from .._solvers.svd import Spectrum
 from .rule import NearestRule
 

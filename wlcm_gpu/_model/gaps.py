@@ -14,13 +14,16 @@ from .._kernels import gaps
 from .._rows.base import Rows
 from .._solvers.class_means import class_means
 from .._solvers.conditioning import express
-from .._solvers.kmeans import Clustering, Effort, by_size, kmeans
-from .._solvers.lloyd import lloyd
+from .._solvers.kmeans import Clustering, by_size, kmeans
+from .._solvers.lloyd import Runs, lloyd
+from .._solvers.restarts import Effort
 from .._solvers.svd import top_svd
 from .estimate import Estimate, spectral_estimate
 
 _STEPS_PER_SVD = 4
-_SETTLED = 1e-4  # movement of the means in one round, over the variation between classes
+# The means have settled once a round moves them by this share of the variation between classes,
+# or of their own squared standard error. A few subjects on a boundary may change sides for ever.
+_OF_VARIATION, _OF_ERROR = 1e-4, 0.02
 _NAMED = 8
 
 
@@ -36,28 +39,38 @@ def sck_steps(
         else:
             means = express(rows.frame, start)
             labels = rows.scan(gaps.assign_sum, means[:, None], "labels", width=k).rows
-    guess, rounds, settled = None, 0, False
+    guess, rounds, settled = None, 0, np.full(rows.n_problems, k == 1)
     with rows.monitor.stage("svd and kmeans"):
-        while rounds < effort.max_iter and not settled:
+        while not rounds or (rounds < effort.max_iter and not settled.all()):
             spectrum = top_svd(rows.view(gaps.fill, labels, means), k, rng, guess=guess)
             rows = rows.widened() if spectrum.dtype == "float64" else rows
             runs, labels = lloyd(rows, means[:, None], _STEPS_PER_SVD, 0, True, spectrum.projection)
-            moved = np.vecdot(runs.sizes[:, 0], ((runs.means[:, 0] - means) ** 2).sum(axis=2))
-            settled = bool((moved <= _SETTLED * runs.explained()[:, 0] + 1e-30).all()) or k == 1
+            settled |= _has_settled(runs, means, spectrum.projection)
             means, guess, rounds = runs.means[:, 0], spectrum.vectors, rounds + 1
 
     state = runs.centers[:, 0], means, runs.sizes[:, 0], runs.objective[:, 0]
-    classes = Clustering(labels, *state, rounds, settled, rows.frame.dtype)
+    classes = Clustering(labels, *state, rounds, bool(settled.all()), rows.frame.dtype)
     classes = by_size(classes) if start is None else classes
     image = spectrum.projection.mT
     embedded = classes._replace(centers=classes.centers @ image, means=classes.means @ image)
     return spectral_estimate(rows.frame, spectrum, embedded, classes.centers)
 
 
+def _has_settled(runs: Runs, before: Host, projection: Host) -> Host:
+    sizes, steps = runs.sizes[:, 0], runs.means[:, 0] - before
+    moved, in_embedding = (
+        np.vecdot(sizes, np.vecdot(s, s)) for s in (steps, steps @ projection.mT)
+    )
+    error = sizes.shape[1] * runs.objective[:, 0] / sizes.sum(axis=1)
+    return (moved <= _OF_VARIATION * runs.explained()[:, 0] + 1e-30) | (
+        in_embedding <= _OF_ERROR * error
+    )
+
+
 def _first_labels(rows: Rows, k: int, rng: np.random.Generator, effort: Effort) -> Rows:
     """SCK of an unbiased stand-in for each row, which counts for as much as it has answers."""
     stand_ins = rows.weighted(_answered_weights(rows, power=1)).view(gaps.spread)
-    return kmeans(top_svd(stand_ins, k, rng).embedding, k, rng, effort).labels
+    return kmeans(top_svd(stand_ins, k, rng).embedding, k, rng, effort._replace(rounds=1)).labels
 
 
 def _answered_weights(rows: Rows, power: int) -> Rows:

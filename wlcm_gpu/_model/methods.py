@@ -9,7 +9,8 @@ from .._core.checks import Seed
 from .._core.place import Host
 from .._rows.base import Rows
 from .._solvers.conditioning import conditioned, express, restore, unscale
-from .._solvers.kmeans import TOLERANCE, Effort, kmeans
+from .._solvers.kmeans import kmeans
+from .._solvers.restarts import TOLERANCE, Effort
 from .._solvers.svd import top_svd
 from . import gaps
 from .estimate import Estimate, check_classes, check_effort, spectral_estimate, warn_if_short

@@ -14,13 +14,15 @@ from .._kernels import portable, residual
 from .._rows.base import Rows
 from .._solvers.class_means import class_means
 from .._solvers.conditioning import checked, conditioned, express, unscale
-from .._solvers.kmeans import Effort, TooFewRowsError, kmeans
+from .._solvers.kmeans import TooFewRowsError, kmeans
+from .._solvers.restarts import Effort
 from .._solvers.svd import top_svd
 from . import gaps
 from .fit import Fit, host_theta
 from .job import Options, open_job
 
 EDGE = 1.03  # the margin over the noise edge √N + √J (benchmarks.accuracy)
+_EFFORT = Effort(rounds=1)  # the norms barely move with the last digits of the optimum
 _NORM_TOLERANCE = 3e-3  # of the residual; the norm itself is right to about its square
 
 
@@ -121,13 +123,13 @@ def _fits(rows: Rows, most: int, rng: np.random.Generator) -> Iterator[tuple[Row
     for k in range(1, most + 1):
         try:
             if spectrum is None:  # the filled matrix, and so its SVD, depends on k
-                found = gaps.sck_steps(rows, k, rng, Effort(), None)
+                found = gaps.sck_steps(rows, k, rng, _EFFORT, None)
                 yield found.classes.labels, found.theta
                 continue
             width = min(k, spectrum.values.shape[1])
             with rows.monitor.stage(f"kmeans of k={k}"):
                 classes = kmeans(
-                    spectrum.embedding.scan(portable.leading, width).rows, k, rng, Effort()
+                    spectrum.embedding.scan(portable.leading, width).rows, k, rng, _EFFORT
                 )
         except TooFewRowsError:
             return

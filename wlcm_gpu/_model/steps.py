@@ -14,7 +14,7 @@ from .._rows.base import Rows
 from .._solvers import class_means as means_solver
 from .._solvers import svd
 from .._solvers.conditioning import conditioned, restore, unscale
-from .._solvers.kmeans import TOLERANCE
+from .._solvers.restarts import TOLERANCE
 from .fit import FitInfo
 from .job import Options, as_column, column_source, open_job, value_range
 from .methods import rmk

@@ -37,7 +37,7 @@ def distinctive(fit: Any, most: int) -> list[list[tuple[str, float, float]]]:
 def shorten(text: str, most: int) -> str:
     """One line of at most this length. The middle goes, as survey items differ at their ends."""
     text = " ".join("".join(c if c.isprintable() else " " for c in text).split())
-    head = (most - 1) // 3
+    head = (most - 1) // 4
     return text if len(text) <= most else f"{text[:head]}…{text[head + 1 - most :]}"
 
 

@@ -10,9 +10,8 @@ from .._kernels import labels as label_kernels
 from .._rows.base import Rows
 from . import restarts
 from .lloyd import Runs, lloyd
+from .restarts import Effort
 from .seeding import draw_sample, plus_plus
-
-TOLERANCE = 1e-9
 
 # Set with benchmarks.accuracy.
 _SAMPLE, _SAMPLE_PER_CLASS, _LARGER_SAMPLE = 2048, 48, 8
@@ -20,14 +19,6 @@ _SAMPLE_TOLERANCE = 1e-5
 _SAME_ON_SAMPLE, _SAME_ON_ALL = 1e-3, 2e-6  # objectives that differ by less are one optimum
 # Below this share of the rows' squared length, float32 distances are mostly rounding.
 _FLOAT32_RANGE = 1e-4
-
-
-class Effort(NamedTuple):
-    """The user's limits on K-means."""
-
-    n_init: int | None = None  # None: as many as it takes
-    max_iter: int = 100
-    tol: float | None = TOLERANCE
 
 
 class Clustering(NamedTuple):
@@ -91,7 +82,7 @@ def _search(rows: Rows, k: int, rng: np.random.Generator, effort: Effort) -> tup
     if sample.n_rows < min(most, rows.n_rows) and restarts.close_calls(runs, same).any():
         sample = draw_sample(rows, k, min(_LARGER_SAMPLE * size, most), rng)
         runs, same, tol = run(sample, runs.means)
-    best = restarts.improve(sample, runs, same, effort.max_iter, tol, rng)
+    best = restarts.improve(sample, runs, same, effort._replace(tol=tol), rng)
     return best, sample.n_rows == rows.n_rows
 
 

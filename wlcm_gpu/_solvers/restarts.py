@@ -1,6 +1,6 @@
 """How hard K-means looks for its best optimum: more effort only while the starts disagree."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -8,13 +8,23 @@ from .._core.place import Host
 from .lloyd import Runs, lloyd
 from .seeding import plus_plus
 
+TOLERANCE = 1e-9
+
 # Set with benchmarks.accuracy, on simulated sets and the paper's two surveys.
 _WORK = 2**26  # multiply-adds in one step of all starts together, where 3 starts allow it
 _FIRST_STARTS = 8
 _ROUND_STARTS = 48
-_MOST_ROUNDS = 16
 _SHAKES = (0.5, 0.25, 0.12, 0.06)  # of the root-mean-square residual
 _CLEARLY_WORSE = 0.05
+
+
+class Effort(NamedTuple):
+    """The limits on K-means."""
+
+    n_init: int | None = None  # None: as many as it takes
+    max_iter: int = 100
+    tol: float | None = TOLERANCE
+    rounds: int = 16  # the most rounds of further starts around the best
 
 
 def _affordable(sample: Any, k: int, most: int) -> int:
@@ -49,18 +59,16 @@ def disagree(runs: Runs, same: float) -> Host:
     return close_calls(runs, same) | ((_excess(runs) <= same).mean(axis=1) < 0.5)
 
 
-def improve(
-    sample: Any, runs: Runs, same: float, max_iter: int, tol: float | None, rng: np.random.Generator
-) -> Runs:
+def improve(sample: Any, runs: Runs, same: float, effort: Effort, rng: np.random.Generator) -> Runs:
     """The best start, after rounds of new ones around it until they bring nothing."""
     best = runs.best()
     problems = np.flatnonzero(disagree(runs, same))
-    for _ in range(_MOST_ROUNDS):
+    for _ in range(effort.rounds):
         if not len(problems):
             break
         part = sample.select(problems) if sample.n_problems > 1 else sample
         before = Runs(*(field[problems] for field in best))
-        found, _ = lloyd(part, _proposals(part, before, rng), max_iter, tol)
+        found, _ = lloyd(part, _proposals(part, before, rng), effort.max_iter, effort.tol)
         both = Runs(*(np.concatenate(pair, axis=1) for pair in zip(before, found, strict=True)))
         for field, value in zip(best, both.best(), strict=True):
             field[problems] = value
