@@ -1,6 +1,7 @@
 """What a user could assemble in place of SCK and RMK. Each peer pays for its own conversions."""
 
 import importlib.util
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -86,7 +87,8 @@ def _lowrank(iterations: int, extra: int) -> Step:
         matrix = as_float(matrix)
         if scipy.sparse.issparse(matrix):
             parts = matrix.indptr, matrix.indices, matrix.data
-            tensor = torch.sparse_csr_tensor(*map(torch.from_numpy, parts), matrix.shape)
+            with warnings.catch_warnings(action="ignore"):  # "beta state"
+                tensor = torch.sparse_csr_tensor(*map(torch.from_numpy, parts), matrix.shape)
         else:
             tensor = torch.from_numpy(matrix)
         torch.manual_seed(0)

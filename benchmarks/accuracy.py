@@ -1,0 +1,95 @@
+"""How often the automatic choices are right: K-means effort, the choice of K, and intervals."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from tqdm import tqdm
+
+import wlcm_gpu as wg
+from wlcm_gpu._model.families import NAMES
+
+from . import harness, peers
+
+# Family, N and rho, with K = 3 and J = N / 5: settings in which a rough SVD fails.
+HARD = [
+    ("bernoulli", 1000, 0.1),
+    ("bernoulli", 2000, 0.1),
+    ("poisson", 500, 0.4),
+    ("normal", 1000, 0.5),
+    ("signed", 1000, 0.2),
+]
+_CLEAR_RHO = dict(zip(NAMES, (0.9, 4, 3, 2, 1, 1, 0.9), strict=True))
+# Family, N, J and rho.
+_COVERAGE = {
+    "clear": ("binomial", 900, 40, 4),
+    "small classes": ("poisson", 45, 100, 3),
+    "overlapping": ("poisson", 900, 40, 0.5),
+}
+
+
+def errors(family: str, n: int, rho: float, replicates: int) -> dict[str, float]:
+    """The mean share of misclassified subjects for each method."""
+    found = []
+    for seed in range(replicates):
+        data = wg.simulate(family, n, rho=rho, variance=2, random_state=seed)
+        responses, fit = data.responses, wg.sck(data.responses, 3, random_state=seed)
+        labels = {
+            "exact SVD": peers.exact(responses, 3),
+            "everyday": peers.everyday(responses, 3),
+            "sck": fit.labels,
+            "rmk": wg.rmk(responses, 3, random_state=seed).labels,
+            "sck + refine": wg.refine(responses, fit, family).labels,
+        }
+        found.append([wg.metrics.hamming_error(data.labels, one) for one in labels.values()])
+    return dict(zip(labels, np.mean(found, axis=0), strict=True))
+
+
+def clear_set(index: int) -> wg.Simulation:
+    """Sets with a clear signal, which go through the seven families and K from 1 to 6."""
+    family = NAMES[index % 7]
+    return wg.simulate(family, 600, 120, 1 + index % 6, _CLEAR_RHO[family], random_state=index)
+
+
+def right_choices(index: int) -> dict[str, bool]:
+    """Whether each rule finds the K of one clear set."""
+    data = clear_set(index)
+    choice, k = wg.select_k(data.responses, random_state=0), data.theta.shape[1]
+    return {"auto": choice.k == k, "paper": choice.table["residual_norm"].idxmin() + 1 == k}
+
+
+def coverage(method: str, family: str, n: int, j: int, rho: float, seed: int) -> float:
+    """The share of Θ's entries within their 95% intervals."""
+    data = wg.simulate(family, n, j, 3, rho, random_state=seed)
+    fit = (wg.rmk if method == "rmk" else wg.sck)(data.responses, 3, random_state=0)
+    fit = wg.refine(data.responses, fit, family) if method == "refine" else fit
+    spread = wg.bootstrap(data.responses, fit, random_state=0)
+    truth = data.theta[:, ((fit.theta.T[:, None] - data.theta.T) ** 2).sum(axis=2).argmin(axis=1)]
+    return float(((spread.theta_low <= truth) & (truth <= spread.theta_high)).mean())
+
+
+def main(argv: Sequence[str] | None = None) -> None:
+    args = harness.parser(__doc__).parse_args(argv)
+    settings = HARD[2:3] if args.tiny else HARD
+    rows: Any = [
+        {"family": family, "N": n, "rho": rho, **errors(family, n, rho, 1 if args.tiny else 8)}
+        for family, n, rho in tqdm(settings, "errors")
+    ]
+    harness.report(args, "errors", rows)
+
+    rows = [right_choices(index) for index in tqdm(range(1 if args.tiny else 100), "choice of K")]
+    counts = [
+        {"rule": rule, "right": sum(r[rule] for r in rows), "of": len(rows)} for rule in rows[0]
+    ]
+    harness.report(args, "choice-of-k", counts)
+
+    seeds, rows = range(1 if args.tiny else 10), []
+    for name, setting in tqdm(list(_COVERAGE.items())[: 1 if args.tiny else None], "intervals"):
+        methods = ("sck", "rmk", "refine")
+        covered = {m: np.mean([coverage(m, *setting, seed) for seed in seeds]) for m in methods}
+        rows.append({"signal": name, **covered})
+    harness.report(args, "coverage", rows)
+
+
+if __name__ == "__main__":
+    main()
