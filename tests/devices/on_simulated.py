@@ -1,0 +1,99 @@
+"""Run by test_torch.py in a process of its own, as the simulated device needs."""
+
+import numpy as np
+import pytest
+import torch
+
+import wlcm_gpu as wg
+from tests.devices.simulated import DEVICE, simulate
+from tests.support import assert_same_fit, with_gaps
+from wlcm_gpu._rows import opening, streamed
+
+METHODS = pytest.mark.parametrize("method", [wg.sck, wg.rmk])
+
+
+@pytest.fixture(scope="module")
+def large():
+    return wg.simulate("binomial", 50_000, 500, 5, 2, dtype="int8", random_state=0).responses
+
+
+def upload(array):
+    with simulate():
+        return torch.tensor(array).to(DEVICE)
+
+
+def test_the_device_has_its_edges():
+    x = upload(np.ones((2, 2), np.float32))
+    with simulate() as ledger:
+        x.sum().item(), x[x > 0], x.cumsum(0), x.cpu()
+        with pytest.raises(RuntimeError, match="both"):
+            x + torch.ones(2)
+        with pytest.raises(NotImplementedError):
+            x.int() @ x.int()
+    assert (ledger.syncs.total(), ledger.nondeterministic.total(), ledger.downloaded) == (3, 1, 16)
+
+
+@pytest.mark.parametrize(("method", "most_syncs"), [(wg.sck, 100), (wg.rmk, 100)])
+def test_a_fit_stays_on_the_device(large, method, most_syncs):
+    responses = upload(large)
+    with simulate() as ledger:
+        fit = method(responses, 5, random_state=0)
+    print(method.__name__, ledger)
+    assert fit.labels.device == fit.theta.device == DEVICE
+    assert_same_fit(fit, method(large, 5, random_state=0), atol=1e-3)
+    assert ledger.syncs.total() <= most_syncs
+    assert ledger.downloaded <= 0.05 * large.nbytes
+    assert ledger.largest < large.nbytes  # a quarter of R in float32
+    assert not ledger.nondeterministic
+
+
+@METHODS
+@pytest.mark.parametrize("has_float64", [True, False])
+def test_the_analysis_on_the_device(clear, method, has_float64):
+    def analyse(responses):
+        fit = method(responses, 3, nan_policy="omit", random_state=0)
+        assert wg.select_k(responses, max_k=4, nan_policy="omit", random_state=0).k == 3
+        spread = wg.bootstrap(responses, fit, 5, random_state=0)
+        return fit, wg.refine(responses, fit, "binomial"), spread
+
+    host = with_gaps(clear.responses, 0.2)
+    with simulate(has_float64) as ledger, torch.inference_mode():
+        found = analyse(upload(host))
+        expected = analyse(host)
+        assert_same_fit(found[0], expected[0], atol=1e-3)
+        assert_same_fit(found[1], expected[1], atol=1e-3)
+        np.testing.assert_allclose(found[2].theta_low.cpu(), expected[2].theta_low, atol=1e-3)
+    assert not ledger.nondeterministic
+
+
+@METHODS
+@pytest.mark.parametrize("fits", [True, False])
+def test_host_data_is_uploaded_once_or_streamed(large, method, fits, monkeypatch):
+    monkeypatch.setattr(opening, "free_bytes", lambda _: large.nbytes * (10 if fits else 1))
+    monkeypatch.setattr(streamed, "READ_BYTES", 2**22)
+    with simulate() as ledger:
+        fit = method(large, 5, random_state=0, device=DEVICE)
+    assert fit.info.device == "torch simgpu:0"
+    assert isinstance(fit.labels, np.ndarray)
+    assert_same_fit(fit, method(large, 5, random_state=0), atol=1e-3)
+    assert int(ledger.uploaded / large.nbytes) == (1 if fits else fit.info.passes)
+    assert (ledger.largest < large.nbytes) != fits
+
+
+def test_a_default_device_does_not_draw_a_cpu_fit_away(clear):
+    expected = wg.sck(clear.responses, 3, random_state=0)
+    responses = torch.tensor(clear.responses)
+    with simulate() as ledger, torch.device(DEVICE):
+        fit = wg.sck(responses, 3, random_state=0)
+    assert_same_fit(fit, expected)
+    assert ledger.largest == 0
+
+
+def test_the_module_on_the_device(clear):
+    from wlcm_gpu.nn import LatentClasses
+
+    with simulate():
+        x = upload(clear.responses)
+        labels = LatentClasses(60, 3, device=DEVICE).fit(x, random_state=0).predict(x)
+        assert labels.device == DEVICE
+        assert wg.metrics.hamming_error(clear.labels, labels) == 0

@@ -1,0 +1,106 @@
+"""Which columns are items, and what their words mean."""
+
+import pickle
+
+import numpy as np
+import pytest
+
+import wlcm_gpu as wg
+from tests.support import FORMS
+
+
+def column(*cells):
+    return "id,q\n" + "".join(f'{i},"{cell}"\n' for i, cell in enumerate(cells))
+
+
+@pytest.mark.parametrize(
+    ("cells", "numbers"),
+    [
+        (["ALWAYS", "never ", "Often.", "Rarely"], [5, 1, 4, 2]),
+        (["Yes", "no", "Y", "FALSE", "Don't know"], [1, 0, 1, 0, np.nan]),
+        (["Agree", "Strongly disagree", "Neutral"], [4, 1, 3]),
+        (["Agree", "Strongly disagree", "Disagree"], [3, 1, 2]),
+        (
+            ["Somewhat agree", "Disagree", "Neither agree nor disagree", "Strongly Agree"],
+            [5, 2, 4, 7],
+        ),
+        (["Very dissatisfied", "Satisfied", "Neutral"], [1, 4, 3]),
+    ],
+)
+def test_known_scales(read, cells, numbers):
+    np.testing.assert_array_equal(read(column(*cells)).values[:, 0], numbers)
+
+
+def test_unknown_words_are_listed_and_never_ordered(read):
+    text = column("good", "poor", "fair", "good", "poor", "fair")
+    for options in ({}, {"items": "q"}):
+        with pytest.raises(ValueError, match=r"(?=.*'fair')(?=.*'good')(?=.*'poor').*scale="):
+            read(text, **options)
+    assert read(text, scale=["Poor", "Fair", "Good"]).values[:3, 0].tolist() == [3, 1, 2]
+    assert read(text, scale={"poor": -1, "fair": 0, "good": 1}).values[:3, 0].tolist() == [1, -1, 0]
+    with pytest.raises(ValueError, match="Line 5, column 'q' holds 'agre'"):
+        read(column("Agree", "Disagree", "Agree", "Agre"))
+    with pytest.warns(wg.DataWarning, match="a, b hold words of no known scale"):
+        read("n,a,b\n" + "1,hot,cold\n2,cold,hot\n" * 3)
+
+
+def test_every_column_is_accounted_for():
+    table = pickle.loads(pickle.dumps(wg.read_responses(FORMS / "qualtrics.csv")))
+    assert table.id_name == "ResponseId"
+    assert list(table.other) == ["StartDate", "Progress", "Duration (in seconds)"]
+    assert all(name in repr(table) for name in [*table.items, *table.left_out])
+    assert wg.read_responses(FORMS / "google-forms.csv").left_out["Comments"] == "free text"
+
+
+def test_surveymonkeys_two_header_rows(read):
+    table = read(
+        "Respondent ID,Like it?,Which?,,Rate,,Why?\n,Response,Tea,Milk,Taste,Price,Open-Ended Response\n"
+        "11,Yes,Tea,,5,1,because\n12,No,,Milk,2,2,\n13,Yes,Tea,Milk,4,3,no idea at all\n"
+    )
+    assert table.items == ["Like it?", "Which?: Tea", "Which?: Milk", "Rate: Taste", "Rate: Price"]
+    assert table.values.tolist() == [[1, 1, 0, 5, 1], [0, 0, 1, 2, 2], [1, 1, 1, 4, 3]]
+
+
+def test_an_identifier_is_known_by_its_values(read):
+    rows = "".join(f"{100 + i},{i % 5},{i % 3}\n" for i in range(12))
+    assert read("laufnummer,a,b\n" + rows).items == ["a", "b"]
+    assert read(rows).items == ["V2", "V3"]
+
+
+@pytest.mark.parametrize(
+    ("items", "expected"),
+    [("Q2:Q4", "234"), ("q4, Q1", "41"), (["Q1", "Q3:Q4"], "134"), ("Q*", "1234"), ("Q[13]", "13")],
+)
+def test_items_by_name_range_and_pattern(items, expected):
+    table, clean = (wg.read_responses(FORMS / "clean.csv", one) for one in (items, None))
+    assert table.items == [f"Q{digit}" for digit in expected]
+    np.testing.assert_array_equal(table.values, clean.values[:, [int(d) - 1 for d in expected]])
+
+
+@pytest.mark.parametrize(
+    ("items", "message"), [("Q1:Q9", "'Q9'"), ("Q3:Q1", "backwards"), ("", "empty")]
+)
+def test_items_that_are_not_there(items, message):
+    with pytest.raises(ValueError, match=message):
+        wg.read_responses(FORMS / "clean.csv", items)
+
+
+def test_warnings_of_codes_and_of_a_swamping_column(read):
+    rows = [f"{1 + i % 5},{1 + i % 4},{1 + i % 3},{20 + 7 * i % 50}" for i in range(40)]
+    with pytest.warns(wg.DataWarning, match="age.*swamp"):
+        read("\n".join(["a,b,c,age", *rows]))
+    for code in (999, 9, -1):
+        with pytest.warns(wg.DataWarning, match=rf"missing=\[{code}\]"):
+            read("\n".join(["a,b,c,age", *rows, f"{code},1,1,30"]), exclude="age")
+
+
+def test_the_long_layout(read):
+    text = "who,what,said,sex\nb,x,Yes,f\na,x,No,m\nb,y,No,f\n"
+    with pytest.raises(ValueError, match="long_columns="):
+        read(text, layout="long")
+    options = {"layout": "long", "long_columns": ["who", "what", "said"]}
+    table = read(text, **options)
+    np.testing.assert_array_equal(table.values, [[1, 0], [0, np.nan]])
+    assert (table.ids.tolist(), table.other["sex"].tolist()) == (["b", "a"], ["f", "m"])
+    with pytest.raises(ValueError, match=r"twice: at line 2.*line 5"):
+        read(text + "b,x,No,f\n", **options)

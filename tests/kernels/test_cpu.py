@@ -1,0 +1,74 @@
+"""Each Numba twin against its portable kernel."""
+
+import numpy as np
+import pytest
+import scipy.sparse
+import torch
+from threadpoolctl import threadpool_limits
+
+import wlcm_gpu as wg
+from tests.kernels.twins import CALLS, assert_twins, random_block
+from tests.support import python
+from wlcm_gpu._kernels import cpu
+from wlcm_gpu._rows.sparse import as_csr
+
+SHAPES = [(1, 1, 1), (1, 3, 5), (2, 1001, 3), (1, 700, 50), (3, 65, 129), (1, 2500, 530)]
+
+
+@pytest.mark.parametrize("call", CALLS)
+@pytest.mark.parametrize("dtype", ["bool", "int8", "uint8", "int16", "float32", "int64", "float64"])
+def test_dense_twins(call, dtype):
+    for shape in SHAPES:
+        for plain in (True, False):
+            assert_twins(cpu.FUSED, call, random_block(shape, dtype, plain))
+
+
+@pytest.mark.parametrize("call", CALLS)
+def test_strided_rows(call):
+    block = random_block((2, 90, 70), "float32", plain=False)
+    for values in (np.asfortranarray(block.values), np.repeat(block.values, 2, 2)[..., ::2]):
+        assert_twins(cpu.FUSED, call, block._replace(values=values))
+
+
+@pytest.mark.parametrize("call", [call for call in CALLS if call[0] in ("project", "gram_product")])
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.parametrize("plain", [True, False])
+def test_sparse_twins(call, dtype, plain):
+    block = random_block((1, 900, 200), dtype, plain)
+    dense = block.values[0] * (
+        np.random.default_rng(0).random((900, 200)) < np.arange(900)[:, None] / 2000
+    )
+    csr = as_csr(scipy.sparse.csr_array(dense))
+    assert_twins(
+        cpu.FUSED_SPARSE, call, block._replace(values=csr, frame=block.frame._replace(shift=None))
+    )
+
+
+def test_cpu_tensors_take_the_fused_path():
+    data = wg.simulate("binomial", 30_000, 50, 3, 4, dtype="int8", library="torch", random_state=0)
+    fit = wg.sck(data.responses, 3, random_state=0)
+    assert fit.info.kernel == "fused"
+    assert isinstance(fit.labels, torch.Tensor)
+    assert wg.metrics.hamming_error(data.labels, fit.labels) == 0
+
+
+def test_the_callers_thread_limit_is_kept(monkeypatch):
+    monkeypatch.setattr(cpu.runtime, "_pool", lambda _: pytest.fail("a second thread was used"))
+    data = wg.simulate("binomial", 100_000, 50, 3, 4, dtype="int8", random_state=0)
+    with threadpool_limits(1):
+        assert wg.metrics.hamming_error(data.labels, wg.sck(data.responses, 3).labels) == 0
+
+
+def test_without_a_folder_for_the_cache_and_with_the_narrowest_vectors():
+    code = """
+import numba.core.caching as caching
+caching.CacheImpl._locator_classes = []  # as if no folder could be written to
+from tests.kernels.twins import CALLS, assert_twins, random_block
+from wlcm_gpu._kernels import cpu
+assert cpu.simd.VECTOR_BYTES == 16
+for call in CALLS:
+    assert_twins(cpu.FUSED, call, random_block((2, 300, 37), "int8", False))
+print(type(cpu.dense.sweep._cache).__name__)
+"""
+    generic = {"NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": ""}
+    assert python("-c", code, env=generic).stdout.strip() == "NullCache"

@@ -1,0 +1,51 @@
+"""Compare a fused kernel with the portable one on a random block."""
+
+import numpy as np
+
+from wlcm_gpu._core.block import Block, Frame
+from wlcm_gpu._core.checks import compute_dtype
+from wlcm_gpu._core.place import HOST, to_host
+from wlcm_gpu._kernels.portable import PORTABLE
+
+# A kernel, the leading shape of its vectors, and its further arguments.
+CALLS = [
+    ("gram", None),
+    ("project", (3,)),
+    ("project", (19,)),
+    ("gram_product", (2,), False),
+    ("gram_product", (7,), True),
+    ("gram_product", (22,), True),
+    ("assign_sum", (1, 1), None),
+    ("assign_sum", (3, 5), "labels"),
+    ("assign_sum", (2, 19), "distances"),
+]
+
+
+def random_block(shape, dtype, plain, place=HOST):
+    """Values over the dtype's range; unless `plain`, with a scale, a shift and weights."""
+    rng, real = np.random.default_rng(0), compute_dtype(dtype)
+    low, high = {"bool": (0, 2), "uint8": (0, 256)}.get(dtype, (-128, 128))
+    values = place.put(rng.integers(low, high, shape).astype(dtype))
+    if plain:
+        return Block(values, None, 0, Frame(real), place)
+    problems, n, j = shape
+    scale, shift = np.full((problems, 1, 1), 0.25), rng.normal(size=(problems, 1, j))
+    weights = rng.integers(0, 4, (problems, n)) / 2
+    frame = Frame(real, place.put(scale, real), place.put(shift, real))
+    return Block(values, place.put(weights, real), 0, frame, place)
+
+
+def assert_twins(kernels, call, block):
+    name, lead, *args = call
+    problems, _, j = block.values.shape
+    if lead:  # sixteenths keep most sums exact, so that rounding decides no label
+        vectors = np.random.default_rng(1).integers(-64, 64, (problems, *lead, j)) / 16
+        args.insert(0, block.place.put(vectors, block.frame.dtype))
+    found, expected = (getattr(k, name)(block, *args) for k in (kernels, PORTABLE))
+    assert (found.rows is None) == (expected.rows is None)
+    kept = [] if found.rows is None else [(found.rows, expected.rows)]
+    tolerance = 100 * np.finfo(block.frame.dtype).eps
+    for one, other in [*zip(found.sums, expected.sums, strict=True), *kept]:
+        one, other = to_host(one), to_host(other)
+        assert one.shape == other.shape
+        np.testing.assert_allclose(one, other, rtol=0, atol=tolerance * np.abs(other).max())

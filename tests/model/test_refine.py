@@ -1,0 +1,130 @@
+import numpy as np
+import pytest
+import scipy.sparse
+from scipy import special, stats
+
+import wlcm_gpu as wg
+from tests.support import assert_same_classes, assert_same_fit, with_gaps
+from wlcm_gpu._core.place import to_host
+
+
+def log_densities(family, responses, theta, variances=None):
+    """(N, K), from SciPy's distributions. Gaps count for nothing."""
+    x, mean = responses[..., None], theta[None]
+    cells = {
+        "bernoulli": lambda: stats.bernoulli.logpmf(x, mean),
+        "binomial": lambda: stats.binom.logpmf(x, 5, mean / 5),
+        "poisson": lambda: stats.poisson.logpmf(x, mean),
+        "normal": lambda: stats.norm.logpdf(x, mean, np.sqrt(variances)[:, None]),
+        "exponential": lambda: stats.expon.logpdf(x, scale=mean),
+        "signed": lambda: stats.bernoulli.logpmf((x + 1) / 2, (mean + 1) / 2),
+    }[family]()
+    return np.where(np.isnan(x), 0, cells).sum(axis=1)
+
+
+def refined(responses, k=3, family="auto", **options):
+    return wg.refine(responses, wg.sck(responses, k, random_state=0, **options), family, **options)
+
+
+@pytest.mark.parametrize(
+    ("family", "n", "rho"),
+    [("bernoulli", 2000, 0.1), ("poisson", 600, 0.3), ("binomial", 600, 0.3)],
+)
+def test_nearly_as_good_as_knowing_theta(family, n, rho):
+    ours = oracle = 0
+    for seed in range(8):
+        data = wg.simulate(family, n, rho=rho, random_state=seed)
+        ours += wg.metrics.hamming_error(data.labels, refined(data.responses).labels)
+        best = log_densities(family, data.responses, data.theta).argmax(axis=1)
+        oracle += np.mean(best != data.labels)
+    assert ours <= 1.4 * oracle
+
+
+@pytest.mark.parametrize("gaps", [0, 0.2])
+@pytest.mark.parametrize(
+    ("family", "rho"),
+    [
+        ("bernoulli", 0.8),
+        ("binomial", 4),
+        ("poisson", 3),
+        ("normal", 1),
+        ("exponential", 2),
+        ("signed", 0.8),
+    ],
+)
+def test_the_likelihood_is_scipys_and_never_falls(family, rho, gaps):
+    responses = with_gaps(wg.simulate(family, 900, 25, 3, rho, random_state=0).responses, gaps)
+    fit = refined(responses, nan_policy="omit")
+    assert fit.family == family
+    variances = None if family != "normal" else fit.rule.variances[0, 0]
+    joint = log_densities(family, responses, fit.theta, variances) + np.log(fit.class_shares)
+    posterior = special.softmax(joint, axis=1)
+    assert fit.log_likelihood == pytest.approx(special.logsumexp(joint, axis=1).sum(), rel=1e-7)
+    np.testing.assert_allclose(fit.predict_proba(responses), posterior, atol=1e-6)
+    np.testing.assert_array_equal(fit.labels, joint.argmax(axis=1))
+    assert fit.entropy == pytest.approx(
+        1 - special.entr(posterior).sum() / 900 / np.log(3), abs=1e-6
+    )
+    count = 25 * (3 + (family == "normal")) + 2
+    assert fit.aic == pytest.approx(2 * count - 2 * fit.log_likelihood)
+    assert fit.bic == pytest.approx(np.log(900) * count - 2 * fit.log_likelihood)
+    assert (np.diff(fit.history) >= -1e-8).all()
+
+
+def test_categorical_items_against_their_own_frequencies():
+    rng = np.random.default_rng(0)
+    labels, chances = rng.integers(2, size=800), rng.dirichlet([0.3] * 4, (2, 60))
+    levels = (rng.random((800, 60, 1)) > chances.cumsum(axis=2)[labels]).sum(axis=2)
+    fit = refined(levels + 1, 2)
+    assert fit.family == "categorical"
+    assert_same_classes(fit.labels, labels)
+    counts = [(levels[labels == c][..., None] == np.arange(4)).sum(axis=0) for c in (0, 1)]
+    expected = sum(special.xlogy(n, n / n.sum(axis=1, keepdims=True)).sum() for n in counts)
+    expected += special.xlogy(np.bincount(labels), np.bincount(labels) / 800).sum()
+    assert fit.log_likelihood == pytest.approx(expected, rel=1e-6)
+
+
+def test_two_thousand_items_at_the_edge_of_the_range():
+    theta = np.random.default_rng(0).choice([0, 0.5, 1], (2000, 3))
+    data = wg.simulate("bernoulli", 90, theta=theta, random_state=0)
+    fit = refined(data.responses)
+    assert_same_classes(fit.labels, data.labels)
+    assert np.isfinite(fit.log_likelihood)
+    np.testing.assert_allclose(fit.predict_proba(1 - data.responses).sum(axis=1), 1)
+
+
+def test_uniform_says_what_it_uses():
+    fit = refined(wg.simulate("uniform", 300, 60, 3, 2, random_state=0).responses, family="uniform")
+    assert (fit.family, fit.likelihood) == ("uniform", "exponential")
+    assert "exponential" in repr(fit)
+
+
+@pytest.mark.parametrize("family", ["binomial", "poisson", "normal", "categorical"])
+def test_weights_and_sparse_rows(family):
+    responses = wg.simulate("binomial", 500, 30, 3, 3, random_state=0).responses
+    weights = np.arange(500) % 3
+    weighted = refined(responses, family=family, sample_weight=weights)
+    repeated = refined(np.repeat(responses, weights, axis=0), family=family)
+    assert weighted.bic == pytest.approx(repeated.bic, rel=1e-6)
+    np.testing.assert_allclose(weighted.theta, repeated.theta, atol=1e-3)
+    sparse = refined(scipy.sparse.csr_array(responses), family=family)
+    assert_same_fit(sparse, refined(responses, family=family))
+
+
+def test_refine_on_every_library(xp, clear):
+    fit, expected = refined(xp.put(clear.responses)), refined(clear.responses)
+    assert_same_fit(fit, expected)
+    found = to_host(fit.predict_proba(xp.put(clear.responses)))
+    np.testing.assert_allclose(found, expected.predict_proba(clear.responses), atol=1e-4)
+
+
+def test_what_cannot_be_refined_is_refused(clear):
+    fit = wg.sck(clear.responses, 3, random_state=0)
+    with pytest.raises(ValueError, match=r"takes 0 and 1.*row 0"):
+        wg.refine(clear.responses, fit, "bernoulli")
+    with pytest.raises(ValueError, match="whole numbers"):
+        wg.refine(clear.responses, fit, "poisson").predict(clear.responses - 0.5)
+    with pytest.raises(ValueError, match="same weights"):
+        wg.refine(clear.responses, wg.sck(clear.responses, 3, sample_weight=np.ones(600)))
+    with pytest.raises(ValueError, match="not a batch"):
+        refined(clear.responses[None])

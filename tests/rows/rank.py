@@ -1,0 +1,52 @@
+"""One of three gloo ranks, started by test_sharded.py with its rank and a store's path."""
+
+import datetime
+import os
+import sys
+
+import numpy as np
+import pytest
+import scipy.sparse
+import torch
+import torch.distributed as dist
+
+import wlcm_gpu as wg
+from tests.rows.problem import N, assert_all_functions_agree, sorted_problem
+from tests.support import with_gaps
+from wlcm_gpu._core.monitor import Monitor
+
+rank, timeout = int(sys.argv[1]), datetime.timedelta(seconds=120)
+dist.init_process_group("gloo", f"file://{sys.argv[2]}", timeout, world_size=3, rank=rank)
+group, data = dist.group.WORLD, sorted_problem()
+
+empty_first, class_each = (0, 0, 100, N), (0, 7000, N - 12, N)
+for edges, kind in (
+    (empty_first, torch.tensor),
+    (class_each, scipy.sparse.csr_array),
+    (class_each, np.array),
+):
+    own = slice(*edges[rank : rank + 2])
+    assert_all_functions_agree(kind(data.responses[own]), own, group=group)
+mine, holes = data.responses[own].astype(float), with_gaps(data.responses, 0.2)
+fit = wg.sck(holes[own], 3, nan_policy="omit", group=group)
+np.testing.assert_array_equal(fit.labels, data.labels[own])
+print("agreed")
+
+bad = mine.copy()
+bad[-1, 2] = np.nan if rank == 1 else 0
+for rows, k, message in [
+    (bad, 3, f"row {N - 13}, column 2"),
+    (mine[0] if rank == 2 else mine, 3, "On rank 2.*1-D"),
+    (mine[:, rank:], 3, "number of items"),
+    (mine, 3 + rank, "differ in their options"),
+]:
+    with pytest.raises(ValueError, match=message):
+        wg.sck(rows, k, group=group)
+print("raised together", flush=True)
+
+if rank == 1:
+    Monitor.tick = lambda *_: os._exit(0)
+with pytest.raises(wg.DeviceError, match="another rank died"):
+    wg.sck(mine, 3, group=group)
+print("outlived a rank", flush=True)
+os._exit(0)  # a broken group cannot be shut down

@@ -1,0 +1,30 @@
+import numpy as np
+import pytest
+from sklearn.cluster import KMeans
+
+from wlcm_gpu._model.job import Options, open_job
+from wlcm_gpu._solvers.lloyd import lloyd
+
+POINTS = np.random.default_rng(0).normal(size=(500, 4))
+KERNELS = pytest.mark.parametrize("kernel", ["portable", "fused"])
+
+
+@KERNELS
+def test_starts_advance_together_and_end_where_scikit_learns_do(kernel):
+    starts = POINTS[:15].reshape(3, 5, 4)
+    with open_job(POINTS, Options(kernel=kernel)) as job:
+        runs, _ = lloyd(job.rows, starts[None], 200, 0)
+    assert job.rows.monitor.passes == runs.iterations.max()
+    for start, means in zip(starts, runs.means[0], strict=True):
+        np.testing.assert_allclose(means, KMeans(5, init=start, tol=0).fit(POINTS).cluster_centers_)
+
+
+@KERNELS
+@pytest.mark.parametrize("max_iter", [1, 100])
+def test_empty_classes_are_reseeded(kernel, max_iter):
+    start = np.array([[0] * 4, [50] * 4, [60] * 4, [0] * 4], float)
+    with open_job(POINTS, Options(kernel=kernel)) as job:
+        runs, labels = lloyd(job.rows, start[None, None], max_iter, 0, label=True)
+    assert runs.sizes.all()
+    np.testing.assert_array_equal(np.bincount(labels.collect().ravel()), runs.sizes.ravel())
+    assert np.isfinite(runs.means).all()

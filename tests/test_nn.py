@@ -1,0 +1,82 @@
+import numpy as np
+import pytest
+import torch
+
+import wlcm_gpu as wg
+from wlcm_gpu.nn import LatentClasses
+
+
+@pytest.fixture
+def x(clear):
+    return torch.tensor(clear.responses)
+
+
+@pytest.mark.parametrize(("scale", "offset"), [(1, 0), (1e20, 0), (0.1, 1e4)])
+def test_it_holds_the_sck_fit(scale, offset):
+    x = wg.simulate("poisson", 600, 60, 3, 1, dtype="float32", library="torch", random_state=0)
+    x = x.responses * scale + offset
+    fit, module = wg.sck(x, 3, random_state=0), LatentClasses(60, 3).fit(x, random_state=0)
+    assert module(x.reshape(20, 30, 60)).shape == (20, 30, 3)
+    assert torch.equal(module(x).argmax(dim=-1), fit.labels)
+    torch.testing.assert_close(module.theta, fit.theta)
+    torch.testing.assert_close(module.embed(x), fit.embed(x), atol=1e-5, rtol=0)
+    with torch.autocast("cpu", torch.bfloat16):
+        assert torch.equal(module.predict(x), fit.labels)
+    assert not list(module.parameters())
+
+
+def test_fewer_items_than_classes_and_no_noise():
+    x = torch.tensor([[1.0], [1], [1], [5], [5], [9]])
+    module = LatentClasses(1, 3).fit(x)
+    assert module.predict(x).tolist() == [0, 0, 0, 1, 1, 2]
+    assert module.embed(x).shape == (6, 3)
+
+
+def test_gradients_are_those_of_finite_differences(x):
+    module = LatentClasses(60, 3).fit(x).double()
+    assert torch.autograd.gradcheck(module, x[:2].double().requires_grad_())
+
+
+def test_trainable_values_learn_and_survive_a_new_fit(x):
+    module = LatentClasses(60, 3, trainable=True)
+    optimiser = torch.optim.Adam(module.parameters(), 0.1)
+    with torch.inference_mode():
+        module.fit(x, random_state=0)
+    wanted = (module.predict(x) + 1) % 3
+    for _ in range(100):
+        optimiser.zero_grad()
+        torch.nn.functional.cross_entropy(module(x), wanted).backward()
+        optimiser.step()
+    assert (module.predict(x) == wanted).float().mean() > 0.95
+
+
+@pytest.mark.parametrize("trainable", [False, True])
+def test_a_state_dict_loads_into_an_unfitted_module(x, trainable):
+    fitted = torch.nn.Sequential(LatentClasses(60, 3).fit(x))
+    fresh = torch.nn.Sequential(LatentClasses(60, 3, trainable=trainable))
+    with pytest.raises(RuntimeError, match="not fitted"):
+        fresh(x)
+    fresh.load_state_dict(fitted.state_dict())
+    assert torch.equal(fresh(x), fitted(x))
+    fresh.load_state_dict(torch.nn.Sequential(LatentClasses(60, 3)).state_dict())
+    with pytest.raises(RuntimeError, match="not fitted"):
+        fresh(x)
+
+
+def test_to_compile_and_export(x):
+    module = LatentClasses(60, 3).fit(x)
+    expected = module(x)
+    torch.testing.assert_close(
+        torch.compile(module, fullgraph=True)(x), expected, atol=1e-3, rtol=1e-4
+    )
+    program = torch.export.export(module, (x,), dynamic_shapes=[{0: torch.export.Dim("n")}])
+    torch.testing.assert_close(program.module()(x[:7]), expected[:7])
+    assert module.to(torch.float64)(x).dtype == torch.float64
+    np.testing.assert_array_equal(
+        module.to(torch.bfloat16).predict(x.bfloat16()), expected.argmax(1)
+    )
+
+
+def test_a_wrong_width_is_named(x):
+    with pytest.raises(ValueError, match="59 items"):
+        LatentClasses(59, 3).fit(x)
