@@ -108,7 +108,11 @@ def main(argv: Sequence[str] | None = None) -> None:
     place, stop, rows = harness.place_of(args), 2 if args.tiny else None, []
 
     def sized(size: dict[str, Any]) -> dict[str, Any]:
-        return size | {"N": size["N"] // 50, "J": size["J"] // 10, "l": 3} if args.tiny else size
+        return (
+            size | {"N": size["N"] // 50, "J": size["J"] // 10, "l": 3, "rho": 9}
+            if args.tiny
+            else size
+        )
 
     for sweep, value in tqdm(
         [(s, v) for s, values in SWEEPS.items() for v in values[:stop]], "sweeps"

@@ -17,6 +17,10 @@ settings.register_profile(
 )
 settings.load_profile("seeded")
 
+# Workers inherit these. They share the cores, so their idle threads must sleep rather than spin.
+os.environ.setdefault("OMP_WAIT_POLICY", "passive")
+os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "4")
+
 PLACES = ["numpy", "torch", "strict-device1", "strict-no_float64", "torch-cuda", "cupy-cuda"]
 
 

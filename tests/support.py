@@ -47,6 +47,7 @@ def with_gaps(responses, share, seed=0):
 def python(*args, env=None, timeout=300, check=True, **options):
     """Run a fresh interpreter that can import the package and the tests."""
     variables = {**os.environ, "PYTHONPATH": str(ROOT), **(env or {})}
+    variables.pop("PYTEST_XDIST_WORKER", None)  # a pytest started from here is no worker
     done = subprocess.run(
         [sys.executable, *map(str, args)],
         env=variables,

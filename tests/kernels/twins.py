@@ -1,10 +1,10 @@
-"""Compare a fused kernel with the portable one on a random block."""
+"""Compare a fused kernel with the portable one, in float64, on a random block."""
 
 import numpy as np
 
 from wlcm_gpu._core.block import Block, Frame
 from wlcm_gpu._core.checks import compute_dtype
-from wlcm_gpu._core.place import HOST, to_host
+from wlcm_gpu._core.place import HOST, is_array, to_host
 from wlcm_gpu._kernels.portable import PORTABLE
 
 # A kernel, the leading shape of its vectors, and its further arguments.
@@ -41,7 +41,10 @@ def assert_twins(kernels, call, block):
     if lead:  # sixteenths keep most sums exact, so that rounding decides no label
         vectors = np.random.default_rng(1).integers(-64, 64, (problems, *lead, j)) / 16
         args.insert(0, block.place.put(vectors, block.frame.dtype))
-    found, expected = (getattr(k, name)(block, *args) for k in (kernels, PORTABLE))
+    found = getattr(kernels, name)(block, *args)
+    exact = block._replace(frame=block.frame._replace(dtype="float64"))
+    wide = [block.place.put(arg, "float64") if is_array(arg) else arg for arg in args]
+    expected = getattr(PORTABLE, name)(exact, *wide)
     assert (found.rows is None) == (expected.rows is None)
     kept = [] if found.rows is None else [(found.rows, expected.rows)]
     tolerance = 100 * np.finfo(block.frame.dtype).eps

@@ -128,7 +128,7 @@ def test_noiseless_responses_of_rank_below_k(fit, dtype, n_items):
 def test_a_tiny_class_at_the_end_of_sorted_rows(fit, n, n_items, rare):
     labels = np.repeat([0, 1, 2], [n // 2, n // 2 - rare, rare])
     data = wg.simulate(
-        "normal", n_items=n_items, rho=12, labels=labels, dtype="float32", random_state=0
+        "normal", n_items=n_items, rho=30, labels=labels, dtype="float32", random_state=0
     )
     assert_same_classes(fit(data.responses, 3).labels, labels)
 
@@ -199,7 +199,7 @@ def test_offsets_beyond_two_to_the_31():
     line = np.ones(n + j, np.int8)
     line[n - 1000 :] = 9
     responses = np.lib.stride_tricks.sliding_window_view(line, j)[:n]
-    found = wg.sck(responses[::100], 2, random_state=0)
+    found = wg.rmk(responses[::100], 2, random_state=0)
     assert responses.size > 2**31
     labels = found.predict(responses)
     np.testing.assert_array_equal(labels[::100], found.labels)

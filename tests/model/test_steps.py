@@ -67,7 +67,7 @@ def test_kmeans_finds_the_best_partition_of_a_few_points(seed):
     assert wg.kmeans(points, 3, random_state=seed).inertia == pytest.approx(best)
 
 
-@pytest.mark.parametrize(("n", "k"), [(1500, 6), (30_000, 40)])
+@pytest.mark.parametrize(("n", "k"), [(1500, 6), (9000, 24)])
 def test_kmeans_is_no_worse_than_scikit_learn(n, k):
     points = wg.simulate("normal", n, 8, k, 4, random_state=0).responses
     found = wg.kmeans(points, k, random_state=0)

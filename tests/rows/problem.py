@@ -15,7 +15,8 @@ N = 12_000
 def sorted_problem():
     """Rows sorted by class, with a class of 0.1% at the end."""
     labels = np.repeat([0, 1, 2], [7000, 4988, 12])
-    return wg.simulate("poisson", n_items=40, rho=60, labels=labels, dtype="int8", random_state=0)
+    theta = 0.3 + np.repeat(np.diag([10, 10, 70]), [14, 13, 13], axis=0)
+    return wg.simulate("poisson", theta=theta, labels=labels, dtype="int8", random_state=0)
 
 
 def assert_all_functions_agree(rows, own=slice(None), **options):

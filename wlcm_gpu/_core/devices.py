@@ -39,7 +39,7 @@ def _first_that_works(name: str) -> Place:
             continue
         try:
             return resolve(name, library)
-        except DeviceError as error:
+        except (DeviceError, ImportError) as error:
             reasons.append(str(error))
     raise DeviceError(" ".join(reasons))
 

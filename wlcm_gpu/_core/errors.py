@@ -54,8 +54,9 @@ def require(module: str, extra: str) -> Any:
     try:
         return importlib.import_module(module)
     except ImportError as error:
+        cause = str(error).strip("=\n ").rpartition("\n")[2].strip()
         raise MissingExtraError(
-            f"This needs {module}, which cannot be imported ({error}). "
+            f"This needs {module}, which cannot be imported ({cause}). "
             f"Install it with {install_command(extra)}."
         ) from error
 

@@ -93,8 +93,8 @@ def as_utf8(data: bytes, encoding: str | None, notes: list[str]) -> bytes:
     elif not data.isascii():
         data = _guessed(data, notes).encode()
     data = data.removeprefix(codecs.BOM_UTF8)
-    head = data[:4096]
-    if len(re.findall(rb"[\x00-\x08\x0e-\x19]", head)) > 4 + len(head) // 20:
+    head = data[:4096].decode(errors="ignore")
+    if len(re.findall(r"[\x00-\x08\x0e-\x19]", head)) > 4 + len(head) // 20:
         raise InputError(
             "The file is neither text nor Excel, SPSS, Stata, Parquet, .npy or .npz. "
             "Export it in one of those forms, or pass encoding=."

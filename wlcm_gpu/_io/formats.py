@@ -59,7 +59,7 @@ def _excel(data: bytes, form: Form) -> Sheet:
         if form.sheet is not None and form.sheet not in book.sheet_names:
             raise InputError(f"sheet is {form.sheet!r}; pass one of {listing(book.sheet_names)}.")
         names = book.sheet_names if form.sheet is None else [form.sheet]
-        sheets = book.parse(names, header=None, dtype=object, keep_default_na=False)
+        sheets = pd.read_excel(book, names, header=None, dtype=object, keep_default_na=False)
         others = [name for name in book.sheet_names if name in sheets and sheets[name].size]
     if not others:
         raise InputError("The workbook is empty. Export it again.")

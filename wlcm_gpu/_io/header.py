@@ -34,6 +34,14 @@ def is_answer(word: str, own: frozenset[str]) -> bool:
     return word in own or is_number(word) or stem(word) in KNOWN or number(word, ".") is not None
 
 
+def _is_given(cell: str) -> bool:
+    return cell not in NO_ANSWER and not declines(cell)
+
+
+def _is_word(cell: str) -> bool:
+    return not is_number(cell) and number(cell, ".") is None
+
+
 def usual_width(rows: list[Row]) -> int:
     """The number of fields in most rows that are not empty; on a tie, the larger."""
     widths = collections.Counter(len(row) for row in rows if any(map(str.strip, row)))
@@ -83,10 +91,14 @@ class _Grid:
         self.rows = [[plain(cell) for cell in (row + [""] * shown)[:shown]] for row in rows]
         self.body = self.rows[min(len(rows) // 2, _SEARCHED_ROWS) :]
         self.columns = [j for j in range(shown) if self._holds_answers(j)]
+        self.numeric = {j for j in self.columns if not any(map(_is_word, self._given(j)))}
         self.first_full = next(i for i in range(len(rows)) if not self._is_title(i))
 
+    def _given(self, j: int) -> list[str]:
+        return [row[j] for row in self.body if _is_given(row[j])]
+
     def _holds_answers(self, j: int) -> bool:
-        cells = [row[j] for row in self.body if row[j] not in NO_ANSWER and not declines(row[j])]
+        cells = self._given(j)
         return 2 * sum(is_answer(cell, self.own) for cell in cells) > len(cells)
 
     def _is_title(self, i: int) -> bool:
@@ -98,9 +110,11 @@ class _Grid:
 
     def _count(self, i: int) -> tuple[int, int]:
         """A row's labels and answers, in the columns of answers."""
-        cells = [self.rows[i][j] for j in self.columns]
-        cells = [cell for cell in cells if cell not in NO_ANSWER and not declines(cell)]
-        answers = sum(is_answer(cell, self.own) for cell in cells)
+        cells = {j: self.rows[i][j] for j in self.columns if _is_given(self.rows[i][j])}
+        answers = sum(  # over a column of numbers, even "No" is a name
+            is_answer(cell, self.own) and not (j in self.numeric and _is_word(cell))
+            for j, cell in cells.items()
+        )
         return len(cells) - answers, answers
 
     def _is_marked(self, i: int) -> bool:

@@ -42,7 +42,8 @@ class Rows(ABC):
         self.n_problems, self.n_rows, self.n_items = shape
         self.dtype = dtype
         self.place = place
-        self.frame = Frame(compute_dtype(dtype))
+        narrow = compute_dtype(dtype) == "float32" or not place.has_float64
+        self.frame = Frame("float32" if narrow else "float64")
 
     @property
     def n_local_rows(self) -> int:

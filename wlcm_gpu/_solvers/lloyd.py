@@ -83,17 +83,23 @@ def lloyd(
 
 def _reseed(rows: Rows, centers: Host, means: Host, sizes: Host) -> tuple[Host, Host]:
     """Move each start's first empty class to the row that is served worst, if any is not exact."""
-    width = centers.shape[1] * centers.shape[2]
-    distances = rows.scan(rows.kernels.assign_sum, centers, "distances", width=width).rows
-    largest, where = distances.scan(sampling.farthest).picks
-    worst = np.take_along_axis(where, largest.argmax(axis=1)[:, None], axis=1)[:, 0]
     lacking = (sizes == 0).any(axis=2)
-    wanted, order = np.unique(np.where(lacking, worst, 0), return_inverse=True)
-    taken = rows.replace(weights=None).take(wanted[None])
-    points = to_host(sampling.rows_at(taken.block(), taken.place.put(order.reshape(worst.shape))))
+    points, distances = worst_served(rows, centers, lacking)
     rounding = 16 * np.finfo(rows.frame.dtype).eps * np.vecdot(points, points)
-    reseeded = lacking & (largest.max(axis=1) > rounding)
+    reseeded = lacking & (distances > rounding)
     problems, starts = np.nonzero(reseeded)
     means = means.copy()
     means[problems, starts, sizes[reseeded].argmin(axis=1)] = points[reseeded]
     return means, reseeded
+
+
+def worst_served(rows: Rows, centers: Host, wanted: Host | bool = True) -> tuple[Host, Host]:
+    """The row (B, S, J) farthest from each `wanted` start's centres, and its squared distance."""
+    width = centers.shape[1] * centers.shape[2]
+    distances = rows.scan(rows.kernels.assign_sum, centers, "distances", width=width).rows
+    largest, where = distances.scan(sampling.farthest).picks
+    worst = np.take_along_axis(where, largest.argmax(axis=1)[:, None], axis=1)[:, 0]
+    distinct, order = np.unique(np.where(wanted, worst, 0), return_inverse=True)
+    taken = rows.replace(weights=None).take(distinct[None])
+    points = sampling.rows_at(taken.block(), taken.place.put(order.reshape(worst.shape)))
+    return to_host(points), largest.max(axis=1)

@@ -5,17 +5,19 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._core.place import Host
-from .lloyd import Runs, lloyd
+from .lloyd import Runs, lloyd, worst_served
 from .seeding import plus_plus
 
 TOLERANCE = 1e-9
 
 # Set with benchmarks.accuracy, on simulated sets and the paper's two surveys.
 _WORK = 2**26  # multiply-adds in one step of all starts together, where 3 starts allow it
+_FREE_WORK = 2**14  # as many take no longer than the step's own Python
 _FIRST_STARTS = 8
 _ROUND_STARTS = 48
 _SHAKES = (0.5, 0.25, 0.12, 0.06)  # of the root-mean-square residual
 _CLEARLY_WORSE = 0.05
+_IDLE = 0.25  # of a class's even share of the yardstick
 
 
 class Effort(NamedTuple):
@@ -34,18 +36,30 @@ def _affordable(sample: Any, k: int, most: int) -> int:
 
 def first_starts(sample: Any, k: int, rng: np.random.Generator) -> Host:
     """The seeds that every fit tries."""
-    return plus_plus(sample, k, _affordable(sample, k, _FIRST_STARTS), rng)
+    free = min(_FREE_WORK // (k * sample.n_stored // sample.n_problems + 1), _ROUND_STARTS)
+    return plus_plus(sample, k, _affordable(sample, k, max(_FIRST_STARTS, free)), rng)
+
+
+def _yardstick(runs: Runs) -> Host:
+    """(B, 1): what a difference in the objective is measured against.
+
+    In many dimensions most of the objective is noise that no partition removes, so this is the
+    smaller of the objective and what the classes explain.
+    """
+    explained = runs.explained().max(axis=1, keepdims=True)
+    least = runs.objective.min(axis=1, keepdims=True)
+    return np.minimum(least, explained) + 1e-4 * explained + 1e-300
 
 
 def _excess(runs: Runs) -> Host:
-    """How far each start is behind the best, (B, S).
+    """How far each start is behind the best, (B, S)."""
+    return (runs.objective - runs.objective.min(axis=1, keepdims=True)) / _yardstick(runs)
 
-    In many dimensions most of the objective is noise that no partition removes, so a difference
-    is measured against the smaller of the objective and what the classes explain.
-    """
-    least = runs.objective.min(axis=1, keepdims=True)
-    explained = runs.explained().max(axis=1, keepdims=True)
-    return (runs.objective - least) / (np.minimum(least, explained) + 1e-4 * explained + 1e-300)
+
+def _merge_costs(runs: Runs) -> Host:
+    """(B, S, K, K): what merging two classes adds to the objective (Ward's criterion)."""
+    sizes = runs.sizes[..., None]
+    return separations(runs.means) * (sizes * sizes.mT / np.fmax(sizes + sizes.mT, 1e-300) + 1e-300)
 
 
 def close_calls(runs: Runs, same: float) -> Host:
@@ -54,15 +68,16 @@ def close_calls(runs: Runs, same: float) -> Host:
     return ((excess > same) & (excess < _CLEARLY_WORSE)).any(axis=1)
 
 
-def disagree(runs: Runs, same: float) -> Host:
-    """(B,): whether the best start may not be the best optimum."""
-    return close_calls(runs, same) | ((_excess(runs) <= same).mean(axis=1) < 0.5)
+def _in_doubt(runs: Runs, best: Runs, same: float) -> Host:
+    """(B,): whether the starts disagree, or agree on a class that does little but split another."""
+    idle = _merge_costs(best).min(axis=(2, 3)) * best.sizes.shape[2] < _IDLE * _yardstick(best)
+    return close_calls(runs, same) | ((_excess(runs) <= same).mean(axis=1) < 0.5) | idle[:, 0]
 
 
 def improve(sample: Any, runs: Runs, same: float, effort: Effort, rng: np.random.Generator) -> Runs:
     """The best start, after rounds of new ones around it until they bring nothing."""
     best = runs.best()
-    problems = np.flatnonzero(disagree(runs, same))
+    problems = np.flatnonzero(_in_doubt(runs, best, same))
     for _ in range(effort.rounds):
         if not len(problems):
             break
@@ -77,20 +92,16 @@ def improve(sample: Any, runs: Runs, same: float, effort: Effort, rng: np.random
 
 
 def _proposals(sample: Any, best: Runs, rng: np.random.Generator) -> Host:
-    """Starts of three kinds: one centre moved elsewhere, all centres shaken, and fresh seeds."""
+    """Starts of three kinds: a few centres moved elsewhere, all centres shaken, and fresh seeds."""
     problems, _, k, n_items = best.means.shape
     count = _affordable(sample, k, _ROUND_STARTS)
     n_moved, n_fresh = max(2, count // 6), count // 6
     n_shaken = count - n_moved - n_fresh
 
-    # A centre is most easily spared where merging two classes costs least (Ward's criterion).
-    means, sizes = best.means[:, 0], best.sizes[:, 0, :, None]
-    merged = separations(means) * sizes * sizes.mT / np.fmax(sizes + sizes.mT, 1e-300)
-    cheapest = np.argsort(merged.min(axis=2), axis=1, kind="stable")
-    spared = cheapest[:, np.arange(n_moved) % k]
-    others = np.arange(k - 1) + (np.arange(k - 1) >= spared[..., None])
-    kept = means[np.arange(problems)[:, None, None], others]
-    starts = [plus_plus(sample, k, n_moved, rng, kept)]
+    starts = [plus_plus(sample, k, n_moved, rng, _without_spare(best, n_moved, 1 + k // 16))]
+    # A class that is small and far away has too little mass to be drawn as a seed.
+    outlier = worst_served(sample, best.means)[0][:, :, None]
+    starts.append(np.concatenate([_without_spare(best, 1, 1), outlier], axis=2))
 
     spread = np.sqrt(best.objective / best.sizes.sum(axis=2) / n_items)
     shakes = (spread * np.resize(_SHAKES, n_shaken))[..., None, None]
@@ -100,8 +111,24 @@ def _proposals(sample: Any, best: Runs, rng: np.random.Generator) -> Host:
     return np.concatenate(starts, axis=1)
 
 
+def _without_spare(best: Runs, variants: int, n_spared: int) -> Host:
+    """(B, variants, K - n_spared, J): the means less those that merge most cheaply.
+
+    Each variant starts from another of them.
+    """
+    problems, _, k, n_items = best.means.shape
+    merged = _merge_costs(best)
+    spared = np.argsort(merged[:, 0].min(axis=2), axis=1, kind="stable")[:, np.arange(variants) % k]
+    kept = np.arange(k) != spared[..., None]
+    for _ in range(n_spared - 1):
+        costs = np.where(kept[..., None] & kept[..., None, :], merged, np.inf).min(axis=3)
+        kept &= np.arange(k) != costs.argmin(axis=2, keepdims=True)
+    means = np.broadcast_to(best.means, (problems, variants, k, n_items))
+    return means[kept].reshape(problems, variants, k - n_spared, n_items)
+
+
 def separations(means: Host) -> Host:
-    """Squared distances between means (B, K, J), with infinity on the diagonal."""
+    """Squared distances between means (..., K, J), with infinity on the diagonal."""
     lengths = np.vecdot(means, means)[..., None]
     found = lengths + lengths.mT - 2 * means @ means.mT
-    return np.where(np.eye(means.shape[1], dtype=bool), np.inf, np.maximum(found, 0))
+    return np.where(np.eye(means.shape[-2], dtype=bool), np.inf, np.maximum(found, 0))

@@ -7,8 +7,6 @@ X is (B, n, J) with any strides. scale (B,), shift (B, J), weights (B, n) and ve
 contiguous, in the type to compute in. The grid is (parts x problems,).
 """
 
-from typing import Any
-
 import triton
 import triton.language as tl
 
@@ -18,7 +16,7 @@ LAUNCH = {"num_warps": 8, "num_stages": 1}
 
 
 @triton.jit
-def _tile(source: Any, rows: Any, items: Any) -> Any:
+def _tile(source: tl.tuple, rows: tl.tensor, items: tl.tensor) -> tl.tensor:
     """X[rows, items] in the frame's units, and 0 outside the matrix."""
     x, scale, shift, n_rows, n_items, row_stride, item_stride = source
     inside = (rows < n_rows)[:, None] & (items < n_items)[None, :]
@@ -29,12 +27,14 @@ def _tile(source: Any, rows: Any, items: Any) -> Any:
 
 
 @triton.jit
-def _dot(left: Any, right: Any) -> Any:
+def _dot(left: tl.tensor, right: tl.tensor) -> tl.tensor:
     return tl.dot(left, right, input_precision="ieee", out_dtype=left.dtype)  # not TF32
 
 
 @triton.jit
-def _multiply(source: Any, rows: Any, vectors: Any, lines: Any, count: Any) -> Any:
+def _multiply(
+    source: tl.tuple, rows: tl.tensor, vectors: tl.tensor, lines: tl.tensor, count: tl.tensor
+) -> tl.tuple:
     """The rows' products with some vectors (ROWS, LINES), and their squared lengths."""
     n_items = source[4]
     products = tl.zeros((ROWS, LINES), vectors.dtype.element_ty)
@@ -50,7 +50,7 @@ def _multiply(source: Any, rows: Any, vectors: Any, lines: Any, count: Any) -> A
 
 
 @triton.jit
-def _add(at: Any, terms: Any, inside: Any) -> None:
+def _add(at: tl.tensor, terms: tl.tensor, inside: tl.tensor) -> None:
     before = tl.load(at, mask=inside, other=0)
     tl.debug_barrier()  # several threads may hold one entry: all read it before any writes it
     tl.store(at, before + terms, mask=inside)
@@ -58,7 +58,14 @@ def _add(at: Any, terms: Any, inside: Any) -> None:
 
 
 @triton.jit
-def _add_rows(source: Any, rows: Any, factors: Any, sums: Any, lines: Any, count: Any) -> None:
+def _add_rows(
+    source: tl.tuple,
+    rows: tl.tensor,
+    factors: tl.tensor,
+    sums: tl.tensor,
+    lines: tl.tensor,
+    count: tl.tensor,
+) -> None:
     """sums[lines] += factors' X[rows], for factors (ROWS, LINES)."""
     n_items = source[4]
     for first in range(0, n_items, ITEMS):
@@ -69,7 +76,7 @@ def _add_rows(source: Any, rows: Any, factors: Any, sums: Any, lines: Any, count
 
 
 @triton.jit
-def _open(x: Any, frame: Any, layout: Any, problem: Any) -> Any:
+def _open(x: tl.tensor, frame: tl.tuple, layout: tl.tuple, problem: tl.tensor) -> tl.tuple:
     """One problem's rows as the `source` of `_tile`, and their weights."""
     scale, shift, weights = frame
     n_rows, n_items, problem_stride, row_stride, item_stride = layout
@@ -80,7 +87,13 @@ def _open(x: Any, frame: Any, layout: Any, problem: Any) -> Any:
 
 @triton.jit
 def product_sweep(
-    x: Any, frame: Any, layout: Any, parts: Any, vectors: Any, count: Any, results: Any
+    x: tl.tensor,
+    frame: tl.tuple,
+    layout: tl.tuple,
+    parts: tl.tensor,
+    vectors: tl.tensor,
+    count: tl.tensor,
+    results: tl.tuple,
 ) -> None:
     """results: sums (B, parts, count, J) += V X'WX, and products (B, n, count) = X V'."""
     program = tl.program_id(0).to(tl.int64)
@@ -102,7 +115,14 @@ def product_sweep(
 
 @triton.jit
 def assign_sweep(
-    x: Any, frame: Any, layout: Any, parts: Any, centers: Any, starts: Any, k: Any, results: Any
+    x: tl.tensor,
+    frame: tl.tuple,
+    layout: tl.tuple,
+    parts: tl.tensor,
+    centers: tl.tuple,
+    starts: tl.tensor,
+    k: tl.tensor,
+    results: tl.tuple,
 ) -> None:
     """One step of Lloyd's iteration. centers: the points (B, S, K, J) and their squared lengths.
 
