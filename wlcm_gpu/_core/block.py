@@ -68,6 +68,7 @@ class Kernels(NamedTuple):
     gram: Kernel
     gram_product: Kernel
     assign_sum: Kernel
+    greedy_seeds: Callable[..., Array]
     derived: Any = None  # the kernels for rows made from these, such as U, if they differ
 
 

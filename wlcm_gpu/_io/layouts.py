@@ -89,7 +89,7 @@ def coordinate_list(sheet: Sheet, form: Form) -> Any:
     if sheet.named or frame.shape[1] != 3 or any(dtype.kind not in "iuf" for dtype in frame.dtypes):
         return None
     (*shape, count), cells = frame.iloc[0].tolist(), frame.iloc[1:, :2].to_numpy()
-    if count != len(cells) or count < 10 or not ((0 <= cells) & (cells <= shape)).all():
+    if count != len(cells) or count < 10 or not ((cells >= 0) & (cells <= shape)).all():
         return None
     base = int(cells.min() > 0)
     if (

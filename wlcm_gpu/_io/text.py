@@ -93,7 +93,7 @@ def _head(data: bytes, separator: str, most: int) -> tuple[list[int], list[Row]]
         lines.append(line)
         rows.append(row)
         cells += len(row)
-        if len(rows) >= most and any(row) or (cells > _HEAD_CELLS and len(rows) > 12):
+        if (len(rows) >= most and any(row)) or (cells > _HEAD_CELLS and len(rows) > 12):
             break
     return lines, rows
 

@@ -5,6 +5,7 @@ from typing import Literal, TypeAlias
 from .._core.block import Block, Kernels, Partial
 from .._core.place import Array
 from .operand import keep_where, one_hot, row_weights, weigh, widen
+from .sampling import greedy_seeds
 
 Keep: TypeAlias = Literal["labels", "distances"] | None
 
@@ -94,7 +95,8 @@ def item_sums(block: Block) -> Partial:
 
 def combine(block: Block, mixing: Array, *others: Array) -> Partial:
     """Rows: this block and the others side by side, times mixing (B, total width, b)."""
-    return Partial(rows=block.place.xp.concat([block.values, *others], axis=-1) @ mixing)
+    mixed = mixing.mT @ block.place.xp.concat([part.mT for part in (block.values, *others)], axis=1)
+    return Partial(rows=mixed.mT)
 
 
 def embed(block: Block, vectors: Array, offset: Array) -> Partial:
@@ -118,4 +120,4 @@ def leading(block: Block, width: int) -> Partial:
     return Partial(rows=block.values[..., :width])
 
 
-PORTABLE = Kernels("portable", project, gram, gram_product, assign_sum)
+PORTABLE = Kernels("portable", project, gram, gram_product, assign_sum, greedy_seeds)

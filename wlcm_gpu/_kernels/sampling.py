@@ -1,10 +1,38 @@
 """Kernels that pick rows: by chance in proportion to a mass, or the one with the most."""
 
 import math
+from collections.abc import Callable
+from typing import TypeAlias
 
 from .._core.block import Block, Csr, Partial
 from .._core.place import Array, Place, take_rows
 from .operand import keep_where, row_weights, weigh, widen
+
+Distances: TypeAlias = Callable[[Array], Array]
+"""From centres (B, S x m, J) to the rows' weighted squared distances to them, (B, S, m, n)."""
+
+
+def greedy_seeds(block: Block, distances: Distances, mass: Array | None, uniforms: Array) -> Array:
+    """Centres (B, S, steps, J) by greedy k-means++, given uniforms (steps, B, S, trials, 2).
+
+    `mass` (B, S, n) holds the distances to earlier centres, if any. No step waits for the device.
+    """
+    xp, n = block.place.xp, block.values.shape[1]
+    steps, problems, starts, trials, _ = uniforms.shape
+    chosen = []
+    for step in range(steps):
+        odds = row_weights(block)[:, None, :] if mass is None else mass
+        chances = uniforms[step, :, :, : 1 if mass is None else trials, :]
+        rows = choose(xp.broadcast_to(odds, (problems, starts, n)), chances)
+        candidates = rows_at(block, xp.reshape(rows, (problems, -1)))
+        options = distances(candidates)
+        if mass is not None:
+            options = xp.minimum(options, mass[:, :, None, :])
+        best = xp.argmin(xp.sum(options, axis=-1), axis=-1)
+        best = best + xp.arange(starts, device=block.place.device) * options.shape[2]
+        mass = take_rows(xp.reshape(options, (problems, -1, n)), best)
+        chosen.append(take_rows(candidates, best))
+    return xp.stack(chosen, axis=2)
 
 
 def choose(mass: Array, uniforms: Array) -> Array:

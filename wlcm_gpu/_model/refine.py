@@ -109,7 +109,7 @@ def _candidates(rows: Rows, family: str, trials: int | None) -> list[Mixture]:
     if whole and (low, high) == (0, 1):
         return [Mixture("bernoulli")]
     counts = (
-        [Mixture("poisson"), binomial] if whole and 0 <= low and high <= binomial.trials else []
+        [Mixture("poisson"), binomial] if whole and low >= 0 and high <= binomial.trials else []
     )
     if whole and high - low < _AUTO_LEVELS:
         levels = _levels(rows)

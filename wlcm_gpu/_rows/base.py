@@ -1,6 +1,5 @@
 """The interface of a row source."""
 
-import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import partial
@@ -94,8 +93,8 @@ class Rows(ABC):
 
     def replace(self, **changes: Any) -> Self:
         """The same rows with other attributes."""
-        other = copy.copy(self)
-        vars(other).update(changes)
+        other = object.__new__(type(self))
+        vars(other).update(vars(self), **changes)
         return other
 
     def weighted(self, weights: "Rows") -> Self:

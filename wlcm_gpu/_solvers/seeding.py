@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from .._core.place import Array, Host, take_rows, to_host
+from .._core.place import Array, Host, to_host
 from .._kernels import portable, sampling
-from .._kernels.operand import row_weights, weigh
+from .._kernels.operand import weigh
 from .._rows.base import Rows
 from .._rows.local import DenseRows, LocalRows
 from .._rows.streamed import StreamedRows
@@ -18,35 +18,22 @@ _SMALL = 2**16  # values: a sample this small is searched on the host, where ste
 def plus_plus(
     sample: LocalRows, k: int, starts: int, rng: np.random.Generator, kept: Host | None = None
 ) -> Host:
-    """Centres (B, starts, k, J), the first of them `kept`. No step waits for the device."""
+    """Centres (B, starts, k, J), the first of them `kept`."""
     place, block = sample.place, sample.block()
     xp, problems, n = place.xp, sample.n_problems, sample.n_rows
     trials = 2 + int(math.log(k))
     have = 0 if kept is None else kept.shape[2]
     uniforms = place.put(rng.random((k - have, problems, starts, trials, 2)), sample.frame.dtype)
-    weights = xp.broadcast_to(row_weights(block)[:, None, :], (problems, starts, n))
 
     def distances(centers: Array) -> Array:
-        """(B, starts x m, J) to (B, starts, m, n)."""
         scan = sample.scan(sampling.distances, centers, width=centers.shape[1])
         found = xp.reshape(scan.rows.collect().mT, (problems, starts, -1, n))
         return weigh(block, found)
 
-    chosen, mass = [], weights
+    mass = None
     if kept is not None:
         mass = xp.min(distances(kept.reshape(problems, starts * have, -1)), axis=2)
-    for step in range(have, k):
-        chances = uniforms[step - have, :, :, : trials if step else 1, :]
-        rows = xp.reshape(sampling.choose(mass, chances), (problems, -1))
-        candidates = sampling.rows_at(block, rows)
-        options = distances(candidates)
-        if step:
-            options = xp.minimum(options, mass[:, :, None, :])
-        best = xp.argmin(xp.sum(options, axis=-1), axis=-1)
-        best = best + xp.arange(starts, device=place.device) * options.shape[2]
-        mass = take_rows(xp.reshape(options, (problems, -1, n)), best)
-        chosen.append(take_rows(candidates, best))
-    new = to_host(xp.stack(chosen, axis=2)).astype(np.float64)
+    new = to_host(sample.kernels.greedy_seeds(block, distances, mass, uniforms)).astype(np.float64)
     return new if kept is None else np.concatenate([kept, new], axis=2)
 
 
@@ -56,7 +43,7 @@ def draw_sample(rows: Rows, k: int, size: int, rng: np.random.Generator) -> Any:
     Rows far from a few rough centres are drawn more often and weigh less, so a small class that
     a uniform sample would miss is still there.
     """
-    if rows.n_rows <= 2 * size:
+    if rows.n_rows <= 3 * size:
         in_memory = isinstance(rows, LocalRows) and not isinstance(rows, StreamedRows)
         return _settled(rows if in_memory else rows.take(np.arange(rows.n_rows)[None]))
     stride = rows.n_rows // (64 + 8 * k)

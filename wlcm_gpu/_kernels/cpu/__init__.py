@@ -4,10 +4,15 @@ import numpy as np
 
 from ..._core.block import Block, Csr, Kernels, Partial, fused
 from ..._core.place import Host
-from .. import portable
-from . import dense, sparse
-from .runtime import aligned_zeros, count_parts, run
-from .simd import SPARSE_LANES, STORED_TYPES, VECTOR_BYTES
+from .. import portable, sampling
+from ..operand import widen
+from . import dense, narrow, seeds, sparse
+from .runtime import WORTH_A_THREAD, aligned_zeros, count_parts, run
+from .simd import ROWS, SPARSE_LANES, STORED_TYPES, VECTOR_BYTES
+from .tiles import Inputs, Outputs, Source
+
+_TYPE_CODES = {np.dtype(name): code for code, name in enumerate(STORED_TYPES)}
+_TYPE_CODES[np.dtype(bool)] = STORED_TYPES.index("uint8")
 
 
 def _filled(values: Host | None, shape: tuple[int, ...], dtype: str, default: float) -> Host:
@@ -18,19 +23,22 @@ def _filled(values: Host | None, shape: tuple[int, ...], dtype: str, default: fl
 
 def _dense(
     block: Block, mode: int, vectors: Host, n_values: int = 0, offsets: Host | None = None
-) -> dense.Outputs:
+) -> Outputs:
     """Sweep a dense block. `n_values` is how many results to keep for a row; negative for labels."""
     values, frame = block.values, block.frame
     _, n_rows, n_items = values.shape
     problems = max(len(values), len(vectors), 0 if block.weights is None else len(block.weights))
-    lanes = VECTOR_BYTES // vectors.itemsize
+    transposed = mode == dense.ASSIGN and n_items <= narrow.MOST_ITEMS
+    lanes = 1 if transposed else VECTOR_BYTES // vectors.itemsize
     padded, count = -(-n_items // lanes) * lanes, vectors.shape[1]
     lines = {dense.PROJECT: 0, dense.GRAM: n_items}.get(mode, count)
-    parts = count_parts(problems, n_rows * padded * max(1, lines // 8), lines * padded)
+    work = n_rows * padded * max(1, lines // 8)
+    parts = count_parts(problems, work, lines * padded)
+    n_tasks = problems * parts if problems * work >= WORTH_A_THREAD else 1
 
-    source = dense.Source(
+    source = Source(
         values.__array_interface__["data"][0],
-        STORED_TYPES.index("uint8" if values.dtype == bool else values.dtype.name),
+        _TYPE_CODES[values.dtype],
         values.itemsize,
         n_rows,
         n_items,
@@ -38,25 +46,29 @@ def _dense(
         values.strides[1],
         values.strides[2] if n_items > 1 else values.itemsize,
     )
-    inputs = dense.Inputs(
+    inputs = Inputs(
         _filled(frame.scale, (problems, 1, 1), frame.dtype, 1).ravel(),
         np.zeros((problems, padded), frame.dtype),
         _filled(block.weights, (problems, n_rows * (block.weights is not None)), frame.dtype, 1),
-        aligned_zeros((problems, count, padded), frame.dtype),
+        aligned_zeros((problems, count + ROWS * transposed, padded), frame.dtype),
         np.empty((problems, 0, 0), frame.dtype) if offsets is None else offsets,
     )
-    inputs.vectors[..., :n_items] = vectors
+    inputs.vectors[:, :count, :n_items] = vectors
     if frame.shift is not None:
         inputs.shift[:, :n_items] = frame.shift[:, 0]
     _, starts, k = inputs.offsets.shape
-    outputs = dense.Outputs(
+    outputs = Outputs(
         np.zeros((problems, parts, lines, padded)),
         np.zeros((problems, parts, starts, k + 1)),
-        np.empty((problems, n_rows * (n_values > 0), abs(n_values)), frame.dtype),
-        np.empty((problems, n_rows * (n_values < 0), abs(n_values)), np.int32),
+        np.empty((problems, max(n_values, 0), n_rows), frame.dtype),
+        np.empty((problems, max(-n_values, 0), n_rows), np.int32),
     )
-    run(dense.sweep, problems * parts, mode, source, inputs, outputs)
-    return outputs._replace(sums=outputs.sums.sum(axis=1)[..., :n_items])
+    if transposed:
+        run(narrow.sweep, n_tasks, source, inputs, outputs)
+    else:
+        run(dense.sweep, n_tasks, mode, source, inputs, outputs)
+    sums, sizes, kept, labels = outputs
+    return Outputs(sums.sum(axis=1)[..., :n_items], sizes.sum(axis=1), kept.mT, labels.mT)
 
 
 def _sparse(block: Block, vectors: Host, want_sums: bool, keep: bool) -> Partial:
@@ -128,10 +140,30 @@ def assign_sum(block: Block, centers: Host, keep: portable.Keep) -> Partial:
     n_values = {None: 0, "distances": starts, "labels": -starts}[keep]
     offsets = np.ascontiguousarray(np.vecdot(centers, centers))
     outputs = _dense(block, dense.ASSIGN, vectors, n_values, offsets)
-    sizes = outputs.sizes.sum(axis=1)
+    sizes = outputs.sizes
     rows = {None: None, "distances": outputs.values, "labels": outputs.labels}[keep]
     return Partial((outputs.sums.reshape(centers.shape), sizes[..., :k], sizes[..., k]), rows)
 
 
-FUSED = Kernels("fused", project, gram, gram_product, assign_sum)
-FUSED_SPARSE = Kernels("fused", project, portable.gram, gram_product, portable.assign_sum, FUSED)
+def greedy_seeds(
+    block: Block, distances: sampling.Distances, mass: Host | None, uniforms: Host
+) -> Host:
+    """The twin of `sampling.greedy_seeds`. On wider rows, its own matrix products are faster."""
+    if block.values.shape[2] > narrow.MOST_ITEMS:
+        return sampling.greedy_seeds(block, distances, mass, uniforms)
+    steps, problems, starts = uniforms.shape[:3]
+    values, dtype = widen(block).values, block.frame.dtype
+    _, n_rows, n_items = values.shape
+    items = _filled(values.mT, (problems, n_items, n_rows), dtype, 0)
+    weights = _filled(block.weights, (problems, n_rows), dtype, 1)
+    given = _filled(mass, (problems, starts, n_rows * (mass is not None)), dtype, 0)
+    picks = np.empty((problems, starts, steps), np.int64)
+    n_tasks = problems * starts if picks.size * items[0].size >= WORTH_A_THREAD else 1
+    run(seeds.sweep, n_tasks, items, weights, given, uniforms, picks)
+    return items.mT[np.arange(problems)[:, None, None], picks]
+
+
+FUSED = Kernels("fused", project, gram, gram_product, assign_sum, greedy_seeds)
+FUSED_SPARSE = portable.PORTABLE._replace(
+    name="fused", project=project, gram_product=gram_product, derived=FUSED
+)

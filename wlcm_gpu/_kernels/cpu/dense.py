@@ -8,46 +8,24 @@ from ..._core.place import Host
 from . import simd
 from .runtime import compiled, inline
 from .simd import ROWS, VECTOR_BYTES, WIDE
+from .tiles import (
+    Inputs,
+    Outputs,
+    Source,
+    add_outer,
+    address,
+    aligned_lines,
+    keep,
+    multiply,
+    nearest,
+)
 
 PROJECT, GRAM_PRODUCT, GRAM, ASSIGN = range(4)
 
 # Set with benchmarks.tuning.
 _TILE_BYTES = 2**14  # a tile of short rows stays in L1
 _LEAST_HEIGHT = 16  # long rows: enough of them to repay loading the sums
-_PANEL = 24  # vectors of a long row that are multiplied at a time, to keep both sides in L1
 _FLUSH_ROWS = 512  # rows summed in the working type before they go to float64
-
-
-class Source(NamedTuple):
-    """Stored rows of any dtype and strides, so that one compiled sweep serves them all."""
-
-    address: int
-    stored_type: int  # an index into simd.STORED_TYPES
-    itemsize: int
-    n_rows: int
-    n_items: int
-    problem_stride: int
-    row_stride: int
-    item_stride: int
-
-
-class Inputs(NamedTuple):
-    """The small operands. J is padded with zeros to whole vectors."""
-
-    scale: Host  # (B,)
-    shift: Host  # (B, J)
-    weights: Host  # (B, n), or (B, 0) for none
-    vectors: Host  # (B, b, J)
-    offsets: Host  # (B, S, K): the centres' squared lengths
-
-
-class Outputs(NamedTuple):
-    """What a sweep fills in. Those without rows are not wanted."""
-
-    sums: Host  # (B, parts, lines, J), float64
-    sizes: Host  # (B, parts, S, K + 1), float64; the last entry is the cost
-    values: Host  # (B, n, b) products, or (B, n, S) distances
-    labels: Host  # (B, n, S)
 
 
 class _Scratch(NamedTuple):
@@ -60,81 +38,6 @@ class _Scratch(NamedTuple):
     norms: Host
     weights: Host
     labels: Host
-
-
-@inline
-def _address(array: Any) -> int:
-    return np.int64(array.ctypes.data)
-
-
-@inline
-def _multiply(zero: Any, products: Any, tile: int, vectors: Any, height: int, *hint: int) -> int:
-    """products[c, r] = tile[r] . vectors[c]. Returns how far it has prefetched."""
-    ahead, pace = hint
-    count, stride, line = len(vectors), vectors.strides[0], products.strides[0]
-    length = stride // VECTOR_BYTES
-    for first in range(0, length, _PANEL):
-        depth, along = min(_PANEL, length - first), first * VECTOR_BYTES
-        for r in range(0, height, ROWS):
-            x, c = tile + r * stride + along, 0
-            while c < count:
-                out = _address(products) + c * line + r * products.itemsize
-                q = _address(vectors) + c * stride + along
-                args = (out, line, first, x, q, stride, depth, ahead, pace)
-                if count - c >= WIDE:
-                    simd.dots_wide(zero, args)
-                    c += WIDE
-                elif count - c >= 2:
-                    simd.dots_two(zero, args)
-                    c += 2
-                else:
-                    simd.dots_one(zero, args)
-                    c += 1
-                ahead += depth * pace
-    return ahead
-
-
-@inline
-def _add_outer(zero: Any, sums: int, lines: int, upper: bool, *args: int) -> None:
-    """sums[c] += the sum over r of factors[c, r] * tile[r]; if `upper`, from the diagonal on."""
-    factors, line, step, tile, stride, height, ahead, pace = args
-    length = stride // VECTOR_BYTES
-    for last in range(length, 0, -WIDE):  # from the right, where a triangle's lines are whole
-        for c in range(0, lines, ROWS):
-            v = max(0, last - WIDE, c * line // VECTOR_BYTES if upper else 0)
-            while v < last:
-                along = v * VECTOR_BYTES
-                out, p = sums + c * stride + along, factors + c * line
-                tiling = (out, p, line, step, tile + along, stride, height, ahead, pace)
-                width = WIDE if last - v == WIDE else 1
-                if lines - c <= ROWS // 2:
-                    if width == WIDE:
-                        simd.half_outer_wide(zero, tiling)
-                    else:
-                        simd.half_outer_one(zero, tiling)
-                elif width == WIDE:
-                    simd.outer_wide(zero, tiling)
-                elif last - v >= 2:
-                    simd.outer_two(zero, tiling)
-                    width = 2
-                else:
-                    simd.outer_one(zero, tiling)
-                v += width
-                ahead += height * pace
-
-
-@inline
-def _nearest(scores: Any, offsets: Any, height: int, least: Any, labels: Any) -> None:
-    """The first class with the least scores[k, r] + offsets[k]; vectorised over the rows."""
-    for r in range(height):
-        least[r], labels[r] = scores[0, r] + offsets[0], 0
-    for k in range(1, len(offsets)):
-        line, offset = scores[k], offsets[k]
-        for r in range(height):
-            score = line[r] + offset
-            closer = score < least[r]
-            labels[r] = np.int32(k) if closer else labels[r]
-            least[r] = score if closer else least[r]
 
 
 @inline
@@ -151,14 +54,6 @@ def _tally(sums: int, sizes: Any, tile: int, stride: int, height: int, *columns:
         sizes[k] += weight
         cost += weight * least[r] if weight > 0 else zero
     sizes[-1] += cost
-
-
-@inline
-def _keep(target: Any, start: int, column: int, values: Any, height: int) -> None:
-    if len(target):
-        rows = target[start : start + height]
-        for r in range(height):
-            rows[r, column] = values[r]
 
 
 @inline
@@ -180,13 +75,13 @@ def _assign(b: int, part: int, start: int, height: int, *groups: Any) -> None:
     _, starts, k = inputs.offsets.shape
     zero, stride = tile.dtype.type(0), tile.strides[0]
     for r in range(0, height, ROWS):
-        simd.norms(zero, (_address(norms[r:]), _address(tile[r]), stride, stride // VECTOR_BYTES))
+        simd.norms(zero, (address(norms[r:]), address(tile[r]), stride, stride // VECTOR_BYTES))
     for s in range(starts):
-        _nearest(products[s * k :], inputs.offsets[b, s], height, least, labels)
-        sums, sizes = _address(partial[s * k]), outputs.sizes[b, part, s]
-        _tally(sums, sizes, _address(tile), stride, height, labels, least, norms, weights)
-        _keep(outputs.values[b], start, s, least, height)
-        _keep(outputs.labels[b], start, s, labels, height)
+        nearest(products[s * k :], inputs.offsets[b, s], height, least, labels)
+        sums, sizes = address(partial[s * k]), outputs.sizes[b, part, s]
+        _tally(sums, sizes, address(tile), stride, height, labels, least, norms, weights)
+        keep(outputs.values[b], s, start, least, height)
+        keep(outputs.labels[b], s, start, labels, height)
 
 
 @inline
@@ -195,9 +90,9 @@ def _task(b: int, part: int, mode: int, source: Source, *groups: Any) -> None:
     inputs, outputs, scratch = groups
     _, parts, lines, padded = outputs.sums.shape
     most, count, weights = len(scratch.weights), inputs.vectors.shape[1], scratch.weights
-    tile, stride, products = _address(scratch.tile), scratch.tile.strides[0], scratch.products
+    tile, stride, products = address(scratch.tile), scratch.tile.strides[0], scratch.products
     zero, length, weighted = weights.dtype.type(0), stride // VECTOR_BYTES, inputs.weights.size > 0
-    pace, shift = _pace(mode, source, count, lines, length), _address(inputs.shift[b])
+    pace, shift = _pace(mode, source, count, lines, length), address(inputs.shift[b])
     pending, end = 0, source.n_rows * (part + 1) // parts
 
     for start in range(source.n_rows * part // parts, end, most):
@@ -215,18 +110,18 @@ def _task(b: int, part: int, mode: int, source: Source, *groups: Any) -> None:
                     scratch.tile[most + r, j] = weights[r] * scratch.tile[r, j]
             factors = (tile + most * stride * weighted, weights.itemsize, stride)
         else:
-            ahead = _multiply(zero, products, tile, inputs.vectors[b], height, ahead, pace)
-            factors = (_address(products), products.strides[0], weights.itemsize)
+            ahead = multiply(zero, products, tile, inputs.vectors[b], height, ahead, pace)
+            factors = (address(products), products.strides[0], weights.itemsize)
 
         if mode == ASSIGN:
             _assign(b, part, start, height, inputs, outputs, scratch)
         else:
             for c in range(count):
-                _keep(outputs.values[b], start, c, products[c], height)
+                keep(outputs.values[b], c, start, products[c], height)
                 for r in range(height if weighted else 0):
                     products[c, r] *= weights[r]
-            sums = _address(scratch.partial)
-            _add_outer(zero, sums, lines, mode == GRAM, *factors, tile, stride, height, ahead, pace)
+            sums = address(scratch.partial)
+            add_outer(zero, sums, lines, mode == GRAM, *factors, tile, stride, height, ahead, pace)
 
         pending += height
         if pending >= _FLUSH_ROWS or start + height == end:
@@ -245,14 +140,9 @@ def sweep(counter: Any, mode: int, source: Source, inputs: Inputs, outputs: Outp
     problems, parts, lines, padded = outputs.sums.shape
     least = 4 * _LEAST_HEIGHT if mode == GRAM else _LEAST_HEIGHT
     height = max(least, _TILE_BYTES // (padded * itemsize) // 16 * 16)
-    tile_lines = 2 * height if mode == GRAM else height
-    n_lines = tile_lines + lines + ROWS
-    room = np.zeros(n_lines * padded + 16, real)
-    skip = -_address(room) % 64 // itemsize  # start on a cache line
-    aligned = room[skip : skip + n_lines * padded].reshape(n_lines, padded)
     scratch = _Scratch(
-        aligned[:tile_lines],
-        aligned[tile_lines:],
+        aligned_lines(2 * height if mode == GRAM else height, padded, real),
+        aligned_lines(lines + ROWS, padded, real),
         np.zeros((inputs.vectors.shape[1] + ROWS, height + 16), real),
         np.zeros(height, real),
         np.zeros(height, real),

@@ -18,7 +18,7 @@ import numpy as np
 from ..._core.place import Host
 from ..._core.threads import thread_limit
 
-_TASK_WORK = 2**17  # values: less than this is over before another thread has woken
+WORTH_A_THREAD = 2**17  # values: less than this is over before another thread has woken
 
 
 def compiled(function: Callable[..., Any]) -> Any:
@@ -30,14 +30,25 @@ def compiled(function: Callable[..., Any]) -> Any:
         return numba.njit(**options)(function)
 
 
-def inline(function: Callable[..., Any]) -> Any:
+def helper(function: Callable[..., Any]) -> Any:
     """A part of a compiled kernel, cached with it."""
+    return numba.njit(error_model="numpy", no_cpython_wrapper=True)(function)
+
+
+def inline(function: Callable[..., Any]) -> Any:
+    """A `helper` that allocates nothing, and so need not count references."""
     return numba.njit(error_model="numpy", _nrt=False, no_cpython_wrapper=True)(function)
+
+
+def reducing(function: Callable[..., Any]) -> Any:
+    """An `inline` whose sums may be taken in any order, which lets them be vectorised."""
+    options = {"_nrt": False, "no_cpython_wrapper": True, "fastmath": {"reassoc", "contract"}}
+    return numba.njit(error_model="numpy", **options)(function)
 
 
 def count_parts(problems: int, work: int, result_size: int) -> int:
     """Tasks for each problem. It ignores the threads, so that sums do not depend on them."""
-    wanted = math.isqrt(problems * work // _TASK_WORK)
+    wanted = math.isqrt(problems * work // WORTH_A_THREAD)
     affordable = max(2**21, work // 64) // max(1, result_size)  # each task has its own sums
     parts = min(-(-wanted // problems), max(2, affordable))
     return parts + parts % 2 if parts > 1 else 1

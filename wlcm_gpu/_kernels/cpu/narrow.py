@@ -1,0 +1,108 @@
+"""Lloyd's step for rows of a few values, such as those of U.
+
+Such a row would leave most of a vector empty. So the tile is held transposed, with a line for
+each item, and every loop runs along the subjects.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from . import simd
+from .runtime import compiled, inline, reducing
+from .simd import ROWS
+from .tiles import (
+    Inputs,
+    Outputs,
+    Source,
+    add_outer,
+    address,
+    aligned_lines,
+    keep,
+    multiply,
+    nearest,
+)
+
+# Set with benchmarks.tuning.
+MOST_ITEMS = 16
+_HEIGHT = 256
+
+
+@inline
+def _stage(b: int, start: int, height: int, source: Source, inputs: Inputs, tile: Any) -> None:
+    """Fill the tile's lines: the items, then ones, and from the end weights, norms and zeros."""
+    at = source.address + b * source.problem_stride + start * source.row_stride
+    stored = (source.stored_type, at, source.item_stride, source.row_stride)
+    weights, norms, zeros = tile[-3], tile[-2], tile[-1]
+    into = (address(tile), tile.strides[0], source.n_items, height, address(zeros))
+    simd.stage(inputs.scale[b], (*stored, *into))
+    for r in range(_HEIGHT):
+        weights[r], norms[r] = r < height, 0
+    if inputs.weights.size:
+        given = inputs.weights[b, start:]
+        for r in range(height):
+            weights[r] = given[r]
+    for j in range(source.n_items):
+        line, shift = tile[j], inputs.shift[b, j]
+        for r in range(height):
+            line[r] -= shift
+            norms[r] += line[r] * line[r]
+
+
+@reducing
+def _cost(least: Any, norms: Any, weights: Any) -> Any:
+    """Turn the least scores into distances, and add those up."""
+    zero = total = least.dtype.type(0)
+    for r in range(_HEIGHT):
+        distance = least[r] + norms[r]
+        least[r] = distance = zero if distance < 0 else distance
+        total += weights[r] * distance if weights[r] > 0 else zero
+    return total
+
+
+@inline
+def _assign(b: int, part: int, s: int, n_items: int, *groups: Any) -> None:
+    """Label the tile by one set of centres, and add its rows to their classes."""
+    inputs, outputs, (tile, scores, sums, least, labels) = groups
+    k, centers, weights = inputs.offsets.shape[2], inputs.vectors[b], tile[-3]
+    zero, here = tile.dtype.type(0), address(tile)
+    for c in range(k):
+        for r in range(_HEIGHT):
+            scores[c, r] = zero
+    factors = (address(centers[s * k]), centers.strides[0], centers.itemsize)
+    add_outer(zero, address(scores), k, False, *factors, here, tile.strides[0], n_items, here, 0)
+    nearest(scores, inputs.offsets[b, s], _HEIGHT, least, labels)
+    outputs.sizes[b, part, s, k] += _cost(least, tile[-2], weights)
+    for c in range(k):
+        members = scores[c]
+        for r in range(_HEIGHT):
+            members[r] = weights[r] if labels[r] == np.int32(c) else zero
+    multiply(zero, sums, here, scores[:k], n_items + 1, here, 0)
+    for c in range(k):
+        for j in range(n_items):
+            outputs.sums[b, part, s * k + c, j] += sums[c, j]
+        outputs.sizes[b, part, s, c] += sums[c, n_items]
+
+
+@compiled
+def sweep(counter: Any, source: Source, inputs: Inputs, outputs: Outputs) -> None:
+    """Do the tasks that the counter hands out."""
+    real, n_items = inputs.scale.dtype, source.n_items
+    (problems, parts), (starts, k) = outputs.sums.shape[:2], inputs.offsets.shape[1:]
+    tile = aligned_lines(n_items + ROWS + 3, _HEIGHT, real)
+    tile[n_items] = 1
+    least, labels = np.zeros(_HEIGHT, real), np.zeros(_HEIGHT, np.int32)
+    sums = np.zeros((k, n_items + ROWS), real)
+    scratch = (tile, aligned_lines(k + ROWS, _HEIGHT, real), sums, least, labels)
+    task = simd.next_task(counter)
+    while task < problems * parts:
+        b, part = divmod(task, parts)
+        end = source.n_rows * (part + 1) // parts
+        for start in range(source.n_rows * part // parts, end, _HEIGHT):
+            height = min(_HEIGHT, end - start)
+            _stage(b, start, height, source, inputs, tile)
+            for s in range(starts):
+                _assign(b, part, s, n_items, inputs, outputs, scratch)
+                keep(outputs.values[b], s, start, least, height)
+                keep(outputs.labels[b], s, start, labels, height)
+        task = simd.next_task(counter)

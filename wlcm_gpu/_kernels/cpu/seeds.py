@@ -1,0 +1,73 @@
+"""Greedy k-means++ for rows of a few values. It draws the same rows as `sampling.greedy_seeds`."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from . import simd
+from .runtime import compiled, inline, reducing
+
+
+@reducing
+def _total(values: Any) -> Any:
+    total = values.dtype.type(0)
+    for i in range(len(values)):
+        total += values[i]
+    return total
+
+
+@inline
+def _invert(mass: Any, uniform: float) -> int:
+    target, running = _total(mass) * 0.99999 * uniform, 0.0
+    for i in range(len(mass)):
+        running += mass[i]
+        if running >= target and mass[i] > 0:
+            return i
+    return 0
+
+
+@inline
+def _with_seed(items: Any, seed: int, weights: Any, mass: Any, capped: bool, out: Any) -> None:
+    """Each row's weighted distance to the row `seed`, or its mass so far if that is less."""
+    zero = out.dtype.type(0)
+    for i in range(len(out)):
+        out[i] = zero
+    for j in range(len(items)):
+        line, center = items[j], items[j, seed]
+        for i in range(len(out)):
+            out[i] += (line[i] - center) * (line[i] - center)
+    for i in range(len(out)):
+        found = weights[i] * out[i] if weights[i] > 0 else zero
+        out[i] = mass[i] if capped and mass[i] < found else found
+
+
+@compiled
+def sweep(counter: Any, items: Any, weights: Any, given: Any, uniforms: Any, picks: Any) -> None:
+    """Fill picks (B, S, steps) with row numbers, for items (B, J, n) and weights (B, n).
+
+    `given` (B, S, n) is the mass that earlier centres have left, or is empty.
+    """
+    (problems, starts, steps), n = picks.shape, items.shape[2]
+    side = int(math.sqrt(n - 1)) + 1
+    groups, room = np.zeros(-(-n // side), items.dtype), np.zeros((3, n), items.dtype)
+    mass, trial, best = room[0], room[1], room[2]
+    task = simd.next_task(counter)
+    while task < problems * starts:
+        b, s = divmod(task, starts)
+        first = given[b, s] if given.size else weights[b]
+        for i in range(n):
+            mass[i] = first[i]
+        for step in range(steps):
+            for g in range(len(groups)):
+                groups[g] = _total(mass[g * side : (g + 1) * side])
+            capped, least = step > 0 or given.size > 0, np.inf
+            for t in range(uniforms.shape[3] if capped else 1):
+                row = side * _invert(groups, uniforms[step, b, s, t, 0])
+                row += _invert(mass[row : row + side], uniforms[step, b, s, t, 1])
+                _with_seed(items[b], row, weights[b], mass, capped, trial)
+                total = _total(trial)
+                if t == 0 or total < least:
+                    picks[b, s, step], least, best, trial = row, total, trial, best
+            mass, best = best, mass
+        task = simd.next_task(counter)

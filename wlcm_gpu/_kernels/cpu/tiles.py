@@ -1,0 +1,138 @@
+"""What the two dense sweeps share: their operands, and products of a tile that lies in cache."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..._core.place import Host
+from . import simd
+from .runtime import helper, inline
+from .simd import ROWS, VECTOR_BYTES, WIDE
+
+# Vectors of a long row that are multiplied at a time, to keep both sides in L1 (benchmarks.tuning).
+_PANEL = 24
+
+
+class Source(NamedTuple):
+    """Stored rows of any dtype and strides, so that one compiled sweep serves them all."""
+
+    address: int
+    stored_type: int  # an index into simd.STORED_TYPES
+    itemsize: int
+    n_rows: int
+    n_items: int
+    problem_stride: int
+    row_stride: int
+    item_stride: int
+
+
+class Inputs(NamedTuple):
+    """The small operands. J is padded with zeros to whole vectors."""
+
+    scale: Host  # (B,)
+    shift: Host  # (B, J)
+    weights: Host  # (B, n), or (B, 0) for none
+    vectors: Host  # (B, b, J)
+    offsets: Host  # (B, S, K): the centres' squared lengths
+
+
+class Outputs(NamedTuple):
+    """What a sweep fills in. Those without rows are not wanted."""
+
+    sums: Host  # (B, parts, lines, J), float64
+    sizes: Host  # (B, parts, S, K + 1), float64; the last entry is the cost
+    values: Host  # (B, b, n) products, or (B, S, n) distances
+    labels: Host  # (B, S, n)
+
+
+@inline
+def address(array: Any) -> int:
+    """Where an array starts."""
+    return np.int64(array.ctypes.data)
+
+
+@inline
+def multiply(zero: Any, products: Any, tile: int, vectors: Any, height: int, *hint: int) -> int:
+    """products[c, r] = tile[r] . vectors[c]. Returns how far it has prefetched."""
+    ahead, pace = hint
+    count, stride, line = len(vectors), vectors.strides[0], products.strides[0]
+    length = stride // VECTOR_BYTES
+    for first in range(0, length, _PANEL):
+        depth, along = min(_PANEL, length - first), first * VECTOR_BYTES
+        for r in range(0, height, ROWS):
+            x, c = tile + r * stride + along, 0
+            while c < count:
+                out = address(products) + c * line + r * products.itemsize
+                q = address(vectors) + c * stride + along
+                args = (out, line, first, x, q, stride, depth, ahead, pace)
+                if count - c >= WIDE:
+                    simd.dots_wide(zero, args)
+                    c += WIDE
+                elif count - c >= 2:
+                    simd.dots_two(zero, args)
+                    c += 2
+                else:
+                    simd.dots_one(zero, args)
+                    c += 1
+                ahead += depth * pace
+    return ahead
+
+
+@inline
+def add_outer(zero: Any, sums: int, lines: int, upper: bool, *args: int) -> None:
+    """sums[c] += the sum over r of factors[c, r] * tile[r]; if `upper`, from the diagonal on."""
+    factors, line, step, tile, stride, height, ahead, pace = args
+    length = stride // VECTOR_BYTES
+    for last in range(length, 0, -WIDE):  # from the right, where a triangle's lines are whole
+        for c in range(0, lines, ROWS):
+            v = max(0, last - WIDE, c * line // VECTOR_BYTES if upper else 0)
+            while v < last:
+                along = v * VECTOR_BYTES
+                out, p = sums + c * stride + along, factors + c * line
+                tiling = (out, p, line, step, tile + along, stride, height, ahead, pace)
+                width = WIDE if last - v == WIDE else 1
+                if lines - c <= ROWS // 2:
+                    if width == WIDE:
+                        simd.half_outer_wide(zero, tiling)
+                    else:
+                        simd.half_outer_one(zero, tiling)
+                elif width == WIDE:
+                    simd.outer_wide(zero, tiling)
+                elif last - v >= 2:
+                    simd.outer_two(zero, tiling)
+                    width = 2
+                else:
+                    simd.outer_one(zero, tiling)
+                v += width
+                ahead += height * pace
+
+
+@inline
+def nearest(scores: Any, offsets: Any, height: int, least: Any, labels: Any) -> None:
+    """The first class with the least scores[k, r] + offsets[k]; vectorised over the rows."""
+    for r in range(height):
+        least[r], labels[r] = scores[0, r] + offsets[0], 0
+    for k in range(1, len(offsets)):
+        line, offset = scores[k], offsets[k]
+        for r in range(height):
+            score = line[r] + offset
+            closer = score < least[r]
+            labels[r] = np.int32(k) if closer else labels[r]
+            least[r] = score if closer else least[r]
+
+
+@inline
+def keep(target: Any, line: int, start: int, values: Any, height: int) -> None:
+    """Copy a tile's values to a line of the target, if that is wanted."""
+    if target.size:
+        kept = target[line, start : start + height]
+        for r in range(height):
+            kept[r] = values[r]
+
+
+@helper
+def aligned_lines(count: int, length: int, real: Any) -> Any:
+    """Zeros (count, length) that start on a cache line."""
+    room = np.zeros(count * length + 16, real)
+    skip = -address(room) % 64 // room.itemsize
+    return room[skip : skip + count * length].reshape(count, length)
