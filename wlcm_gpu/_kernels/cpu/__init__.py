@@ -24,7 +24,7 @@ def _filled(values: Host | None, shape: tuple[int, ...], dtype: str, default: fl
 def _dense(
     block: Block, mode: int, vectors: Host, n_values: int = 0, offsets: Host | None = None
 ) -> Outputs:
-    """Sweep a dense block. `n_values` is how many results to keep for a row; negative for labels."""
+    """Sweep a dense block. A row keeps `n_values` results; if that is negative, labels."""
     values, frame = block.values, block.frame
     _, n_rows, n_items = values.shape
     problems = max(len(values), len(vectors), 0 if block.weights is None else len(block.weights))
@@ -45,6 +45,12 @@ def _dense(
         values.strides[0] if len(values) > 1 else 0,
         values.strides[1],
         values.strides[2] if n_items > 1 else values.itemsize,
+        # A row's last vector then reaches into the next row, where the other operand is zero.
+        mode in (dense.PROJECT, dense.GRAM_PRODUCT)
+        and frame.scale is frame.shift is None
+        and values.dtype == vectors.dtype
+        and values[0].flags.c_contiguous
+        and n_items >= lanes,
     )
     inputs = Inputs(
         _filled(frame.scale, (problems, 1, 1), frame.dtype, 1).ravel(),

@@ -58,11 +58,11 @@ def _tally(sums: int, sizes: Any, tile: int, stride: int, height: int, *columns:
 
 @inline
 def _pace(mode: int, source: Source, count: int, lines: int, length: int) -> int:
-    """Bytes to prefetch in each step of this tile's products, to have the next tile by their end."""
+    """Bytes to prefetch in each step of this tile's products, to have the next by their end."""
     if source.row_stride != source.n_items * source.itemsize:
         return 0
     steps = length * ((count + WIDE - 1) // WIDE) / ROWS
-    if mode == GRAM_PRODUCT or mode == GRAM:
+    if mode != PROJECT and mode != ASSIGN:
         outer_steps = ((length + WIDE - 1) // WIDE) * ((lines + ROWS - 1) // ROWS)
         steps += 0.75 * outer_steps if mode == GRAM else outer_steps
     return min(128, int(source.row_stride / steps) + 1)
@@ -98,8 +98,11 @@ def _task(b: int, part: int, mode: int, source: Source, *groups: Any) -> None:
     for start in range(source.n_rows * part // parts, end, most):
         height = min(most, end - start)
         at = source.address + b * source.problem_stride + start * source.row_stride
-        stored = (source.stored_type, at, source.row_stride, source.item_stride)
-        simd.stage(inputs.scale[b], (*stored, tile, stride, height, source.n_items, shift))
+        rows = (at, source.row_stride, height)
+        if not (source.in_place and start + most < source.n_rows):
+            stored = (source.stored_type, at, source.row_stride, source.item_stride)
+            simd.stage(inputs.scale[b], (*stored, tile, stride, height, source.n_items, shift))
+            rows = (tile, stride, height)
         for r in range(height if weighted else 0):
             weights[r] = inputs.weights[b, start + r]
         ahead = at + most * source.row_stride
@@ -110,7 +113,7 @@ def _task(b: int, part: int, mode: int, source: Source, *groups: Any) -> None:
                     scratch.tile[most + r, j] = weights[r] * scratch.tile[r, j]
             factors = (tile + most * stride * weighted, weights.itemsize, stride)
         else:
-            ahead = multiply(zero, products, tile, inputs.vectors[b], height, ahead, pace)
+            ahead = multiply(zero, products, inputs.vectors[b], rows, ahead, pace)
             factors = (address(products), products.strides[0], weights.itemsize)
 
         if mode == ASSIGN:
@@ -120,8 +123,7 @@ def _task(b: int, part: int, mode: int, source: Source, *groups: Any) -> None:
                 keep(outputs.values[b], c, start, products[c], height)
                 for r in range(height if weighted else 0):
                     products[c, r] *= weights[r]
-            sums = address(scratch.partial)
-            add_outer(zero, sums, lines, mode == GRAM, *factors, tile, stride, height, ahead, pace)
+            add_outer(zero, scratch.partial[:lines], mode == GRAM, factors, rows, ahead, pace)
 
         pending += height
         if pending >= _FLUSH_ROWS or start + height == end:

@@ -65,19 +65,19 @@ def _assign(b: int, part: int, s: int, n_items: int, *groups: Any) -> None:
     """Label the tile by one set of centres, and add its rows to their classes."""
     inputs, outputs, (tile, scores, sums, least, labels) = groups
     k, centers, weights = inputs.offsets.shape[2], inputs.vectors[b], tile[-3]
-    zero, here = tile.dtype.type(0), address(tile)
+    zero, here, stride = tile.dtype.type(0), address(tile), tile.strides[0]
     for c in range(k):
         for r in range(_HEIGHT):
             scores[c, r] = zero
     factors = (address(centers[s * k]), centers.strides[0], centers.itemsize)
-    add_outer(zero, address(scores), k, False, *factors, here, tile.strides[0], n_items, here, 0)
+    add_outer(zero, scores[:k], False, factors, (here, stride, n_items), here, 0)
     nearest(scores, inputs.offsets[b, s], _HEIGHT, least, labels)
     outputs.sizes[b, part, s, k] += _cost(least, tile[-2], weights)
     for c in range(k):
         members = scores[c]
         for r in range(_HEIGHT):
             members[r] = weights[r] if labels[r] == np.int32(c) else zero
-    multiply(zero, sums, here, scores[:k], n_items + 1, here, 0)
+    multiply(zero, sums, scores[:k], (here, stride, n_items + 1), here, 0)
     for c in range(k):
         for j in range(n_items):
             outputs.sums[b, part, s * k + c, j] += sums[c, j]

@@ -138,14 +138,14 @@ def _inlined(emit: Callable[..., None]) -> Any:
 def _dots(width: int) -> Any:
     def emit(e: _Emitter, _: Any, *args: Any) -> None:
         """out[c, r] = x[r] . q[c] over `depth` vectors, for ROWS rows of x and `width` of q."""
-        out, out_stride, add, x, q, stride, depth, ahead, pace = args
+        out, out_stride, add, x, stride, q, q_stride, depth, ahead, pace = args
         sums = [e.register(e.vector(None)) for _ in range(width * ROWS)]
         with cgutils.for_range(e.b, depth) as loop:
             e.prefetch(ahead, loop.index, pace)
             along = (loop.index, VECTOR_BYTES)
             rows = [e.load(e.at(x, (r, stride), along)) for r in range(ROWS)]
             for c in range(width):
-                column = e.load(e.at(q, (c, stride), along))
+                column = e.load(e.at(q, (c, q_stride), along))
                 for r in range(ROWS):
                     e.accumulate(sums[c * ROWS + r], rows[r], column)
         e.add_sums(sums, out, out_stride, add)
@@ -156,9 +156,9 @@ def _dots(width: int) -> Any:
 def _outer(height: int, width: int) -> Any:
     def emit(e: _Emitter, _: Any, *args: Any) -> None:
         """out[r] += the sum over i of p[r, i] * x[i], for `height` lines of `width` vectors."""
-        out, p, p_line, p_step, x, stride, depth, ahead, pace = args
+        out, out_stride, p, p_line, p_step, x, stride, depth, ahead, pace = args
         cells = [(r, v) for r in range(height) for v in range(width)]
-        places = {(r, v): e.at(out, (r, stride), (v, VECTOR_BYTES)) for r, v in cells}
+        places = {(r, v): e.at(out, (r, out_stride), (v, VECTOR_BYTES)) for r, v in cells}
         sums = {cell: e.register(e.load(places[cell])) for cell in cells}
         with cgutils.for_range(e.b, depth) as loop:
             e.prefetch(ahead, loop.index, pace)

@@ -1,6 +1,6 @@
 """What the two dense sweeps share: their operands, and products of a tile that lies in cache."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -11,6 +11,9 @@ from .simd import ROWS, VECTOR_BYTES, WIDE
 
 # Vectors of a long row that are multiplied at a time, to keep both sides in L1 (benchmarks.tuning).
 _PANEL = 24
+
+Tile: TypeAlias = tuple[int, int, int]
+"""Rows in the working type: their address, their stride in bytes, and their number."""
 
 
 class Source(NamedTuple):
@@ -24,6 +27,7 @@ class Source(NamedTuple):
     problem_stride: int
     row_stride: int
     item_stride: int
+    in_place: bool  # whether the rows can be multiplied where they lie
 
 
 class Inputs(NamedTuple):
@@ -52,19 +56,18 @@ def address(array: Any) -> int:
 
 
 @inline
-def multiply(zero: Any, products: Any, tile: int, vectors: Any, height: int, *hint: int) -> int:
+def multiply(zero: Any, products: Any, vectors: Any, tile: Tile, ahead: int, pace: int) -> int:
     """products[c, r] = tile[r] . vectors[c]. Returns how far it has prefetched."""
-    ahead, pace = hint
-    count, stride, line = len(vectors), vectors.strides[0], products.strides[0]
-    length = stride // VECTOR_BYTES
+    count, q_stride, line = len(vectors), vectors.strides[0], products.strides[0]
+    length, (start, stride, height) = q_stride // VECTOR_BYTES, tile
     for first in range(0, length, _PANEL):
         depth, along = min(_PANEL, length - first), first * VECTOR_BYTES
         for r in range(0, height, ROWS):
-            x, c = tile + r * stride + along, 0
+            x, c = start + r * stride + along, 0
             while c < count:
                 out = address(products) + c * line + r * products.itemsize
-                q = address(vectors) + c * stride + along
-                args = (out, line, first, x, q, stride, depth, ahead, pace)
+                q = address(vectors) + c * q_stride + along
+                args = (out, line, first, x, stride, q, q_stride, depth, ahead, pace)
                 if count - c >= WIDE:
                     simd.dots_wide(zero, args)
                     c += WIDE
@@ -79,17 +82,33 @@ def multiply(zero: Any, products: Any, tile: int, vectors: Any, height: int, *hi
 
 
 @inline
-def add_outer(zero: Any, sums: int, lines: int, upper: bool, *args: int) -> None:
-    """sums[c] += the sum over r of factors[c, r] * tile[r]; if `upper`, from the diagonal on."""
-    factors, line, step, tile, stride, height, ahead, pace = args
-    length = stride // VECTOR_BYTES
+def add_outer(zero: Any, sums: Any, upper: bool, factors: Tile, tile: Tile, *hint: int) -> None:
+    """sums[c] += the sum over r of factors[c, r] * tile[r]; if `upper`, from the diagonal on.
+
+    Here the last of `factors` is the step from one r to the next. Up to ROWS - 1 lines past the
+    end of the sums are overwritten.
+    """
+    (first, line, step), (start, stride, height), (ahead, pace) = factors, tile, hint
+    lines, out_stride = len(sums), sums.strides[0]
+    length = out_stride // VECTOR_BYTES
     for last in range(length, 0, -WIDE):  # from the right, where a triangle's lines are whole
         for c in range(0, lines, ROWS):
             v = max(0, last - WIDE, c * line // VECTOR_BYTES if upper else 0)
             while v < last:
                 along = v * VECTOR_BYTES
-                out, p = sums + c * stride + along, factors + c * line
-                tiling = (out, p, line, step, tile + along, stride, height, ahead, pace)
+                out, p = address(sums) + c * out_stride + along, first + c * line
+                tiling = (
+                    out,
+                    out_stride,
+                    p,
+                    line,
+                    step,
+                    start + along,
+                    stride,
+                    height,
+                    ahead,
+                    pace,
+                )
                 width = WIDE if last - v == WIDE else 1
                 if lines - c <= ROWS // 2:
                     if width == WIDE:
