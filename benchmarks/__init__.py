@@ -1,1 +1,1 @@
-"""Benchmarks and the paper's experiments. Run them from a checkout; docs/benchmarks.md lists them."""
+"""Benchmarks and the paper's experiments. docs/benchmarks.md lists them."""

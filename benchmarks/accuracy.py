@@ -21,7 +21,7 @@ HARD = [
 ]
 _CLEAR_RHO = dict(zip(NAMES, (0.9, 4, 3, 2, 1, 1, 0.9), strict=True))
 # Family, N, J and rho.
-_COVERAGE = {
+_COVERAGE: dict[str, tuple[str, int, int, float]] = {
     "clear": ("binomial", 900, 40, 4),
     "small classes": ("poisson", 45, 100, 3),
     "overlapping": ("poisson", 900, 40, 0.5),
@@ -58,7 +58,7 @@ def right_choices(index: int) -> dict[str, bool]:
     return {"auto": choice.k == k, "paper": choice.table["residual_norm"].idxmin() + 1 == k}
 
 
-def coverage(method: str, family: str, n: int, j: int, rho: float, seed: int) -> float:
+def coverage(method: str, seed: int, family: str, n: int, j: int, rho: float) -> float:
     """The share of Θ's entries within their 95% intervals."""
     data = wg.simulate(family, n, j, 3, rho, random_state=seed)
     fit = (wg.rmk if method == "rmk" else wg.sck)(data.responses, 3, random_state=0)
@@ -86,7 +86,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     seeds, rows = range(1 if args.tiny else 10), []
     for name, setting in tqdm(list(_COVERAGE.items())[: 1 if args.tiny else None], "intervals"):
         methods = ("sck", "rmk", "refine")
-        covered = {m: np.mean([coverage(m, *setting, seed) for seed in seeds]) for m in methods}
+        covered = {m: np.mean([coverage(m, s, *setting) for s in seeds]) for m in methods}
         rows.append({"signal": name, **covered})
     harness.report(args, "coverage", rows)
 

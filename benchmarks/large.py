@@ -91,7 +91,7 @@ def main(argv: Sequence[str] | None = None) -> None:
         for name, write, most, j in inputs:
             for n in (most // 1000,) if args.tiny else (most // 10, most):
                 path, j = Path(folder, name), min(j, 400) if args.tiny else j
-                labels = write(path, n, j)  # type: ignore[operator]
+                labels = write(path, n, j)
                 for method in ("sck",) if args.tiny else ("sck", "rmk"):
                     row = {"file": path.suffix, "N": n, "J": j, "method": method}
                     rows.append(row | harness.in_new_process(measure, path, method, labels))

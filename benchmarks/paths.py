@@ -22,7 +22,7 @@ def measure(workload: Workload) -> dict[str, float]:
         with threadpool_limits(1):
             return fit(responses, kernel="fused")
 
-    calls = {
+    calls: dict[str, Any] = {
         "fused": partial(fit, responses, kernel="fused"),
         "fused, one thread": on_one_thread,
         "portable NumPy": partial(fit, responses, kernel="portable"),

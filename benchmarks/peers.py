@@ -86,9 +86,11 @@ def _lowrank(iterations: int, extra: int) -> Step:
 
         matrix = as_float(matrix)
         if scipy.sparse.issparse(matrix):
-            parts = matrix.indptr, matrix.indices, matrix.data
+            starts, items, data = map(
+                torch.from_numpy, (matrix.indptr, matrix.indices, matrix.data)
+            )
             with warnings.catch_warnings(action="ignore"):  # "beta state"
-                tensor = torch.sparse_csr_tensor(*map(torch.from_numpy, parts), matrix.shape)
+                tensor = torch.sparse_csr_tensor(starts, items, data, matrix.shape)
         else:
             tensor = torch.from_numpy(matrix)
         torch.manual_seed(0)

@@ -58,7 +58,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     for load in (ipip, bfptrn):
         (answers, other), name = load(args.data), load.__name__
         responses = place.put(answers.to_numpy())
-        choice = wg.select_k(responses, "paper", 4 if args.tiny else 12, **options)
+        choice: Any = wg.select_k(responses, "paper", 4 if args.tiny else 12, **options)
         harness.report(args, f"{name}-k", choice.table, place)
         seconds, fit = harness.timed(partial(wg.sck, responses, choice.k, **options), place)
         labels, sizes = to_host(fit.labels), to_host(fit.class_sizes).tolist()

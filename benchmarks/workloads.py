@@ -27,7 +27,7 @@ class Workload:
     def tiny(self) -> "Workload":
         """The same kind of input at a size that only shows that the code runs."""
         k, rho = min(self.n_clusters, 4), 0.9 if self.family == "bernoulli" else 4
-        small = {"n_subjects": 300, "n_items": 40, "problems": min(self.problems, 2)}
+        small: Any = {"n_subjects": 300, "n_items": 40, "problems": min(self.problems, 2)}
         return dataclasses.replace(self, n_clusters=k, rho=rho, floor=None, **small)
 
     def make(self, seed: int = 0) -> tuple[Any, Any]:

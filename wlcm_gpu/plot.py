@@ -1,4 +1,4 @@
-"""Pictures of a fit. Each function draws on the axes that it is given, or new ones, and returns them.
+"""Pictures of a fit. Each function draws on the given axes, or new ones, and returns them.
 
 Classes differ in marker as well as in colour, and the colours suit colour-blind readers.
 """

@@ -54,7 +54,8 @@ def test_every_column_is_accounted_for():
 
 def test_surveymonkeys_two_header_rows(read):
     table = read(
-        "Respondent ID,Like it?,Which?,,Rate,,Why?\n,Response,Tea,Milk,Taste,Price,Open-Ended Response\n"
+        "Respondent ID,Like it?,Which?,,Rate,,Why?\n"
+        ",Response,Tea,Milk,Taste,Price,Open-Ended Response\n"
         "11,Yes,Tea,,5,1,because\n12,No,,Milk,2,2,\n13,Yes,Tea,Milk,4,3,no idea at all\n"
     )
     assert table.items == ["Like it?", "Which?: Tea", "Which?: Milk", "Rate: Taste", "Rate: Price"]

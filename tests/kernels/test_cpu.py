@@ -9,10 +9,19 @@ from threadpoolctl import threadpool_limits
 import wlcm_gpu as wg
 from tests.kernels.twins import CALLS, assert_twins, random_block
 from tests.support import python
-from wlcm_gpu._kernels import cpu
+from wlcm_gpu._kernels import cpu, sampling
+from wlcm_gpu._kernels.operand import weigh, widen
 from wlcm_gpu._rows.sparse import as_csr
 
-SHAPES = [(1, 1, 1), (1, 3, 5), (2, 1001, 3), (1, 700, 50), (3, 65, 129), (1, 2500, 530)]
+SHAPES = [
+    (1, 1, 1),
+    (1, 3, 5),
+    (2, 1001, 3),
+    (1, 600, 16),
+    (1, 700, 50),
+    (3, 65, 129),
+    (1, 2500, 530),
+]
 
 
 @pytest.mark.parametrize("call", CALLS)
@@ -24,13 +33,14 @@ def test_dense_twins(call, dtype):
 
 
 @pytest.mark.parametrize("call", CALLS)
-def test_strided_rows(call):
-    block = random_block((2, 90, 70), "float32", plain=False)
+@pytest.mark.parametrize("n_items", [7, 70])
+def test_strided_rows(call, n_items):
+    block = random_block((2, 90, n_items), "float32", plain=False)
     for values in (np.asfortranarray(block.values), np.repeat(block.values, 2, 2)[..., ::2]):
         assert_twins(cpu.FUSED, call, block._replace(values=values))
 
 
-@pytest.mark.parametrize("call", [call for call in CALLS if call[0] in ("project", "gram_product")])
+@pytest.mark.parametrize("call", [call for call in CALLS if call[0] != "gram"])
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 @pytest.mark.parametrize("plain", [True, False])
 def test_sparse_twins(call, dtype, plain):
@@ -42,6 +52,20 @@ def test_sparse_twins(call, dtype, plain):
     assert_twins(
         cpu.FUSED_SPARSE, call, block._replace(values=csr, frame=block.frame._replace(shift=None))
     )
+
+
+@pytest.mark.parametrize("plain", [True, False])
+@pytest.mark.parametrize("earlier", [True, False])
+def test_the_seeding_twin_draws_the_same_rows(plain, earlier):
+    block, rng = random_block((2, 777, 5), "float64", plain), np.random.default_rng(0)
+
+    def distances(centers):
+        offsets = widen(block).values[:, None] - centers[:, :, None]
+        return weigh(block, (offsets**2).sum(axis=3).reshape(2, 3, -1, 777))
+
+    mass = distances(rng.normal(size=(2, 3, 5)))[:, :, 0] if earlier else None
+    args = block, distances, mass, rng.random((6, 2, 3, 4, 2))
+    np.testing.assert_array_equal(cpu.greedy_seeds(*args), sampling.greedy_seeds(*args))
 
 
 def test_cpu_tensors_take_the_fused_path():

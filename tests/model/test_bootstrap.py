@@ -12,7 +12,7 @@ from wlcm_gpu._core.place import Place, to_host
 
 @pytest.mark.parametrize("method", ["sck", "rmk", "refine"])
 def test_intervals_cover_the_truth(method):
-    covered = np.mean([coverage(method, "binomial", 900, 40, 4, seed) for seed in range(5)])
+    covered = np.mean([coverage(method, seed, "binomial", 900, 40, 4) for seed in range(5)])
     assert 0.92 <= covered <= 0.98
 
 

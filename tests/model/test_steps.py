@@ -46,7 +46,7 @@ def test_small_singular_values_of_float32_are_kept_and_zero_ones_are_zero():
     matrix = with_spectrum(400, 500, [1, 1e-2, 1e-4])[0]
     np.testing.assert_allclose(wg.top_svd(matrix.astype("f4"), 3).S, [1, 1e-2, 1e-4], rtol=1e-3)
     u, s, vt = wg.top_svd(matrix, 5)
-    assert not (s[3:].any() or u[:, 3:].any() or vt[3:].any())
+    assert not any(part.any() for part in (s[3:], u[:, 3:], vt[3:]))
 
 
 def test_svd_warns_if_it_stops_short():

@@ -50,7 +50,8 @@ def test_import_load_and_a_small_fit_need_only_numpy():
 import sys, wlcm_gpu as wg
 assert wg.load({str(SAVED / "v1-sck.npz")!r}).predict([[5, 4, 2, 1]]).tolist() == [0]
 wg.sck(wg.simulate("poisson").responses, 3)
-print(*sorted({{"numba", "scipy", "sklearn", "pandas", "torch", "tqdm", "matplotlib"}} & set(sys.modules)))
+heavy = {{"numba", "scipy", "sklearn", "pandas", "torch", "tqdm", "matplotlib"}}
+print(*sorted(heavy & set(sys.modules)))
 """
     assert python("-c", code).stdout.strip() == ""
 

@@ -142,8 +142,8 @@ def from_long(sheet: Sheet, names: Sequence[str] | None, form: Form) -> Sheet:
     keys = [as_text(sheet, name) for name in (subject, item)]
     for name, key in zip((subject, item), keys, strict=True):
         if (key == "").any():
-            where = sheet.where(int((key == "").idxmax()), name)
-            raise InputError(f"The cell at {where} is empty. Fill it in, or remove the line.")
+            cell = sheet.where(int((key == "").idxmax()), name)
+            raise InputError(f"The cell at {cell} is empty. Fill it in, or remove the line.")
     (who, subjects), (what, items) = (pd.factorize(key) for key in keys)
     check_size(2 * len(subjects) * len(items), form.max_bytes, "A row for each subject")
     position = np.full((len(subjects), len(items)), -1, np.int32)

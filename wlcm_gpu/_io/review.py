@@ -21,7 +21,7 @@ def review(values: Host, items: Sequence[str]) -> None:
 
 def _warn_of_codes(values: Host, items: Sequence[str]) -> bool:
     low, high = np.fmin.reduce(values, axis=0), np.fmax.reduce(values, axis=0)
-    found: dict[float, list[str]] = {}
+    found: dict[int, list[str]] = {}
     for code in _CODES:
         for j in np.flatnonzero((low == code) | (high == code))[:200]:
             if _stands_apart(values[:, j], code):
@@ -54,9 +54,10 @@ def _warn_of_scales(values: Host, items: Sequence[str]) -> None:
     if np.count_nonzero(variances) < 2:
         return
     typical = np.quantile(variances[variances > 0], 0.5, method="lower")
-    if names := [items[j] for j in np.flatnonzero(variances > _SWAMPING * typical)]:
+    if names := [items[j] for j in np.flatnonzero(variances > _SWAMPING * typical).tolist()]:
+        ratio = np.sqrt(variances.max() / typical)
         warn(
-            f"The answers to {listing(names)} vary up to {np.sqrt(variances.max() / typical):,.0f} times as "
+            f"The answers to {listing(names)} vary up to {ratio:,.0f} times as "
             "widely as the typical item, and would swamp the rest. Leave them out of items=, "
             "rescale them, or check them for a missing code."
         )

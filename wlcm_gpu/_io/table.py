@@ -75,8 +75,9 @@ class ResponseTable:
         by_reason: dict[str, list[str]] = {}
         for name, reason in self.left_out.items():
             by_reason.setdefault(reason, []).append(name)
+        names = [shorten(name, 48) for name in self.items]
         return [
-            f"Took {len(self.items):,} item(s): {listing([shorten(name, 48) for name in self.items])}.",
+            f"Took {len(names):,} item(s): {listing(names)}.",
             *(f"Left out ({reason}): {listing(names)}." for reason, names in by_reason.items()),
             *self.notes,
         ]

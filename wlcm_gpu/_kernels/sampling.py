@@ -111,13 +111,9 @@ def rows_at(block: Block, indices: Array) -> Array:
     return widen(block).summed(block.place.xp.astype(indices[..., None] == every, block.dtype))
 
 
-def distances(block: Block, centers: Array) -> Partial:
-    """Rows: squared distances to centres (B, m, J), with gaps counted as zeros."""
-    xp, x = block.place.xp, widen(block)
-    found = x.times(-2 * centers)
-    found += x.norms()[:, None, :]
-    found += xp.vecdot(centers, centers)[..., None]
-    return Partial(rows=xp.abs(found).mT)  # rounding can make a zero slightly negative
+def norms(block: Block) -> Partial:
+    """Rows: squared lengths (B, n, 1)."""
+    return Partial(rows=widen(block).norms()[..., None])
 
 
 def no_distances(block: Block) -> Partial:

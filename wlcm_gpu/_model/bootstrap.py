@@ -77,7 +77,7 @@ def _resample(job: Job, rows: Rows, fit: Fit, labels: Rows) -> tuple[Host, Host,
     n_resamples, k = job.settings[0], fit.n_clusters
     batch = max(1, _BATCH_VALUES // (k * max(rows.n_rows, 16 * rows.n_items)))
     batch = math.ceil(n_resamples / math.ceil(n_resamples / batch))
-    draws = np.random.default_rng([job.rng.integers(2**63), rows.first_row])
+    draws = np.random.default_rng([int(job.rng.integers(2**63)), rows.first_row])
     own = (
         np.ones((1, rows.n_local_rows, 1))
         if rows.weights is None

@@ -27,7 +27,7 @@ class Posterior(NamedTuple):
 
 
 def em(rows: Rows, mixture: Mixture, maximise: MStep, max_iter: int, tol: float) -> Posterior:
-    """Iterate, a pass at a time, until the log-likelihood gains less than `tol` for each subject."""
+    """Iterate, a pass at a time, until the log-likelihood gains less than `tol` per subject."""
     history: list[Host] = []
     while True:
         scan = mixture.expect(rows, "labels")

@@ -73,7 +73,7 @@ class Mixture:
             )
 
     def natural(self) -> tuple[Host, Host]:
-        """η (B, K, F, J) and A (B, K, J): an answer's log-likelihood is η . features - A + const."""
+        """η (B, K, F, J) and A (B, K, J): the log-likelihood is η . features - A + const."""
         mean = self.means[:, :, 0]
         match self.likelihood:
             case "categorical":
@@ -142,7 +142,7 @@ class MStep:
             ).sums
 
     def __call__(self, totals: Host, sizes: Host, counts: Host, prior: float = 0) -> Mixture:
-        """The best parameters for these moments, with `prior` of an average subject in each class."""
+        """The best parameters for the moments, with `prior` of an average subject per class."""
         answers = counts.sum(axis=1, keepdims=True)
         overall = np.where(answers > 0, totals.sum(axis=1, keepdims=True) / answers, 0)
         prior = prior * np.minimum(1, answers / 100)

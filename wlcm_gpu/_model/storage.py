@@ -76,7 +76,8 @@ def _flatten(record: Any, prefix: str, arrays: dict[str, Host]) -> dict[str, Any
 
 
 def _restore(header: dict[str, Any], prefix: str, arrays: dict[str, Host]) -> Any:
-    fields = {k: tuple(v) if isinstance(v, list) else v for k, v in header["values"].items()}
+    values = header["values"].items()
+    fields: dict[str, Any] = {k: tuple(v) if isinstance(v, list) else v for k, v in values}
     fields |= {name: arrays[prefix + name] for name in header["arrays"]}
     fields |= {k: _restore(v, f"{prefix}{k}.", arrays) for k, v in header["records"].items()}
     return _RECORDS[header["type"]](**fields)

@@ -59,7 +59,7 @@ def _table(fit: Any) -> list[tuple[str, ...]]:
     if fit.theta.ndim == 3:
         return []
     sizes = to_host(fit.class_sizes)
-    table = [("class", "size", "share", "set apart by (class, others)")]
+    table: list[tuple[str, ...]] = [("class", "size", "share", "set apart by (class, others)")]
     for k, items in enumerate(distinctive(fit, 3)[:_MOST_CLASSES]):
         apart = "; ".join(f"{shorten(name, 30)} ({a:.3g}, {b:.3g})" for name, a, b in items)
         size = f"{sizes[k]:,.1f}" if fit.weighted else f"{sizes[k]:,}"

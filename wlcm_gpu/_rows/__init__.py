@@ -1,1 +1,1 @@
-"""Row sources: where the rows live. Each applies a kernel to its blocks and combines the results."""
+"""Row sources: each applies a kernel to its blocks and combines the results."""

@@ -88,7 +88,7 @@ class Rows(ABC):
         return thinned.replace(frame=self.frame, n_problems=self.n_problems)
 
     def everywhere(self, work: Callable[[], Any]) -> Any:
-        """The result of work on this process's own input. If it fails in one, all processes raise."""
+        """The result of work on this process's own input. If it fails in one, all raise."""
         return work()
 
     def replace(self, **changes: Any) -> Self:

@@ -115,7 +115,7 @@ def _framed(rows: Rows, probe: Host, peak: Host) -> Rows:
         return rows.replace(frame=frame).widened() if far else rows.replace(frame=frame)
     if far or frame.gaps:
         frame = frame._replace(shift=mean.astype(dtype).astype(np.float64))
-    if frame.gaps:  # a gap is seen as 0, so 0 has to be the item's mean
+    if frame.gaps and frame.shift is not None:  # a gap is seen as 0, so 0 has to be the item's mean
         totals, counts = rows.replace(frame=frame).scan(portable.item_sums).sums
         mean = np.where(counts > 0, frame.shift + totals / counts, 0)
         frame = frame._replace(shift=mean.astype(dtype).astype(np.float64))

@@ -15,7 +15,7 @@ from .seeding import draw_sample, plus_plus
 
 # Set with benchmarks.accuracy.
 _SAMPLE, _SAMPLE_PER_CLASS, _LARGER_SAMPLE = 2048, 48, 8
-_SAMPLE_TOLERANCE = 1e-5
+_SAMPLE_TOLERANCE, _ROUNDS_ON_SMALL = 1e-5, 3
 _SAME_ON_SAMPLE, _SAME_ON_ALL = 1e-3, 2e-6  # objectives that differ by less are one optimum
 # Below this share of the rows' squared length, float32 distances are mostly rounding.
 _FLOAT32_RANGE = 1e-4
@@ -80,8 +80,11 @@ def _search(rows: Rows, k: int, rng: np.random.Generator, effort: Effort) -> tup
 
     runs, same, tol = run(sample, restarts.first_starts(sample, k, rng))
     if sample.n_rows < min(most, rows.n_rows) and restarts.close_calls(runs, same).any():
+        # Mend the coarse faults while that is cheap, and leave the close calls to more rows.
+        brief = effort._replace(tol=tol, rounds=min(effort.rounds - 1, _ROUNDS_ON_SMALL))
+        best = restarts.improve(sample, runs, same, brief, rng)
         sample = draw_sample(rows, k, min(_LARGER_SAMPLE * size, most), rng)
-        runs, same, tol = run(sample, runs.means)
+        runs, same, tol = run(sample, np.concatenate([best.means, runs.means[:, 1:]], axis=1))
     best = restarts.improve(sample, runs, same, effort._replace(tol=tol), rng)
     return best, sample.n_rows == rows.n_rows
 

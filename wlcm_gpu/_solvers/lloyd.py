@@ -7,6 +7,7 @@ import numpy as np
 from .._core.place import Host, to_host
 from .._kernels import sampling
 from .._rows.base import Rows
+from .._rows.local import DenseRows
 
 
 class Runs(NamedTuple):
@@ -54,7 +55,8 @@ def lloyd(
         np.zeros((problems, starts), int),
         np.zeros((problems, starts), bool),
     )
-    eps, active = float(np.finfo(rows.frame.dtype).eps), np.arange(starts)
+    eps = float(np.finfo(rows.frame.dtype).eps)
+    unfinished, active = np.arange(problems)[:, None], np.arange(starts)
     keep = "labels" if label else None
     metric, depth = ((), k) if projection is None else ((projection,), k * k)
     for iteration in range(1, max_iter + k + 1):  # past max_iter only to fill an empty class
@@ -66,18 +68,22 @@ def lloyd(
         objective = cost if metric else np.maximum(cost - gain, 0)
         rounding = (8 * eps) ** 2 * (totals * means).sum(axis=(2, 3))
         settled = gain <= (tol or 0) * objective + rounding
-        steps = runs.iterations[:, active] + (~runs.converged[:, active] | (tol is None))
+        at = unfinished, active
+        steps = runs.iterations[at] + (~runs.converged[at] | (tol is None))
         following, reseeded = means, np.zeros_like(settled)
         if not sizes.all():
             following, reseeded = _reseed(rows, centers, means, sizes)
         state = centers, means, sizes, objective, steps, settled & ~reseeded
         for field, value in zip(runs, state, strict=True):
-            field[:, active] = value
+            field[at] = value
 
-        going = (reseeded | ((~settled | (tol is None)) & (iteration < max_iter))).any(axis=0)
-        if not going.any():
+        moving = reseeded | ((~settled | (tol is None)) & (iteration < max_iter))
+        if not moving.any():
             break
+        going, left = moving.any(axis=0), np.flatnonzero(moving.any(axis=1))
         active, centers = active[going], following[:, going]
+        if 2 * len(left) <= len(moving) and isinstance(rows, DenseRows) and not label:
+            rows, unfinished, centers = rows.select(left), unfinished[left], centers[left]
     return runs, scan.rows
 
 

@@ -11,10 +11,9 @@ from .seeding import plus_plus
 TOLERANCE = 1e-9
 
 # Set with benchmarks.accuracy, on simulated sets and the paper's two surveys.
-_WORK = 2**26  # multiply-adds in one step of all starts together, where 3 starts allow it
-_FREE_WORK = 2**14  # as many take no longer than the step's own Python
-_FIRST_STARTS = 8
-_ROUND_STARTS = 48
+# Starts at first and in a later round, by the multiply-adds that one step of one start costs.
+_LEAST_STARTS, _USUAL_STARTS, _MOST_STARTS = 3, 8, 48
+_USUAL_WORK, _FIRST_WORK, _ROUND_WORK = 2**26, 2**14, 2**21
 _SHAKES = (0.5, 0.25, 0.12, 0.06)  # of the root-mean-square residual
 _CLEARLY_WORSE = 0.05
 _IDLE = 0.25  # of a class's even share of the yardstick
@@ -29,15 +28,16 @@ class Effort(NamedTuple):
     rounds: int = 16  # the most rounds of further starts around the best
 
 
-def _affordable(sample: Any, k: int, most: int) -> int:
-    work = k * sample.n_stored // sample.n_problems
-    return int(np.clip(_WORK // max(1, work), 3, most))
+def _affordable(sample: Any, k: int, spare_work: int) -> int:
+    """The usual number of starts, fewer if they are dear, and more while `spare_work` lasts."""
+    work = max(1, k * sample.n_stored // sample.n_problems)
+    usual = min(max(_LEAST_STARTS, _USUAL_WORK // work), _USUAL_STARTS)
+    return min(max(usual, spare_work // work), _MOST_STARTS)
 
 
 def first_starts(sample: Any, k: int, rng: np.random.Generator) -> Host:
     """The seeds that every fit tries."""
-    free = min(_FREE_WORK // (k * sample.n_stored // sample.n_problems + 1), _ROUND_STARTS)
-    return plus_plus(sample, k, _affordable(sample, k, max(_FIRST_STARTS, free)), rng)
+    return plus_plus(sample, k, _affordable(sample, k, _FIRST_WORK), rng)
 
 
 def _yardstick(runs: Runs) -> Host:
@@ -63,9 +63,9 @@ def _merge_costs(runs: Runs) -> Host:
 
 
 def close_calls(runs: Runs, same: float) -> Host:
-    """(B,): whether some start ended near the best but not on it, the mark of a rugged objective."""
+    """(B,): whether a start ended near the best but not on it: the mark of a rugged objective."""
     excess = _excess(runs)
-    return ((excess > same) & (excess < _CLEARLY_WORSE)).any(axis=1)
+    return ((excess > same) & (excess < _CLEARLY_WORSE)).max(axis=1)
 
 
 def _in_doubt(runs: Runs, best: Runs, same: float) -> Host:
@@ -94,11 +94,17 @@ def improve(sample: Any, runs: Runs, same: float, effort: Effort, rng: np.random
 def _proposals(sample: Any, best: Runs, rng: np.random.Generator) -> Host:
     """Starts of three kinds: a few centres moved elsewhere, all centres shaken, and fresh seeds."""
     problems, _, k, n_items = best.means.shape
-    count = _affordable(sample, k, _ROUND_STARTS)
+    count = _affordable(sample, k, _ROUND_WORK)
     n_moved, n_fresh = max(2, count // 6), count // 6
     n_shaken = count - n_moved - n_fresh
 
-    starts = [plus_plus(sample, k, n_moved, rng, _without_spare(best, n_moved, 1 + k // 16))]
+    kept = _without_spare(best, n_moved, 1 + k // 16)
+    seeds = plus_plus(sample, k, n_moved, rng, kept)
+    # In many dimensions a row is mostly noise, and as a centre among means it would stay alone.
+    # So each new seed is drawn in towards its nearest mean, whose class it then splits.
+    scores = np.vecdot(kept, kept)[..., None, :] - 2 * seeds @ kept.mT
+    nearest = np.take_along_axis(kept, scores.argmin(axis=3)[..., None], axis=2)
+    starts = [nearest + (seeds - nearest) / np.sqrt(n_items)]
     # A class that is small and far away has too little mass to be drawn as a seed.
     outlier = worst_served(sample, best.means)[0][:, :, None]
     starts.append(np.concatenate([_without_spare(best, 1, 1), outlier], axis=2))

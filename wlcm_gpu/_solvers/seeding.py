@@ -1,5 +1,6 @@
 """Greedy k-means++, and the sample of rows on which starts are made and compared."""
 
+import functools
 import math
 from typing import Any
 
@@ -25,14 +26,22 @@ def plus_plus(
     have = 0 if kept is None else kept.shape[2]
     uniforms = place.put(rng.random((k - have, problems, starts, trials, 2)), sample.frame.dtype)
 
+    @functools.cache
+    def norms() -> Array:
+        return sample.scan(sampling.norms).rows.collect().mT
+
     def distances(centers: Array) -> Array:
-        scan = sample.scan(sampling.distances, centers, width=centers.shape[1])
-        found = xp.reshape(scan.rows.collect().mT, (problems, starts, -1, n))
-        return weigh(block, found)
+        """Squared and weighted, with gaps counted as zeros."""
+        scan = sample.scan(sample.kernels.project, -2 * centers, width=centers.shape[1])
+        found = scan.rows.collect().mT + norms()
+        found += xp.vecdot(centers, centers)[..., None]
+        # Rounding can make a zero slightly negative.
+        return weigh(block, xp.reshape(xp.abs(found), (problems, starts, -1, n)))
 
     mass = None
     if kept is not None:
-        mass = xp.min(distances(kept.reshape(problems, starts * have, -1)), axis=2)
+        earlier = place.put(kept.reshape(problems, starts * have, -1), sample.frame.dtype)
+        mass = xp.min(distances(earlier), axis=2)
     new = to_host(sample.kernels.greedy_seeds(block, distances, mass, uniforms)).astype(np.float64)
     return new if kept is None else np.concatenate([kept, new], axis=2)
 

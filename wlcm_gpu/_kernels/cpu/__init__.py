@@ -2,23 +2,17 @@
 
 import numpy as np
 
-from ..._core.block import Block, Csr, Kernels, Partial, fused
+from ..._core.block import Block, Kernels, Partial, fused
 from ..._core.place import Host
 from .. import portable, sampling
 from ..operand import widen
 from . import dense, narrow, seeds, sparse
-from .runtime import WORTH_A_THREAD, aligned_zeros, count_parts, run
-from .simd import ROWS, SPARSE_LANES, STORED_TYPES, VECTOR_BYTES
+from .runtime import WORTH_A_THREAD, aligned_zeros, count_parts, filled, run
+from .simd import ROWS, STORED_TYPES, VECTOR_BYTES
 from .tiles import Inputs, Outputs, Source
 
 _TYPE_CODES = {np.dtype(name): code for code, name in enumerate(STORED_TYPES)}
 _TYPE_CODES[np.dtype(bool)] = STORED_TYPES.index("uint8")
-
-
-def _filled(values: Host | None, shape: tuple[int, ...], dtype: str, default: float) -> Host:
-    out = np.empty(shape, dtype)
-    out[...] = default if values is None else values
-    return out
 
 
 def _dense(
@@ -53,9 +47,9 @@ def _dense(
         and n_items >= lanes,
     )
     inputs = Inputs(
-        _filled(frame.scale, (problems, 1, 1), frame.dtype, 1).ravel(),
+        filled(frame.scale, (problems, 1, 1), frame.dtype, 1).ravel(),
         np.zeros((problems, padded), frame.dtype),
-        _filled(block.weights, (problems, n_rows * (block.weights is not None)), frame.dtype, 1),
+        filled(block.weights, (problems, n_rows * (block.weights is not None)), frame.dtype, 1),
         aligned_zeros((problems, count + ROWS * transposed, padded), frame.dtype),
         np.empty((problems, 0, 0), frame.dtype) if offsets is None else offsets,
     )
@@ -77,53 +71,15 @@ def _dense(
     return Outputs(sums.sum(axis=1)[..., :n_items], sizes.sum(axis=1), kept.mT, labels.mT)
 
 
-def _sparse(block: Block, vectors: Host, want_sums: bool, keep: bool) -> Partial:
-    """Sweep a CSR block, with each problem's vectors in groups of SPARSE_LANES."""
-    csr, dtype = block.values, block.frame.dtype
-    (problems, count, n_items), n_rows = vectors.shape, csr.shape[1]
-    each = -(-count // SPARSE_LANES)
-    groups = problems * each
-    lines = aligned_zeros((problems, each, n_items, SPARSE_LANES), dtype)
-    for group in range(each):
-        columns = vectors[:, group * SPARSE_LANES : (group + 1) * SPARSE_LANES].mT
-        lines[:, group, :, : columns.shape[-1]] = columns
-    weights = np.empty((groups, 0), dtype)
-    if block.weights is not None:
-        weights = _filled(block.weights[:, None], (problems, each, n_rows), dtype, 1)
-    summed_items = n_items * want_sums
-    # Sums stay in the working type within a task, so no task is long.
-    parts = max(count_parts(groups, 4 * len(csr.data), 8 * lines[0, 0].size), n_rows >> 16)
-    sums = aligned_zeros((parts, groups, summed_items, SPARSE_LANES), dtype)
-    products = np.empty((n_rows * keep, groups, SPARSE_LANES), dtype)
-    scale = np.dtype(dtype).type(1 if block.frame.scale is None else block.frame.scale.item())
-    arrays = tuple(_read_only(array) for array in csr[:3])
-    flat = weights.reshape(groups, -1), lines.reshape(groups, n_items, SPARSE_LANES)
-    run(sparse.sweep, parts * groups, arrays, scale, *flat, sums, products)
-
-    width = each * SPARSE_LANES
-    totals = sums.sum(axis=0, dtype=np.float64).mT.reshape(problems, width, summed_items)
-    rows = products.reshape(len(products), problems, width).swapaxes(0, 1)[..., :count]
-    return Partial((totals[:, :count],) if want_sums else (), rows if keep else None)
-
-
-def _read_only(array: Host) -> Host:
-    """One compiled sweep then serves writable and read-only input."""
-    view = np.ascontiguousarray(array).view()
-    view.flags.writeable = False
-    return view
-
-
 @fused
 def project(block: Block, vectors: Host) -> Partial:
     """The twin of `portable.project`."""
-    if isinstance(block.values, Csr):
-        return _sparse(block, vectors, want_sums=False, keep=True)
     return Partial(rows=_dense(block, dense.PROJECT, vectors, vectors.shape[1]).values)
 
 
 @fused
 def gram(block: Block) -> Partial:
-    """The twin of `portable.gram`, for dense blocks."""
+    """The twin of `portable.gram`."""
     nothing = np.empty((1, 0, block.values.shape[2]), block.frame.dtype)
     upper = _dense(block, dense.GRAM, nothing).sums
     return Partial((np.triu(upper) + np.triu(upper, 1).mT,))
@@ -132,15 +88,13 @@ def gram(block: Block) -> Partial:
 @fused
 def gram_product(block: Block, vectors: Host, keep: bool) -> Partial:
     """The twin of `portable.gram_product`."""
-    if isinstance(block.values, Csr):
-        return _sparse(block, vectors, want_sums=True, keep=keep)
     outputs = _dense(block, dense.GRAM_PRODUCT, vectors, vectors.shape[1] * keep)
     return Partial((outputs.sums,), outputs.values if keep else None)
 
 
 @fused
 def assign_sum(block: Block, centers: Host, keep: portable.Keep) -> Partial:
-    """The twin of `portable.assign_sum`, for dense blocks."""
+    """The twin of `portable.assign_sum`."""
     problems, starts, k, n_items = centers.shape
     vectors = (-2 * centers).reshape(problems, starts * k, n_items)
     n_values = {None: 0, "distances": starts, "labels": -starts}[keep]
@@ -160,9 +114,9 @@ def greedy_seeds(
     steps, problems, starts = uniforms.shape[:3]
     values, dtype = widen(block).values, block.frame.dtype
     _, n_rows, n_items = values.shape
-    items = _filled(values.mT, (problems, n_items, n_rows), dtype, 0)
-    weights = _filled(block.weights, (problems, n_rows), dtype, 1)
-    given = _filled(mass, (problems, starts, n_rows * (mass is not None)), dtype, 0)
+    items = filled(values.mT, (problems, n_items, n_rows), dtype, 0)
+    weights = filled(block.weights, (problems, n_rows), dtype, 1)
+    given = filled(mass, (problems, starts, n_rows * (mass is not None)), dtype, 0)
     picks = np.empty((problems, starts, steps), np.int64)
     n_tasks = problems * starts if picks.size * items[0].size >= WORTH_A_THREAD else 1
     run(seeds.sweep, n_tasks, items, weights, given, uniforms, picks)
@@ -171,5 +125,9 @@ def greedy_seeds(
 
 FUSED = Kernels("fused", project, gram, gram_product, assign_sum, greedy_seeds)
 FUSED_SPARSE = portable.PORTABLE._replace(
-    name="fused", project=project, gram_product=gram_product, derived=FUSED
+    name="fused",
+    project=sparse.project,
+    gram_product=sparse.gram_product,
+    assign_sum=sparse.assign_sum,
+    derived=FUSED,
 )

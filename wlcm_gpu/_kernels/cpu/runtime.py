@@ -8,8 +8,10 @@ import functools
 import math
 import os
 import sys
+import zlib
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 from typing import Any
 
 import numba
@@ -24,6 +26,9 @@ WORTH_A_THREAD = 2**17  # values: less than this is over before another thread h
 def compiled(function: Callable[..., Any]) -> Any:
     """Compile on first use, cached on disk if Numba finds a folder that it can write to."""
     options = {"nogil": True, "error_model": "numpy"}
+    # Numba watches only the kernel's own file, so the cache's name stands for its neighbours.
+    sources = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
+    function.__qualname__ += f"_{zlib.crc32(sources):08x}"
     try:
         return numba.njit(cache=True, **options)(function)
     except RuntimeError:
@@ -60,6 +65,13 @@ def aligned_zeros(shape: tuple[int, ...], dtype: Any) -> Host:
     room = np.zeros(size + 16, dtype)
     skip = -room.__array_interface__["data"][0] % 64 // room.itemsize
     return room[skip : skip + size].reshape(shape)
+
+
+def filled(values: Host | None, shape: tuple[int, ...], dtype: str, default: float) -> Host:
+    """A new contiguous array of the values, or of the default if there are none."""
+    out = np.empty(shape, dtype)
+    out[...] = default if values is None else values
+    return out
 
 
 @functools.cache

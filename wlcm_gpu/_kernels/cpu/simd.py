@@ -93,7 +93,7 @@ class _Emitter:
         width = self.lanes
         while width > 1:
             count, half = vectors[0].type.count, width // 2
-            pairs = list(zip(vectors[::2], vectors[1::2], strict=False)) or [vectors * 2]
+            pairs = list(zip(vectors[::2], vectors[1::2], strict=False)) or [(vectors[0],) * 2]
             low = [i for i in range(count * min(2, len(vectors))) if i % width < half]
             high = [i + half for i in low]
             vectors = [self.b.fadd(self.pick(u, v, low), self.pick(u, v, high)) for u, v in pairs]

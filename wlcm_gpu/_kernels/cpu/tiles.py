@@ -50,7 +50,7 @@ class Outputs(NamedTuple):
 
 
 @inline
-def address(array: Any) -> int:
+def address(array: Any) -> Any:
     """Where an array starts."""
     return np.int64(array.ctypes.data)
 
