@@ -20,9 +20,8 @@ from .._report import Analysis
 from . import arguments
 from .console import Console, in_flags
 
-_SMALL_REPORT = (
-    2**20
-)  # N x J x K, and K again with gaps; up to here a report's intervals take a few seconds
+# N x J x K, and K again with gaps: up to here a report's intervals take a few seconds.
+_SMALL_REPORT = 2**20
 _RESAMPLES = 200
 
 

@@ -133,10 +133,11 @@ def _parse(data: bytes, first: int, separator: str, width: int, **options: Any) 
     options = {"usecols": range(width), "names": range(width)} | options
     if "decimal" in options and options["decimal"] == separator:
         del options["decimal"]  # such numbers are in quotes, and are read as text
+    header = separator.join(map(str, range(width))) + "\n"  # repeats would cost quadratic time
     try:
         with warnings.catch_warnings(action="ignore", category=pd.errors.DtypeWarning):
             return pd.read_csv(
-                _Padded(_from_line(data, first), separator.join(["0"] * width).encode() + b"\n"),
+                _Padded(_from_line(data, first), header.encode()),
                 sep=r"\s+" if separator == " " else separator,
                 header=0,
                 index_col=False,
