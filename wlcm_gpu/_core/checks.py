@@ -1,5 +1,6 @@
 """Checks of scalar arguments and dtypes, and the one host random generator."""
 
+import functools
 import numbers
 from collections.abc import Collection
 from typing import Any, TypeAlias
@@ -39,6 +40,7 @@ def check_choice(name: str, value: Any, choices: Collection[str]) -> str:
     return value
 
 
+@functools.cache
 def dtype_name(dtype: Any) -> str:
     """The name, such as "float32", of any library's dtype."""
     return dtype.name if isinstance(dtype, np.dtype) else str(dtype).rpartition(".")[2]

@@ -139,11 +139,16 @@ class Place:
                 fetched[i] = piece.reshape(tuple(arrays[i].shape))
         return [fetched[i] for i in range(len(arrays))]
 
+    def active(self) -> contextlib.AbstractContextManager[None]:
+        """Compute here, shielded from the caller's autograd, autocast and current device.
+
+        Overflow and NaN pass in silence: they are caught in the sums, which can name the cell.
+        """
+        return np.errstate(all="ignore") if self.xp is np else self._shielded()
+
     @contextlib.contextmanager
-    def active(self) -> Iterator[None]:
-        """Compute here, shielded from the caller's autograd, autocast and current device."""
+    def _shielded(self) -> Iterator[None]:
         with contextlib.ExitStack() as stack:
-            # Overflow and NaN are caught in the results of each pass, which can name the cell.
             stack.enter_context(np.errstate(all="ignore"))
             exhausted: tuple[type[BaseException], ...] = ()
             if self.library == "torch":

@@ -84,11 +84,26 @@ def _assign(b: int, part: int, s: int, n_items: int, *groups: Any) -> None:
         outputs.sizes[b, part, s, c] += sums[c, n_items]
 
 
+@inline
+def _task(b: int, part: int, source: Source, *groups: Any) -> None:
+    """Sweep one range of rows of one problem."""
+    inputs, outputs, (tile, _, _, least, labels) = groups
+    parts = outputs.sums.shape[1]
+    end = source.n_rows * (part + 1) // parts
+    for start in range(source.n_rows * part // parts, end, _HEIGHT):
+        height = min(_HEIGHT, end - start)
+        _stage(b, start, height, source, inputs, tile)
+        for s in range(inputs.offsets.shape[1]):
+            _assign(b, part, s, source.n_items, *groups)
+            keep(outputs.values[b], s, start, least, height)
+            keep(outputs.labels[b], s, start, labels, height)
+
+
 @compiled
 def sweep(counter: Any, source: Source, inputs: Inputs, outputs: Outputs) -> None:
     """Do the tasks that the counter hands out."""
     real, n_items = inputs.scale.dtype, source.n_items
-    (problems, parts), (starts, k) = outputs.sums.shape[:2], inputs.offsets.shape[1:]
+    (problems, parts), k = outputs.sums.shape[:2], inputs.offsets.shape[2]
     tile = aligned_lines(n_items + ROWS + 3, _HEIGHT, real)
     tile[n_items] = 1
     least, labels = np.zeros(_HEIGHT, real), np.zeros(_HEIGHT, np.int32)
@@ -96,13 +111,5 @@ def sweep(counter: Any, source: Source, inputs: Inputs, outputs: Outputs) -> Non
     scratch = (tile, aligned_lines(k + ROWS, _HEIGHT, real), sums, least, labels)
     task = simd.next_task(counter)
     while task < problems * parts:
-        b, part = divmod(task, parts)
-        end = source.n_rows * (part + 1) // parts
-        for start in range(source.n_rows * part // parts, end, _HEIGHT):
-            height = min(_HEIGHT, end - start)
-            _stage(b, start, height, source, inputs, tile)
-            for s in range(starts):
-                _assign(b, part, s, n_items, inputs, outputs, scratch)
-                keep(outputs.values[b], s, start, least, height)
-                keep(outputs.labels[b], s, start, labels, height)
+        _task(task // parts, task % parts, source, inputs, outputs, scratch)
         task = simd.next_task(counter)

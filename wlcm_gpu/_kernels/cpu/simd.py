@@ -198,9 +198,9 @@ def add_row(e: _Emitter, factor: Any, out: Any, x: Any, depth: Any) -> None:
 
 
 def _entry(e: _Emitter, data: Any, indices: Any, at: Any, factor: Any, lines: Any) -> Any:
-    """A stored entry times `factor`, in every lane, and the address of its item's line."""
+    """A stored entry times `factor`, in every lane, and the address of its item's double line."""
     value = e.b.fmul(e.element(data, at, e.numba_real), factor)
-    line = e.at(lines, (e.element(indices, at, types.int64), SPARSE_LANES * e.itemsize))
+    line = e.at(lines, (e.element(indices, at, types.int64), 2 * SPARSE_LANES * e.itemsize))
     return e.splat(value, SPARSE_LANES), line
 
 
