@@ -14,6 +14,7 @@ from hypothesis import strategies as st
 
 import wlcm_gpu as wg
 from tests.support import FORMS
+from wlcm_gpu._io import body
 
 CLEAN = np.genfromtxt(FORMS / "clean.csv", delimiter=",", skip_header=1)[:, 1:]
 TEXT = (FORMS / "clean.csv").read_text()
@@ -126,6 +127,24 @@ def test_a_fault_far_down_a_long_file(read):
     lines[299_990] = "x,oops,1"
     with pytest.raises(ValueError, match="Line 299991, column 'a'"):
         read("\n".join(lines))
+
+
+@pytest.mark.parametrize("comment", ["fine by me", '"two\nlines, one cell"'])
+def test_a_text_read_in_pieces_gives_the_same_table(read, comment, monkeypatch):
+    rows = [
+        f"{i:03},{i % 5},{'NA' if i == 7 else i % 3},{i % 2},{20 + i},{comment}" for i in range(40)
+    ]
+    rows[30], rows[20] = "030,2.5,1,0,70000,", ",,,,,"
+    text = "\n".join(["id,a,b,c,age,comment", *rows, ""])
+    whole = read(text, items="a:c")
+    monkeypatch.setattr(body, "PIECE_BYTES", 30)
+    monkeypatch.setattr(body, "COLUMN_BYTES", 1)
+    cut = read(text, items="a:c")
+    np.testing.assert_array_equal(cut.values, whole.values)
+    assert cut.ids.tolist() == whole.ids.tolist()
+    assert cut.other.astype(object).equals(whole.other.astype(object))
+    with pytest.raises(ValueError, match="column 'a' holds 'x'"):
+        read(text.replace("035,0", "035,x"), items="a:c")
 
 
 def test_twenty_thousand_columns(read):

@@ -39,7 +39,9 @@ def analyse(args: argparse.Namespace, console: Console) -> Analysis:
     if args.weights:
         steps.append(f"Weighted the subjects by {args.weights}.")
 
-    options: dict[str, Any] = arguments.computing(args) | {"sample_weight": weights}
+    repeated = args.k == "auto" or args.bootstrap
+    options = arguments.computing(args) if repeated else arguments.computing_once(args, table)
+    options["sample_weight"] = weights
     options["nan_policy"] = "omit" if has_gaps else "raise"
     choice = _choose(table, args, options, steps) if args.k == "auto" else None
     k: Any = choice.k if choice else args.k

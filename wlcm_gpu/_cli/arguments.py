@@ -68,6 +68,12 @@ def computing(args: argparse.Namespace) -> dict[str, Any]:
     return options | {"progress": sys.stderr.isatty()}
 
 
+def computing_once(args: argparse.Namespace, table: "ResponseTable") -> dict[str, Any]:
+    """The same for a single fit or prediction, which on a parsed table ends before Numba loads."""
+    parsed = isinstance(table.values, np.ndarray) and not isinstance(table.values, np.memmap)
+    return computing(args) | ({"kernel": "portable"} if parsed and args.kernel == "auto" else {})
+
+
 def incomplete_rows(table: "ResponseTable") -> Any:
     """Which rows have a gap."""
     values = table.values

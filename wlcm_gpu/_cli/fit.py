@@ -108,7 +108,7 @@ def _write(args: argparse.Namespace, analysis: "Analysis", console: Console) -> 
     fit, table, spread = analysis.fit, analysis.table, analysis.fit.intervals
     probabilities = None
     if hasattr(fit, "predict_proba"):
-        probabilities = fit.predict_proba(table.values, **arguments.computing(args))
+        probabilities = fit.predict_proba(table.values, **arguments.computing_once(args, table))
     labels, bounds = outputs.label_table(table, fit.labels, probabilities), {}
     if spread is not None:
         labels["stability"] = spread.stability

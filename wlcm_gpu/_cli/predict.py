@@ -40,7 +40,7 @@ def run(args: argparse.Namespace, console: Console) -> None:
     table = _read(args, fit, console)
     for line in table.describe():
         console.note(in_flags(line))
-    options = arguments.computing(args) | {"nan_policy": "omit"}
+    options = arguments.computing_once(args, table) | {"nan_policy": "omit"}
     labels, probabilities = fit.predict(table.values, **options), None
     if hasattr(fit, "predict_proba"):
         probabilities = fit.predict_proba(table.values, **options)

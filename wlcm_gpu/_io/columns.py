@@ -239,10 +239,10 @@ def as_matrix(columns: Sequence[Host]) -> Host:
         for start in range(0, len(matrix), height):
             block = np.array([column[start : start + height] for column in columns])
             with np.errstate(over="ignore"):
-                narrow = block.astype(dtype)
-            if dtype is np.float32 and not ((narrow == block) | (block != block)).all():
-                break
-            matrix[start : start + height] = narrow.T
+                matrix[start : start + height] = block.T
+                exact = dtype is np.float64 or np.can_cast(block.dtype, dtype)
+                if not (exact or ((block.astype(dtype) == block) | (block != block)).all()):
+                    break
         else:
             break
     return matrix

@@ -38,7 +38,7 @@ def read_bytes(path: Path, limit: int) -> bytes:
     """The file's content, out of gzip, bzip2, xz or a zip of one file."""
     check_size(path.stat().st_size, limit)
     with open(path, "rb") as file:
-        data = _limited(file, limit)
+        data = file.read() if path.is_file() else _limited(file, limit)  # a pipe has no size
     start = re.sub(rb"^BZh\d", b"BZh9", data[:8])
     try:
         for magic, opener in _STREAMS.items():

@@ -11,6 +11,7 @@ import pandas as pd
 from .._core.checks import check_choice, check_count, compute_dtype
 from .._core.errors import InputError, listing, warn
 from . import layouts, roles, scales
+from .body import widened
 from .columns import Converter, Missing, as_matrix
 from .content import check_size
 from .formats import read_file
@@ -121,7 +122,7 @@ def _from_sheet(
         items=taken,
         ids=frame.index.to_numpy() + 1 if key is None else _ids(sheet, key),
         id_name=key,
-        other=frame[[name for name in left_out if name != key]].reset_index(drop=True),
+        other=widened(frame[[name for name in left_out if name != key]].reset_index(drop=True)),
         left_out=left_out,
         scales=converter.scales,
         notes=sheet.notes,

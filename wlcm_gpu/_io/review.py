@@ -20,7 +20,7 @@ def review(values: Host, items: Sequence[str]) -> None:
 
 
 def _warn_of_codes(values: Host, items: Sequence[str]) -> bool:
-    low, high = np.fmin.reduce(values, axis=0), np.fmax.reduce(values, axis=0)
+    low, high = (_over_rows(extreme, values) for extreme in (np.fmin, np.fmax))
     found: dict[int, list[str]] = {}
     for code in _CODES:
         for j in np.flatnonzero((low == code) | (high == code))[:200]:
@@ -36,6 +36,15 @@ def _warn_of_codes(values: Host, items: Sequence[str]) -> bool:
             f"for no answer. If it is one, pass missing=[{code}]."
         )
     return bool(found)
+
+
+def _over_rows(extreme: np.ufunc, values: Host) -> Host:
+    """Reduce 64 rows side by side, since NumPy is slow to reduce short rows."""
+    whole, n_items = len(values) // 64 * 64, values.shape[1]
+    if not whole:
+        return extreme.reduce(values)
+    folded = extreme.reduce(values[:whole].reshape(-1, 64 * n_items))
+    return extreme.reduce(np.concatenate([folded.reshape(64, n_items), values[whole:]]))
 
 
 def _stands_apart(column: Host, code: float) -> bool:

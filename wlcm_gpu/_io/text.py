@@ -4,14 +4,13 @@ import csv
 import io
 import itertools
 import re
-import warnings
 from collections.abc import Iterator
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from .._core.errors import InputError, warn
+from .body import is_rectangular, parse
 from .content import as_utf8
 from .header import HEAD_ROWS, Row, find_header, is_answer, usual_width
 from .roles import names_a_key
@@ -20,7 +19,6 @@ from .table import Form, Sheet
 
 _SEPARATORS = ("\t", ";", ",", "|", " ")  # on a tie, the first
 _HEAD_CELLS = 2**17
-_BLANKS = ["", "NA", "N/A", "NaN", "nan", ".", "?"]  # the usual ones keep a column numeric
 
 
 def read_text(data: bytes, form: Form) -> Sheet:
@@ -39,7 +37,7 @@ def read_text(data: bytes, form: Form) -> Sheet:
     keys = {j for j, name in enumerate(names) if names_a_key(plain(name))}
     as_text = dict.fromkeys((padded | keys) & set(range(len(names))), object)
     frame = _parse(data, first, separator, len(names), dtype=as_text, decimal=decimal or ".")
-    if not _is_rectangular(data, first, separator, frame):
+    if not is_rectangular(data, _from_line(data, first).tell(), separator, frame.shape):
         _check_widths(data, first, separator, len(names))
     frame.columns = pd.Index(names)
 
@@ -129,24 +127,8 @@ def _find_decimal(body: list[tuple[int, Row]], names: list[str], separator: str)
 
 
 def _parse(data: bytes, first: int, separator: str, width: int, **options: Any) -> pd.DataFrame:
-    """A row for every record, empty ones too, so that a row can be traced to its line."""
-    options = {"usecols": range(width), "names": range(width)} | options
-    if "decimal" in options and options["decimal"] == separator:
-        del options["decimal"]  # such numbers are in quotes, and are read as text
-    header = separator.join(map(str, range(width))) + "\n"  # repeats would cost quadratic time
     try:
-        with warnings.catch_warnings(action="ignore", category=pd.errors.DtypeWarning):
-            return pd.read_csv(
-                _Padded(_from_line(data, first), header.encode()),
-                sep=r"\s+" if separator == " " else separator,
-                header=0,
-                index_col=False,
-                skip_blank_lines=False,
-                skipinitialspace=True,
-                keep_default_na=False,
-                na_values=_BLANKS,
-                **options,
-            )
+        return parse(data, _from_line(data, first).tell(), separator, width, **options)
     except pd.errors.ParserError as error:
         *_, (line, _) = _records(data, separator, first)
         if "EOF inside string" in str(error):
@@ -154,37 +136,6 @@ def _parse(data: bytes, first: int, separator: str, width: int, **options: Any) 
         raise InputError(
             f"The text cannot be read as a table ({error}). Pass separator=."
         ) from error
-
-
-class _Padded(io.RawIOBase):
-    """The body under a made-up header, from which pandas takes the number of columns."""
-
-    def __init__(self, body: io.BytesIO, header: bytes) -> None:
-        self._parts = io.BytesIO(header), body
-
-    def readable(self) -> bool:
-        return True
-
-    def readinto(self, buffer: Any) -> int:
-        return self._parts[0].readinto(buffer) or self._parts[1].readinto(buffer)
-
-
-def _is_rectangular(data: bytes, first: int, separator: str, frame: pd.DataFrame) -> bool:
-    """A quick proof that every line has all its fields. It fails on quoted separators."""
-    text = np.frombuffer(data, np.uint8, offset=_from_line(data, first).tell())
-    if separator == " " or not len(text):
-        return False
-    ends = np.flatnonzero(text[:-1] == ord("\n"))
-    if len(ends) + 1 != len(frame):
-        return False
-    starts, step = np.concatenate([[0], ends + 1, [len(text)]]), 2**12
-    for i in range(0, len(frame), step):
-        edges = starts[i : i + step + 1]
-        marks = (text[edges[0] : edges[-1]] == ord(separator)).view(np.uint8)
-        counts = np.add.reduceat(marks, edges[:-1] - edges[0], dtype=np.uint32)
-        if ((counts != frame.shape[1] - 1) & (np.diff(edges) > 1)).any():
-            return False
-    return True
 
 
 def _check_widths(data: bytes, first: int, separator: str, width: int) -> None:
