@@ -105,3 +105,22 @@ def test_the_long_layout(read):
     assert (table.ids.tolist(), table.other["sex"].tolist()) == (["b", "a"], ["f", "m"])
     with pytest.raises(ValueError, match=r"twice: at line 2.*line 5"):
         read(text + "b,x,No,f\n", **options)
+
+
+def test_row_numbers_are_no_item_wherever_they_stand(read):
+    table = read("a,b,nth\n" + "".join(f"{i % 3},{i * i % 3},{i}\n" for i in range(12)))
+    assert (table.items, table.left_out) == (["a", "b"], {"nth": "row numbers"})
+
+
+def test_text_about_items_in_rows_is_no_subject(read):
+    text = "s1,s2,s3,s4,item,wording\n1,2,3,4,Q1,I like tea\n4,4,2,1,Q2,I like milk\n"
+    table = read(text, layout="items-in-rows")
+    assert (table.items, table.values.T.tolist()) == (["Q1", "Q2"], [[1, 2, 3, 4], [4, 4, 2, 1]])
+
+
+def test_a_name_that_is_also_an_answer(read):
+    assert len(read("no,yes\nyes,yes\nno,no\nno,yes\n").values) == 4
+    assert read("No,Y,N\n" + "".join(f"{i},{i % 3},{i % 4}\n" for i in range(9))).items == [
+        "Y",
+        "N",
+    ]

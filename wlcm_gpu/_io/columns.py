@@ -13,6 +13,7 @@ import pandas as pd
 from .._core.errors import InputError, InputTypeError, listing, warn
 from .._core.place import Host
 from . import scales
+from .roles import counts_up
 from .scales import Scale
 from .spelling import NO_ANSWER, ambiguous, decimal_evidence, number, plain
 from .table import Sheet
@@ -99,6 +100,9 @@ class Converter:
             if not required and np.isnan(values).all():
                 self.left_out[name] = "empty"
                 return
+        if not required and counts_up(values):
+            self.left_out[name] = "row numbers"
+            return
         self.numbers[name] = values
 
     def _where(self, position: int, name: str) -> str:

@@ -166,7 +166,9 @@ class _Grid:
         """Whether a first row of mostly numbers is a header all the same, of years for instance."""
         row, below = self.rows[i], self.rows[i + 1 :]
         cells = [row[j] for j in self.columns if row[j]]
-        if not self.columns or names_a_key(row[0]) or self.lengths[i] == self.width - 1:
+        worded = set(self.columns) - self.numeric  # there, "no" is an answer and not a number sign
+        keyed = any(names_a_key(cell) for j, cell in enumerate(row) if j not in worded)
+        if not self.columns or keyed or self.lengths[i] == self.width - 1:
             return True
         if len(set(cells)) < len(cells) or len(cells) < len(self.columns) - 1 or not below:
             return False

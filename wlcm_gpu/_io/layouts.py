@@ -13,7 +13,7 @@ from .._core.place import Host
 from .content import check_size
 from .header import distinct
 from .roles import ITEM_KEY, find_column, is_bookkeeping, names_subjects
-from .spelling import plain
+from .spelling import NO_ANSWER, is_number, plain
 from .table import Form, Sheet
 
 LAYOUTS = ("wide", "long", "items-in-rows")
@@ -196,17 +196,34 @@ def _long_columns(frame: pd.DataFrame, names: Sequence[str] | None) -> list[str]
     return found
 
 
+def _about_items(frame: pd.DataFrame) -> list[str]:
+    """Columns without a number among subjects who answer in numbers, such as the wording."""
+    texts = [name for name, dtype in frame.dtypes.items() if dtype.kind == "O"]
+    if 2 * len(texts) >= frame.shape[1]:
+        return []
+    cells = {
+        name: {plain(str(cell)) for cell in frame[name].dropna()} - NO_ANSWER for name in texts
+    }
+    return [name for name in texts if cells[name] and not any(map(is_number, cells[name]))]
+
+
+def _names_rows(sheet: Sheet, name: str) -> bool:
+    return sheet.frame[name].dtype.kind == "O" and as_text(sheet, name).is_unique
+
+
 def transposed(sheet: Sheet) -> Sheet:
-    """A row for each item, with its name in the first column if that holds no answers."""
+    """A row for each item, with its name in the first column that holds no answers."""
     frame, corner = sheet.frame, sheet.frame.columns[0]
     frame = frame.loc[
         :, frame.notna().any().to_numpy() | ~frame.columns.str.startswith("Unnamed: ")
     ]
-    has_names = frame[corner].dtype.kind == "O" and as_text(sheet, corner).is_unique
-    items = (
-        as_text(sheet, corner).tolist() if has_names else [f"V{i + 1}" for i in range(len(frame))]
-    )
-    body = frame.iloc[:, 1:] if has_names else frame
+    texts = _about_items(frame)
+    corner = next((name for name in [corner, *texts] if _names_rows(sheet, name)), None)
+    has_names = corner is not None
+    items = as_text(sheet, corner).tolist() if corner else [f"V{i + 1}" for i in range(len(frame))]
+    if remarks := [name for name in texts if name != corner]:
+        sheet.notes.append(f"Skipped text about the items: {listing(remarks)}.")
+    body = frame.drop(columns=[corner, *remarks] if has_names else remarks)
     labels = distinct(["id", *items], sheet.notes)
     wide = pd.DataFrame(body.to_numpy().T, columns=labels[1:]).infer_objects()
     if sheet.named:

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from .._core.errors import InputError, listing
+from .._core.place import Host
 from .spelling import plain
 
 _WHO = "respondent|response|subject|subj|participant|user|person|case|record|student|customer"
@@ -58,6 +59,13 @@ def identifiers(frame: pd.DataFrame) -> list[str]:
     if not found and frame.shape[1] > 1 and _looks_like_keys(frame.iloc[:, 0]):
         found = [] if _looks_like_keys(frame.iloc[:, 1], True) else [frame.columns[0]]
     return sorted(found, key=lambda name: not _all_differ(frame[name]))
+
+
+def counts_up(values: Host) -> bool:
+    """Whether these numbers rise by one from row to row."""
+    if len(values) < _LEAST_COUNTED or float(values[-1]) - float(values[0]) != len(values) - 1:
+        return False
+    return bool((np.diff(values) == 1).all())
 
 
 def _all_differ(column: pd.Series) -> bool:
