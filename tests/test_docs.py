@@ -18,7 +18,7 @@ def test_examples_run_and_links_lead_somewhere(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     for name in ("survey.csv", "new.csv"):
         shutil.copy(FORMS / "clean.csv", name)
-    text, namespace = page.read_text("utf-8"), {}
+    text, namespace = page.read_text("utf-8"), {"__name__": "__main__"}
     for language, code in EXAMPLE.findall(text):
         if language == "python":
             exec(compile(code, page.name, "exec"), namespace)
