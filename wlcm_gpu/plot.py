@@ -15,6 +15,7 @@ from ._model.fit import Fit, Intervals
 from ._model.methods import sck
 from ._model.selection import EDGE, Choice
 from ._rows.opening import open_local
+from ._solvers.restarts import separations
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -69,8 +70,8 @@ def heatmap(fit: Fit, *, ax: "Axes | None" = None) -> "Axes":
         ax.set_ylabel(f"{len(theta):,} items, grouped by their highest class")
         ax.set_yticks([])
     colors: dict[str, Any] = {"cmap": "viridis"}
-    if np.nanmin(theta) < 0 < np.nanmax(theta):
-        reach = np.nanmax(np.abs(theta))
+    reach = np.nanmax(np.abs(theta))
+    if min(-np.nanmin(theta), np.nanmax(theta)) > reach / 10:  # SCK's Θ̂ of counts dips below 0
         colors = {"cmap": "RdBu_r", "vmin": -reach, "vmax": reach}
     smoothing = "nearest" if len(theta) <= 400 else "hanning"
     wide = np.repeat(theta[order], 1 if smoothing == "nearest" else 32, axis=1)  # blur items only
@@ -85,7 +86,7 @@ def heatmap(fit: Fit, *, ax: "Axes | None" = None) -> "Axes":
 def embedding(
     fit: Fit, responses: Any, *, max_points: int = 6000, ax: "Axes | None" = None
 ) -> "Axes":
-    """The fitted subjects in the plane of U in which the classes lie furthest apart.
+    """The fitted subjects in a plane of U in which the classes lie far apart.
 
     Of more than `max_points`, an even sample of each class is drawn, so small classes still show.
     For a fit without an SVD, U is that of the subjects drawn.
@@ -101,13 +102,13 @@ def embedding(
     ax, size = _axes(ax, 4.6), float(np.clip(2e4 / len(drawn), 4, 30))
     for c in range(fit.n_clusters):
         x, y = points[labels[drawn] == c].T
-        ax.scatter(x, y, s=size, alpha=0.6, linewidths=0, rasterized=True, **_style(fit, c))
+        ax.scatter(x, y, s=size, alpha=0.6, linewidths=0.3, rasterized=True, **_style(fit, c))
         if len(x):
             box = {"boxstyle": "circle,pad=0.15", "facecolor": "white", "alpha": 0.85}
             ax.text(x.mean(), y.mean(), str(c), ha="center", va="center", bbox=box)
     some = f": {len(drawn):,} of {len(labels):,}" if len(labels) > max_points else ""
     ax.set(title=f"Subjects in the embedding{some}", xticks=[], yticks=[])
-    ax.set(xlabel="Direction that parts the classes most", ylabel="Next direction")
+    ax.set(xlabel="First direction", ylabel="Second direction")
     return _legend(ax, fit.n_clusters, marker_scale=(30 / size) ** 0.5)
 
 
@@ -170,12 +171,21 @@ def _points(fit: Fit, taken: Any) -> Host:
 
 
 def _plane(points: Host, labels: Host) -> Host:
-    """The principal axes of the class means; where they run out, those of the points."""
+    """The points in the better of two planes, by the distance of the two closest class means.
+
+    One has the principal axes of the means, and where they run out, those of the points. The other
+    sets the means in a ring, which suits many classes that are all equally far apart.
+    """
     points = np.pad(points - points.mean(axis=0), ((0, 0), (0, max(0, 2 - points.shape[1]))))
     means = np.array([points[labels == c].mean(axis=0) for c in np.unique(labels)])
     means -= means.mean(axis=0)
     _, axes = np.linalg.eigh(means.T @ means + 1e-6 * points.T @ points / len(points))
-    return points @ axes[:, :-3:-1]
+    planes = [axes[:, :-3:-1]]
+    if len(means) > 3:
+        angles = 2 * np.pi * np.arange(len(means)) / len(means)
+        ring = np.column_stack([np.cos(angles), np.sin(angles)])
+        planes.append(np.linalg.qr(np.linalg.lstsq(means, ring, rcond=1e-3)[0]).Q)
+    return points @ max(planes, key=lambda plane: separations(means @ plane).min())
 
 
 def _axes(ax: "Axes | None", height: float) -> "Axes":

@@ -20,7 +20,7 @@ from .._report import Analysis
 from . import arguments
 from .console import Console, in_flags
 
-# N x J x K, and K again with gaps: up to here a report's intervals take a few seconds.
+# N x J x K, times 8 K with gaps: up to here a report's intervals take a few seconds.
 _SMALL_REPORT = 2**20
 _RESAMPLES = 200
 
@@ -121,6 +121,8 @@ def _choose(
     if choice.k is None:
         raise InputError("The edge test accepts no k. Pass -k, or --k-method auto.")
     steps.append(f"Chose K = {choice.k} of 1 to {len(choice.table)}, by {choice.rule}.")
+    if choice.method == "paper" and args.k_method == "auto":
+        steps.append("No K leaves only noise, and that rule can overshoot: also try a smaller -k.")
     return choice
 
 
@@ -129,7 +131,8 @@ def _with_intervals(
 ) -> Fit:
     count = args.bootstrap
     if count is None:
-        work = len(table.ids) * fit.n_items * fit.n_clusters ** (1 + (fit.nan_policy == "omit"))
+        work = len(table.ids) * fit.n_items * fit.n_clusters
+        work *= 8 * fit.n_clusters if fit.nan_policy == "omit" else 1
         small = work <= _SMALL_REPORT and len(table.ids) >= 10 * fit.n_clusters
         count = _RESAMPLES if args.out and not args.no_report and small else 0
     if not count:
