@@ -32,7 +32,7 @@ def parse(data: bytes, start: int, separator: str, width: int, **options: Any) -
             header=0,
             index_col=False,
             skip_blank_lines=False,
-            skipinitialspace=True,
+            skipinitialspace=data.find(b" ", first, last) >= 0,  # it slows the parser by a quarter
             keep_default_na=False,
             na_values=_BLANKS,
             **options,
