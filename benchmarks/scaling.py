@@ -90,8 +90,11 @@ def plot(table: pd.DataFrame, region: pd.DataFrame, args: argparse.Namespace) ->
                 above.loglog(own["value"], own[stage], line, color=color, label=f"SCK: {stage}")
         for ax, label in ((above, "seconds"), (below, "MB beyond R")):
             ax.set(xlabel=sweep, ylabel=label)
-            ax.set_xticks(ticks := rows["value"].unique(), [f"{tick:,}" for tick in ticks])
+            ax.set_xticks(ticks := rows["value"].unique(), [f"{t:,}" for t in ticks], size=8)
             ax.set_xticks([], minor=True)
+    for panels, column in zip(axes, ("seconds", "extra MB"), strict=True):
+        for ax in panels:
+            ax.set_ylim(table[column].min() / 10, table[column].max() * 1.5)
     figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=5)
     figure.savefig(args.out / "scaling.png", dpi=80)
 
