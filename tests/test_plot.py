@@ -1,4 +1,5 @@
 import matplotlib
+import matplotlib.figure
 import numpy as np
 import pytest
 import scipy.sparse

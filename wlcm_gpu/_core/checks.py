@@ -40,7 +40,7 @@ def check_choice(name: str, value: Any, choices: Collection[str]) -> str:
     return value
 
 
-@functools.cache
+@functools.lru_cache(typed=True)  # typed, since dtypes of two libraries must not be compared
 def dtype_name(dtype: Any) -> str:
     """The name, such as "float32", of any library's dtype."""
     return dtype.name if isinstance(dtype, np.dtype) else str(dtype).rpartition(".")[2]
