@@ -68,7 +68,9 @@ class Kernels(NamedTuple):
     gram: Kernel
     gram_product: Kernel
     assign_sum: Kernel
+    expect: Kernel
     greedy_seeds: Callable[..., Array]
+    compacted: Any = None  # from a dense block to (Csr, its kernels), or None if that is no gain
     derived: Any = None  # the kernels for rows made from these, such as U, if they differ
 
 

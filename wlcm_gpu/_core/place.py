@@ -33,7 +33,7 @@ def is_array(value: Any) -> bool:
 
 def to_host(array: Array) -> Host:
     """Any array as NumPy, without a copy where it is already in host memory."""
-    if isinstance(array, np.ndarray | np.generic):
+    if isinstance(array, (np.ndarray, np.generic)):
         return np.asarray(array)
     if compat.is_torch_array(array):
         tensor = array.detach().cpu()
@@ -117,11 +117,11 @@ class Place:
 
     def put(self, array: Array, dtype: str | None = None) -> Array:
         """Bring an array here. A dtype is applied on the host, as the device may lack the old."""
+        if self.xp is np:
+            return np.asarray(to_host(array), dtype=dtype)
         if is_array(array) and dtype is None and Place.of(array) == self:
             return array
         host = np.asarray(to_host(array), dtype=dtype)
-        if self.xp is np:
-            return host
         host = np.require(host, host.dtype.newbyteorder("="), ["C", "W"])
         with self.active():
             return self.xp.asarray(host, device=self.device)

@@ -49,7 +49,7 @@ def thread_limit() -> int:
         counts = [count for _, count in _loan.counts] or [lib.num_threads for lib in _blas()]
     if "torch" in sys.modules:
         counts.append(sys.modules["torch"].get_num_threads())
-    return min(counts, default=os.cpu_count() or 1)
+    return min(counts) if counts else os.cpu_count() or 1
 
 
 @contextlib.contextmanager

@@ -1,6 +1,7 @@
 """Kernels that inspect the stored cells. They run when a fit has reason to look closer."""
 
 import functools
+import math
 
 from .._core.block import Block, Frame, Partial
 from .._core.place import Array
@@ -53,8 +54,7 @@ def peak(block: Block) -> Partial:
     sizes = xp.abs(keep_where(~xp.isnan(x.values), x.values))
     if isinstance(x, Sparse):
         zero = xp.zeros((1, 1), dtype=block.dtype, device=block.place.device)
-        counted = row_weights(block)[0, x.entry_rows()] > 0
-        sizes = xp.concat([zero, keep_where(counted, sizes)[None, :]], axis=1)
+        sizes = xp.concat([zero, keep_where(_counted(block, x), sizes)[None, :]], axis=1)
     else:
         sizes = keep_where(row_weights(block) > 0, xp.max(sizes, axis=-1))
     return Partial(picks=(xp.max(sizes, axis=1, keepdims=True),))
@@ -63,10 +63,12 @@ def peak(block: Block) -> Partial:
 def extremes(block: Block) -> Partial:
     """Picks (1, 1, 3): the least and greatest answer with weight, and the largest fraction."""
     xp, values = block.place.xp, _answers(block)
-    low = xp.min(xp.where(xp.isnan(values), xp.full_like(values, xp.inf), values))
-    high = xp.max(xp.where(xp.isnan(values), xp.full_like(values, -xp.inf), values))
-    fraction = xp.max(keep_where(~xp.isnan(values), xp.abs(values - xp.round(values))))
-    return Partial(picks=(xp.stack([low, high, fraction])[None, None, :],))
+    sides = [values, values, xp.abs(values - xp.round(values))]
+    if block.frame.gaps or block.weights is not None:
+        absent, fills = xp.isnan(values), (xp.inf, -xp.inf, 0)
+        sides = [xp.where(absent, xp.full_like(v, f), v) for v, f in zip(sides, fills, strict=True)]
+    low, high, fractions = sides
+    return Partial(picks=(xp.stack([xp.min(low), xp.max(high), xp.max(fractions)])[None, None, :],))
 
 
 def least_above(block: Block, floor: float) -> Partial:
@@ -79,13 +81,18 @@ def least_above(block: Block, floor: float) -> Partial:
 def _answers(block: Block) -> Array:
     """The values in rows with weight, NaN elsewhere. Absent sparse entries show as one 0."""
     xp, x = block.place.xp, _stored(block)
+    values = x.values
+    if block.weights is not None:
+        values = xp.where(_counted(block, x), values, xp.full_like(values, xp.nan))
+    if isinstance(x, Sparse) and values.shape[0] < math.prod(x.csr.shape):
+        values = xp.concat([values, xp.zeros(1, dtype=block.dtype, device=block.place.device)])
+    return values
+
+
+def _counted(block: Block, x: Array) -> Array:
+    """Whether each of x's values lies in a row with weight."""
     counted = row_weights(block) > 0
-    if not isinstance(x, Sparse):
-        return xp.where(counted[..., None], x.values, xp.full_like(x.values, xp.nan))
-    _, n, n_items = x.csr.shape
-    absent = 0.0 if x.values.shape[0] < n * n_items else xp.nan
-    values = xp.where(counted[0, x.entry_rows()], x.values, xp.full_like(x.values, xp.nan))
-    return xp.concat([values, xp.full((1,), absent, dtype=block.dtype, device=block.place.device)])
+    return counted[0, x.entry_rows()] if isinstance(x, Sparse) else counted[..., None]
 
 
 def first_outside(block: Block, low: float, high: float, whole: bool, levels: Array) -> Partial:
@@ -97,9 +104,7 @@ def first_outside(block: Block, low: float, high: float, whole: bool, levels: Ar
         flags = flags | (values != xp.round(values))
     if levels:
         flags = flags | functools.reduce(xp.logical_and, [values != level for level in levels])
-    counted = row_weights(block) > 0
-    counted = counted[0, x.entry_rows()] if isinstance(x, Sparse) else counted[..., None]
-    return first_flagged(block, x, flags & counted & ~xp.isnan(values))
+    return first_flagged(block, x, flags & _counted(block, x) & ~xp.isnan(values))
 
 
 def column_range(block: Block) -> Partial:

@@ -2,8 +2,8 @@
 
 from .._core.block import Block, Frame, Kernels, Partial
 from .._core.place import Array
-from .operand import keep_where, one_hot, product, row_weights, widen
-from .portable import PORTABLE, Keep, nearest, tally
+from .operand import keep_where, nearest, one_hot, product, row_weights, widen
+from .portable import PORTABLE, Keep, tally
 
 
 def distances(block: Block, x: Array, profiles: Array, projection: Array | None) -> Array:

@@ -4,12 +4,13 @@ The features are the answer itself, or for categorical items an indicator of eac
 """
 
 import math
-from typing import Literal
+from typing import Literal, TypeAlias
 
 from .._core.block import Block, Partial
 from .._core.place import Array, namespace
-from .operand import keep_where, one_hot, row_weights, weigh, widen
-from .portable import nearest
+from .operand import keep_where, nearest, one_hot, row_weights, weigh, widen
+
+Keep: TypeAlias = Literal["labels", "probabilities"] | None
 
 
 def _features(block: Block, x: Array, levels: tuple[float, ...]) -> list[Array]:
@@ -41,8 +42,8 @@ def expect(
     natural: Array,
     offsets: Array,
     log_shares: Array,
-    levels: tuple[float, ...],
-    keep: Literal["labels", "probabilities"] | None,
+    keep: Keep,
+    levels: tuple[float, ...] = (),
 ) -> Partial:
     """The E-step, in the log domain, for natural parameters (B, K, F, J) and offsets (B, K, J).
 

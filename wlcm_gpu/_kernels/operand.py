@@ -173,3 +173,14 @@ def one_hot(block: Block, labels: Array, n_clusters: int) -> Array:
     """Labels (..., n) as indicators (..., K, n). The label -1 is in no class."""
     classes = block.place.xp.arange(n_clusters, dtype=labels.dtype, device=block.place.device)
     return block.place.xp.astype(labels[..., None, :] == classes[:, None], block.dtype)
+
+
+def nearest(block: Block, scores: Array) -> tuple[Array, Array]:
+    """The first class with the least of scores (..., K, n), and that score."""
+    xp, k = block.place.xp, scores.shape[-2]
+    least = xp.min(scores, axis=-2)
+    # argmin over a short middle axis is several times slower than these two reductions.
+    small = xp.int8 if k < 128 else xp.int32
+    countdown = xp.arange(k - 1, -1, -1, dtype=small, device=block.place.device)
+    ties = xp.astype(scores == least[..., None, :], small)
+    return xp.astype(k - 1 - xp.max(ties * countdown[:, None], axis=-2), xp.int32), least

@@ -4,7 +4,8 @@ from typing import Literal, TypeAlias
 
 from .._core.block import Block, Kernels, Partial
 from .._core.place import Array
-from .operand import keep_where, one_hot, row_weights, weigh, widen
+from .mixture import expect
+from .operand import keep_where, nearest, one_hot, row_weights, weigh, widen
 from .sampling import greedy_seeds
 
 Keep: TypeAlias = Literal["labels", "distances"] | None
@@ -41,17 +42,6 @@ def assign_sum(block: Block, centers: Array, keep: Keep) -> Partial:
     )
     labels, least = nearest(block, scores)
     return tally(block, x, labels, least + x.norms()[:, None, :], k, keep)
-
-
-def nearest(block: Block, scores: Array) -> tuple[Array, Array]:
-    """The first class with the least of scores (..., K, n), and that score."""
-    xp, k = block.place.xp, scores.shape[-2]
-    least = xp.min(scores, axis=-2)
-    # argmin over a short middle axis is several times slower than these two reductions.
-    small = xp.int8 if k < 128 else xp.int32
-    countdown = xp.arange(k - 1, -1, -1, dtype=small, device=block.place.device)
-    ties = xp.astype(scores == least[..., None, :], small)
-    return xp.astype(k - 1 - xp.max(ties * countdown[:, None], axis=-2), xp.int32), least
 
 
 def tally(block: Block, x: Array, labels: Array, distances: Array, k: int, keep: Keep) -> Partial:
@@ -120,4 +110,4 @@ def leading(block: Block, width: int) -> Partial:
     return Partial(rows=block.values[..., :width])
 
 
-PORTABLE = Kernels("portable", project, gram, gram_product, assign_sum, greedy_seeds)
+PORTABLE = Kernels("portable", project, gram, gram_product, assign_sum, expect, greedy_seeds)

@@ -105,8 +105,11 @@ class Mixture:
     def expect(self, rows: Rows, keep: str | None) -> Scan:
         """The E-step, on rows in this mixture's units."""
         log_shares = np.log(np.maximum(self.shares, 1e-300))
-        args = *self.natural(), log_shares, self.levels[1:], keep
-        return rows.scan(kernels.expect, *args, width=rows.n_items * len(self.levels) // 2)
+        args = *self.natural(), log_shares, keep
+        if not self.levels:
+            return rows.scan(rows.kernels.expect, *args, width=log_shares.shape[1])
+        width = rows.n_items * len(self.levels) // 2
+        return rows.scan(kernels.expect, *args, self.levels[1:], width=width)
 
     def suited_to(self, rows: Rows) -> "Mixture":
         """This mixture for the rows' B problems, and without a shift if they are sparse."""

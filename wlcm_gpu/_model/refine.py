@@ -11,6 +11,7 @@ from .._core.errors import ConvergenceWarning, InputError, warn
 from .._kernels import cells
 from .._kernels import mixture as kernels
 from .._rows.base import Rows
+from .._rows.sparse import compacted
 from .._solvers.conditioning import checked, conditioned, restore
 from .._solvers.kmeans import renumbered, size_order
 from . import families, gaps
@@ -49,7 +50,8 @@ def refine(
     trials : the binomial's m; by default the largest answer.
     max_iter, tol : EM stops once the log-likelihood gains less than `tol` for each subject.
     sample_weight : required if the fit had weights.
-    options : `nan_policy` (the fit's by default), `device`, `library`, `progress` and `group`.
+    options : `nan_policy` (the fit's by default), `kernel`, `device`, `library`, `progress` and
+        `group`.
     """
 
     def check() -> tuple[Any, ...]:
@@ -61,8 +63,11 @@ def refine(
     with fit.opened(responses, check, sample_weight=sample_weight, **options) as job:
         job.refuse_batch("refine")
         with job.rows.monitor.stage("start"):
-            labels = checked(job.rows, fit.rule.labels)
-            rows = gaps.answering(job.rows.widened())
+            rows = job.rows.widened()
+            if family != "signed":  # it refuses zeros, and has to say where the first one is
+                rows = compacted(rows)
+            labels = checked(rows, fit.rule.labels)
+            rows = gaps.answering(rows)
             starts = [
                 _start(rows, labels, fit.n_clusters, m) for m in _candidates(rows, family, trials)
             ]
@@ -178,7 +183,7 @@ def _record(
         labels=job.labels(found.labels),
         theta=job.small(theta.mT),
         class_sizes=job.sizes(found.sizes),
-        info=dataclasses.replace(info, kernel="portable"),
+        info=dataclasses.replace(info, kernel="portable") if mixture.levels else info,
         rule=mixture,
         nan_policy=nan_policy or fit.nan_policy,
         weighted=job.rows.weights is not None,

@@ -65,7 +65,8 @@ class LocalRows(Rows):
 
     def _each_block(self, height: int) -> Iterator[Block]:
         frame = self.frame
-        frame = frame._replace(scale=self._send(frame.scale), shift=self._send(frame.shift))
+        if frame.scale is not None or frame.shift is not None:
+            frame = frame._replace(scale=self._send(frame.scale), shift=self._send(frame.shift))
         start = 0
         for values in self._values(height):
             stop, weights = start + values.shape[1], None

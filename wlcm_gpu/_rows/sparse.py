@@ -11,7 +11,8 @@ from .._core.block import Csr
 from .._core.checks import compute_dtype, dtype_name
 from .._core.errors import InputError
 from .._core.place import Array, Host, Place, to_host
-from .local import LocalRows
+from .base import Rows
+from .local import DenseRows, LocalRows
 
 
 def is_sparse(value: Any) -> bool:
@@ -86,6 +87,9 @@ class SparseRows(LocalRows):
         return 1 + self.n_stored // max(1, self.n_rows)
 
     def _values(self, height: int) -> Iterator[Array]:
+        if height >= self.n_rows > 0:
+            yield self.read(0, self.n_rows)
+            return
         entries, start = height * self._values_per_row(), 0
         while start < self.n_rows:
             limit = min(int(self._indptr[start]) + entries, self.n_stored)
@@ -107,3 +111,16 @@ class SparseRows(LocalRows):
 
     def _thin(self, step: int) -> "SparseRows":
         return self._take(np.arange(-self.first_row % step, self.n_rows, step)[None])
+
+
+def compacted(rows: Rows) -> Rows:
+    """For work of many passes: the same rows as sparse ones, where they are nearly all zeros."""
+    plain = rows.n_problems == 1 and rows.frame.shift is None and not rows.is_view
+    if not (plain and isinstance(rows, DenseRows) and rows.kernels.compacted):
+        return rows
+    found = rows.kernels.compacted(rows.block())
+    if found is None:
+        return rows
+    rows.monitor.tick(rows.is_responses)
+    kept = {name: getattr(rows, name) for name in ("frame", "weights", "monitor", "is_responses")}
+    return SparseRows(found[0]).replace(kernels=found[1], **kept)

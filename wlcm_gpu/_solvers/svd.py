@@ -7,6 +7,7 @@ import numpy as np
 from .._core.place import Host
 from .._kernels import portable
 from .._rows.base import Rows
+from .._rows.sparse import compacted
 from .krylov import Eigen, ritz, top_eigen
 
 TOLERANCE = 1e-3
@@ -67,6 +68,7 @@ def top_svd(
     if solver == "gram":
         eigen = _by_gram(rows, centring, k)
     else:
+        rows = compacted(rows)
 
         def multiply(block: Host) -> Host:
             keep = embed and _affordable(rows, width * (len(products) + 1))

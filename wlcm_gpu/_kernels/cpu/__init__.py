@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from ..._core.block import Block, Kernels, Partial, fused
+from ..._core.block import Block, Csr, Kernels, Partial, fused
 from ..._core.place import Host
-from .. import portable, sampling
+from .. import mixture, portable, sampling
 from ..operand import widen
-from . import dense, narrow, seeds, sparse
+from . import compact, dense, narrow, posterior, seeds, sparse
 from .runtime import WORTH_A_THREAD, aligned_zeros, count_parts, filled, run
 from .simd import ROWS, STORED_TYPES, VECTOR_BYTES
 from .tiles import Inputs, Outputs, Source
@@ -40,7 +40,7 @@ def _dense(
         values.strides[1],
         values.strides[2] if n_items > 1 else values.itemsize,
         # A row's last vector then reaches into the next row, where the other operand is zero.
-        mode in (dense.PROJECT, dense.GRAM_PRODUCT)
+        mode not in (dense.GRAM, dense.ASSIGN)
         and frame.scale is frame.shift is None
         and values.dtype == vectors.dtype
         and values[0].flags.c_contiguous
@@ -59,7 +59,7 @@ def _dense(
     _, starts, k = inputs.offsets.shape
     outputs = Outputs(
         np.zeros((problems, parts, lines, padded)),
-        np.zeros((problems, parts, starts, k + 1)),
+        np.zeros((problems, parts, 2 if mode == dense.EXPECT else starts, k + 1)),
         np.empty((problems, max(n_values, 0), n_rows), frame.dtype),
         np.empty((problems, max(-n_values, 0), n_rows), np.int32),
     )
@@ -105,6 +105,24 @@ def assign_sum(block: Block, centers: Host, keep: portable.Keep) -> Partial:
     return Partial((outputs.sums.reshape(centers.shape), sizes[..., :k], sizes[..., k]), rows)
 
 
+@fused
+def expect(
+    block: Block, natural: Host, offsets: Host, log_shares: Host, keep: mixture.Keep
+) -> Partial:
+    """The twin of `mixture.expect`, without levels."""
+    n_values = {None: 0, "probabilities": natural.shape[1], "labels": -1}[keep]
+    fixed = posterior.class_offsets(offsets, log_shares)[:, None]
+    outputs = _dense(block, dense.EXPECT, natural[:, :, 0], n_values, fixed)
+    rows = {None: None, "probabilities": outputs.values, "labels": outputs.labels}[keep]
+    return posterior.as_partial(outputs.sums, outputs.sizes, rows)
+
+
+def compacted(block: Block) -> tuple[Csr, Kernels] | None:
+    """Rows that are mostly zeros as CSR, with the kernels for those."""
+    csr = compact.as_csr(block)
+    return csr and (csr, FUSED_SPARSE)
+
+
 def greedy_seeds(
     block: Block, distances: sampling.Distances, mass: Host | None, uniforms: Host
 ) -> Host:
@@ -123,11 +141,12 @@ def greedy_seeds(
     return items.mT[np.arange(problems)[:, None, None], picks]
 
 
-FUSED = Kernels("fused", project, gram, gram_product, assign_sum, greedy_seeds)
+FUSED = Kernels("fused", project, gram, gram_product, assign_sum, expect, greedy_seeds, compacted)
 FUSED_SPARSE = portable.PORTABLE._replace(
     name="fused",
     project=sparse.project,
     gram_product=sparse.gram_product,
     assign_sum=sparse.assign_sum,
+    expect=sparse.expect,
     derived=FUSED,
 )

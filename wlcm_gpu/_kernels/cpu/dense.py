@@ -6,6 +6,7 @@ import numpy as np
 
 from ..._core.place import Host
 from . import simd
+from .posterior import normalise
 from .runtime import compiled, inline
 from .simd import ROWS, VECTOR_BYTES, WIDE
 from .tiles import (
@@ -20,7 +21,7 @@ from .tiles import (
     nearest,
 )
 
-PROJECT, GRAM_PRODUCT, GRAM, ASSIGN = range(4)
+PROJECT, GRAM_PRODUCT, GRAM, ASSIGN, EXPECT = range(5)
 
 # Set with benchmarks.tuning.
 _TILE_BYTES = 2**14  # a tile of short rows stays in L1
@@ -34,10 +35,9 @@ class _Scratch(NamedTuple):
     tile: Host  # (2 x height, J): the widened rows, then the same times their weights
     partial: Host  # (lines, J): sums in the working type
     products: Host  # (b, height)
-    least: Host  # (height,), as are the rest
-    norms: Host
-    weights: Host
-    labels: Host
+    spare: Host  # (3, height)
+    weights: Host  # (height,)
+    labels: Host  # (height,)
 
 
 @inline
@@ -71,7 +71,8 @@ def _pace(mode: int, source: Source, count: int, lines: int, length: int) -> int
 @inline
 def _assign(b: int, part: int, start: int, height: int, *groups: Any) -> None:
     """Label a tile whose products with the centres are known, for each set of centres."""
-    inputs, outputs, (tile, partial, products, least, norms, weights, labels) = groups
+    inputs, outputs, (tile, partial, products, spare, weights, labels) = groups
+    least, norms = spare[0], spare[1]
     _, starts, k = inputs.offsets.shape
     zero, stride = tile.dtype.type(0), tile.strides[0]
     for r in range(0, height, ROWS):
@@ -116,6 +117,10 @@ def _task(b: int, part: int, mode: int, source: Source, *groups: Any) -> None:
             ahead = multiply(zero, products, inputs.vectors[b], rows, ahead, pace)
             factors = (address(products), products.strides[0], weights.itemsize)
 
+        if mode == EXPECT:
+            results = scratch.labels, outputs.sizes[b, part], scratch.spare
+            normalise(products, height, inputs.offsets[b, 0], weights, *results)
+            keep(outputs.labels[b], 0, start, scratch.labels, height)
         if mode == ASSIGN:
             _assign(b, part, start, height, inputs, outputs, scratch)
         else:
@@ -146,8 +151,7 @@ def sweep(counter: Any, mode: int, source: Source, inputs: Inputs, outputs: Outp
         aligned_lines(2 * height if mode == GRAM else height, padded, real),
         aligned_lines(lines + ROWS, padded, real),
         np.zeros((inputs.vectors.shape[1] + ROWS, height + 16), real),
-        np.zeros(height, real),
-        np.zeros(height, real),
+        np.zeros((3, height), real),
         np.ones(height, real),
         np.zeros(height, np.int32),
     )

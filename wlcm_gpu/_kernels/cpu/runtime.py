@@ -74,6 +74,13 @@ def filled(values: Host | None, shape: tuple[int, ...], dtype: str, default: flo
     return out
 
 
+def read_only(array: Host) -> Host:
+    """A contiguous view, so that one compiled sweep serves writable and read-only input."""
+    view = np.ascontiguousarray(array).view()
+    view.flags.writeable = False
+    return view
+
+
 @functools.cache
 def _pool(pid: int) -> ThreadPoolExecutor:
     """One pool for each process: a forked child inherits no threads."""

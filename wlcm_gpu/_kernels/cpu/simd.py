@@ -21,7 +21,8 @@ if _FEATURES is None:
 VECTOR_BYTES = 64 if "+avx512f" in _FEATURES else 32 if "+avx" in _FEATURES else 16
 ROWS = 4  # a tile's height
 WIDE = 4 if "+avx512f" in _FEATURES or "+neon" in _FEATURES else 2  # its width: half the registers
-SPARSE_LANES = 8
+SPARSE_LANES = (4, 8)  # vectors that a sweep over sparse rows takes at a time
+BITS = 64  # values that `nonzero_bits` tests at once
 
 _INTEGERS = ("uint8", "int8", "uint16", "int16", "uint32", "int32", "uint64", "int64")
 STORED_TYPES = (*_INTEGERS, "float32", "float64")
@@ -197,18 +198,30 @@ def add_row(e: _Emitter, factor: Any, out: Any, x: Any, depth: Any) -> None:
         e.store(e.fma(e.splat(factor), e.load(source), e.load(target)), target)
 
 
-def _entry(e: _Emitter, data: Any, indices: Any, at: Any, factor: Any, lines: Any) -> Any:
+def _entry(e: _Emitter, lanes: int, factor: Any, at: Any, *args: Any) -> Any:
     """A stored entry times `factor`, in every lane, and the address of its item's double line."""
+    data, indices, lines = args
     value = e.b.fmul(e.element(data, at, e.numba_real), factor)
-    line = e.at(lines, (e.element(indices, at, types.int64), 2 * SPARSE_LANES * e.itemsize))
-    return e.splat(value, SPARSE_LANES), line
+    line = e.at(lines, (e.element(indices, at, types.int64), 2 * lanes * e.itemsize))
+    return e.splat(value, lanes), line
 
 
-@_inlined
-def sparse_dot(e: _Emitter, scale: Any, *args: Any) -> None:
+def _for_sparse_lanes(emit: Callable[..., None]) -> Any:
+    """An intrinsic whose first operand is one of SPARSE_LANES, chosen at run time."""
+
+    def dispatch(e: _Emitter, factor: Any, chosen: Any, *args: Any) -> None:
+        for lanes in SPARSE_LANES:
+            with e.b.if_then(e.b.icmp_signed("==", chosen, _I64(lanes))):
+                emit(e, factor, lanes, *args)
+
+    return _inlined(dispatch)
+
+
+@_for_sparse_lanes
+def sparse_dot(e: _Emitter, scale: Any, lanes: int, *args: Any) -> None:
     """out = the sum of scale * data[i] * lines[indices[i]], for i from `first` to `last`."""
-    data, indices, first, last, lines, out = args
-    kind = ir.VectorType(e.real, SPARSE_LANES)
+    *entries, first, last, out = args
+    kind = ir.VectorType(e.real, lanes)
     sums = [e.register(kind(None)) for _ in range(ROWS)]  # several, to hide the adder's latency
     rounds = e.b.udiv(e.b.sub(last, first), _I64(ROWS))
     rest = e.at(first, (rounds, ROWS))
@@ -216,18 +229,18 @@ def sparse_dot(e: _Emitter, scale: Any, *args: Any) -> None:
         with cgutils.for_range(e.b, count) as loop:
             for i, register in enumerate(registers):
                 at = e.at(start, (loop.index, len(registers)), (i, 1))
-                value, line = _entry(e, data, indices, at, scale, lines)
+                value, line = _entry(e, lanes, scale, at, *entries)
                 e.accumulate(register, value, e.load(line, kind))
     e.store(functools.reduce(e.b.fadd, map(e.b.load, sums)), out)
 
 
-@_inlined
-def sparse_add(e: _Emitter, factor: Any, *args: Any) -> None:
+@_for_sparse_lanes
+def sparse_add(e: _Emitter, factor: Any, lanes: int, *args: Any) -> None:
     """lines[indices[i]] += factor * data[i] * x, for i from `first` to `last`."""
-    data, indices, first, last, lines, x = args
-    row = e.load(x, ir.VectorType(e.real, SPARSE_LANES))
+    *entries, first, last, x = args
+    row = e.load(x, ir.VectorType(e.real, lanes))
     with cgutils.for_range(e.b, last, first) as loop:
-        value, line = _entry(e, data, indices, loop.index, factor, lines)
+        value, line = _entry(e, lanes, factor, loop.index, *entries)
         e.store(e.fma(value, row, e.load(line, row.type)), line)
 
 
@@ -278,6 +291,31 @@ def _stage_type(e: _Emitter, dtype: Any, scale: Any, *args: Any) -> None:
         with strided, cgutils.for_range(b, n_items) as items, cgutils.for_range(b, n_rows) as rows:
             address = e.at(source, (rows.index, row_stride), (items.index, item_stride))
             put(e.load(address, ir.VectorType(stored, 1)), rows.index, items.index)
+
+
+@intrinsic
+def nonzero_bits(_: Any, row: Any, start: Any) -> Any:
+    """A word whose bit i tells whether row[start + i] is other than zero, as a NaN is."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        data = context.make_array(row)(context, builder, args[0]).data
+        kind = ir.VectorType(context.get_value_type(row.dtype), BITS)
+        first = builder.bitcast(builder.gep(data, [args[1]]), kind.as_pointer())
+        real = isinstance(row.dtype, types.Float)
+        compare = builder.fcmp_unordered if real else builder.icmp_unsigned
+        return builder.bitcast(compare("!=", builder.load(first, align=1), kind(None)), _I64)
+
+    return types.uint64(row, types.int64), generate
+
+
+@intrinsic
+def trailing_zeros(_: Any, word: Any) -> Any:
+    """The position of the lowest bit that is set."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.cttz(args[0], cgutils.true_bit)
+
+    return types.uint64(types.uint64), generate
 
 
 @intrinsic

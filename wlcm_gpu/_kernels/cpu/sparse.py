@@ -1,108 +1,141 @@
 """The fused sweep over CSR rows: each row serves both products while it is in cache."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..._core.block import Block, Partial, fused
 from ..._core.place import Host
-from .. import portable
+from .. import mixture, portable
 from ..operand import Sparse, widen
-from . import simd
-from .runtime import compiled, count_parts, filled, inline, run
+from . import posterior, simd
+from .runtime import compiled, count_parts, filled, inline, read_only, run
 from .simd import SPARSE_LANES
 from .tiles import address, aligned_lines
 
+_EXPECT_HEIGHT = 64  # rows whose exponentials are taken together, so that they overlap
+
+
+class _Arrays(NamedTuple):
+    """A sweep's operands and results. The vectors of each problem go in groups of `lanes`.
+
+    An array with an empty axis of rows, items or classes is skipped.
+    """
+
+    vectors: Host  # (groups, J, lanes); without them, the products are taken as given
+    weights: Host  # (groups, n)
+    offsets: Host  # (groups, K): with these, the products are turned into class probabilities
+    products: Host  # (groups, n, lanes)
+    labels: Host  # (groups, n)
+    sums: Host  # (parts, groups, J, lanes)
+    tallies: Host  # (parts, groups, 2, K + 1)
+
 
 @inline
-def _task(rows: Any, csr: Any, scale: Any, weights: Any, *arrays: Any) -> None:
+def _copy(source: Any, target: Any, lines: int, length: int) -> None:
+    for line in range(lines):
+        for i in range(length):
+            target[line, i] = source[line, i]
+
+
+@inline
+def _task(part: int, g: int, csr: Any, scale: Any, arrays: _Arrays, *scratch: Any) -> None:
     """Sweep a range of rows with one group of vectors."""
-    (data, indices, indptr), (vectors, sums, products, table, row) = csr, arrays
-    for j in range(len(table)):
-        for lane in range(SPARSE_LANES):
-            table[j, lane] = vectors[j, lane] if len(vectors) else 0
-            table[j, SPARSE_LANES + lane] = 0
-    left, right = address(table), address(table) + SPARSE_LANES * table.itemsize
-    for i in range(rows[0], rows[1]):
-        first, last = np.int64(indptr[i]), np.int64(indptr[i + 1])
-        own = address(products[i] if len(products) else row)
-        if len(vectors):
-            simd.sparse_dot(scale, (data, indices, first, last, left, own))
-        if len(sums):
-            factor = scale * weights[i] if len(weights) else scale
-            simd.sparse_add(factor, (data, indices, first, last, right, own))
+    (data, indices, indptr), (table, tile, scores, spare, ones) = csr, scratch
+    vectors, offsets, sums = arrays.vectors[g], arrays.offsets[g], arrays.sums[part, g]
+    parts, n_rows, (most, lanes) = len(arrays.sums), len(indptr) - 1, tile.shape
+    for j in range(len(vectors)):
+        for lane in range(lanes):
+            table[j, lane] = vectors[j, lane]
+    left, right = address(table), address(table) + lanes * table.itemsize
+    end = n_rows * (part + 1) // parts
+    for start in range(n_rows * part // parts, end, most):
+        height, limits = min(most, end - start), indptr[start:]
+        own = arrays.products[g, start:] if arrays.products.size else tile
+        weights = arrays.weights[g, start:] if arrays.weights.size else ones
+        for r in range(height if len(vectors) else 0):
+            row = (limits[r], limits[r + 1], address(own[r]))
+            simd.sparse_dot(scale, (lanes, data, indices, left, *row))
+        if len(offsets):
+            results = arrays.labels[g, start:], arrays.tallies[part, g], spare
+            _copy(own.T, scores, len(offsets), height)
+            posterior.normalise(scores, height, offsets, weights, *results)
+            _copy(scores, own.T, len(offsets), height)
+        for r in range(height if len(sums) else 0):
+            row = (limits[r], limits[r + 1], address(own[r]))
+            simd.sparse_add(scale * weights[r], (lanes, data, indices, right, *row))
     for j in range(len(sums)):
-        for lane in range(SPARSE_LANES):
-            sums[j, lane] = table[j, SPARSE_LANES + lane]
+        for lane in range(lanes):
+            sums[j, lane], table[j, lanes + lane] = table[j, lanes + lane], 0
 
 
 @compiled
-def sweep(
-    counter: Any, csr: Any, scale: Any, weights: Any, vectors: Any, sums: Any, products: Any
-) -> None:
-    """products = X V and sums[part] = X'WX V, SPARSE_LANES columns of V at a time.
-
-    vectors is (groups, J, lanes), weights (groups, n), sums (parts, groups, J, lanes) and products
-    (groups, n, lanes). An array with an empty axis of rows or items is skipped; without vectors,
-    the products are taken as given.
-    """
-    (parts, groups), n_rows = sums.shape[:2], len(csr[2]) - 1
+def sweep(counter: Any, csr: Any, scale: Any, arrays: _Arrays) -> None:
+    """products = X V and sums[part] = X'W products, for the tasks that the counter hands out."""
+    (parts, groups, summed_items, lanes), real = arrays.sums.shape, arrays.sums.dtype
     # An item's sums lie beside its entries of V, so the second product finds them in cache.
-    table = aligned_lines(max(vectors.shape[1], sums.shape[2]), 2 * SPARSE_LANES, vectors.dtype)
-    row = np.zeros(SPARSE_LANES, vectors.dtype)
+    table = aligned_lines(max(arrays.vectors.shape[1], summed_items), 2 * lanes, real)
+    height = _EXPECT_HEIGHT if arrays.offsets.size else 1
+    tile, scores = np.zeros((height, lanes), real), np.zeros((lanes, height), real)
+    scratch = table, tile, scores, np.zeros((3, height), real), np.ones(height, real)
     task = simd.next_task(counter)
     while task < parts * groups:
-        part, g = divmod(task, groups)
-        rows = n_rows * part // parts, n_rows * (part + 1) // parts
-        _task(rows, csr, scale, weights[g], vectors[g], sums[part, g], products[g], table, row)
+        _task(task // groups, task % groups, csr, scale, arrays, *scratch)
         task = simd.next_task(counter)
 
 
 def _in_lanes(lines: Host, dtype: str) -> Host:
-    """Lines (B, b, m) as (B x groups, m, SPARSE_LANES), padded with zeros."""
-    problems, count, length = lines.shape
-    grouped = np.zeros((problems, -(-count // SPARSE_LANES), length, SPARSE_LANES), dtype)
+    """Lines (B, b, m) as (B x groups, m, lanes), padded with zeros."""
+    (problems, count, length), (few, many) = lines.shape, SPARSE_LANES
+    lanes = few if count <= few else many
+    grouped = np.zeros((problems, -(-count // lanes), length, lanes), dtype)
     for group in range(grouped.shape[1]):
-        columns = lines[:, group * SPARSE_LANES : (group + 1) * SPARSE_LANES].mT
+        columns = lines[:, group * lanes : (group + 1) * lanes].mT
         grouped[:, group, :, : columns.shape[-1]] = columns
-    return grouped.reshape(problems * grouped.shape[1], length, SPARSE_LANES)
+    return grouped.reshape(problems * grouped.shape[1], length, lanes)
 
 
-def _from_lanes(grouped: Host, problems: int) -> Host:
-    """The inverse of `_in_lanes`, with its padding."""
-    return grouped.mT.reshape(problems, len(grouped) // problems * SPARSE_LANES, grouped.shape[1])
-
-
-def _read_only(array: Host) -> Host:
-    """One compiled sweep then serves writable and read-only input."""
-    view = np.ascontiguousarray(array).view()
-    view.flags.writeable = False
-    return view
+def _from_lanes(grouped: Host, problems: int, count: int) -> Host:
+    """The inverse of `_in_lanes`."""
+    groups, length, lanes = grouped.shape
+    return grouped.mT.reshape(problems, groups // problems * lanes, length)[:, :count]
 
 
 def _swept(
-    block: Block, vectors: Host, want_sums: bool, keep: bool, factors: Host | None = None
-) -> Partial:
-    """Sweep a block with vectors (B, b, J); or with empty ones and `factors` (B, b, n)."""
+    block: Block,
+    vectors: Host,
+    want_sums: bool,
+    keep: bool,
+    factors: Host | None = None,
+    offsets: Host | None = None,
+) -> tuple[Host, Host, _Arrays]:
+    """Sums (B, b, J) and products (B, n, b), for vectors (B, b, J) or else factors (B, b, n)."""
     csr, dtype, lines = block.values, block.frame.dtype, _in_lanes(vectors, block.frame.dtype)
-    (problems, count, _), (_, n_rows, n_items), groups = vectors.shape, csr.shape, len(lines)
-    each, summed_items = groups // problems, n_items * want_sums
-    weights = np.empty((groups, 0), dtype)
+    (problems, count, _), (_, n_rows, n_items), (groups, _, lanes) = (
+        vectors.shape,
+        csr.shape,
+        lines.shape,
+    )
+    weights = nothing = np.empty((groups, 0), dtype)
     if block.weights is not None:
-        weights = filled(block.weights[:, None], (problems, each, n_rows), dtype, 1)
+        weights = filled(block.weights[:, None], (problems, groups // problems, n_rows), dtype, 1)
     # Sums stay in the working type within a task, so no task is long.
-    parts = count_parts(groups, 4 * len(csr.data), 32 * n_items * SPARSE_LANES)
-    sums = np.empty((max(parts, n_rows >> 16), groups, summed_items, SPARSE_LANES), dtype)
-    products = np.empty((groups, n_rows * keep, SPARSE_LANES), dtype)
-    if factors is not None:
-        products = _in_lanes(factors, dtype)
+    parts = max(count_parts(groups, 4 * len(csr.data), 32 * n_items * lanes), n_rows >> 16)
+    arrays = _Arrays(
+        lines,
+        weights.reshape(groups, -1),
+        nothing if offsets is None else offsets,
+        np.empty((groups, n_rows * keep, lanes), dtype)
+        if factors is None
+        else _in_lanes(factors, dtype),
+        np.empty((groups, n_rows * (offsets is not None)), np.int32),
+        np.empty((parts, groups, n_items * want_sums, lanes), dtype),
+        np.zeros((parts, groups, 2, count * (offsets is not None) + 1)),
+    )
     scale = np.dtype(dtype).type(1 if block.frame.scale is None else block.frame.scale.item())
-    operands = tuple(map(_read_only, csr[:3])), scale, weights.reshape(groups, -1), lines
-    run(sweep, len(sums) * groups, *operands, sums, products)
-
-    totals = _from_lanes(sums.sum(axis=0, dtype=np.float64), problems)
-    rows = _from_lanes(products, problems)[:, :count].mT
-    return Partial((totals[:, :count],) if want_sums else (), rows if keep else None)
+    run(sweep, parts * groups, tuple(map(read_only, csr[:3])), scale, arrays)
+    totals = _from_lanes(arrays.sums.sum(axis=0, dtype=np.float64), problems, count)
+    return totals, _from_lanes(arrays.products, problems, count).mT, arrays
 
 
 class _Operand(Sparse):
@@ -113,24 +146,38 @@ class _Operand(Sparse):
         self._block = block._replace(weights=None)
 
     def times(self, vectors: Host) -> Host:
-        return np.asarray(project(self._block, vectors).rows).mT.copy()
+        return _swept(self._block, vectors, False, True)[1].mT.copy()
 
     def summed(self, factors: Host) -> Host:
-        return _swept(self._block, factors[..., :0], True, False, factors).sums[0]
+        return _swept(self._block, factors[..., :0], True, False, factors)[0]
 
 
 @fused
 def project(block: Block, vectors: Host) -> Partial:
     """The twin of `portable.project`."""
-    return _swept(block, vectors, want_sums=False, keep=True)
+    return Partial(rows=_swept(block, vectors, want_sums=False, keep=True)[1])
 
 
 @fused
 def gram_product(block: Block, vectors: Host, keep: bool) -> Partial:
     """The twin of `portable.gram_product`."""
-    return _swept(block, vectors, want_sums=True, keep=keep)
+    totals, products, _ = _swept(block, vectors, want_sums=True, keep=keep)
+    return Partial((totals,), products if keep else None)
 
 
 def assign_sum(block: Block, centers: Host, keep: portable.Keep) -> Partial:
     """`portable.assign_sum`, with its products fused."""
     return portable.assign_sum(block._replace(values=_Operand(block)), centers, keep)
+
+
+def expect(
+    block: Block, natural: Host, offsets: Host, log_shares: Host, keep: mixture.Keep
+) -> Partial:
+    """The twin of `mixture.expect`, without levels. One sweep, if the classes fit in one group."""
+    if natural.shape[1] > max(SPARSE_LANES):
+        operand = block._replace(values=_Operand(block))
+        return mixture.expect(operand, natural, offsets, log_shares, keep)
+    fixed, wanted = posterior.class_offsets(offsets, log_shares), keep == "probabilities"
+    totals, products, arrays = _swept(block, natural[:, :, 0], True, wanted, offsets=fixed)
+    rows = {None: None, "labels": arrays.labels[..., None], "probabilities": products}[keep]
+    return posterior.as_partial(totals, arrays.tallies.sum(axis=0), rows)

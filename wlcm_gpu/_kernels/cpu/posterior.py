@@ -1,0 +1,89 @@
+"""From class scores to class probabilities: the middle of the E-step, for dense and sparse rows."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from ..._core.block import Partial
+from ..._core.place import Host
+from .runtime import inline, reducing
+
+_NEGLIGIBLE = -700.0  # a lower score would make a subnormal number, on which arithmetic crawls
+_ROUNDER = 1.5 * 2**52  # adding this leaves a number's nearest integer in the lowest bits
+_LN2_HIGH, _LN2_LOW = 0.6931471803691238, 1.9082149292705877e-10  # n times the first is exact
+_TAYLOR = tuple(1 / math.factorial(i) for i in range(13, -1, -1))
+
+
+@reducing
+def _dot(left: Any, right: Any, height: int) -> float:
+    total = 0.0
+    for r in range(height):
+        total += left[r] * right[r]
+    return total
+
+
+@inline
+def _exponentials(scores: Any, offset: float, height: int, spare: Any) -> None:
+    """One class's odds against each row's best, as 2^n exp(rest): `math.exp` does not vectorise."""
+    tops, totals, means = spare[0], spare[1], spare[2]
+    for r in range(height):
+        score = scores[r] + offset - tops[r]
+        rounded = np.float64(score * (1 / math.log(2)) + _ROUNDER)
+        n = rounded - _ROUNDER
+        rest, series = score - n * _LN2_HIGH - n * _LN2_LOW, 0.0
+        for i in range(len(_TAYLOR)):
+            series = series * rest + _TAYLOR[i]
+        power = np.int64((rounded.view(np.int64) + 1023) << 52).view(np.float64)
+        scores[r] = odds = 0.0 if score < _NEGLIGIBLE else series * power
+        totals[r] += odds
+        means[r] += odds * score
+
+
+@inline
+def normalise(scores: Any, height: int, offsets: Any, weights: Any, *arrays: Any) -> None:
+    """Turn scores[k, r] + offsets[k] into probabilities, in place, and label the rows.
+
+    The tallies (2, K + 1) gain each class's weight and the log-likelihood; then the weight of the
+    rows that each class wins, and the entropy. `spare` has three lines for a value of each row.
+    """
+    (labels, tallies, spare), k = arrays, len(offsets)
+    tops, totals, means = spare[0], spare[1], spare[2]
+    for r in range(height):
+        tops[r], labels[r], totals[r], means[r] = scores[0, r] + offsets[0], 0, 0, 0
+    for c in range(1, k):
+        line, offset = scores[c], offsets[c]
+        for r in range(height):
+            higher = line[r] + offset > tops[r]
+            labels[r] = np.int32(c) if higher else labels[r]
+            tops[r] = line[r] + offset if higher else tops[r]
+    for c in range(k):
+        _exponentials(scores[c], offsets[c], height, spare)
+    likelihood = entropy = 0.0
+    for r in range(height):
+        share = 1 / totals[r]
+        if weights[r] > 0:
+            logarithm = math.log(totals[r])
+            likelihood += weights[r] * (logarithm + tops[r])
+            entropy += weights[r] * (logarithm - means[r] * share)
+            tallies[1, np.uint32(labels[r])] += weights[r]
+        totals[r] = share
+    tallies[0, k] += likelihood
+    tallies[1, k] += entropy
+    for c in range(k):
+        line = scores[c]
+        for r in range(height):
+            line[r] *= totals[r]
+        tallies[0, c] += _dot(weights, line, height)
+
+
+def class_offsets(offsets: Host, log_shares: Host) -> Host:
+    """(B, K): the part of a class's score that is the same for all rows without gaps."""
+    return np.ascontiguousarray(log_shares - offsets.sum(axis=2))
+
+
+def as_partial(totals: Host, tallies: Host, rows: Host | None) -> Partial:
+    """The result of `mixture.expect`, from the classes' sums (B, K, J) and the tallies."""
+    sizes, won = tallies[:, 0, :-1], tallies[:, 1, :-1]
+    moments = totals[:, :, None], sizes, sizes[:, :, None, None]
+    return Partial((*moments, tallies[:, 0, -1], tallies[:, 1, -1], won), rows)
