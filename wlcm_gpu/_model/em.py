@@ -8,6 +8,8 @@ from .._core.place import Host
 from .._rows.base import Rows
 from .mixture import Mixture, MStep
 
+_MOMENTUM = 0.7  # of the last step, added to the next
+
 
 class Posterior(NamedTuple):
     """A mixture for each of B problems, and what it makes of the rows."""
@@ -27,16 +29,29 @@ class Posterior(NamedTuple):
 
 
 def em(rows: Rows, mixture: Mixture, maximise: MStep, max_iter: int, tol: float) -> Posterior:
-    """Iterate, a pass at a time, until the log-likelihood gains less than `tol` per subject."""
+    """Iterate, a pass at a time, until the log-likelihood gains less than `tol` per subject.
+
+    Momentum saves up to half the passes. A step that it spoils is taken back, and the last step
+    is always a plain one, so the likelihood never falls and the result is an M-step's.
+    """
     history: list[Host] = []
+    moments: list[Host] = []
+    plain, pushed = mixture, np.zeros(rows.n_problems, bool)
     while True:
         scan = mixture.expect(rows, "labels")
-        totals, sizes, counts, likelihood, entropy, won = scan.sums
-        history.append(likelihood + maximise.constant(mixture, counts))
-        converged = len(history) > 1 and bool(
-            (history[-1] - history[-2] <= tol * sizes.sum(1)).all()
-        )
+        *found, likelihood, entropy, won = scan.sums
+        likelihood = likelihood + maximise.constant(mixture, found[2])
+        gain = likelihood - history[-1] if history else np.inf
+        if (spoiled := pushed & (gain < 0)).any():
+            likelihood = np.where(spoiled, history[-1], likelihood)
+            for new, old in zip(found, moments, strict=True):
+                new[spoiled] = old[spoiled]
+        history.append(likelihood)
+        moments, moving = found, gain > tol * found[1].sum(axis=1)
+        converged = not (moving | pushed).any()
         if converged or len(history) == max_iter:
-            found = won, entropy, np.array(history), converged, rows.frame.dtype
-            return Posterior(mixture, scan.rows, *found)
-        mixture = maximise(totals, sizes, counts)
+            result = won, entropy, np.array(history), converged, rows.frame.dtype
+            return Posterior(mixture, scan.rows, *result)
+        earlier, plain = plain, maximise(*moments)
+        pushed = moving & (1 < len(history) < max_iter - 1)
+        mixture = plain.ahead_of(earlier, _MOMENTUM * pushed) if pushed.any() else plain

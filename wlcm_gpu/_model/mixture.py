@@ -30,6 +30,15 @@ class Support(NamedTuple):
     words: str
 
 
+_SUPPORTS = {
+    "bernoulli": Support(0, 1, True, (), "0 and 1"),
+    "poisson": Support(0, math.inf, True, (), "whole numbers from 0"),
+    "normal": Support(-math.inf, math.inf, False, (), "any number"),
+    "exponential": Support(0, math.inf, False, (), "numbers from 0"),
+    "signed": Support(-1, 1, True, (-1, 1), "-1 and 1"),
+}
+
+
 @dataclass(frozen=True, eq=False)
 class Mixture:
     """Float64 host arrays. Only the normal family has units other than the responses' own."""
@@ -46,18 +55,12 @@ class Mixture:
     @property
     def support(self) -> Support:
         """The answers that have a likelihood."""
-        inf, m = math.inf, self.trials
-        return {
-            "bernoulli": Support(0, 1, True, (), "0 and 1"),
-            "binomial": Support(0, m, True, (), f"whole numbers from 0 to trials={m}"),
-            "poisson": Support(0, inf, True, (), "whole numbers from 0"),
-            "normal": Support(-inf, inf, False, (), "any number"),
-            "exponential": Support(0, inf, False, (), "numbers from 0"),
-            "signed": Support(-1, 1, True, (-1, 1), "-1 and 1"),
-            "categorical": Support(
-                -inf, inf, False, self.levels, f"the levels {sorted(self.levels)}"
-            ),
-        }[self.likelihood]
+        if self.likelihood == "binomial":
+            return Support(0, self.trials, True, (), f"whole numbers from 0 to trials={self.trials}")
+        if self.levels:
+            words = f"the levels {sorted(self.levels)}"
+            return Support(-math.inf, math.inf, False, self.levels, words)
+        return _SUPPORTS[self.likelihood]
 
     def check_support(self, rows: Rows) -> None:
         """Raise for the first answer that has no likelihood."""
@@ -80,11 +83,11 @@ class Mixture:
                 base = np.maximum(1 - self.means.sum(axis=2), _EDGE)
                 return np.log(np.maximum(self.means, _EDGE) / base[:, :, None]), -np.log(base)
             case "bernoulli" | "binomial":
-                p = np.clip(mean / self.trials, _EDGE, 1 - _EDGE)
-                eta, offset = np.log(p) - np.log1p(-p), -self.trials * np.log1p(-p)
+                eta, failure = _log_odds(mean / self.trials)
+                offset = -self.trials * failure
             case "signed":
-                p = np.clip((1 + mean) / 2, _EDGE, 1 - _EDGE)
-                eta, offset = (np.log(p) - np.log1p(-p)) / 2, -(np.log(p) + np.log1p(-p)) / 2
+                odds, failure = _log_odds((1 + mean) / 2)
+                eta, offset = odds / 2, -odds / 2 - failure
             case "poisson":
                 offset = np.maximum(mean, _EDGE)
                 eta = np.log(offset)
@@ -101,6 +104,18 @@ class Mixture:
             return self.means[:, :, 0]
         base, *others = self.levels
         return base + np.einsum("f,bkfj->bkj", np.array(others) - base, self.means)
+
+    def ahead_of(self, earlier: "Mixture", momentum: Host) -> "Mixture":
+        """Further along the step from `earlier`, by (B,) of it; at most halfway to any edge."""
+        low, high = (0, 1) if self.levels else self.support[:2]
+        means = self.means + momentum[:, None, None, None] * (self.means - earlier.means)
+        means = np.minimum(np.maximum(means, (self.means + low) / 2), (self.means + high) / 2)
+        if self.levels:  # the first level has what the others leave
+            most = (1 + self.means.sum(axis=2, keepdims=True)) / 2
+            means /= np.maximum(means.sum(axis=2, keepdims=True) / most, 1)
+        shares = self.shares + momentum[:, None] * (self.shares - earlier.shares)
+        shares = np.maximum(shares, self.shares / 2)
+        return dataclasses.replace(self, means=means, shares=shares / shares.sum(axis=1)[:, None])
 
     def expect(self, rows: Rows, keep: str | None) -> Scan:
         """The E-step, on rows in this mixture's units."""
@@ -132,6 +147,13 @@ class Mixture:
         return self._apply(rows, "probabilities")
 
 
+def _log_odds(p: Host) -> tuple[Host, Host]:
+    """log(p / (1 - p)) and log(1 - p)."""
+    p = np.minimum(np.maximum(p, _EDGE), 1 - _EDGE)
+    failure = np.log(1 - p)
+    return np.log(p) - failure, failure
+
+
 class MStep:
     """The M-step for one set of rows, with the sums that no iteration changes."""
 
@@ -147,10 +169,10 @@ class MStep:
     def __call__(self, totals: Host, sizes: Host, counts: Host, prior: float = 0) -> Mixture:
         """The best parameters for the moments, with `prior` of an average subject per class."""
         answers = counts.sum(axis=1, keepdims=True)
-        overall = np.where(answers > 0, totals.sum(axis=1, keepdims=True) / answers, 0)
-        prior = prior * np.minimum(1, answers / 100)
-        weight = counts + prior
-        means = np.where(weight > 1e-200, (totals + prior * overall) / weight, overall)
+        overall = totals.sum(axis=1, keepdims=True) / np.maximum(answers, 1e-300)
+        # A trace of it always stays, and stands in where a class has no answer to an item.
+        extra = prior * np.minimum(1, answers / 100) + 1e-200
+        means = (totals + extra * overall) / (counts + extra)
         variances = None
         if self.mixture.likelihood == "exponential":
             means = np.maximum(means, _EDGE * overall.max())

@@ -67,14 +67,14 @@ class Rows(ABC):
             args = (*view_args, *args)
         result = self._scan(kernel, args, width)
         self.monitor.tick(self.is_responses)
-        if not all(np.isfinite(total).all() for total in result.sums):
+        if not all(np.count_nonzero(np.isfinite(total)) == total.size for total in result.sums):
             raise NonFiniteError(
                 f"The responses overflow {self.frame.dtype}. Divide them by a common factor."
             )
         if result.rows is None:
             return result
-        rows = self._adopt(result.rows, self.weights)
-        return result._replace(rows=rows.replace(kernels=self.kernels.derived or self.kernels))
+        rows = self._adopt(result.rows, self.weights, self.kernels.derived)
+        return Scan(result.sums, rows, result.picks)
 
     def take(self, indices: Host) -> Any:
         """Rows (B or 1, m), with their weights, as a source in this process's memory."""
@@ -119,8 +119,9 @@ class Rows(ABC):
         """The same rows, computed in float64 if the device has it."""
         return self.replace(frame=self.frame._replace(dtype="float64")) if self.can_widen else self
 
-    def _adopt(self, child: "Rows", weights: "Rows | None") -> "Rows":
-        child = child.replace(kernels=self.kernels, monitor=self.monitor, is_responses=False)
+    def _adopt(self, child: "Rows", weights: "Rows | None", kernels: Any = None) -> "Rows":
+        kernels = kernels or self.kernels
+        child = child.replace(kernels=kernels, monitor=self.monitor, is_responses=False)
         return child if weights is None else child.weighted(weights)
 
     @abstractmethod
