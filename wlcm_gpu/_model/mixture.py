@@ -56,7 +56,9 @@ class Mixture:
     def support(self) -> Support:
         """The answers that have a likelihood."""
         if self.likelihood == "binomial":
-            return Support(0, self.trials, True, (), f"whole numbers from 0 to trials={self.trials}")
+            return Support(
+                0, self.trials, True, (), f"whole numbers from 0 to trials={self.trials}"
+            )
         if self.levels:
             words = f"the levels {sorted(self.levels)}"
             return Support(-math.inf, math.inf, False, self.levels, words)

@@ -8,7 +8,7 @@ from .. import mixture, portable, sampling
 from ..operand import widen
 from . import compact, dense, narrow, posterior, seeds, sparse
 from .runtime import WORTH_A_THREAD, aligned_zeros, count_parts, filled, run
-from .simd import ROWS, STORED_TYPES, VECTOR_BYTES
+from .simd import STORED_TYPES, VECTOR_BYTES
 from .tiles import Inputs, Outputs, Source
 
 _TYPE_CODES = {np.dtype(name): code for code, name in enumerate(STORED_TYPES)}
@@ -50,7 +50,7 @@ def _dense(
         filled(frame.scale, (problems, 1, 1), frame.dtype, 1).ravel(),
         np.zeros((problems, padded), frame.dtype),
         filled(block.weights, (problems, n_rows * (block.weights is not None)), frame.dtype, 1),
-        aligned_zeros((problems, count + ROWS * transposed, padded), frame.dtype),
+        aligned_zeros((problems, count, padded), frame.dtype),
         np.empty((problems, 0, 0), frame.dtype) if offsets is None else offsets,
     )
     inputs.vectors[:, :count, :n_items] = vectors

@@ -10,17 +10,15 @@ import numpy as np
 
 from . import simd
 from .runtime import compiled, inline, reducing
-from .simd import ROWS
+from .simd import ROWS, VECTOR_BYTES
 from .tiles import (
     Inputs,
     Outputs,
     Source,
-    add_outer,
     address,
     aligned_lines,
     keep,
     multiply,
-    nearest,
 )
 
 # Set with benchmarks.tuning.
@@ -63,21 +61,19 @@ def _cost(least: Any, norms: Any, weights: Any) -> Any:
 @inline
 def _assign(b: int, part: int, s: int, n_items: int, *groups: Any) -> None:
     """Label the tile by one set of centres, and add its rows to their classes."""
-    inputs, outputs, (tile, scores, sums, least, labels) = groups
+    inputs, outputs, (tile, members, sums, least, labels) = groups
     k, centers, weights = inputs.offsets.shape[2], inputs.vectors[b], tile[-3]
     zero, here, stride = tile.dtype.type(0), address(tile), tile.strides[0]
-    for c in range(k):
-        for r in range(_HEIGHT):
-            scores[c, r] = zero
-    factors = (address(centers[s * k]), centers.strides[0], centers.itemsize)
-    add_outer(zero, scores[:k], False, factors, (here, stride, n_items), here, 0)
-    nearest(scores, inputs.offsets[b, s], _HEIGHT, least, labels)
+    lines = (address(least), address(labels), here, stride, n_items)
+    classes = (address(centers[s * k]), centers.strides[0], address(inputs.offsets[b, s]), k)
+    simd.nearest_of_lines(zero, (*lines, *classes, stride // VECTOR_BYTES))
     outputs.sizes[b, part, s, k] += _cost(least, tile[-2], weights)
     for c in range(k):
-        members = scores[c]
+        line, label = members[c], tile.dtype.type(c)
         for r in range(_HEIGHT):
-            members[r] = weights[r] if labels[r] == np.int32(c) else zero
-    multiply(zero, sums, scores[:k], (here, stride, n_items + 1), here, 0)
+            weight = weights[r]
+            line[r] = weight if labels[r] == label else zero
+    multiply(zero, sums, members[:k], (here, stride, n_items + 1), here, 0)
     for c in range(k):
         for j in range(n_items):
             outputs.sums[b, part, s * k + c, j] += sums[c, j]
@@ -106,9 +102,9 @@ def sweep(counter: Any, source: Source, inputs: Inputs, outputs: Outputs) -> Non
     (problems, parts), k = outputs.sums.shape[:2], inputs.offsets.shape[2]
     tile = aligned_lines(n_items + ROWS + 3, _HEIGHT, real)
     tile[n_items] = 1
-    least, labels = np.zeros(_HEIGHT, real), np.zeros(_HEIGHT, np.int32)
+    least, labels = np.zeros(_HEIGHT, real), np.zeros(_HEIGHT, real)
     sums = np.zeros((k, n_items + ROWS), real)
-    scratch = (tile, aligned_lines(k + ROWS, _HEIGHT, real), sums, least, labels)
+    scratch = (tile, aligned_lines(k, _HEIGHT, real), sums, least, labels)
     task = simd.next_task(counter)
     while task < problems * parts:
         _task(task // parts, task % parts, source, inputs, outputs, scratch)

@@ -20,7 +20,7 @@ if _FEATURES is None:
     _FEATURES = codegen.get_host_cpu_features()
 VECTOR_BYTES = 64 if "+avx512f" in _FEATURES else 32 if "+avx" in _FEATURES else 16
 ROWS = 4  # a tile's height
-WIDE = 4 if "+avx512f" in _FEATURES or "+neon" in _FEATURES else 2  # its width: half the registers
+WIDE = 4 if "+avx512f" in _FEATURES or "+neon" in _FEATURES else 3  # its width, as registers allow
 SPARSE_LANES = (4, 8)  # vectors that a sweep over sparse rows takes at a time
 BITS = 64  # values that `nonzero_bits` tests at once
 
@@ -144,12 +144,14 @@ def _dots(width: int) -> Any:
         with cgutils.for_range(e.b, depth) as loop:
             e.prefetch(ahead, loop.index, pace)
             along = (loop.index, VECTOR_BYTES)
-            rows = [e.load(e.at(x, (r, stride), along)) for r in range(ROWS)]
-            for c in range(width):
-                column = e.load(e.at(q, (c, q_stride), along))
-                for r in range(ROWS):
-                    e.accumulate(sums[c * ROWS + r], rows[r], column)
-        e.add_sums(sums, out, out_stride, add)
+            columns = [e.load(e.at(q, (c, q_stride), along)) for c in range(width)]
+            for r in range(ROWS):
+                row = e.load(e.at(x, (r, stride), along))
+                for c in range(width):
+                    e.accumulate(sums[c * ROWS + r], row, columns[c])
+        group = max(e.lanes, ROWS)
+        for i in range(0, len(sums), group):
+            e.add_sums(sums[i : i + group], e.at(out, (i // ROWS, out_stride)), out_stride, add)
 
     return _inlined(emit)
 
@@ -188,6 +190,37 @@ def norms(e: _Emitter, _: Any, out: Any, x: Any, stride: Any, depth: Any) -> Non
             row = e.load(e.at(x, (r, stride), (loop.index, VECTOR_BYTES)))
             e.accumulate(sums[r], row, row)
     e.add_sums(sums, out, _I64(0), _I64(0))
+
+
+@_inlined
+def nearest_of_lines(e: _Emitter, _: Any, *args: Any) -> None:
+    """The first c with the least offsets[c] + the sum over j of q[c, j] * x[j], and that score.
+
+    Lines x[j] are `depth` vectors long, a multiple of ROWS. The labels are written as floats.
+    """
+    least_out, labels_out, x, stride, n_lines, q, q_stride, offsets, k, depth = args
+    b, each = e.b, range(ROWS)
+    with cgutils.for_range_slice(b, _I64(0), depth, _I64(ROWS)) as (first, _):
+        along = [e.at(_I64(v * VECTOR_BYTES), (first, VECTOR_BYTES)) for v in each]
+        least = [e.register(e.splat(e.real(np.inf))) for _ in each]
+        labels = [e.register(e.vector(None)) for _ in each]
+        with cgutils.for_range(b, k) as c:
+            offset = e.splat(e.load(e.at(offsets, (c.index, e.itemsize)), e.real))
+            scores = [e.register(offset) for _ in each]
+            with cgutils.for_range(b, n_lines) as j:
+                factor = e.load(e.at(q, (c.index, q_stride), (j.index, e.itemsize)), e.real)
+                for v in each:
+                    line = e.load(b.add(e.at(x, (j.index, stride)), along[v]))
+                    e.accumulate(scores[v], e.splat(factor), line)
+            label = e.splat(b.sitofp(c.index, e.real))
+            for v in each:
+                score, before = b.load(scores[v]), b.load(least[v])
+                closer = b.fcmp_ordered("<", score, before)
+                b.store(b.select(closer, score, before), least[v])
+                b.store(b.select(closer, label, b.load(labels[v])), labels[v])
+        for v in each:
+            e.store(b.load(least[v]), b.add(least_out, along[v]))
+            e.store(b.load(labels[v]), b.add(labels_out, along[v]))
 
 
 @_inlined

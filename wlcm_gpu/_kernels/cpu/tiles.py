@@ -10,7 +10,7 @@ from .runtime import helper, inline
 from .simd import ROWS, VECTOR_BYTES, WIDE
 
 # Vectors of a long row that are multiplied at a time, to keep both sides in L1 (benchmarks.tuning).
-_PANEL = 24
+_PANEL = 1536 // VECTOR_BYTES
 
 Tile: TypeAlias = tuple[int, int, int]
 """Rows in the working type: their address, their stride in bytes, and their number."""
@@ -68,7 +68,7 @@ def multiply(zero: Any, products: Any, vectors: Any, tile: Tile, ahead: int, pac
                 out = address(products) + c * line + r * products.itemsize
                 q = address(vectors) + c * q_stride + along
                 args = (out, line, first, x, stride, q, q_stride, depth, ahead, pace)
-                if count - c >= WIDE:
+                if count - c >= WIDE and count - c != WIDE + 1:  # a last single one is slow
                     simd.dots_wide(zero, args)
                     c += WIDE
                 elif count - c >= 2:
@@ -134,10 +134,10 @@ def nearest(scores: Any, offsets: Any, height: int, least: Any, labels: Any) -> 
     for k in range(1, len(offsets)):
         line, offset = scores[k], offsets[k]
         for r in range(height):
-            score = line[r] + offset
-            closer = score < least[r]
-            labels[r] = np.int32(k) if closer else labels[r]
-            least[r] = score if closer else least[r]
+            score, before = line[r] + offset, least[r]
+            # Without a branch, which would become a masked store: those are slow on AMD.
+            labels[r] = max(labels[r], np.int32(k) * np.int32(score < before))
+            least[r] = min(before, score)
 
 
 @inline
