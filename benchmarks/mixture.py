@@ -1,7 +1,7 @@
 """SCK with `refine` against StepMix, on the paper's Bernoulli setting with N = 2,000."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
@@ -30,23 +30,31 @@ def stepmix(responses: Any, starts: int) -> Any:
 
 def main(argv: Sequence[str] | None = None) -> None:
     args = harness.parser(__doc__).parse_args(argv)
-    n, rho, replicates = (200, 0.9, 1) if args.tiny else (2000, 0.1, 8)
+    n, rho, replicates, rounds = (200, 0.9, 1, 1) if args.tiny else (2000, 0.1, 8, 5)
     sets = [wg.simulate("bernoulli", n, rho=rho, random_state=seed) for seed in range(replicates)]
 
-    def measure(name: str, method: Any) -> dict[str, Any]:
-        runs = [harness.timed(partial(method, data.responses)) for data in tqdm(sets, name)]
-        errors = [wg.metrics.hamming_error(d.labels, r[1]) for d, r in zip(sets, runs, strict=True)]
-        return {"method": name, "seconds": np.mean([r[0] for r in runs]), "error": np.mean(errors)}
+    def error(method: Callable[[Any], Any]) -> float:
+        return float(
+            np.mean([wg.metrics.hamming_error(d.labels, method(d.responses)) for d in sets])
+        )
 
-    ours(sets[0].responses)
-    rows = [measure("sck + refine", ours)]
+    errors = {"sck + refine": error(ours)}
     for starts in (1, 2, 4, 8, 16, 32):  # until it reaches our error
-        rows.append(measure(f"StepMix, {starts} start(s)", partial(stepmix, starts=starts)))
-        if rows[-1]["error"] <= rows[0]["error"] + MARGIN:
+        peer = partial(stepmix, starts=starts)
+        if (reached := error(peer)) <= errors["sck + refine"] + MARGIN:
             break
-    harness.report(
-        args, "mixture", [row | {"x": row["seconds"] / rows[0]["seconds"]} for row in rows]
-    )
+    errors[f"StepMix, {starts} start(s)"] = reached
+    methods = dict(zip(errors, (ours, peer), strict=True))
+    times = [
+        harness.race({name: partial(m, data.responses) for name, m in methods.items()}, rounds)
+        for data in tqdm(sets, "replicates")
+    ]
+    seconds = {name: np.mean([one[name] for one in times]) for name in methods}
+    rows = [
+        {"method": name, "ms": 1e3 * s, "error": errors[name], "x": s / seconds["sck + refine"]}
+        for name, s in seconds.items()
+    ]
+    harness.report(args, "mixture", rows)
 
 
 if __name__ == "__main__":

@@ -4,6 +4,7 @@ Results put the rows on the last axis, (B, b, n): reductions over the few classe
 contiguous memory, on a CPU and on a GPU alike.
 """
 
+import functools
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -61,7 +62,10 @@ class Sparse:
     def __init__(self, csr: Csr, place: Place) -> None:
         self.csr, self.place, self.xp = csr, place, place.xp
         self.values = csr.data
-        self._matrix = _library_matrix(csr, place.library)
+
+    @functools.cached_property
+    def _matrix(self) -> Any:
+        return _library_matrix(self.csr, self.place.library)
 
     def _through(self, matrix: Any, vectors: Array) -> Array:
         problems, height, depth = vectors.shape

@@ -57,33 +57,39 @@ def lloyd(
     )
     eps = float(np.finfo(rows.frame.dtype).eps)
     unfinished, active = np.arange(problems)[:, None], np.arange(starts)
+    steps, done = runs.iterations.copy(), runs.converged.copy()  # of those alone
     keep = "labels" if label else None
     metric, depth = ((), k) if projection is None else ((projection,), k * k)
     for iteration in range(1, max_iter + k + 1):  # past max_iter only to fill an empty class
         scan = rows.scan(rows.kernels.assign_sum, centers, keep, *metric, width=len(active) * depth)
         totals, sizes, cost, *on_items = scan.sums
         counts = on_items[0] if on_items else sizes[..., None]
-        means = np.divide(totals, counts, out=np.zeros_like(totals), where=counts > 0)
+        means = totals / np.where(counts > 0, counts, np.inf)
         gain = (counts * (means - centers) ** 2).sum(axis=(2, 3))
         objective = cost if metric else np.maximum(cost - gain, 0)
         rounding = (8 * eps) ** 2 * (totals * means).sum(axis=(2, 3))
         settled = gain <= (tol or 0) * objective + rounding
-        at = unfinished, active
-        steps = runs.iterations[at] + (~runs.converged[at] | (tol is None))
-        following, reseeded = means, np.zeros_like(settled)
-        if not sizes.all():
+        steps = steps + (1 if tol is None else ~done)
+        moving = (np.ones_like(settled) if tol is None else ~settled) & (iteration < max_iter)
+        following, done = means, settled
+        if np.count_nonzero(sizes) < sizes.size:
             following, reseeded = _reseed(rows, centers, means, sizes)
-        state = centers, means, sizes, objective, steps, settled & ~reseeded
-        for field, value in zip(runs, state, strict=True):
-            field[at] = value
+            moving, done = moving | reseeded, settled & ~reseeded
+        if np.count_nonzero(moving) == moving.size and iteration < max_iter:
+            centers = following
+            continue
 
-        moving = reseeded | ((~settled | (tol is None)) & (iteration < max_iter))
-        if not moving.any():
+        state = centers, means, sizes, objective, steps, done
+        for field, value in zip(runs, state, strict=True):
+            field[unfinished, active] = value
+        going, left = moving.any(axis=0), moving.any(axis=1).nonzero()[0]
+        if not len(left):
             break
-        going, left = moving.any(axis=0), np.flatnonzero(moving.any(axis=1))
-        active, centers = active[going], following[:, going]
+        active, state = active[going], tuple(a[:, going] for a in (following, steps, done))
         if 2 * len(left) <= len(moving) and isinstance(rows, DenseRows) and not label:
-            rows, unfinished, centers = rows.select(left), unfinished[left], centers[left]
+            rows, unfinished = rows.select(left), unfinished[left]
+            state = tuple(a[left] for a in state)
+        centers, steps, done = state
     return runs, scan.rows
 
 
