@@ -33,8 +33,8 @@ def is_array(value: Any) -> bool:
 
 def to_host(array: Array) -> Host:
     """Any array as NumPy, without a copy where it is already in host memory."""
-    if isinstance(array, (np.ndarray, np.generic)):
-        return np.asarray(array)
+    if type(array) is np.ndarray:
+        return array
     if compat.is_torch_array(array):
         tensor = array.detach().cpu()
         return (tensor.float() if dtype_name(tensor.dtype) == "bfloat16" else tensor).numpy()

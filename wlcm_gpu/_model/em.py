@@ -44,8 +44,7 @@ def em(rows: Rows, mixture: Mixture, maximise: MStep, max_iter: int, tol: float)
         gain = likelihood - history[-1] if history else np.inf
         if (spoiled := pushed & (gain < 0)).any():
             likelihood = np.where(spoiled, history[-1], likelihood)
-            for new, old in zip(found, moments, strict=True):
-                new[spoiled] = old[spoiled]
+            found = [np.where(spoiled, a.T, b.T).T for a, b in zip(moments, found, strict=True)]
         history.append(likelihood)
         moments, moving = found, gain > tol * found[1].sum(axis=1)
         converged = not (moving | pushed).any()

@@ -161,6 +161,7 @@ class MStep:
 
     def __init__(self, mixture: Mixture, rows: Rows) -> None:
         self.mixture = mixture
+        self.pooled: tuple[Host, Host] | None = None  # each item's answers and mean, in all classes
         term = {"normal": "square", "poisson": "poisson", "binomial": "binomial"}
         self.sums = np.zeros((1, 1, 1))
         if mixture.likelihood in term:
@@ -170,10 +171,12 @@ class MStep:
 
     def __call__(self, totals: Host, sizes: Host, counts: Host, prior: float = 0) -> Mixture:
         """The best parameters for the moments, with `prior` of an average subject per class."""
-        answers = counts.sum(axis=1, keepdims=True)
-        overall = totals.sum(axis=1, keepdims=True) / np.maximum(answers, 1e-300)
+        if self.pooled is None:
+            answers = counts.sum(axis=1, keepdims=True)
+            self.pooled = answers, totals.sum(axis=1, keepdims=True) / np.maximum(answers, 1e-300)
+        answers, overall = self.pooled
         # A trace of it always stays, and stands in where a class has no answer to an item.
-        extra = prior * np.minimum(1, answers / 100) + 1e-200
+        extra = prior * np.minimum(1, answers / 100) + 1e-200 if prior else 1e-200
         means = (totals + extra * overall) / (counts + extra)
         variances = None
         if self.mixture.likelihood == "exponential":

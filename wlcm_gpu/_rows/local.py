@@ -80,13 +80,15 @@ class LocalRows(Rows):
         xp, totals, stacked, picks = self.place.xp, _Totals(self.place), [], []
         with self.place.active():
             sent = [self._send(arg) for arg in args]
+            sources = [(i, arg) for i, arg in enumerate(args) if isinstance(arg, LocalRows)]
             for block in self._each_block(self._block_height(kernel, width)):
                 start = block.start - self.first_row
-                stop = start + block.values.shape[1]
-                cut = [arg.read(start, stop) if isinstance(arg, LocalRows) else arg for arg in sent]
-                result = kernel(block, *cut)
+                for i, source in sources:
+                    sent[i] = source.read(start, start + block.values.shape[1])
+                result = kernel(block, *sent)
                 totals.add(result.sums)
-                picks.append(result.picks)
+                if result.picks:
+                    picks.append(result.picks)
                 if result.rows is not None:
                     stacked.append(result.rows)
             joined = [xp.concat(pieces, axis=1) for pieces in zip(*picks, strict=True)]
@@ -108,12 +110,13 @@ class _Totals:
     def add(self, terms: tuple[Array, ...]) -> None:
         xp = self.place.xp
         if not self.sums:
-            self.sums = [xp.astype(t, xp.float64 if self.wide else xp.float32) for t in terms]
+            dtype = xp.float64 if self.wide else xp.float32
+            self.sums = [t if t.dtype == dtype else xp.astype(t, dtype) for t in terms]
             self.lost = [] if self.wide else [xp.zeros_like(total) for total in self.sums]
             return
         for i, term in enumerate(terms):
             if self.wide:
-                self.sums[i] += term
+                self.sums[i] = self.sums[i] + term
                 continue
             term = term + self.lost[i]
             total = self.sums[i] + term

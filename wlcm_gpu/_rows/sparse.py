@@ -77,10 +77,10 @@ class SparseRows(LocalRows):
 
     def read(self, start: int, stop: int) -> Csr:
         first, last = int(self._indptr[start]), int(self._indptr[stop])
-        data, indices, indptr, n_items = self.csr
-        block = Csr(
-            data[first:last], indices[first:last], indptr[start : stop + 1] - first, n_items
-        )
+        block = data, indices, indptr, n_items = self.csr
+        if stop - start < self.n_rows or last < data.shape[0]:
+            limits = indptr[start : stop + 1] - first
+            block = Csr(data[first:last], indices[first:last], limits, n_items)
         return move_csr(block, self.place)
 
     def _values_per_row(self) -> int:

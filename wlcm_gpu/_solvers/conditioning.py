@@ -76,8 +76,8 @@ def locate(picks: tuple[Host, ...], n_problems: int) -> tuple[str, float] | None
 
 def _probe(rows: Rows) -> Host:
     """A few evenly spread rows in float64. Those unfit to speak for the rest become typical."""
-    count = int(np.clip(rows.n_rows // 64, min(4, rows.n_rows), _PROBE_ROWS))
-    taken = rows.take(np.linspace(0, rows.n_rows - 1, count).astype(np.int64)[None])
+    count = min(max(rows.n_rows // 64, 4), rows.n_rows, _PROBE_ROWS)
+    taken = rows.take(np.arange(count)[None] * (rows.n_rows - 1) // max(1, count - 1))
     if rows.is_sparse:
         data, indices, indptr = (to_host(array) for array in taken.collect()[:3])
         items, columns = np.unique(indices, return_inverse=True)

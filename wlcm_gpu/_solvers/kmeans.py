@@ -119,7 +119,7 @@ def size_order(labels: Rows, sizes: Host) -> Host:
 
 def renumbered(labels: Rows, order: Host) -> Rows:
     """int64 labels in which the class order[i] has become i."""
-    numbers = np.pad(np.argsort(order, axis=1), ((0, 0), (0, 1)), constant_values=-1)
+    numbers = np.concatenate([order.argsort(axis=1), np.full((len(order), 1), -1)], axis=1)
     return labels.scan(label_kernels.renumber, numbers).rows
 
 

@@ -11,6 +11,7 @@ import numpy as np
 from .._core.place import Host
 
 _BASIS = 96  # vectors kept before a restart, unless six blocks are more
+_FAR = 16  # times the tolerance: more than one step seldom gains
 
 
 class Eigen(NamedTuple):
@@ -47,10 +48,12 @@ def top_eigen(
     noise: float,
     max_steps: int,
     rng: np.random.Generator,
+    cheap: bool = False,
 ) -> Eigen:
     """Grow a Krylov space from `start`, with one call of `multiply` a step, until it holds k pairs.
 
     `noise` is the relative rounding error of `multiply`. J must be at least three blocks.
+    If it is `cheap`, a test that misses by far is not repeated at the very next step.
     """
     problems, width, n_items = start.shape
     room = min(max(_BASIS, 6 * width), n_items - width)
@@ -59,7 +62,7 @@ def top_eigen(
     if mean is not None:
         # With m in the space, its term adds no new direction and no residual.
         start = np.concatenate([mean, start[:, 1:]], axis=1)
-    block, size, restarted = orthonormal(start, basis[:, :0], rng), 0, False
+    block, size, restarted, far = orthonormal(start, basis[:, :0], rng), 0, False, False
     for step in range(1, max_steps + 1):
         new = slice(size, size + width)
         size += width
@@ -67,17 +70,22 @@ def top_eigen(
         known = basis[:, :size]
         coupling = images[:, new] @ known.mT
         matrix[:, :size, new], matrix[:, new, :size] = coupling.mT, coupling
-        coordinates = None if mean is None else mean @ known.mT
-        roots, mixing, along_mean, largest = ritz(matrix[:, :size, :size], coordinates)
-
         # Only the newest block's image leaves the space, so it carries every residual.
         outside = images[:, new] - coupling @ known
+        if far and step < max_steps and size + width <= room:
+            block, far = orthonormal(outside, known, rng), False
+            continue
+
+        coordinates = None if mean is None else mean @ known.mT
+        roots, mixing, along_mean, largest = ritz(matrix[:, :size, :size], coordinates)
         last = mixing[:, :k, new]
         residuals = np.sqrt(np.abs(np.vecdot(last @ (outside @ outside.mT), last)))
         # Forming U = R V damps V's error by the ratio of the singular values. The next one is
         # known only roughly, so little credit is taken for that.
         damping = np.fmax(roots[:, k : k + 1] / roots[:, :k], 1 / 8)
-        converged = bool((residuals * damping <= tol * roots[:, :k] ** 2 + noise * largest).all())
+        errors, allowed = residuals * damping, tol * roots[:, :k] ** 2 + noise * largest
+        converged = bool((errors <= allowed).all())
+        far = cheap and bool((errors > _FAR * allowed).any())
         if converged or step == max_steps:
             break
         block = orthonormal(outside, known, rng)

@@ -18,6 +18,7 @@ _EIGH_COST = 50  # times J³
 _KRYLOV_PASSES = 5
 _READ_COST = 8  # of one value
 _STEP_COST = 1e7  # of one step's Python
+_TEST_COST = 1e6  # of one problem's test of convergence
 
 # Squaring leaves float32 too few digits for an eigenvalue this far below the largest.
 _FLOAT32_RANGE = 1e-5
@@ -77,8 +78,9 @@ def top_svd(
             return centring.centred(scan.sums[0], block)
 
         start = _start(rows, k, width, rng, guess)
+        cheap = rows.n_stored // rows.n_problems * 2 * width < _TEST_COST
         noise = 4 * float(np.finfo(rows.frame.dtype).eps)
-        eigen = top_eigen(multiply, start, centring.mean, k, tol, noise, max_passes, rng)
+        eigen = top_eigen(multiply, start, centring.mean, k, tol, noise, max_passes, rng, cheap)
 
     if rows.can_widen and (eigen.roots[:, -1:] ** 2 < _FLOAT32_RANGE * eigen.largest).any():
         return top_svd(rows.widened(), k, rng, tol, max_passes, guess, embed, shifted)

@@ -7,7 +7,7 @@ from ..._core.place import Host
 from .. import mixture, portable, sampling
 from ..operand import widen
 from . import compact, dense, narrow, posterior, seeds, sparse
-from .runtime import WORTH_A_THREAD, aligned_zeros, count_parts, filled, run
+from .runtime import WORTH_A_THREAD, aligned_zeros, count_parts, filled, joined, run
 from .simd import STORED_TYPES, VECTOR_BYTES
 from .tiles import Inputs, Outputs, Source
 
@@ -68,7 +68,7 @@ def _dense(
     else:
         run(dense.sweep, n_tasks, mode, source, inputs, outputs)
     sums, sizes, kept, labels = outputs
-    return Outputs(sums.sum(axis=1)[..., :n_items], sizes.sum(axis=1), kept.mT, labels.mT)
+    return Outputs(joined(sums, 1)[..., :n_items], joined(sizes, 1), kept.mT, labels.mT)
 
 
 @fused

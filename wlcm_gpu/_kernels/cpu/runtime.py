@@ -74,10 +74,17 @@ def filled(values: Host | None, shape: tuple[int, ...], dtype: str, default: flo
     return out
 
 
+def joined(sums: Host, axis: int) -> Host:
+    """The float64 total of the parts' sums."""
+    if sums.shape[axis] == 1:
+        return sums.squeeze(axis).astype(np.float64, copy=False)
+    return sums.sum(axis, np.float64)
+
+
 def read_only(array: Host) -> Host:
     """A contiguous view, so that one compiled sweep serves writable and read-only input."""
     view = np.ascontiguousarray(array).view()
-    view.flags.writeable = False
+    view.setflags(write=False)
     return view
 
 
@@ -96,7 +103,10 @@ def _numba_limit() -> int:
 def run(kernel: Any, n_tasks: int, *args: Any) -> None:
     """Call `kernel(counter, *args)` on each thread, until the tasks are done."""
     counter = np.zeros(1, np.int64)
-    n_threads = min(n_tasks, thread_limit(), _numba_limit()) if n_tasks > 1 else 1
+    if n_tasks == 1:
+        kernel(counter, *args)
+        return
+    n_threads = min(n_tasks, thread_limit(), _numba_limit())
     helpers = [_pool(os.getpid()).submit(kernel, counter, *args) for _ in range(n_threads - 1)]
     try:
         kernel(counter, *args)

@@ -9,7 +9,7 @@ from ..._core.place import Host
 from .. import mixture, portable
 from ..operand import Sparse, widen
 from . import posterior, simd
-from .runtime import compiled, count_parts, filled, inline, read_only, run
+from .runtime import compiled, count_parts, filled, inline, joined, read_only, run
 from .simd import SPARSE_LANES
 from .tiles import address, aligned_lines
 
@@ -134,7 +134,7 @@ def _swept(
     )
     scale = np.dtype(dtype).type(1 if block.frame.scale is None else block.frame.scale.item())
     run(sweep, parts * groups, tuple(map(read_only, csr[:3])), scale, arrays)
-    totals = _from_lanes(arrays.sums.sum(axis=0, dtype=np.float64), problems, count)
+    totals = _from_lanes(joined(arrays.sums, 0), problems, count)
     return totals, _from_lanes(arrays.products, problems, count).mT, arrays
 
 
@@ -180,4 +180,4 @@ def expect(
     fixed, wanted = posterior.class_offsets(offsets, log_shares), keep == "probabilities"
     totals, products, arrays = _swept(block, natural[:, :, 0], True, wanted, offsets=fixed)
     rows = {None: None, "labels": arrays.labels[..., None], "probabilities": products}[keep]
-    return posterior.as_partial(totals, arrays.tallies.sum(axis=0), rows)
+    return posterior.as_partial(totals, joined(arrays.tallies, 0), rows)
