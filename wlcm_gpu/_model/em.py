@@ -9,6 +9,7 @@ from .._rows.base import Rows
 from .mixture import Mixture, MStep
 
 _MOMENTUM = 0.7  # of the last step, added to the next
+_NEARLY_THERE = 4  # times the tolerance: the next step may be the last, so it is a plain one
 
 
 class Posterior(NamedTuple):
@@ -46,11 +47,11 @@ def em(rows: Rows, mixture: Mixture, maximise: MStep, max_iter: int, tol: float)
             likelihood = np.where(spoiled, history[-1], likelihood)
             found = [np.where(spoiled, a.T, b.T).T for a, b in zip(moments, found, strict=True)]
         history.append(likelihood)
-        moments, moving = found, gain > tol * found[1].sum(axis=1)
-        converged = not (moving | pushed).any()
+        moments, least = found, tol * found[1].sum(axis=1)
+        converged = not ((gain > least) | pushed).any()
         if converged or len(history) == max_iter:
             result = won, entropy, np.array(history), converged, rows.frame.dtype
             return Posterior(mixture, scan.rows, *result)
         earlier, plain = plain, maximise(*moments)
-        pushed = moving & (1 < len(history) < max_iter - 1)
+        pushed = (gain > _NEARLY_THERE * least) & (1 < len(history) < max_iter - 1)
         mixture = plain.ahead_of(earlier, _MOMENTUM * pushed) if pushed.any() else plain

@@ -18,7 +18,7 @@ _EIGH_COST = 50  # times J³
 _KRYLOV_PASSES = 5
 _READ_COST = 8  # of one value
 _STEP_COST = 1e7  # of one step's Python
-_TEST_COST = 1e6  # of one problem's test of convergence
+_CHEAP_PASS = 1e6  # for one problem: less than the work on the host that could spare the pass
 
 # Squaring leaves float32 too few digits for an eigenvalue this far below the largest.
 _FLOAT32_RANGE = 1e-5
@@ -70,6 +70,7 @@ def top_svd(
         eigen = _by_gram(rows, centring, k)
     else:
         rows = compacted(rows)
+        cheap = rows.n_stored // rows.n_problems * 2 * width < _CHEAP_PASS
 
         def multiply(block: Host) -> Host:
             keep = embed and _affordable(rows, width * (len(products) + 1))
@@ -78,7 +79,6 @@ def top_svd(
             return centring.centred(scan.sums[0], block)
 
         start = _start(rows, k, width, rng, guess)
-        cheap = rows.n_stored // rows.n_problems * 2 * width < _TEST_COST
         noise = 4 * float(np.finfo(rows.frame.dtype).eps)
         eigen = top_eigen(multiply, start, centring.mean, k, tol, noise, max_passes, rng, cheap)
 
