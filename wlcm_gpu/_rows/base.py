@@ -67,7 +67,7 @@ class Rows(ABC):
             args = (*view_args, *args)
         result = self._scan(kernel, args, width)
         self.monitor.tick(self.is_responses)
-        if not all(np.count_nonzero(np.isfinite(total)) == total.size for total in result.sums):
+        if result.sums and not np.isfinite(np.concatenate(result.sums, axis=None)).all():
             raise NonFiniteError(
                 f"The responses overflow {self.frame.dtype}. Divide them by a common factor."
             )

@@ -46,6 +46,8 @@ def kmeans(
     else:
         best, on_all_rows = _search(rows, k, rng, effort)
         centers = best.centers if on_all_rows else best.means
+        order = np.argsort(-best.sizes[:, 0], axis=1)  # most likely the final one
+        centers = centers[np.arange(len(order))[:, None], 0, order][:, None]
         if on_all_rows:  # only the labels are lacking
             earlier = int(best.iterations.max()) - 1
             max_iter = max(1, max_iter - earlier)
@@ -118,7 +120,9 @@ def size_order(labels: Rows, sizes: Host) -> Host:
 
 
 def renumbered(labels: Rows, order: Host) -> Rows:
-    """int64 labels in which the class order[i] has become i."""
+    """Labels in which the class order[i] has become i."""
+    if (order == np.arange(order.shape[1])).all():
+        return labels
     numbers = np.concatenate([order.argsort(axis=1), np.full((len(order), 1), -1)], axis=1)
     return labels.scan(label_kernels.renumber, numbers).rows
 

@@ -11,6 +11,7 @@ import numpy as np
 from .._core.place import Host
 
 _BASIS = 96  # vectors kept before a restart, unless six blocks are more
+_TINY = np.finfo(float).tiny
 _FAR = 16  # times the tolerance: more than one step seldom gains
 
 
@@ -105,7 +106,7 @@ def top_eigen(
 
 def orthonormal(block: Host, basis: Host, rng: np.random.Generator) -> Host:
     """Orthonormal rows that span the block, outside the basis. Lost rank is made up at random."""
-    block = block / np.fmax(np.sqrt(np.vecdot(block, block)), np.finfo(float).tiny)[..., None]
+    block = block / np.fmax(np.sqrt(np.vecdot(block, block)), _TINY)[..., None]
     while True:
         if basis.shape[1]:
             block = block - (block @ basis.mT) @ basis
