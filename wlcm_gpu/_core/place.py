@@ -87,7 +87,7 @@ class Place:
     @property
     def has_float64(self) -> bool:
         """Whether the device computes in float64."""
-        if self.library in ("numpy", "cupy"):
+        if self.xp is np or self.library == "cupy":
             return True
         try:
             self.xp.empty(1, dtype=self.xp.float64, device=self.device)
@@ -128,6 +128,8 @@ class Place:
 
     def fetch(self, arrays: Sequence[Array]) -> list[Host]:
         """Bring small arrays to the host, with one transfer for each dtype."""
+        if self.xp is np:
+            return list(arrays)
         if self.on_host:
             return [to_host(array) for array in arrays]
         xp, fetched = self.xp, {}

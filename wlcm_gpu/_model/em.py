@@ -37,21 +37,22 @@ def em(rows: Rows, mixture: Mixture, maximise: MStep, max_iter: int, tol: float)
     """
     history: list[Host] = []
     moments: list[Host] = []
-    plain, pushed = mixture, np.zeros(rows.n_problems, bool)
+    plain, pushed, hurried = mixture, np.zeros(rows.n_problems, bool), False
     while True:
-        scan = mixture.expect(rows, "labels")
+        scan = mixture.expect(rows, None if hurried else "labels")
         *found, likelihood, entropy, won = scan.sums
         likelihood = likelihood + maximise.constant(mixture, found[2])
         gain = likelihood - history[-1] if history else np.inf
-        if (spoiled := pushed & (gain < 0)).any():
+        if hurried and (spoiled := pushed & (gain < 0)).any():
             likelihood = np.where(spoiled, history[-1], likelihood)
             found = [np.where(spoiled, a.T, b.T).T for a, b in zip(moments, found, strict=True)]
         history.append(likelihood)
         moments, least = found, tol * found[1].sum(axis=1)
-        converged = not ((gain > least) | pushed).any()
+        converged = not (hurried or (gain > least).any())
         if converged or len(history) == max_iter:
             result = won, entropy, np.array(history), converged, rows.frame.dtype
             return Posterior(mixture, scan.rows, *result)
         earlier, plain = plain, maximise(*moments)
         pushed = (gain > _NEARLY_THERE * least) & (1 < len(history) < max_iter - 1)
-        mixture = plain.ahead_of(earlier, _MOMENTUM * pushed) if pushed.any() else plain
+        hurried = bool(pushed.any())
+        mixture = plain.ahead_of(earlier, _MOMENTUM * pushed) if hurried else plain

@@ -77,6 +77,11 @@ class Mixture:
                 f"at {cell[0]}. Correct it, or choose another family."
             )
 
+    def at(self, means: Host, shares: Host, variances: Host | None) -> "Mixture":
+        """The same family with other parameters. The shares need not add up to 1."""
+        units = self.likelihood, self.trials, self.levels, self.scale, self.shift
+        return Mixture(*units, means, shares / shares.sum(axis=1, keepdims=True), variances)
+
     def natural(self) -> tuple[Host, Host]:
         """η (B, K, F, J) and A (B, K, J): the log-likelihood is η . features - A + const."""
         mean = self.means[:, :, 0]
@@ -116,8 +121,7 @@ class Mixture:
             most = (1 + self.means.sum(axis=2, keepdims=True)) / 2
             means /= np.maximum(means.sum(axis=2, keepdims=True) / most, 1)
         shares = self.shares + momentum[:, None] * (self.shares - earlier.shares)
-        shares = np.maximum(shares, self.shares / 2)
-        return dataclasses.replace(self, means=means, shares=shares / shares.sum(axis=1)[:, None])
+        return self.at(means, np.maximum(shares, self.shares / 2), self.variances)
 
     def expect(self, rows: Rows, keep: str | None) -> Scan:
         """The E-step, on rows in this mixture's units."""
@@ -188,8 +192,7 @@ class MStep:
             typical = np.maximum(spread.mean(axis=2, keepdims=True), 1e-200)
             floor = 1e-6 * np.where(spread > 1e-12 * typical, spread, typical)
             variances = np.maximum((self.sums - fitted) / answers, floor)
-        shares = sizes / sizes.sum(axis=1, keepdims=True)
-        return dataclasses.replace(self.mixture, means=means, shares=shares, variances=variances)
+        return self.mixture.at(means, sizes, variances)
 
     def constant(self, mixture: Mixture, counts: Host) -> Host:
         """(B,): what the E-step leaves out of the log-likelihood, in the responses' units."""

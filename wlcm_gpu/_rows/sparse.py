@@ -68,7 +68,7 @@ class SparseRows(LocalRows):
 
     def __init__(self, csr: Csr, place: Place | None = None) -> None:
         super().__init__(csr.shape, dtype_name(csr.data.dtype), place or Place.of(csr.data))
-        self.csr = csr
+        self.csr, self._in_place = csr, self.place is Place.of(csr.data)
         self._indptr = to_host(csr.indptr)  # so that cutting a block never waits for the device
 
     @property
@@ -81,7 +81,7 @@ class SparseRows(LocalRows):
         if stop - start < self.n_rows or last < data.shape[0]:
             limits = indptr[start : stop + 1] - first
             block = Csr(data[first:last], indices[first:last], limits, n_items)
-        return move_csr(block, self.place)
+        return block if self._in_place else move_csr(block, self.place)
 
     def _values_per_row(self) -> int:
         return 1 + self.n_stored // max(1, self.n_rows)

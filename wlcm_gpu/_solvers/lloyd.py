@@ -65,7 +65,7 @@ def lloyd(
         totals, sizes, cost, *on_items = scan.sums
         counts = on_items[0] if on_items else sizes[..., None]
         means = totals / np.where(counts > 0, counts, np.inf)
-        gain = (counts * (means - centers) ** 2).sum(axis=(2, 3))
+        gain = (counts * np.square(means - centers)).sum(axis=(2, 3))
         objective = cost if metric else np.maximum(cost - gain, 0)
         rounding = (8 * eps) ** 2 * (totals * means).sum(axis=(2, 3))
         settled = gain <= (tol or 0) * objective + rounding

@@ -19,7 +19,7 @@ def _dense(
     block: Block, mode: int, vectors: Host, n_values: int = 0, offsets: Host | None = None
 ) -> Outputs:
     """Sweep a dense block. A row keeps `n_values` results; if that is negative, labels."""
-    values, frame = block.values, block.frame
+    values, frame, real = block.values, block.frame, vectors.dtype
     _, n_rows, n_items = values.shape
     problems = max(len(values), len(vectors), 0 if block.weights is None else len(block.weights))
     transposed = mode == dense.ASSIGN and n_items <= narrow.MOST_ITEMS
@@ -31,7 +31,7 @@ def _dense(
     n_tasks = problems * parts if problems * work >= WORTH_A_THREAD else 1
 
     source = Source(
-        values.__array_interface__["data"][0],
+        values.ctypes.data,
         _TYPE_CODES[values.dtype],
         values.itemsize,
         n_rows,
@@ -42,25 +42,25 @@ def _dense(
         # A row's last vector then reaches into the next row, where the other operand is zero.
         mode not in (dense.GRAM, dense.ASSIGN)
         and frame.scale is frame.shift is None
-        and values.dtype == vectors.dtype
+        and values.dtype == real
         and values[0].flags.c_contiguous
         and n_items >= lanes,
     )
     inputs = Inputs(
-        filled(frame.scale, (problems, 1, 1), frame.dtype, 1).ravel(),
-        np.zeros((problems, padded), frame.dtype),
-        filled(block.weights, (problems, n_rows * (block.weights is not None)), frame.dtype, 1),
-        aligned_zeros((problems, count, padded), frame.dtype),
-        np.empty((problems, 0, 0), frame.dtype) if offsets is None else offsets,
+        filled(frame.scale, (problems, 1, 1), real, 1).ravel(),
+        np.zeros((problems, padded), real),
+        filled(block.weights, (problems, n_rows * (block.weights is not None)), real, 1),
+        aligned_zeros((problems, count, padded), real),
+        np.empty((problems, 0, 0), real) if offsets is None else offsets,
     )
-    inputs.vectors[:, :count, :n_items] = vectors
+    inputs.vectors[..., :n_items] = vectors
     if frame.shift is not None:
         inputs.shift[:, :n_items] = frame.shift[:, 0]
     _, starts, k = inputs.offsets.shape
     outputs = Outputs(
         np.zeros((problems, parts, lines, padded)),
         np.zeros((problems, parts, 2 if mode == dense.EXPECT else starts, k + 1)),
-        np.empty((problems, max(n_values, 0), n_rows), frame.dtype),
+        np.empty((problems, max(n_values, 0), n_rows), real),
         np.empty((problems, max(-n_values, 0), n_rows), np.int32),
     )
     if transposed:

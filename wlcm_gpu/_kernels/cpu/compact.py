@@ -10,7 +10,7 @@ from .runtime import compiled, count_parts, inline, read_only, run
 from .simd import BITS
 
 _SHARE = 0.1  # of R's bytes that the copy may take. At that size it repays itself in two passes.
-_PROBE_ROWS = 64
+_PROBE_ROWS = 32
 
 
 @inline

@@ -88,16 +88,15 @@ def _in_lanes(lines: Host, dtype: str) -> Host:
     """Lines (B, b, m) as (B x groups, m, lanes), padded with zeros."""
     (problems, count, length), (few, many) = lines.shape, SPARSE_LANES
     lanes = few if count <= few else many
-    grouped = np.zeros((problems, -(-count // lanes), length, lanes), dtype)
-    for group in range(grouped.shape[1]):
-        columns = lines[:, group * lanes : (group + 1) * lanes].mT
-        grouped[:, group, :, : columns.shape[-1]] = columns
-    return grouped.reshape(problems * grouped.shape[1], length, lanes)
+    grouped = np.zeros((problems * -(-count // lanes), length, lanes), dtype)
+    for group, first in enumerate(starts := range(0, count, lanes)):
+        grouped[group :: len(starts), :, : count - first] = lines[:, first : first + lanes].mT
+    return grouped
 
 
-def _from_lanes(grouped: Host, problems: int, count: int) -> Host:
-    """The inverse of `_in_lanes`."""
-    groups, length, lanes = grouped.shape
+def _from_lanes(grouped: Host, like: Host) -> Host:
+    """The inverse of `_in_lanes`, for as many lines as `like` has."""
+    (groups, length, lanes), (problems, count, _) = grouped.shape, like.shape
     return grouped.mT.reshape(problems, groups // problems * lanes, length)[:, :count]
 
 
@@ -108,34 +107,31 @@ def _swept(
     keep: bool,
     factors: Host | None = None,
     offsets: Host | None = None,
-) -> tuple[Host, Host, _Arrays]:
+) -> tuple[Any, Any, _Arrays]:
     """Sums (B, b, J) and products (B, n, b), for vectors (B, b, J) or else factors (B, b, n)."""
-    csr, dtype, lines = block.values, block.frame.dtype, _in_lanes(vectors, block.frame.dtype)
-    (problems, count, _), (_, n_rows, n_items), (groups, _, lanes) = (
-        vectors.shape,
-        csr.shape,
-        lines.shape,
-    )
+    (data, indices, indptr, n_items), (dtype, scale, *_) = block.values, block.frame
+    lines, n_rows = _in_lanes(vectors, dtype), len(indptr) - 1
+    groups, _, lanes = lines.shape
     weights = nothing = np.empty((groups, 0), dtype)
     if block.weights is not None:
-        weights = filled(block.weights[:, None], (problems, groups // problems, n_rows), dtype, 1)
+        shape = len(vectors), groups // len(vectors), n_rows
+        weights = filled(block.weights[:, None], shape, dtype, 1).reshape(groups, -1)
+    if factors is None:
+        products = np.empty((groups, n_rows * keep, lanes), dtype)
+    else:
+        products = _in_lanes(factors, dtype)
+    offsets = nothing if offsets is None else offsets
+    k = offsets.shape[1]
     # Sums stay in the working type within a task, so no task is long.
-    parts = max(count_parts(groups, 4 * len(csr.data), 32 * n_items * lanes), n_rows >> 16)
-    arrays = _Arrays(
-        lines,
-        weights.reshape(groups, -1),
-        nothing if offsets is None else offsets,
-        np.empty((groups, n_rows * keep, lanes), dtype)
-        if factors is None
-        else _in_lanes(factors, dtype),
-        np.empty((groups, n_rows * (offsets is not None)), np.int32),
-        np.empty((parts, groups, n_items * want_sums, lanes), dtype),
-        np.zeros((parts, groups, 2, count * (offsets is not None) + 1)),
-    )
-    scale = np.dtype(dtype).type(1 if block.frame.scale is None else block.frame.scale.item())
-    run(sweep, parts * groups, tuple(map(read_only, csr[:3])), scale, arrays)
-    totals = _from_lanes(joined(arrays.sums, 0), problems, count)
-    return totals, _from_lanes(arrays.products, problems, count).mT, arrays
+    parts = max(count_parts(groups, 4 * len(data), 32 * n_items * lanes), n_rows >> 16)
+    labels = np.empty((groups, n_rows if k else 0), np.int32)
+    sums = np.empty((parts, groups, n_items * want_sums, lanes), dtype)
+    tallies = np.zeros((parts, groups, 2, k + 1))
+    arrays = _Arrays(lines, weights, offsets, products, labels, sums, tallies)
+    csr = read_only(data), read_only(indices), read_only(indptr)
+    run(sweep, parts * groups, csr, lines.dtype.type(1 if scale is None else scale.item()), arrays)
+    totals = _from_lanes(joined(sums, 0), vectors) if want_sums else None
+    return totals, _from_lanes(products, vectors).mT if keep else None, arrays
 
 
 class _Operand(Sparse):
@@ -162,7 +158,7 @@ def project(block: Block, vectors: Host) -> Partial:
 def gram_product(block: Block, vectors: Host, keep: bool) -> Partial:
     """The twin of `portable.gram_product`."""
     totals, products, _ = _swept(block, vectors, want_sums=True, keep=keep)
-    return Partial((totals,), products if keep else None)
+    return Partial((totals,), products)
 
 
 def assign_sum(block: Block, centers: Host, keep: portable.Keep) -> Partial:
