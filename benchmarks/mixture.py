@@ -44,7 +44,7 @@ def main(argv: Sequence[str] | None = None) -> None:
         if (reached := error(peer)) <= errors["sck + refine"] + MARGIN:
             break
     errors[f"StepMix, {starts} start(s)"] = reached
-    methods = dict(zip(errors, (ours, peer), strict=True))
+    methods: dict[str, Any] = dict(zip(errors, (ours, peer), strict=True))
     times = [
         harness.race({name: partial(m, data.responses) for name, m in methods.items()}, rounds)
         for data in tqdm(sets, "replicates")

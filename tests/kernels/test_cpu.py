@@ -1,5 +1,7 @@
 """Each Numba twin against its portable kernel."""
 
+import itertools
+
 import numpy as np
 import pytest
 import scipy.sparse
@@ -7,8 +9,9 @@ import torch
 from threadpoolctl import threadpool_limits
 
 import wlcm_gpu as wg
-from tests.kernels.twins import CALLS, assert_twins, random_block
+from tests.kernels.twins import CALLS, assert_agree, assert_twins, random_block
 from tests.support import python
+from wlcm_gpu._core.block import Frame
 from wlcm_gpu._kernels import cpu, sampling
 from wlcm_gpu._kernels.operand import weigh, widen
 from wlcm_gpu._rows.sparse import as_csr
@@ -52,6 +55,25 @@ def test_sparse_twins(call, dtype, plain):
     assert_twins(
         cpu.FUSED_SPARSE, call, block._replace(values=csr, frame=block.frame._replace(shift=None))
     )
+
+
+@pytest.mark.parametrize("keep", [None, "labels", "probabilities"])
+@pytest.mark.parametrize("k", [1, 3, 8, 11])
+@pytest.mark.parametrize("spread", [0.001, 10])  # from even odds to ones that underflow
+def test_the_twins_of_the_e_step(keep, k, spread):
+    rng = np.random.default_rng(0)
+    for shape, plain in itertools.product([(1, 3, 2), (3, 333, 50), (1, 900, 301)], (True, False)):
+        block, (problems, _, j) = random_block(shape, "int64", plain), shape
+        if not plain:  # with few binary digits in every operand, both sides get the same scores
+            block = block._replace(frame=block.frame._replace(shift=block.frame.shift.round()))
+        log_shares = rng.integers(-99, 0, (problems, k)) / 32
+        natural = rng.integers(-64, 64, (problems, k, 1, j)) * 2 ** np.round(np.log2(spread / 64))
+        args = natural, rng.integers(0, 4, (problems, k, j)) / 64, log_shares, keep
+        assert_agree(cpu.FUSED, "expect", block, *args)
+        csr = as_csr(scipy.sparse.csr_array(block.values[0] * (rng.random(shape[1:]) < 0.3)))
+        frame = Frame("float64", None if plain else block.frame.scale[:1])
+        sparse = block._replace(values=csr, frame=frame)
+        assert_agree(cpu.FUSED_SPARSE, "expect", sparse, *args)
 
 
 @pytest.mark.parametrize("plain", [True, False])

@@ -41,6 +41,10 @@ def assert_twins(kernels, call, block):
     if lead:  # sixteenths keep most sums exact, so that rounding decides no label
         vectors = np.random.default_rng(1).integers(-64, 64, (problems, *lead, j)) / 16
         args.insert(0, block.place.put(vectors, block.frame.dtype))
+    assert_agree(kernels, name, block, *args)
+
+
+def assert_agree(kernels, name, block, *args):
     found = getattr(kernels, name)(block, *args)
     exact = block._replace(frame=block.frame._replace(dtype="float64"))
     wide = [block.place.put(arg, "float64") if is_array(arg) else arg for arg in args]

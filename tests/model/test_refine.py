@@ -71,6 +71,37 @@ def test_the_likelihood_is_scipys_and_never_falls(family, rho, gaps):
     assert (np.diff(fit.history) >= -1e-8).all()
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_momentum_ends_where_plain_em_does_and_sooner(seed):
+    responses = wg.simulate("bernoulli", 1000, 60, 3, 0.3, random_state=seed).responses
+    start = wg.sck(responses, 3, random_state=0)
+    fit = wg.refine(responses, start, tol=1e-9)
+    members, history = np.eye(3)[start.labels] * 0.997 + 0.001, [-np.inf]
+    while len(history) < 3 or history[-1] - history[-2] > 1e-9 * 1000:
+        theta = np.clip(responses.T @ members / members.sum(axis=0), 1e-10, 1)
+        joint = responses @ special.logit(theta) + np.log1p(-theta).sum(axis=0)
+        joint += np.log(members.mean(axis=0))
+        history.append(special.logsumexp(joint, axis=1).sum())
+        members = special.softmax(joint, axis=1)
+    assert fit.log_likelihood == pytest.approx(history[-1], abs=0.01)
+    assert len(fit.history) < len(history) - 5
+
+
+@pytest.mark.parametrize("family", ["binomial", "poisson", "normal", "exponential", "categorical"])
+def test_a_spoiled_step_is_taken_back_at_any_limit(monkeypatch, family):
+    monkeypatch.setattr("wlcm_gpu._model.em._MOMENTUM", 50)
+    responses = wg.simulate("binomial", 400, 12, 3, 2, random_state=0).responses
+    start = wg.sck(responses, 3, random_state=0)
+    for limit in range(1, 8):
+        with pytest.warns(wg.ConvergenceWarning):
+            fit = wg.refine(responses, start, family, max_iter=limit)
+        assert len(fit.history) == limit
+        assert (np.diff(fit.history) >= 0).all()
+        np.testing.assert_array_equal(fit.predict(responses), fit.labels)
+        assert 0 <= fit.theta.min() <= fit.theta.max() <= 5
+    assert 0 in np.diff(fit.history)
+
+
 def test_categorical_items_against_their_own_frequencies():
     rng = np.random.default_rng(0)
     labels, chances = rng.integers(2, size=800), rng.dirichlet([0.3] * 4, (2, 60))

@@ -173,7 +173,7 @@ class MStep:
                 kernels.constant, term[mixture.likelihood], mixture.trials
             ).sums
 
-    def __call__(self, totals: Host, sizes: Host, counts: Host, prior: float = 0) -> Mixture:
+    def __call__(self, totals: Host, sizes: Host, counts: Host, *, prior: float = 0) -> Mixture:
         """The best parameters for the moments, with `prior` of an average subject per class."""
         if self.pooled is None:
             answers = counts.sum(axis=1, keepdims=True)

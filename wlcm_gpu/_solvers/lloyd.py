@@ -85,11 +85,11 @@ def lloyd(
         going, left = moving.any(axis=0), moving.any(axis=1).nonzero()[0]
         if not len(left):
             break
-        active, state = active[going], tuple(a[:, going] for a in (following, steps, done))
+        active, carried = active[going], [a[:, going] for a in (following, steps, done)]
         if 2 * len(left) <= len(moving) and isinstance(rows, DenseRows) and not label:
             rows, unfinished = rows.select(left), unfinished[left]
-            state = tuple(a[left] for a in state)
-        centers, steps, done = state
+            carried = [a[left] for a in carried]
+        centers, steps, done = carried
     return runs, scan.rows
 
 

@@ -64,18 +64,18 @@ def _merge_costs(runs: Runs) -> Host:
 
 def close_calls(runs: Runs, same: float) -> Host:
     """(B,): whether a start ended near the best but not on it: the mark of a rugged objective."""
-    return _is_close(_excess(runs), same).any(axis=1)
+    return _any_close(_excess(runs), same)
 
 
-def _is_close(excess: Host, same: float) -> Host:
-    return (excess > same) & (excess < _CLEARLY_WORSE)
+def _any_close(excess: Host, same: float) -> Host:
+    return ((excess > same) & (excess < _CLEARLY_WORSE)).max(axis=1)
 
 
 def _in_doubt(runs: Runs, best: Runs, same: float) -> Host:
     """(B,): whether the starts disagree, or agree on a class that does little but split another."""
     idle = _merge_costs(best).min(axis=(2, 3)) * best.sizes.shape[2] < _IDLE * _yardstick(best)
     excess = _excess(runs)
-    return _is_close(excess, same).any(axis=1) | ((excess <= same).mean(axis=1) < 0.5) | idle[:, 0]
+    return _any_close(excess, same) | ((excess <= same).mean(axis=1) < 0.5) | idle[:, 0]
 
 
 def improve(sample: Any, runs: Runs, same: float, effort: Effort, rng: np.random.Generator) -> Runs:
