@@ -1,6 +1,6 @@
 """Time the workloads with a tuned constant at several values, each in a fresh process.
 
-Example: python -m benchmarks.tuning _kernels.cpu.dense._PANEL 12 24 48
+Example: python -m benchmarks.tuning _kernels.cpu.tiles._PANEL 12 24 48
 """
 
 import importlib

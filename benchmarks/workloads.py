@@ -53,6 +53,7 @@ HEADLINE = {
     "sparse": Workload("bernoulli", 50_000, 10_000, 6, 0.03, "float32", 3, sparse=True),
 }
 OTHER_SHAPES = {
+    "no-zeros": Workload("normal", 5_000, 1_000, 3, 0.5, "float64"),
     "k2": Workload("poisson", 50_000, 1_000, 2, 1, "float32"),
     "k20": Workload("poisson", 50_000, 1_000, 20, 1, "float32"),
     "k100": Workload("poisson", 50_000, 1_000, 100, 1, "float32"),

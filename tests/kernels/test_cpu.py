@@ -111,7 +111,7 @@ import numba.core.caching as caching
 caching.CacheImpl._locator_classes = []  # as if no folder could be written to
 from tests.kernels.twins import CALLS, assert_twins, random_block
 from wlcm_gpu._kernels import cpu
-assert cpu.simd.VECTOR_BYTES == 16
+assert cpu.emitter.VECTOR_BYTES == 16
 for call in CALLS:
     assert_twins(cpu.FUSED, call, random_block((2, 300, 37), "int8", False))
 print(type(cpu.dense.sweep._cache).__name__)

@@ -7,8 +7,9 @@ from ..._core.place import Host
 from .. import mixture, portable, sampling
 from ..operand import widen
 from . import compact, dense, narrow, posterior, seeds, sparse
+from .emitter import VECTOR_BYTES
 from .runtime import WORTH_A_THREAD, aligned_zeros, count_parts, filled, joined, run
-from .simd import STORED_TYPES, VECTOR_BYTES
+from .simd import STORED_TYPES
 from .tiles import Inputs, Outputs, Source
 
 _TYPE_CODES = {np.dtype(name): code for code, name in enumerate(STORED_TYPES)}

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 
 from ..._core.block import Block, Csr
-from . import simd
-from .runtime import compiled, count_parts, inline, read_only, run
-from .simd import BITS
+from . import simd_sparse
+from .runtime import compiled, count_parts, inline, next_task, read_only, run
+from .simd_sparse import BITS
 
 _SHARE = 0.1  # of R's bytes that the copy may take. At that size it repays itself in two passes.
 _PROBE_ROWS = 32
@@ -21,11 +21,11 @@ def _task(rows: Any, data: Any, indices: Any, counts: Any) -> int:
         row, before = rows[i], size
         for first in range(0, n_items, BITS):
             start = min(first, n_items - BITS)  # the last stretch overlaps the one before
-            bits = simd.nonzero_bits(row, start) >> np.uint64(first - start)
+            bits = simd_sparse.nonzero_bits(row, start) >> np.uint64(first - start)
             if size + BITS > len(data):
                 return -1
             while bits:
-                j, at = np.uint64(first) + simd.trailing_zeros(bits), np.uint64(size)
+                j, at = np.uint64(first) + simd_sparse.trailing_zeros(bits), np.uint64(size)
                 data[at], indices[at] = row[j], j
                 bits &= bits - np.uint64(1)
                 size += 1
@@ -37,11 +37,11 @@ def _task(rows: Any, data: Any, indices: Any, counts: Any) -> int:
 def sweep(counter: Any, values: Any, data: Any, indices: Any, counts: Any, sizes: Any) -> None:
     """Each part of values (n, J) fills a line of data and of indices, and its rows' counts."""
     parts = len(sizes)
-    part = simd.next_task(counter)
+    part = next_task(counter)
     while part < parts:
         start, stop = len(values) * part // parts, len(values) * (part + 1) // parts
         sizes[part] = _task(values[start:stop], data[part], indices[part], counts[start:stop])
-        part = simd.next_task(counter)
+        part = next_task(counter)
 
 
 def as_csr(block: Block) -> Csr | None:

@@ -6,9 +6,9 @@ import numpy as np
 
 from ..._core.place import Host
 from . import simd
+from .emitter import ROWS, VECTOR_BYTES, WIDE
 from .posterior import normalise
-from .runtime import compiled, inline
-from .simd import ROWS, VECTOR_BYTES, WIDE
+from .runtime import compiled, inline, next_task
 from .tiles import (
     Inputs,
     Outputs,
@@ -155,7 +155,7 @@ def sweep(counter: Any, mode: int, source: Source, inputs: Inputs, outputs: Outp
         np.ones(height, real),
         np.zeros(height, np.int32),
     )
-    task = simd.next_task(counter)
+    task = next_task(counter)
     while task < problems * parts:
         _task(task // parts, task % parts, mode, source, inputs, outputs, scratch)
-        task = simd.next_task(counter)
+        task = next_task(counter)

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from . import simd
-from .runtime import compiled, inline, reducing
-from .simd import ROWS, VECTOR_BYTES
+from .emitter import ROWS, VECTOR_BYTES
+from .runtime import compiled, inline, next_task, reducing
 from .tiles import (
     Inputs,
     Outputs,
@@ -105,7 +105,7 @@ def sweep(counter: Any, source: Source, inputs: Inputs, outputs: Outputs) -> Non
     least, labels = np.zeros(_HEIGHT, real), np.zeros(_HEIGHT, real)
     sums = np.zeros((k, n_items + ROWS), real)
     scratch = (tile, aligned_lines(k, _HEIGHT, real), sums, least, labels)
-    task = simd.next_task(counter)
+    task = next_task(counter)
     while task < problems * parts:
         _task(task // parts, task % parts, source, inputs, outputs, scratch)
-        task = simd.next_task(counter)
+        task = next_task(counter)

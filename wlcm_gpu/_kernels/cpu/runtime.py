@@ -16,9 +16,12 @@ from typing import Any
 
 import numba
 import numpy as np
+from numba.core import types
+from numba.extending import intrinsic
 
 from ..._core.place import Host
 from ..._core.threads import thread_limit
+from .emitter import I64
 
 WORTH_A_THREAD = 2**17  # values: less than this is over before another thread has woken
 
@@ -49,6 +52,17 @@ def reducing(function: Callable[..., Any]) -> Any:
     """An `inline` whose sums may be taken in any order, which lets them be vectorised."""
     options = {"_nrt": False, "no_cpython_wrapper": True, "fastmath": {"reassoc", "contract"}}
     return numba.njit(error_model="numpy", **options)(function)
+
+
+@intrinsic
+def next_task(_: Any, counter: Any) -> Any:
+    """Take a number from a counter, an int64 array, that several threads share."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        data = context.make_array(signature.args[0])(context, builder, args[0]).data
+        return builder.atomic_rmw("add", data, I64(1), "monotonic")
+
+    return types.int64(counter), generate
 
 
 def count_parts(problems: int, work: int, result_size: int) -> int:

@@ -5,8 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from . import simd
-from .runtime import compiled, inline, reducing
+from .runtime import compiled, inline, next_task, reducing
 
 
 @reducing
@@ -52,7 +51,7 @@ def sweep(counter: Any, items: Any, weights: Any, given: Any, uniforms: Any, pic
     side = int(math.sqrt(n - 1)) + 1
     groups, room = np.zeros(-(-n // side), items.dtype), np.zeros((3, n), items.dtype)
     mass, trial, best = room[0], room[1], room[2]
-    task = simd.next_task(counter)
+    task = next_task(counter)
     while task < problems * starts:
         b, s = divmod(task, starts)
         first = given[b, s] if given.size else weights[b]
@@ -70,4 +69,4 @@ def sweep(counter: Any, items: Any, weights: Any, given: Any, uniforms: Any, pic
                 if t == 0 or total < least:
                     picks[b, s, step], least, best, trial = row, total, trial, best
             mass, best = best, mass
-        task = simd.next_task(counter)
+        task = next_task(counter)

@@ -8,9 +8,9 @@ from ..._core.block import Block, Partial, fused
 from ..._core.place import Host
 from .. import mixture, portable
 from ..operand import Sparse, widen
-from . import posterior, simd
-from .runtime import compiled, count_parts, filled, inline, joined, read_only, run
-from .simd import SPARSE_LANES
+from . import posterior, simd_sparse
+from .runtime import compiled, count_parts, filled, inline, joined, next_task, read_only, run
+from .simd_sparse import SPARSE_LANES
 from .tiles import address, aligned_lines
 
 _EXPECT_HEIGHT = 64  # rows whose exponentials are taken together, so that they overlap
@@ -55,7 +55,7 @@ def _task(part: int, g: int, csr: Any, scale: Any, arrays: _Arrays, *scratch: An
         weights = arrays.weights[g, start:] if arrays.weights.size else ones
         for r in range(height if len(vectors) else 0):
             row = (limits[r], limits[r + 1], address(own[r]))
-            simd.sparse_dot(scale, (lanes, data, indices, left, *row))
+            simd_sparse.dot(scale, (lanes, data, indices, left, *row))
         if len(offsets):
             results = arrays.labels[g, start:], arrays.tallies[part, g], spare
             _copy(own.T, scores, len(offsets), height)
@@ -63,7 +63,7 @@ def _task(part: int, g: int, csr: Any, scale: Any, arrays: _Arrays, *scratch: An
             _copy(scores, own.T, len(offsets), height)
         for r in range(height if len(sums) else 0):
             row = (limits[r], limits[r + 1], address(own[r]))
-            simd.sparse_add(scale * weights[r], (lanes, data, indices, right, *row))
+            simd_sparse.add(scale * weights[r], (lanes, data, indices, right, *row))
     for j in range(len(sums)):
         for lane in range(lanes):
             sums[j, lane], table[j, lanes + lane] = table[j, lanes + lane], 0
@@ -78,10 +78,10 @@ def sweep(counter: Any, csr: Any, scale: Any, arrays: _Arrays) -> None:
     height = _EXPECT_HEIGHT if arrays.offsets.size else 1
     tile, scores = np.zeros((height, lanes), real), np.zeros((lanes, height), real)
     scratch = table, tile, scores, np.zeros((3, height), real), np.ones(height, real)
-    task = simd.next_task(counter)
+    task = next_task(counter)
     while task < parts * groups:
         _task(task // groups, task % groups, csr, scale, arrays, *scratch)
-        task = simd.next_task(counter)
+        task = next_task(counter)
 
 
 def _in_lanes(lines: Host, dtype: str) -> Host:

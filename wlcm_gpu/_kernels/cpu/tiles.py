@@ -6,8 +6,8 @@ import numpy as np
 
 from ..._core.place import Host
 from . import simd
+from .emitter import ROWS, VECTOR_BYTES, WIDE
 from .runtime import helper, inline
-from .simd import ROWS, VECTOR_BYTES, WIDE
 
 # Vectors of a long row that are multiplied at a time, to keep both sides in L1 (benchmarks.tuning).
 _PANEL = 1536 // VECTOR_BYTES

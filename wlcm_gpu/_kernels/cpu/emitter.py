@@ -1,0 +1,129 @@
+"""Write LLVM vector code, to be inlined into the Numba kernels.
+
+The auto-vectoriser neither keeps a tile of sums in registers nor uses the widest vectors, so the
+few innermost loops are spelled out with this. They take raw addresses and strides in bytes. Their
+first argument is a factor, or else a zero, whose type is the type to compute in.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numba
+from llvmlite import ir
+from numba.core import cgutils, codegen, types
+from numba.extending import intrinsic
+
+_FEATURES = numba.config.CPU_FEATURES
+if _FEATURES is None:
+    _FEATURES = codegen.get_host_cpu_features()
+VECTOR_BYTES = 64 if "+avx512f" in _FEATURES else 32 if "+avx" in _FEATURES else 16
+ROWS = 4  # a tile's height
+WIDE = 4 if "+avx512f" in _FEATURES or "+neon" in _FEATURES else 3  # its width, as registers allow
+
+I32, I64 = ir.IntType(32), ir.IntType(64)
+
+
+class Emitter:
+    """Emits instructions on vectors of one float type."""
+
+    def __init__(self, context: Any, builder: Any, real: Any) -> None:
+        self.context, self.b, self.numba_real = context, builder, real
+        self.real, self.itemsize = context.get_value_type(real), real.bitwidth // 8
+        self.lanes = VECTOR_BYTES // self.itemsize
+        self.vector = ir.VectorType(self.real, self.lanes)
+
+    def at(self, address: Any, *steps: tuple[Any, Any]) -> Any:
+        """address + the sum of index * stride."""
+        for step in steps:
+            index, stride = (I64(v) if isinstance(v, int) else v for v in step)
+            address = self.b.add(address, self.b.mul(index, stride))
+        return address
+
+    def load(self, address: Any, kind: Any = None) -> Any:
+        kind = kind or self.vector
+        return self.b.load(self.b.inttoptr(address, kind.as_pointer()), align=1)
+
+    def element(self, array: tuple[Any, Any], index: Any, as_type: Any) -> Any:
+        """array[index], converted, for a contiguous 1-D array and its Numba type."""
+        value, kind = array
+        data = self.context.make_array(kind)(self.context, self.b, value).data
+        element = self.context.unpack_value(self.b, kind.dtype, self.b.gep(data, [index]))
+        return self.context.cast(self.b, element, kind.dtype, as_type)
+
+    def store(self, value: Any, address: Any) -> None:
+        self.b.store(value, self.b.inttoptr(address, value.type.as_pointer()), align=1)
+
+    def call(self, name: str, result: Any, *args: Any) -> Any:
+        signature = ir.FunctionType(result, [arg.type for arg in args])
+        return self.b.call(cgutils.get_or_insert_function(self.b.module, signature, name), args)
+
+    def pick(self, first: Any, second: Any, lanes: Sequence[int]) -> Any:
+        mask = ir.Constant(ir.VectorType(I32, len(lanes)), list(lanes))
+        return self.b.shuffle_vector(first, second, mask)
+
+    def splat(self, value: Any, lanes: int = 0) -> Any:
+        one = self.b.insert_element(ir.VectorType(value.type, 1)(None), value, I32(0))
+        return self.pick(one, one, [0] * (lanes or self.lanes))
+
+    def fma(self, left: Any, right: Any, addend: Any) -> Any:
+        name = f"llvm.fmuladd.v{left.type.count}f{8 * self.itemsize}"
+        return self.call(name, left.type, left, right, addend)
+
+    def register(self, start: Any) -> Any:
+        return cgutils.alloca_once_value(self.b, start)
+
+    def accumulate(self, register: Any, left: Any, right: Any) -> None:
+        self.b.store(self.fma(left, right, self.b.load(register)), register)
+
+    def prefetch(self, ahead: Any, step: Any, pace: Any) -> None:
+        """Ask for `pace` more bytes of the next tile, so that memory works while we multiply."""
+        first = self.at(ahead, (step, pace))
+        for address in (first, self.b.add(first, self.b.lshr(pace, I64(1)))):
+            pointer = self.b.inttoptr(address, cgutils.voidptr_t)
+            self.call("llvm.prefetch.p0", ir.VoidType(), pointer, I32(0), I32(2), I32(1))
+
+    def lane_sums(self, vectors: list[Any]) -> list[Any]:
+        """Each vector's sum, packed in order into vectors, by halving two vectors at a time."""
+        width = self.lanes
+        while width > 1:
+            count, half = vectors[0].type.count, width // 2
+            pairs = list(zip(vectors[::2], vectors[1::2], strict=False)) or [(vectors[0],) * 2]
+            low = [i for i in range(count * min(2, len(vectors))) if i % width < half]
+            high = [i + half for i in low]
+            vectors = [self.b.fadd(self.pick(u, v, low), self.pick(u, v, high)) for u, v in pairs]
+            width = half
+        return vectors
+
+    def add_sums(self, registers: list[Any], out: Any, stride: Any, add: Any) -> None:
+        """Write the sums of ROWS registers to each line of `out`, or add them where `add`."""
+        packed = self.lane_sums([self.b.load(register) for register in registers])
+        count = packed[0].type.count
+        run = min(ROWS, count)
+        for i in range(0, len(registers), run):
+            vector = packed[i // count]
+            sums = self.pick(vector, vector, range(i % count, i % count + run))
+            address = self.at(out, (i // ROWS, stride), (i % ROWS, self.itemsize))
+            before = self.load(address, sums.type)
+            adding = self.b.icmp_signed("!=", add, I64(0))
+            self.store(self.b.select(adding, self.b.fadd(before, sums), sums), address)
+
+
+def inlined(emit: Callable[..., None]) -> Any:
+    """A Numba intrinsic `f(real, operands)`, whose body is `emit(emitter, real, *operands)`."""
+
+    @intrinsic
+    def call(_: Any, real: Any, operands: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            values = zip(cgutils.unpack_tuple(builder, args[1]), signature.args[1], strict=True)
+            unpacked = [
+                (value, kind)
+                if isinstance(kind, types.Array)
+                else context.cast(builder, value, kind, types.int64)
+                for value, kind in values
+            ]
+            emit(Emitter(context, builder, signature.args[0]), args[0], *unpacked)
+            return context.get_dummy_value()
+
+        return types.void(real, operands), generate
+
+    return call

@@ -1,0 +1,85 @@
+"""The innermost loops that find nonzero values, and multiply by them. See `emitter`."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba.core import cgutils, types
+from numba.extending import intrinsic
+
+from .emitter import I64, ROWS, Emitter, inlined
+
+SPARSE_LANES = (4, 8)  # vectors that a sweep over sparse rows takes at a time
+BITS = 64  # values that `nonzero_bits` tests at once
+
+
+def _entry(e: Emitter, lanes: int, factor: Any, at: Any, *args: Any) -> Any:
+    """A stored entry times `factor`, in every lane, and the address of its item's double line."""
+    data, indices, lines = args
+    value = e.b.fmul(e.element(data, at, e.numba_real), factor)
+    line = e.at(lines, (e.element(indices, at, types.int64), 2 * lanes * e.itemsize))
+    return e.splat(value, lanes), line
+
+
+def _for_sparse_lanes(emit: Callable[..., None]) -> Any:
+    """An intrinsic whose first operand is one of SPARSE_LANES, chosen at run time."""
+
+    def dispatch(e: Emitter, factor: Any, chosen: Any, *args: Any) -> None:
+        for lanes in SPARSE_LANES:
+            with e.b.if_then(e.b.icmp_signed("==", chosen, I64(lanes))):
+                emit(e, factor, lanes, *args)
+
+    return inlined(dispatch)
+
+
+@_for_sparse_lanes
+def dot(e: Emitter, scale: Any, lanes: int, *args: Any) -> None:
+    """out = the sum of scale * data[i] * lines[indices[i]], for i from `first` to `last`."""
+    *entries, first, last, out = args
+    kind = ir.VectorType(e.real, lanes)
+    sums = [e.register(kind(None)) for _ in range(ROWS)]  # several, to hide the adder's latency
+    rounds = e.b.udiv(e.b.sub(last, first), I64(ROWS))
+    rest = e.at(first, (rounds, ROWS))
+    for start, count, registers in ((first, rounds, sums), (rest, e.b.sub(last, rest), sums[:1])):
+        with cgutils.for_range(e.b, count) as loop:
+            for i, register in enumerate(registers):
+                at = e.at(start, (loop.index, len(registers)), (i, 1))
+                value, line = _entry(e, lanes, scale, at, *entries)
+                e.accumulate(register, value, e.load(line, kind))
+    e.store(functools.reduce(e.b.fadd, map(e.b.load, sums)), out)
+
+
+@_for_sparse_lanes
+def add(e: Emitter, factor: Any, lanes: int, *args: Any) -> None:
+    """lines[indices[i]] += factor * data[i] * x, for i from `first` to `last`."""
+    *entries, first, last, x = args
+    row = e.load(x, ir.VectorType(e.real, lanes))
+    with cgutils.for_range(e.b, last, first) as loop:
+        value, line = _entry(e, lanes, factor, loop.index, *entries)
+        e.store(e.fma(value, row, e.load(line, row.type)), line)
+
+
+@intrinsic
+def nonzero_bits(_: Any, row: Any, start: Any) -> Any:
+    """A word whose bit i tells whether row[start + i] is other than zero, as a NaN is."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        data = context.make_array(row)(context, builder, args[0]).data
+        kind = ir.VectorType(context.get_value_type(row.dtype), BITS)
+        first = builder.bitcast(builder.gep(data, [args[1]]), kind.as_pointer())
+        real = isinstance(row.dtype, types.Float)
+        compare = builder.fcmp_unordered if real else builder.icmp_unsigned
+        return builder.bitcast(compare("!=", builder.load(first, align=1), kind(None)), I64)
+
+    return types.uint64(row, types.int64), generate
+
+
+@intrinsic
+def trailing_zeros(_: Any, word: Any) -> Any:
+    """The position of the lowest bit that is set."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.cttz(args[0], cgutils.true_bit)
+
+    return types.uint64(types.uint64), generate
