@@ -28,3 +28,24 @@ def test_empty_classes_are_reseeded(kernel, max_iter):
     assert runs.sizes.all()
     np.testing.assert_array_equal(np.bincount(labels.collect().ravel()), runs.sizes.ravel())
     assert np.isfinite(runs.means).all()
+
+
+@pytest.mark.parametrize("hurry", [False, True])
+def test_each_start_of_a_batch_ends_as_it_would_alone_and_at_a_fixed_point(hurry):
+    rng = np.random.default_rng(0)
+    points = rng.normal(size=(9, 200, 12)) + rng.integers(3, size=(9, 200, 1))
+    seeds = points[:, :15].reshape(9, 5, 3, 12)
+
+    def runs_of(points, seeds):
+        with open_job(points, Options()) as job:
+            return lloyd(job.rows, seeds, 100, 0, hurry=hurry)[0]
+
+    runs = runs_of(points, seeds)
+    assert runs.converged.all()
+    for b, s in np.ndindex(9, 5):
+        alone = runs_of(points[b], seeds[b, s][None, None])
+        assert alone.iterations == runs.iterations[b, s]
+        np.testing.assert_allclose(runs.means[b, s], alone.means[0, 0])
+        labels = ((points[b, :, None] - runs.means[b, s]) ** 2).sum(axis=2).argmin(axis=1)
+        means = [points[b, labels == c].mean(axis=0) for c in range(3)]
+        np.testing.assert_allclose(runs.means[b, s], means)

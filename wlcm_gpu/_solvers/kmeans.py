@@ -78,7 +78,7 @@ def _search(rows: Rows, k: int, rng: np.random.Generator, effort: Effort) -> tup
     def run(sample: Rows, centers: Host) -> tuple[Runs, float, float | None]:
         whole = sample.n_rows == rows.n_rows
         same, tol = (_SAME_ON_ALL, effort.tol) if whole else (_SAME_ON_SAMPLE, _SAMPLE_TOLERANCE)
-        return lloyd(sample, centers, effort.max_iter, tol)[0], same, tol
+        return lloyd(sample, centers, effort.max_iter, tol, hurry=True)[0], same, tol
 
     runs, same, tol = run(sample, restarts.first_starts(sample, k, rng))
     if sample.n_rows < min(most, rows.n_rows) and restarts.close_calls(runs, same).any():

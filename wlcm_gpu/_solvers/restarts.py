@@ -87,7 +87,8 @@ def improve(sample: Any, runs: Runs, same: float, effort: Effort, rng: np.random
             break
         part = sample.select(problems) if sample.n_problems > 1 else sample
         before = Runs(*(field[problems] for field in best))
-        found, _ = lloyd(part, _proposals(part, before, rng), effort.max_iter, effort.tol)
+        starts = _proposals(part, before, rng)
+        found, _ = lloyd(part, starts, effort.max_iter, effort.tol, hurry=True)
         both = Runs(*(np.concatenate(pair, axis=1) for pair in zip(before, found, strict=True)))
         for field, value in zip(best, both.best(), strict=True):
             field[problems] = value

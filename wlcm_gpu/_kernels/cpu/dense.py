@@ -146,7 +146,8 @@ def sweep(counter: Any, mode: int, source: Source, inputs: Inputs, outputs: Outp
     real, itemsize = inputs.scale.dtype, inputs.scale.itemsize
     problems, parts, lines, padded = outputs.sums.shape
     least = 4 * _LEAST_HEIGHT if mode == GRAM else _LEAST_HEIGHT
-    height = max(least, _TILE_BYTES // (padded * itemsize) // 16 * 16)
+    room = 4 * _TILE_BYTES if mode == ASSIGN else _TILE_BYTES  # its loops run along the rows
+    height = max(least, room // (padded * itemsize) // 16 * 16)
     scratch = _Scratch(
         aligned_lines(2 * height if mode == GRAM else height, padded, real),
         aligned_lines(lines + ROWS, padded, real),
