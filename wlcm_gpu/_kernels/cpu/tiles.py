@@ -68,7 +68,7 @@ def multiply(zero: Any, products: Any, vectors: Any, tile: Tile, ahead: int, pac
                 out = address(products) + c * line + r * products.itemsize
                 q = address(vectors) + c * q_stride + along
                 args = (out, line, first, x, stride, q, q_stride, depth, ahead, pace)
-                if count - c >= WIDE and count - c != WIDE + 1:  # a last single one is slow
+                if count - c >= WIDE and (count - c, WIDE) != (4, 3):  # 2 + 2 beats 3 + 1
                     simd.dots_wide(zero, args)
                     c += WIDE
                 elif count - c >= 2:
