@@ -6,6 +6,7 @@ from scipy import special, stats
 import wlcm_gpu as wg
 from tests.support import assert_same_classes, assert_same_fit, with_gaps
 from wlcm_gpu._core.place import to_host
+from wlcm_gpu._kernels.portable import PORTABLE
 
 
 def log_densities(family, responses, theta, variances=None):
@@ -147,6 +148,13 @@ def test_refine_on_every_library(xp, clear):
     assert_same_fit(fit, expected)
     found = to_host(fit.predict_proba(xp.put(clear.responses)))
     np.testing.assert_allclose(found, expected.predict_proba(clear.responses), atol=1e-4)
+
+
+def test_a_fused_set_without_an_e_step_reports_the_portable_one(monkeypatch, clear):
+    fit = wg.sck(clear.responses, 3, random_state=0)
+    like_tritons = PORTABLE._replace(name="fused")
+    monkeypatch.setattr("wlcm_gpu._model.job.choose_kernels", lambda *_: like_tritons)
+    assert wg.refine(clear.responses, fit, "poisson", kernel="fused").info.kernel == "portable"
 
 
 def test_what_cannot_be_refined_is_refused(clear):

@@ -178,12 +178,13 @@ def _record(
         job.rows, restore(start.rows.frame, mixture.expected()), fit.items
     )
     info = fit_info(job, "em", found, -found.history[-1])
+    portable = mixture.levels or job.rows.kernels.expect is kernels.expect
     return RefinedFit(
         method="em",
         labels=job.labels(found.labels),
         theta=job.small(theta.mT),
         class_sizes=job.sizes(found.sizes),
-        info=dataclasses.replace(info, kernel="portable") if mixture.levels else info,
+        info=dataclasses.replace(info, kernel="portable") if portable else info,
         rule=mixture,
         nan_policy=nan_policy or fit.nan_policy,
         weighted=job.rows.weights is not None,
