@@ -6,7 +6,7 @@ from .._core.errors import InputError, require
 from .._core.place import Place
 from .portable import PORTABLE
 
-# Below this many stored values, a portable fit ends before Numba has loaded (benchmarks.tuning).
+# Below this many stored values, a portable fit ends before Numba has loaded.
 FUSED_FROM = 2**19
 _NO_CPU_TWIN = ("float16", "bfloat16")
 

@@ -112,8 +112,8 @@ def expect(
 ) -> Partial:
     """The twin of `mixture.expect`, without levels."""
     n_values = {None: 0, "probabilities": natural.shape[1], "labels": -1}[keep]
-    fixed = posterior.class_offsets(offsets, log_shares)[:, None]
-    outputs = _dense(block, dense.EXPECT, natural[:, :, 0], n_values, fixed)
+    vectors, fixed = posterior.scoring(natural, offsets, log_shares)
+    outputs = _dense(block, dense.EXPECT, vectors, n_values, fixed[:, None])
     rows = {None: None, "probabilities": outputs.values, "labels": outputs.labels}[keep]
     return posterior.as_partial(outputs.sums, outputs.sizes, rows)
 

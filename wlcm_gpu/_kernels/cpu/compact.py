@@ -9,7 +9,7 @@ from . import simd_sparse
 from .runtime import compiled, count_parts, inline, next_task, read_only, run
 from .simd_sparse import BITS
 
-_SHARE = 0.1  # of R's bytes that the copy may take. At that size it repays itself in two passes.
+_SHARE = 0.1  # of R's bytes that the copy may take
 _PROBE_ROWS = 32
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from ..._core.block import Partial
 from ..._core.place import Host
 from .runtime import inline, reducing
+from .tiles import nearest
 
 _NEGLIGIBLE = -700.0  # a lower score would make a subnormal number, on which arithmetic crawls
 _ROUNDER = 1.5 * 2**52  # adding this leaves a number's nearest integer in the lowest bits
@@ -26,9 +27,9 @@ def _dot(left: Any, right: Any, height: int) -> float:
 @inline
 def _exponentials(scores: Any, offset: float, height: int, spare: Any) -> None:
     """One class's odds against each row's best, as 2^n exp(rest): `math.exp` does not vectorise."""
-    tops, totals, means = spare[0], spare[1], spare[2]
+    least, totals, means = spare[0], spare[1], spare[2]
     for r in range(height):
-        score = scores[r] + offset - tops[r]
+        score = least[r] - (scores[r] + offset)
         rounded = np.float64(score * (1 / math.log(2)) + _ROUNDER)
         n = rounded - _ROUNDER
         rest, series = score - n * _LN2_HIGH - n * _LN2_LOW, 0.0
@@ -42,21 +43,17 @@ def _exponentials(scores: Any, offset: float, height: int, spare: Any) -> None:
 
 @inline
 def normalise(scores: Any, height: int, offsets: Any, weights: Any, *arrays: Any) -> None:
-    """Turn scores[k, r] + offsets[k] into probabilities, in place, and label the rows.
+    """Turn the scores into probabilities, in place, and label the rows.
 
+    scores[k, r] + offsets[k] is minus the log of a joint probability, so the least one wins.
     The tallies (2, K + 1) gain each class's weight and the log-likelihood; then the weight of the
     rows that each class wins, and the entropy. `spare` has three lines for a value of each row.
     """
     (labels, tallies, spare), k = arrays, len(offsets)
-    tops, totals, means = spare[0], spare[1], spare[2]
+    least, totals, means = spare[0], spare[1], spare[2]
+    nearest(scores, offsets, height, least, labels)
     for r in range(height):
-        tops[r], labels[r], totals[r], means[r] = scores[0, r] + offsets[0], 0, 0, 0
-    for c in range(1, k):
-        line, offset = scores[c], offsets[c]
-        for r in range(height):
-            higher = line[r] + offset > tops[r]
-            labels[r] = np.int32(c) if higher else labels[r]
-            tops[r] = line[r] + offset if higher else tops[r]
+        totals[r] = means[r] = 0
     for c in range(k):
         _exponentials(scores[c], offsets[c], height, spare)
     likelihood = entropy = 0.0
@@ -64,7 +61,7 @@ def normalise(scores: Any, height: int, offsets: Any, weights: Any, *arrays: Any
         share = 1 / totals[r]
         if weights[r] > 0:
             logarithm = math.log(totals[r])
-            likelihood += weights[r] * (logarithm + tops[r])
+            likelihood += weights[r] * (logarithm - least[r])
             entropy += weights[r] * (logarithm - means[r] * share)
             tallies[1, np.uint32(labels[r])] += weights[r]
         totals[r] = share
@@ -77,9 +74,9 @@ def normalise(scores: Any, height: int, offsets: Any, weights: Any, *arrays: Any
         tallies[0, c] += _dot(weights, line, height)
 
 
-def class_offsets(offsets: Host, log_shares: Host) -> Host:
-    """(B, K): the part of a class's score that is the same for all rows without gaps."""
-    return np.ascontiguousarray(log_shares - offsets.sum(axis=2))
+def scoring(natural: Host, offsets: Host, log_shares: Host) -> tuple[Host, Host]:
+    """The vectors (B, K, J) and offsets (B, K) that give rows without gaps their scores."""
+    return -natural[:, :, 0], np.ascontiguousarray(offsets.sum(axis=2) - log_shares)
 
 
 def as_partial(totals: Host, tallies: Host, rows: Host | None) -> Partial:

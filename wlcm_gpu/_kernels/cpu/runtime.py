@@ -117,10 +117,7 @@ def _numba_limit() -> int:
 def run(kernel: Any, n_tasks: int, *args: Any) -> None:
     """Call `kernel(counter, *args)` on each thread, until the tasks are done."""
     counter = np.zeros(1, np.int64)
-    if n_tasks == 1:
-        kernel(counter, *args)
-        return
-    n_threads = min(n_tasks, thread_limit(), _numba_limit())
+    n_threads = min(n_tasks, thread_limit(), _numba_limit()) if n_tasks > 1 else 1
     helpers = [_pool(os.getpid()).submit(kernel, counter, *args) for _ in range(n_threads - 1)]
     try:
         kernel(counter, *args)

@@ -173,7 +173,7 @@ def expect(
     if natural.shape[1] > max(SPARSE_LANES):
         operand = block._replace(values=_Operand(block))
         return mixture.expect(operand, natural, offsets, log_shares, keep)
-    fixed, wanted = posterior.class_offsets(offsets, log_shares), keep == "probabilities"
-    totals, products, arrays = _swept(block, natural[:, :, 0], True, wanted, offsets=fixed)
+    vectors, fixed = posterior.scoring(natural, offsets, log_shares)
+    totals, products, arrays = _swept(block, vectors, True, keep == "probabilities", offsets=fixed)
     rows = {None: None, "labels": arrays.labels[..., None], "probabilities": products}[keep]
     return posterior.as_partial(totals, joined(arrays.tallies, 0), rows)
