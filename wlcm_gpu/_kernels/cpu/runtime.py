@@ -20,12 +20,18 @@ from ..._core.arrays import Host
 from ..._core.threads import Helpers, thread_limit
 from .cache import KernelCache
 from .emitter import I64
+from .linking import HelperCompiler
 
 WORTH_A_THREAD = 2**17  # values: less than this is over before another thread has woken
 
 
 # Helpers are called only by compiled code, so they need no way in from Python or C.
-_HELPER = {"error_model": "numpy", "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+_HELPER = {
+    "error_model": "numpy",
+    "no_cpython_wrapper": True,
+    "no_cfunc_wrapper": True,
+    "pipeline_class": HelperCompiler,
+}
 
 
 def compiled(function: Callable[..., Any]) -> Any:
