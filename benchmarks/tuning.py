@@ -2,7 +2,7 @@
 
 The objective stands beside the time, since many constants trade one for the other.
 
-Example: python -m benchmarks.tuning _solvers.kmeans._SAMPLE 1024 2048 4096 --data DIR
+Example: python -m benchmarks.tuning _solvers.search._SAMPLE 1024 2048 4096 --data DIR
 """
 
 import argparse

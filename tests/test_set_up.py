@@ -21,7 +21,7 @@ COMPILE = """
 import numpy as np
 from wlcm_gpu._kernels.cpu import runtime, seeds
 picks, items = np.empty((1, 1, 2), int), np.array([[[0.0, 0, 9]]])
-uniforms = np.full((2, 1, 1, 1), 0.1)
+uniforms = np.full((1, 1, 2, 1), 0.1)
 runtime.run(seeds.sweep, 1, items, np.ones((1, 3)), np.empty((1, 1, 0)), uniforms, picks)
 assert picks.tolist() == [[[0, 2]]]
 print("compiled" if seeds.sweep.stats.cache_misses else "cached")

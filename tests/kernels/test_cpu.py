@@ -117,7 +117,7 @@ def test_the_seeding_twin_draws_the_same_rows(plain, earlier):
         return weigh(block, (offsets**2).sum(axis=3).reshape(2, 3, -1, 777))
 
     mass = distances(rng.normal(size=(2, 3, 5)))[:, :, 0] if earlier else None
-    args = block, distances, mass, rng.random((6, 2, 3, 4))
+    args = block, distances, mass, int(earlier), rng.random((2, 3, 6, 4))
     np.testing.assert_array_equal(cpu.dense_twins.greedy_seeds(*args), sampling.greedy_seeds(*args))
 
 

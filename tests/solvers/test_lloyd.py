@@ -25,7 +25,7 @@ def test_starts_advance_together_and_end_where_scikit_learns_do(kernel):
 def test_empty_classes_are_reseeded(kernel, max_iter):
     start = np.array([[0] * 4, [50] * 4, [60] * 4, [0] * 4], float)
     with open_job(POINTS, Options(kernel=kernel), lambda: None) as job:
-        runs, labels = lloyd(job.rows, start[None, None], max_iter, 0, label=True)
+        runs, labels = lloyd(job.rows, start[None, None], max_iter, 0, keep="labels")
     assert runs.sizes.all()
     np.testing.assert_array_equal(np.bincount(labels.collect().ravel()), runs.sizes.ravel())
     assert np.isfinite(runs.means).all()

@@ -8,7 +8,7 @@ from .._core.block import Block, Frame
 from .._core.results import Gathered, Greatest, Result
 from .arithmetic import keep_where, row_weights
 from .operand import Cells, Sparse, widen
-from .results import PerRow
+from .results import Largest, PerRow
 
 
 class FirstCell(Result):
@@ -17,12 +17,6 @@ class FirstCell(Result):
     found: Gathered  # (1, 1): whether it has one
     index: Gathered  # (1, 1, 3): problem, row and item
     value: Gathered  # (1, 1)
-
-
-class Largest(Result):
-    """One maximum over the rows."""
-
-    value: Greatest
 
 
 class Extremes(Result):

@@ -1,6 +1,6 @@
 """The results of kernels that have only one thing to say."""
 
-from .._core.results import Result, Summed
+from .._core.results import Greatest, Result, Summed
 from .._core.rows import Stacked
 
 
@@ -8,6 +8,12 @@ class Total(Result):
     """One sum over the rows."""
 
     total: Summed
+
+
+class Largest(Result):
+    """One maximum over the rows."""
+
+    value: Greatest
 
 
 class PerRow(Result):

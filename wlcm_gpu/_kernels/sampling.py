@@ -12,7 +12,11 @@ from .._core.results import Gathered, Result
 from .arithmetic import keep_where, row_weights, weigh
 from .classes import least_distances
 from .operand import widen
-from .results import PerRow
+from .results import Largest, PerRow
+
+ONE_BY_ONE = 16  # seeds; after those, a step adds several
+_GROWTH = 4  # such a step adds this part of the seeds so far
+_MOST_OPTIONS = 2**24  # distances that it holds
 
 _MOST_BOOST = 16
 _MOST_WEIGHT = 4  # of a drawn row, in those of its stratum: ordinary rows stay well below
@@ -36,31 +40,59 @@ class Farthest(Result):
     points: Gathered  # (B, 1, S, J)
 
 
-def greedy_seeds(block: Block, distances: Distances, mass: Array | None, uniforms: Array) -> Array:
-    """Centres (B, S, steps, J) by greedy k-means++, given uniforms (steps, B, S, trials).
+def greedy_seeds(
+    block: Block, distances: Distances, mass: Array | None, have: int, uniforms: Array
+) -> Array:
+    """New centres (B, S, m, J) by greedy k-means++, given uniforms (B, S, m, trials).
 
-    `mass` (B, S, n) holds the distances to earlier centres, if any. No step waits for the device.
+    `mass` (B, S, n) holds the distances to the `have` earlier centres, if there are any. No step
+    waits for the device.
     """
     xp, n, take_rows = block.xp, block.values.shape[1], block.place.backend.take_rows
-    (steps, problems, starts, trials), side = uniforms.shape, math.isqrt(n - 1) + 1
-    triangle = xp.triu(block.zeros(side, side) + 1)
-    chosen, firsts = [], block.arange(starts) * trials
-    for step in range(steps):
+    (problems, starts, wanted, trials), side = uniforms.shape, math.isqrt(n - 1) + 1
+    triangle, runs = xp.triu(block.zeros(side, side) + 1), problems * starts
+    chances, chosen, made = xp.reshape(uniforms, (problems, starts, -1, 1)), [], 0
+    while made < wanted:
+        count = 1 if have + made < ONE_BY_ONE else min((have + made) // _GROWTH, wanted - made)
+        count = max(1, min(count, _MOST_OPTIONS // (runs * trials * n)))
+        pool = slice(made * trials, made * trials + (1 if mass is None else count * trials))
         odds = row_weights(block)[:, None, :] if mass is None else mass
         running = _running_sums(odds, triangle)[:, :, None, :]
-        targets = running[..., -1:] * uniforms[step, :, :, : 1 if mass is None else trials, None]
-        rows = xp.sum(xp.astype(running[..., : n - 1] < targets, xp.int8), axis=-1)
+        below = running[..., : n - 1] < running[..., -1:] * chances[:, :, pool, :]
+        rows = xp.sum(xp.astype(below, xp.int8), axis=-1)
         candidates = rows_at(block, xp.reshape(rows, (problems, -1)))
         options = distances(candidates)
-        if mass is None:
-            mass = options[:, :, 0, :]
-        else:
-            options = xp.minimum(options, mass[:, :, None, :])
-            best = xp.argmin(xp.sum(options, axis=-1), axis=-1) + firsts
-            mass = take_rows(xp.reshape(options, (problems, -1, n)), best)
-            candidates = take_rows(candidates, best)
-        chosen.append(candidates)
-    return xp.stack(chosen, axis=2)
+        if mass is not None:
+            options = xp.reshape(xp.minimum(options, mass[:, :, None, :]), (runs, -1, n))
+            best = _best_options(options, mass, rows, count)
+            candidates = take_rows(xp.reshape(candidates, (runs, count * trials, -1)), best)
+            options = take_rows(options, best)
+        mass = xp.reshape(options if count == 1 else xp.min(options, axis=1), (problems, starts, n))
+        chosen.append(xp.reshape(candidates, (problems, starts, count, -1)))
+        made += count
+    return xp.concat(chosen, axis=2)
+
+
+def _best_options(options: Array, mass: Array, rows: Array, count: int) -> Array:
+    """(B x S, count): the candidates that leave the least mass.
+
+    Each is one of the `rows` (B, S, T), and alone would leave its line of `options` (B x S, T, n).
+    Two from one class must not both win, so a candidate is credited only with what it adds to the
+    nearest better one.
+    """
+    place, (runs, pool, n) = Place.of(options), options.shape
+    xp, take_rows = place.xp, place.backend.take_rows
+    left = xp.sum(options, axis=-1)
+    if count == 1:
+        return xp.argmin(left, axis=-1, keepdims=True)
+    order = xp.argsort(left, axis=-1, stable=True)
+    options = take_rows(options, order)
+    rows = xp.take_along_axis(xp.reshape(rows, (runs, pool)), order, axis=-1)
+    apart = take_rows(options.mT, rows)  # [t, u]: the mass of t's row once u is a centre
+    rivals = xp.argmin(apart + xp.triu(xp.full_like(apart, xp.inf)), axis=-1)
+    before = xp.concat([xp.reshape(mass, (runs, 1, n)), take_rows(options, rivals[:, 1:])], axis=1)
+    losses = xp.sum(xp.minimum(before, options) - before, axis=-1)
+    return xp.take_along_axis(order, xp.argsort(losses, axis=-1, stable=True)[:, :count], axis=-1)
 
 
 def _running_sums(mass: Array, triangle: Array) -> Array:
@@ -150,6 +182,14 @@ def farthest(block: Block, centers: Array) -> Farthest:
         distances = keep_where(block.weights[:, None, :] > 0, distances)
     points = rows_at(block, xp.argmax(distances, axis=-1))
     return Farthest(xp.max(distances, axis=-1)[:, None, :], points[:, None, ...])
+
+
+def greatest(block: Block) -> Largest:
+    """(B,): among the rows with weight, for a block of distances (B, n, 1)."""
+    distances = block.array[..., 0]
+    if block.weights is not None:
+        distances = keep_where(block.weights > 0, distances)
+    return Largest(block.xp.max(distances, axis=-1))
 
 
 def rows_at(block: Block, indices: Array) -> Array:

@@ -8,7 +8,7 @@ from .._core.rows import Rows
 from .._kernels import grades
 from .kmeans import TooFewRowsError, kmeans
 from .restarts import Effort
-from .seeding import draw_sample
+from .samples import draw_sample
 
 _CENTRES_PER_CORNER, _SAMPLE_PER_CENTRE, _LEAST_SAMPLE = 10, 40, 2048
 _MOVES = 30

@@ -13,16 +13,8 @@ from .conditioning import warn_of_huge_values
 from .lloyd import Pace, Runs, lloyd
 from .numbering import renumbered, size_order
 from .restarts import Effort
-from .seeding import draw_sample, plus_plus
+from .search import Start, search
 from .starts import pick
-
-# Set with benchmarks.tuning, which shows the objective beside the time.
-_SAMPLE = 2048
-_SAMPLE_PER_CLASS = 48
-_LARGER_SAMPLE = 8  # times the first, for close calls
-_SAMPLE_TOLERANCE = 1e-5
-_ROUNDS_ON_SMALL = 3
-_SAME_ON_SAMPLE, _SAME_ON_ALL = 1e-3, 2e-6  # objectives that differ by less are one optimum
 
 # Below this share of the rows' squared length, float32 distances are mostly rounding.
 _FLOAT32_RANGE = 1e-4
@@ -72,27 +64,22 @@ class TooFewRowsError(InputError):
     """The rows cannot fill K classes."""
 
 
-class _Start(NamedTuple):
-    """Where the iterations on all rows begin."""
-
-    centers: Host  # (B, K, J)
-    iterations: int = 0  # already made on all rows
-
-
 def kmeans(
     rows: Rows, k: int, rng: np.random.Generator, effort: Effort, start: Host | None = None
 ) -> Clustering:
     """The best partition found. From a given `start` (B, K, J), the classes keep its order."""
     max_iter = effort.max_iter
     if start is not None:
-        first = _Start(start)
+        first = Start(start)
     elif k == 1:  # one step finds the mean, and the next sees that it has
-        first, max_iter = _Start(np.zeros((rows.n_problems, 1, rows.n_items))), max(2, max_iter)
+        first, max_iter = Start(np.zeros((rows.n_problems, 1, rows.n_items))), max(2, max_iter)
     else:
-        first = _search(rows, k, rng, effort)
+        first = search(rows, k, rng, effort)
     steps_left = max(1, max_iter - first.iterations)
     pace = Pace.MOMENTUM if effort.n_init is None else Pace.PLAIN
-    run, labels = lloyd(rows, first.centers[:, None], steps_left, effort.tol, label=True, pace=pace)
+    run, labels = lloyd(
+        rows, first.centers[:, None], steps_left, effort.tol, keep="labels", pace=pace
+    )
     found = Clustering.of(run, labels, rows.frame.dtype)
     found = found._replace(iterations=first.iterations + found.iterations)
 
@@ -103,40 +90,6 @@ def kmeans(
         return found
     _check_distinct(found)
     return found.by_size()
-
-
-def _search(rows: Rows, k: int, rng: np.random.Generator, effort: Effort) -> _Start:
-    """Each problem's best start."""
-    size, most = max(_SAMPLE, _SAMPLE_PER_CLASS * k), rows.n_rows
-    if rows.storage.is_distributed and rows.context.is_responses:  # never gather R in bulk
-        most = max(rows.n_rows // 16, 8 * k)
-    sample = draw_sample(rows, k, min(size, most), rng)
-    if effort.n_init is not None:
-        seeds = plus_plus(sample, k, effort.n_init, rng)
-        return _resumed(lloyd(rows, seeds, effort.max_iter, effort.tol).runs.best(), True)
-
-    def trial(sample: Rows) -> restarts.Trial:
-        if sample.n_rows == rows.n_rows:
-            return restarts.Trial(sample, effort, _SAME_ON_ALL)
-        return restarts.Trial(sample, effort._replace(tol=_SAMPLE_TOLERANCE), _SAME_ON_SAMPLE)
-
-    search = trial(sample)
-    runs = search.run(restarts.first_starts(sample, k, rng))
-    if sample.n_rows < min(most, rows.n_rows) and search.close_calls(runs).any():
-        # Mend the coarse faults while that is cheap, and leave the close calls to more rows.
-        best = search.improve(runs, min(effort.rounds - 1, _ROUNDS_ON_SMALL), rng)
-        search = trial(draw_sample(rows, k, min(_LARGER_SAMPLE * size, most), rng))
-        runs = search.run(np.concatenate([best.means, runs.means[:, 1:]], axis=1))
-    best = search.improve(runs, effort.rounds, rng)
-    return _resumed(best, search.sample.n_rows == rows.n_rows)
-
-
-def _resumed(best: Runs, on_all_rows: bool) -> _Start:
-    """A run on all rows lacks only its labels, so its last step is made again."""
-    order = np.argsort(-best.sizes[:, 0], axis=1)  # most likely the final one
-    if on_all_rows:
-        return _Start(pick(best.centers[:, 0], order), int(best.iterations.max()) - 1)
-    return _Start(pick(best.means[:, 0], order))
 
 
 def _check_distinct(found: Clustering) -> None:

@@ -25,6 +25,7 @@ class Eigen(NamedTuple):
     images: Host  # (B, k, J): C times the vectors
     along_mean: Host  # (B, k): m'v / root
     largest: Host  # (B, 1): the top eigenvalue of C alone, which sets the size of rounding errors
+    next_root: Host  # (B,): that of the pair after these, or 0
     mixing: Host | None = None  # (B, k, steps x b): the vectors in terms of the blocks multiplied
     converged: bool = True
 
@@ -52,7 +53,8 @@ class AllPairs(NamedTuple):
         """The first k."""
         vectors = self.vectors[:, :k]
         images = vectors @ self.matrix
-        return Eigen(self.roots[:, :k], vectors, images, self.along_mean[:, :k], self.largest)
+        roots, next_root = self.roots[:, :k], self.roots[:, k:].max(axis=1, initial=0)
+        return Eigen(roots, vectors, images, self.along_mean[:, :k], self.largest, next_root)
 
 
 def all_pairs(matrix: Host, mean: Host | None) -> AllPairs:
@@ -153,6 +155,7 @@ def top_eigen(
         images=top @ space.images,
         along_mean=pairs.along_mean[:, :k],
         largest=pairs.largest,
+        next_root=pairs.roots[:, k],
         mixing=None if restarted else top,
         converged=converged,
     )

@@ -50,10 +50,10 @@ class Runs(NamedTuple):
 
 
 class LloydResult(NamedTuple):
-    """The runs, and their labels (B, N, 1) if those were asked for."""
+    """The runs, and each row's label or distance (B, N, 1) if that was asked for."""
 
     runs: Runs
-    labels: Rows
+    kept: Rows
 
 
 class _Step(NamedTuple):
@@ -83,19 +83,19 @@ def lloyd(
     max_iter: int,
     tol: float | None,
     *,
-    label: bool = False,
+    keep: classes.Keep = None,
     projection: Host | None = None,
     pace: Pace = Pace.PLAIN,
 ) -> LloydResult:
     """Iterate from centres (B, S, K, J), with one pass a step for all starts that still move.
 
     A start has converged once moving its centres gains no more than `tol` of its objective; with
-    None, every start runs to `max_iter`. To `label` the rows, S must be 1. Rows with gaps may have
-    their distances measured through a `projection` (B, r, J).
+    None, every start runs to `max_iter`. To `keep` a value for each row, S must be 1. Rows with
+    gaps may have their distances measured through a `projection` (B, r, J).
     """
     problems, starts, k, _ = centers.shape
     pace = Pace.PLAIN if tol is None else pace
-    stepper = _Stepper(rows, tol or 0, label, projection, in_bursts=pace is Pace.RACE)
+    stepper = _Stepper(rows, tol or 0, keep, projection, in_bursts=pace is Pace.RACE)
     active, iteration = ActiveStarts[Runs](problems, starts), 0
     zeros = np.zeros((problems, starts), int)
     now = _Carried(centers, centers, zeros + np.inf, iterations=zeros, converged=zeros > 0)
@@ -130,10 +130,10 @@ def lloyd(
             )
         )
         if not moving.any():
-            return LloydResult(active.results, stepper.labels)
-        left = None if label else _problems_worth_keeping(stepper.rows, moving)
+            return LloydResult(active.results, stepper.kept)
+        left = None if keep else _problems_worth_keeping(stepper.rows, moving)
         active.retire(moving, left)
-        stepper.keep(left)
+        stepper.narrow(left)
         now = active.narrowed(now)
 
 
@@ -141,14 +141,14 @@ class _Stepper:
     """Assigns the rows to their nearest centres, and averages the classes."""
 
     def __init__(
-        self, rows: Rows, tol: float, label: bool, projection: Host | None, in_bursts: bool
+        self, rows: Rows, tol: float, keep: classes.Keep, projection: Host | None, in_bursts: bool
     ) -> None:
-        self.rows, self._tol, self._label, self._projection = rows, tol, label, projection
-        self.labels = rows  # stands in until a step has kept some
+        self.rows, self._tol, self._keep, self._projection = rows, tol, keep, projection
+        self.kept = rows  # stands in until a step has kept some
         self._norms: Rows | None = None  # the rows' squared lengths, once a kernel has made them
         self._in_bursts = in_bursts and can_burst(rows)
 
-    def keep(self, problems: Host | None) -> None:
+    def narrow(self, problems: Host | None) -> None:
         """Go on with these problems alone."""
         if problems is not None:
             self.rows, self._norms = self.rows.select(problems), None
@@ -159,11 +159,10 @@ class _Stepper:
         held = problems * rows.n_rows * max(starts * k, rows.n_items)
         if self._in_bursts and most > len(_BURST) and held <= _MOST_IN_A_BURST:
             return self._burst(centers), len(_BURST) + 1
-        keep: classes.Keep = "labels" if self._label else None
         norms = None if self._norms is None else self._norms.blockwise
         width = starts * (k if self._projection is None else k * k)
-        found = rows.scan(classes.assign, centers, keep, self._projection, norms, width=width)
-        self.labels, self._norms = found.kept, self._norms or found.norms
+        found = rows.scan(classes.assign, centers, self._keep, self._projection, norms, width=width)
+        self.kept, self._norms = found.kept, self._norms or found.norms
         return self._averaged(centers, found.totals, found.sizes, found.answers, found.cost), 1
 
     def _burst(self, centers: Host) -> _Step:

@@ -19,6 +19,7 @@ _LEAST_STARTS, _USUAL_STARTS, _MOST_STARTS = 3, 8, 24
 _USUAL_WORK, _FIRST_WORK, _ROUND_WORK = 2**26, 2**14, 2**21
 _SHAKES = (0.5, 0.25, 0.12, 0.06)  # of the root-mean-square residual
 _CLEARLY_WORSE = 0.05
+LEAST_LOSS = 0.25  # of a merger's cost: what is left of it once the other centres have moved
 _IDLE = 0.25  # of a class's even share of the objective's scale
 
 
@@ -65,17 +66,20 @@ def _merge_costs(runs: Runs) -> Host:
     return separations(runs.means) * (sizes * sizes.mT / np.fmax(sizes + sizes.mT, 1e-300) + 1e-300)
 
 
-def _any_close(excess: Host, same: float) -> Host:
-    return ((excess > same) & (excess < _CLEARLY_WORSE)).max(axis=1)
+def cheapest_merger(best: Runs) -> Host:
+    """(B,): for each problem's one run."""
+    return _merge_costs(best).min(axis=(1, 2, 3))
+
+
+def _any_close(excess: Host, same: float, far: Host | float = _CLEARLY_WORSE) -> Host:
+    return ((excess > same) & (excess < far)).max(axis=1)
 
 
 def _in_doubt(runs: Runs, best: Runs, same: float) -> Host:
     """(B,): whether the starts disagree, or agree on a class that does little but split another."""
-    idle = _merge_costs(best).min(axis=(2, 3)) * best.sizes.shape[2] < _IDLE * _objective_scale(
-        best
-    )
+    idle = cheapest_merger(best) * best.sizes.shape[2] < _IDLE * _objective_scale(best)[:, 0]
     excess = _excess(runs)
-    return _any_close(excess, same) | ((excess <= same).mean(axis=1) < 0.5) | idle[:, 0]
+    return _any_close(excess, same) | ((excess <= same).mean(axis=1) < 0.5) | idle
 
 
 class Trial(NamedTuple):
@@ -92,8 +96,12 @@ class Trial(NamedTuple):
         ).runs
 
     def close_calls(self, runs: Runs) -> Host:
-        """(B,): whether a start ended near the best but not on it, as on a rugged objective."""
-        return _any_close(_excess(runs), self.same)
+        """(B,): whether a start ended near the best but not on it, as on a rugged objective.
+
+        One that is behind by the worth of a whole class is not near, however many there are.
+        """
+        a_class = LEAST_LOSS * cheapest_merger(runs.best())[:, None] / _objective_scale(runs)
+        return _any_close(_excess(runs), self.same, np.minimum(a_class, _CLEARLY_WORSE))
 
     def improve(self, runs: Runs, rounds: int, rng: np.random.Generator) -> Runs:
         """The best start, after rounds of new ones around it until they bring nothing."""

@@ -31,6 +31,7 @@ class Spectrum(NamedTuple):
     """
 
     values: Host  # (B, k)
+    next_value: Host  # (B,): roughly the one after those, and no more than it
     vectors: Host  # (B, k, J)
     projection: Host  # (B, k, J)
     offset: Host  # (B, 1, k)
@@ -104,6 +105,7 @@ def top_svd(
     mixing = None if eigen.mixing is None else turn @ eigen.mixing
     return Spectrum(
         values=values,
+        next_value=eigen.next_root,
         vectors=vectors,
         projection=projection,
         offset=operator.offset(turn @ (eigen.along_mean * eigen.roots)[..., None], projection),

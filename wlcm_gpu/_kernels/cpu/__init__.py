@@ -32,7 +32,11 @@ TWINS = [
     _dense(burst.burst, dense_twins.burst, most_items=narrow.MOST_ITEMS),
     _dense(mixture.expect, dense_twins.expect, gaps=True, takes=dense_twins.has_planes),
     _dense(
-        sampling.greedy_seeds, dense_twins.greedy_seeds, gaps=True, most_items=narrow.MOST_ITEMS
+        sampling.greedy_seeds,
+        dense_twins.greedy_seeds,
+        gaps=True,
+        most_items=narrow.MOST_ITEMS,
+        takes=dense_twins.one_by_one,
     ),
     _sparse(products.project, sparse_twins.project),
     _sparse(products.gram_product, sparse_twins.gram_product),

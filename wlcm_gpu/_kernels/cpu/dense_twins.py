@@ -325,11 +325,16 @@ def as_expectation(
     )
 
 
+def one_by_one(distances: sampling.Distances, mass: Host | None, have: int, uniforms: Host) -> bool:
+    """Whether these arguments of `sampling.greedy_seeds` ask for one seed in each step."""
+    return have + uniforms.shape[2] <= sampling.ONE_BY_ONE
+
+
 def greedy_seeds(
-    block: Block, distances: sampling.Distances, mass: Host | None, uniforms: Host
+    block: Block, distances: sampling.Distances, mass: Host | None, have: int, uniforms: Host
 ) -> Host:
     """The twin of `sampling.greedy_seeds`, for narrow rows."""
-    steps, problems, starts = uniforms.shape[:3]
+    problems, starts, steps = uniforms.shape[:3]
     (_, n_rows, n_items), dtype = block.values.shape, block.frame.dtype
     items = filled(widen(block).values.mT, (problems, n_items, n_rows), dtype, 0)
     weights = filled(block.weights, (problems, n_rows), dtype, 1)

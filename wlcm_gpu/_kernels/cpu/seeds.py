@@ -65,7 +65,7 @@ def sweep(counter: Any, items: Any, weights: Any, given: Any, uniforms: Any, pic
                 groups[g] = _total(mass[g * side : (g + 1) * side])
             capped, least = step > 0 or given.size > 0, np.inf
             for t in range(uniforms.shape[3] if capped else 1):
-                group, rest = _reaching(groups, _total(groups) * uniforms[step, b, s, t])
+                group, rest = _reaching(groups, _total(groups) * uniforms[b, s, step, t])
                 row = side * group + _reaching(mass[side * group : side * (group + 1)], rest)[0]
                 _with_seed(items[b], row, weights[b], mass, capped, trial)
                 total = _total(trial)

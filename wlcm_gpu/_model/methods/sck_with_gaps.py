@@ -77,7 +77,7 @@ def _by_way_of_a_sample(
 
 
 def _nearest(rows: Rows, means: Host, projection: Host | None = None) -> _Classes:
-    run, labels = lloyd(rows, means[:, None], 1, 0, label=True, projection=projection)
+    run, labels = lloyd(rows, means[:, None], 1, 0, keep="labels", projection=projection)
     return _Classes(labels, run.means[:, 0], run.sizes[:, 0])
 
 
@@ -109,7 +109,7 @@ def _settle(
             spectrum = top_svd(filled, k, rng, guess=guess, embed=False, average=average)
             rows = rows.widened() if spectrum.dtype == "float64" else rows
             run, labels = lloyd(
-                rows, now.means[:, None], steps, 0, label=True, projection=spectrum.projection
+                rows, now.means[:, None], steps, 0, keep="labels", projection=spectrum.projection
             )
             settled |= _has_settled(run, now.means, spectrum.projection, steps)
             now = _Classes(labels, run.means[:, 0], run.sizes[:, 0])

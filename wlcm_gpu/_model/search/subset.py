@@ -11,7 +11,7 @@ from ..._core.rows import Context, Rows
 from ..._kernels import classes
 from ..._rows.local import DenseStorage
 from ..._solvers.conditioning import conditioned
-from ..._solvers.seeding import draw_sample
+from ..._solvers.samples import draw_sample
 
 # With at most this many items the likelihood is rugged, and a pass over the distinct rows is cheap.
 # Set with benchmarks.known, as are the next.

@@ -4,7 +4,7 @@ import pytest
 from wlcm_gpu._core.place import to_host
 from wlcm_gpu._kernels.sampling import choose
 from wlcm_gpu._model.job import Options, open_job
-from wlcm_gpu._solvers.seeding import draw_sample
+from wlcm_gpu._solvers.samples import draw_sample
 
 
 def test_rows_are_chosen_in_proportion_to_their_mass(xp):

@@ -1,0 +1,63 @@
+import numpy as np
+import pytest
+from sklearn.cluster import KMeans, kmeans_plusplus
+
+import wlcm_gpu as wg
+from tests.support import assert_same_classes
+from wlcm_gpu._model.job import Options, open_job
+from wlcm_gpu._solvers.seeding import plus_plus
+
+
+def scatter(points, labels):
+    members = [points[labels == c] for c in np.unique(labels)]
+    return sum(len(rows) * rows.var(axis=0).sum() for rows in members)
+
+
+def blobs(sizes, n_items, distance, seed=0):
+    """Classes with unit noise, each that far out along an item of its own."""
+    labels = np.repeat(np.arange(len(sizes)), sizes)
+    points = np.random.default_rng(seed).normal(size=(len(labels), n_items))
+    points[np.arange(len(labels)), labels] += np.broadcast_to(distance, len(sizes))[labels]
+    return points, labels
+
+
+def test_seeds_drawn_several_at_a_time_cover_as_many_classes_as_one_by_one(xp):
+    points = blobs([20] * 60, 60, 15)[0].astype(np.float32)
+
+    def covered(seeds):
+        return len(set(seeds.argmax(axis=1)))
+
+    with open_job(xp.put(points), Options(random_state=0), lambda: None) as job:
+        ours = [covered(seeds) for seeds in plus_plus(job.rows, 60, 8, job.rng)[0]]
+    theirs = [covered(kmeans_plusplus(points, 60, random_state=seed)[0]) for seed in range(8)]
+    assert np.mean(ours) >= np.mean(theirs)
+
+
+def test_rmk_finds_many_classes_among_many_noisy_items():
+    data = wg.simulate("poisson", 3000, 400, 40, rho=2, random_state=0)
+    fit = wg.rmk(data.responses, 40, random_state=0)
+    assert fit.info.objective <= scatter(data.responses, data.labels) * (1 + 1e-6)
+
+
+@pytest.mark.parametrize("n_items", [8, 100])
+@pytest.mark.parametrize("seed", range(3))
+def test_a_class_that_an_even_sample_lacks_is_found(n_items, seed):
+    points, labels = blobs([20_000, 15_000, 10_000, 2], n_items, [12, 12, 12, 400], seed)
+    assert_same_classes(wg.rmk(points, 4, random_state=seed).labels, labels)
+
+
+@pytest.mark.parametrize("n_items", [8, 100])
+@pytest.mark.parametrize("seed", range(3))
+def test_with_a_class_too_few_the_cheapest_two_are_merged(n_items, seed):
+    points, labels = blobs([2000, 1900, 1800, 1700, 1600], n_items, 20, seed)
+    fit = wg.rmk(points, 4, random_state=seed)
+    assert fit.info.objective == pytest.approx(scatter(points, np.minimum(labels, 3)), rel=1e-9)
+
+
+def test_wide_problems_of_a_batch_are_searched_further_only_if_unclear():
+    clear, labels = blobs([100, 100, 100], 80, 12)
+    faint, _ = blobs([100, 100, 100], 80, 2)
+    fit = wg.rmk(np.stack([clear, faint, clear]), 3, random_state=0)
+    assert_same_classes(fit.labels[0], labels)
+    assert_same_classes(fit.labels[2], labels)
+    assert fit.info.objective[1] <= KMeans(3, n_init=20, random_state=0).fit(faint).inertia_

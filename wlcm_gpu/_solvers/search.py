@@ -1,0 +1,162 @@
+"""Where K-means should begin on all rows. Starts are compared on few rows, or in few dimensions."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from .._core.arrays import Host
+from .._core.rows import Rows
+from .._kernels import products, sampling
+from . import restarts
+from .lloyd import Runs, lloyd
+from .restarts import Effort, Trial
+from .samples import draw_sample, even_sample
+from .seeding import plus_plus
+from .starts import pick
+from .svd import top_svd
+
+# Set with benchmarks.tuning, which shows the objective beside the time.
+_SAMPLE = 2048
+_SAMPLE_PER_CLASS = 48
+_LARGER_SAMPLE = 8  # times the first, for close calls
+_SAMPLE_TOLERANCE = 1e-5
+_ROUNDS_ON_SMALL = 3
+_SAME_ON_SAMPLE, _SAME_ON_ALL = 1e-3, 2e-6  # objectives that differ by less are one optimum
+
+# An even sample misses a class that it should hold this many rows of once in 150 times.
+_SURELY_SAMPLED = 5
+
+
+_WIDE, _WIDE_PER_CLASS = 64, 4  # items: with more than both, the search begins in a subspace
+_SUBSPACE_TOLERANCE, _SUBSPACE_PASSES = 0.02, 10
+_HIDDEN = 0.5  # of the cheapest merger: a dearer one in the shadows may be the wrong one
+_APART = 4  # standard deviations. The two halves of one class are 2.7 to 3.5 apart.
+
+
+class Start(NamedTuple):
+    """Where the iterations on all rows begin. The classes go by their likely final sizes."""
+
+    centers: Host  # (B, K, J)
+    iterations: int = 0  # already made on all rows
+
+
+class _Found(NamedTuple):
+    """Each problem's best run."""
+
+    best: Runs
+    on_all_rows: bool
+
+    def start(self) -> Start:
+        """A run on all rows lacks only its labels, so its last step is made again."""
+        best, order = self.best, np.argsort(-self.best.sizes[:, 0], axis=1)
+        if self.on_all_rows:
+            return Start(pick(best.centers[:, 0], order), int(best.iterations.max()) - 1)
+        return Start(pick(best.means[:, 0], order))
+
+
+def search(rows: Rows, k: int, rng: np.random.Generator, effort: Effort) -> Start:
+    """Each problem's best start."""
+    searcher = _Searcher(rows, k, rng, effort)
+    if effort.n_init is not None:
+        seeds = plus_plus(searcher.covering_sample(searcher.size), k, effort.n_init, rng)
+        return _Found(lloyd(rows, seeds, effort.max_iter, effort.tol).runs.best(), True).start()
+    if rows.n_items <= max(_WIDE, _WIDE_PER_CLASS * k) or rows.frame.gaps:
+        return searcher.best().start()
+
+    guess, clear = _in_subspace(rows, k, rng, effort)
+    if clear.all():
+        return Start(guess)
+    if rows.n_problems == 1 or not rows.in_memory:
+        return searcher.rival(guess).start()
+    unclear = _Searcher(rows.select(np.flatnonzero(~clear)), k, rng, effort)
+    guess[~clear] = unclear.rival(guess[~clear]).start().centers
+    return Start(guess)
+
+
+class _Guess(NamedTuple):
+    centers: Host  # (B, K, J)
+    clear: Host  # (B,): whether the classes stand so far apart that no other start is worth trying
+
+
+def _in_subspace(rows: Rows, k: int, rng: np.random.Generator, effort: Effort) -> _Guess:
+    """K-means of the rows' shadows on their top k singular vectors.
+
+    Among many items a row is mostly noise, and makes a poor seed. Its shadow has lost most of
+    that noise, but little of what sets the classes apart.
+    """
+    spectrum = top_svd(rows, k, rng, _SUBSPACE_TOLERANCE, _SUBSPACE_PASSES, shifted=False)
+    lengths = spectrum.values[:, None] * np.eye(spectrum.values.shape[1])
+    shadows = spectrum.embedding.scan(products.combine, lengths).rows
+    found = _Searcher(shadows, k, rng, effort).best()
+    best = found.best
+    noise = best.objective[:, 0] / k  # the sum of squares within classes, along one direction
+    variance = noise / best.sizes.sum(axis=(1, 2))
+    apart = restarts.separations(best.means).min(axis=(1, 2, 3)) > _APART**2 * variance
+    # Two classes that share a shadow would raise the next singular value above the noise.
+    complete = spectrum.next_value**2 - noise < _HIDDEN * restarts.cheapest_merger(best)
+    return _Guess(found.start().centers @ spectrum.vectors, apart & complete)
+
+
+class _Searcher:
+    """Compares starts on samples of some rows."""
+
+    def __init__(self, rows: Rows, k: int, rng: np.random.Generator, effort: Effort) -> None:
+        self._rows, self._k, self._rng, self._effort = rows, k, rng, effort
+        self._most = rows.n_rows
+        if rows.storage.is_distributed and rows.context.is_responses:  # never gather R in bulk
+            self._most = max(rows.n_rows // 16, 8 * k)
+        self.size = min(max(_SAMPLE, _SAMPLE_PER_CLASS * k), self._most)
+
+    def best(self) -> _Found:
+        """On even samples, unless a step on all rows shows that those may lack a class."""
+        found = self._on_samples(lambda size: even_sample(self._rows, size, self._rng), [])
+        if found.on_all_rows:
+            return found
+        step, distances = lloyd(self._rows, found.best.means, 1, 0, keep="distances")
+        if self._has_rare_class(step, distances).any():
+            return self._on_samples(self.covering_sample, [step.means])
+        return _Found(step, on_all_rows=False)
+
+    def rival(self, guess: Host) -> _Found:
+        """The best of a guess (B, K, J) and further starts. A sample alone cannot overrule it."""
+        found = self._on_samples(self.covering_sample, [guess[:, None]])
+        if found.on_all_rows:
+            return found
+        both = np.concatenate([guess[:, None], found.best.means], axis=1)
+        return _Found(lloyd(self._rows, both, 1, 0).runs.best(), on_all_rows=False)
+
+    def covering_sample(self, size: int) -> Rows:
+        """A sample that has the tiny classes too."""
+        return draw_sample(self._rows, self._k, size, self._rng)
+
+    def _on_samples(self, draw: Callable[[int], Rows], given: list[Host]) -> _Found:
+        rng, rounds = self._rng, self._effort.rounds
+        trial = self._trial(draw(self.size))
+        seeds = restarts.first_starts(trial.sample, self._k, rng)
+        runs = trial.run(np.concatenate([*given, seeds], axis=1))
+        if (
+            trial.sample.n_rows < min(self._most, self._rows.n_rows)
+            and trial.close_calls(runs).any()
+        ):
+            # Mend the coarse faults while that is cheap, and leave the close calls to more rows.
+            best = trial.improve(runs, min(rounds - 1, _ROUNDS_ON_SMALL), rng)
+            trial = self._trial(draw(min(_LARGER_SAMPLE * self.size, self._most)))
+            others = runs.means[:, 1 + len(given) :]
+            runs = trial.run(np.concatenate([*given, best.means, others], axis=1))
+        return _Found(trial.improve(runs, rounds, rng), trial.sample.n_rows == self._rows.n_rows)
+
+    def _trial(self, sample: Rows) -> Trial:
+        if sample.n_rows == self._rows.n_rows:
+            return Trial(sample, self._effort, _SAME_ON_ALL)
+        return Trial(sample, self._effort._replace(tol=_SAMPLE_TOLERANCE), _SAME_ON_SAMPLE)
+
+    def _has_rare_class(self, step: Runs, distances: Rows) -> Host:
+        """(B,): whether a class is too rare for an even sample, or such a class might pay.
+
+        It would pay if its rows lay so far out that it repaid the merging of two other classes.
+        """
+        rare = step.sizes.sum(axis=(1, 2)) * _SURELY_SAMPLED / self.size
+        most_gain = rare * distances.scan(sampling.greatest).value
+        least_loss = restarts.LEAST_LOSS * restarts.cheapest_merger(step)
+        return (step.sizes.min(axis=(1, 2)) <= rare) | (most_gain >= least_loss)
