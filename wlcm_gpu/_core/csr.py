@@ -56,6 +56,14 @@ def check_indices(indices: Any, size: int, axis: str) -> None:
     """Raise unless they lie from 0 to `size` - 1."""
     if not len(indices):
         return
+    if (
+        isinstance(indices, np.ndarray)
+        and indices.dtype.kind == "i"
+        and size <= np.iinfo(indices.dtype).max
+    ):
+        as_unsigned = indices.view(indices.dtype.str.replace("i", "u"))
+        if as_unsigned.max() < size:  # one read shows both ends
+            return
     low, high = int(indices.min()), int(indices.max())
     if low < 0 or high >= size:
         raise InputError(

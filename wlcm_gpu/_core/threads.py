@@ -2,6 +2,7 @@
 
 import concurrent.futures
 import contextlib
+import ctypes
 import functools
 import os
 import sys
@@ -17,8 +18,29 @@ class Helpers:
 
     def __init__(self, count: int, name: str) -> None:
         self._pool = None
+        self._threads: list[int] = []
+        self._cores: dict[int, set[int]] = {}  # that each thread was last given
         with contextlib.suppress(RuntimeError):
-            self._pool = concurrent.futures.ThreadPoolExecutor(count, name)
+            self._pool = concurrent.futures.ThreadPoolExecutor(count, name, self._enrol)
+
+    def _enrol(self) -> None:
+        self._threads.append(threading.get_native_id())
+
+    def keep_off_this_core(self) -> None:
+        """Give the helpers the caller's other cores.
+
+        After an idle spell, Linux tends to wake a thread on the core of the one that woke it, and
+        takes longer to part them than a short pass lasts.
+        """
+        if (current_core := _core_finder()) is None:
+            return
+        allowed = os.sched_getaffinity(0)
+        others = allowed - {current_core()} or allowed
+        for thread in self._threads:
+            if self._cores.get(thread) != others:
+                self._cores[thread] = others
+                with contextlib.suppress(OSError):  # a sandbox may refuse; it is only a hint
+                    os.sched_setaffinity(thread, others)
 
     def submit(self, work: Callable[..., T], *args: Any) -> concurrent.futures.Future[T]:
         """Start `work(*args)`."""
@@ -33,6 +55,14 @@ class Helpers:
         """Wait for the work that was started."""
         if self._pool is not None:
             self._pool.shutdown()
+
+
+@functools.cache
+def _core_finder() -> Callable[[], int] | None:
+    """The C library's `sched_getcpu`, on a system where threads can be given cores."""
+    if not hasattr(os, "sched_setaffinity"):
+        return None
+    return getattr(ctypes.PyDLL(None), "sched_getcpu", None)
 
 
 class _Loan:

@@ -1,5 +1,9 @@
 """Kernels that multiply: the passes of the SVD, and the small steps on its results."""
 
+import functools
+import itertools
+import operator
+
 from .._core.arrays import Array
 from .._core.block import Block
 from .._core.csr import Csr
@@ -36,7 +40,12 @@ def gram_product(block: Block, vectors: Array, keep: bool) -> GramProduct:
 
 def combine(block: Block, mixing: Array, *others: Array) -> PerRow:
     """This block and the others side by side, times mixing (B, total width, b)."""
-    return PerRow((mixing.mT @ block.xp.concat([p.mT for p in (block.array, *others)], axis=1)).mT)
+    parts = [part.mT for part in (block.array, *others)]
+    if not block.place.on_host:  # two launches, however many the parts
+        return PerRow((mixing.mT @ block.xp.concat(parts, axis=1)).mT)
+    ends = itertools.accumulate(part.shape[1] for part in parts)
+    terms = (mixing.mT[..., end - p.shape[1] : end] @ p for p, end in zip(parts, ends, strict=True))
+    return PerRow(functools.reduce(operator.iadd, terms).mT)
 
 
 def embed(block: Block, vectors: Array, offset: Array) -> CheckedRows:

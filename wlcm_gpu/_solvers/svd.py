@@ -176,7 +176,7 @@ def _gram_is_cheaper(rows: Rows, width: int) -> bool:
 
 def _start(rows: Rows, k: int, width: int, rng: np.random.Generator, guess: Host | None) -> Host:
     """Random vectors, the first k of them near the answer for a sample of the rows."""
-    start = rng.standard_normal((1, width, rows.n_items)) / rows.n_items**0.5
+    start = rng.uniform(-1, 1, (1, width, rows.n_items)) * (3 / rows.n_items) ** 0.5  # of length 1
     start = np.repeat(start, rows.n_problems, axis=0)
     step = max(16, rows.n_rows // 4096)
     large = rows.n_rows * rows.n_items >= _WARM_FROM and rows.n_rows >= 32 * width * step

@@ -35,6 +35,13 @@ class NumpyBackend(IndexingBackend):
             return np.ma.filled(array.astype(compute_dtype(array.dtype.name)), np.nan)
         return np.asarray(array)
 
+    def take_rows(self, values: Any, indices: Any) -> Array:
+        if (
+            len(values) == 1 and values.flags.c_contiguous
+        ):  # `take` would copy any other array whole
+            return np.take(values[0], indices, axis=0)
+        return super().take_rows(values, indices)
+
     def squared_lengths(self, values: Any) -> Array:
         return np.vecdot(values, values)
 

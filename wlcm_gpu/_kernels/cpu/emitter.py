@@ -43,11 +43,15 @@ class Emitter:
         kind = kind or self.vector
         return self.b.load(self.b.inttoptr(address, kind.as_pointer()), align=1)
 
-    def element(self, array: tuple[Any, Any], index: Any, as_type: Any) -> Any:
-        """array[index], converted, for a contiguous 1-D array and its Numba type."""
+    def pointer(self, array: tuple[Any, Any], index: Any) -> Any:
+        """To array[index], for a contiguous 1-D array and its Numba type."""
         value, kind = array
-        data = self.context.make_array(kind)(self.context, self.b, value).data
-        element = self.context.unpack_value(self.b, kind.dtype, self.b.gep(data, [index]))
+        return self.b.gep(self.context.make_array(kind)(self.context, self.b, value).data, [index])
+
+    def element(self, array: tuple[Any, Any], index: Any, as_type: Any) -> Any:
+        """array[index], converted."""
+        _, kind = array
+        element = self.context.unpack_value(self.b, kind.dtype, self.pointer(array, index))
         return self.context.cast(self.b, element, kind.dtype, as_type)
 
     def store(self, value: Any, address: Any) -> None:
@@ -79,8 +83,12 @@ class Emitter:
         """Ask for `pace` more bytes of the next tile, so that memory works while we multiply."""
         first = self.at(ahead, (step, pace))
         for address in (first, self.b.add(first, self.b.lshr(pace, I64(1)))):
-            pointer = self.b.inttoptr(address, cgutils.voidptr_t)
-            self.call("llvm.prefetch.p0", ir.VoidType(), pointer, I32(0), I32(2), I32(1))
+            self.fetch(self.b.inttoptr(address, cgutils.voidptr_t))
+
+    def fetch(self, pointer: Any) -> None:
+        """Ask for one cache line. The address need not be valid."""
+        pointer = self.b.bitcast(pointer, cgutils.voidptr_t)
+        self.call("llvm.prefetch.p0", ir.VoidType(), pointer, I32(0), I32(2), I32(1))
 
     def lane_sums(self, vectors: list[Any]) -> list[Any]:
         """Each vector's sum, packed in order into vectors, by halving two vectors at a time."""

@@ -92,33 +92,25 @@ class _Loader:
         self.scale = e.load(load.scale, e.real)
 
     def emit(self) -> None:
-        packed = self.e.b.icmp_signed("==", self.load.item_stride, I64(self.dtype.itemsize))
-        with self.e.b.if_else(packed) as (along_rows, strided):
+        b, load = self.e.b, self.load
+        packed = b.icmp_signed("==", load.item_stride, I64(self.dtype.itemsize))
+        long_enough = b.icmp_signed(">=", load.n_items, I64(self.e.lanes))
+        with b.if_else(b.and_(packed, long_enough)) as (along_rows, strided):
             with along_rows:
                 self._by_vectors()
             with strided:
                 self._by_values()
 
     def _by_vectors(self) -> None:
+        """A row's last vector overlaps the one before, so that nothing is read past its end."""
         e, b, load, size = self.e, self.e.b, self.load, self.dtype.itemsize
         vector, lanes = ir.VectorType(self.stored, e.lanes), I64(e.lanes)
-        whole = b.udiv(load.n_items, lanes)
-        last = b.mul(whole, lanes)
-        numbers = ir.Constant(ir.VectorType(I64, e.lanes), list(range(e.lanes)))
-        inside = b.icmp_signed("<", numbers, e.splat(b.sub(load.n_items, last)))
+        last = b.sub(load.n_items, lanes)
         with cgutils.for_range(b, load.n_rows) as rows:
             start = e.at(load.source, (rows.index, load.row_stride))
-            with cgutils.for_range(b, whole) as loop:
-                item = b.mul(loop.index, lanes)
+            with cgutils.for_range_slice(b, I64(0), last, lanes) as (item, _):
                 self._put(e.load(e.at(start, (item, size)), vector), rows.index, item)
-            with b.if_then(b.icmp_signed("<", last, load.n_items)):
-                # A masked load reads nothing past the row's end, and gives zeros there.
-                tail = b.inttoptr(e.at(start, (last, size)), vector.as_pointer())
-                kind = "i" if isinstance(self.stored, ir.IntType) else "f"
-                name = f"llvm.masked.load.v{e.lanes}{kind}{8 * size}.p0"
-                self._put(
-                    e.call(name, vector, tail, I32(1), inside, vector(None)), rows.index, last
-                )
+            self._put(e.load(e.at(start, (last, size)), vector), rows.index, last)
 
     def _by_values(self) -> None:
         e, load = self.e, self.load

@@ -1,7 +1,7 @@
 """The innermost loops that find nonzero values, and multiply by them. See `emitter`."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from llvmlite import ir
@@ -11,15 +11,29 @@ from numba.extending import intrinsic
 from .emitter import I64, ROWS, Emitter, inlined
 
 SPARSE_LANES = (4, 8)  # vectors that a sweep over sparse rows takes at a time
+_AHEAD = 256  # entries that are prefetched
 BITS = 64  # values that `nonzero_bits` tests at once
 
 
-def _entry(e: Emitter, lanes: int, factor: Any, at: Any, *args: Any) -> Any:
-    """A stored entry times `factor`, in every lane, and the address of its item's double line."""
-    data, indices, lines = args
-    value = e.b.fmul(e.element(data, at, e.numba_real), factor)
-    line = e.at(lines, (e.element(indices, at, types.int64), 2 * lanes * e.itemsize))
-    return e.splat(value, lanes), line
+def _each_entry(
+    e: Emitter, lanes: int, args: Sequence[Any], use: Callable[[int, Any, Any], None]
+) -> None:
+    """Call `use(turn, value, line)` for the entries from `first` to `last`, ROWS turns to a round.
+
+    The value is in every lane, and the line is the address of its item's.
+    """
+    data, indices, lines, first, last = args
+    rounds = e.b.udiv(e.b.sub(last, first), I64(ROWS))
+    rest = e.at(first, (rounds, ROWS))
+    for start, count, turns in ((first, rounds, ROWS), (rest, e.b.sub(last, rest), 1)):
+        with cgutils.for_range(e.b, count) as loop:
+            here = e.at(start, (loop.index, turns))
+            for array in (data, indices):
+                e.fetch(e.pointer(array, e.b.add(here, I64(_AHEAD))))
+            for turn in range(turns):
+                at = e.b.add(here, I64(turn))
+                line = e.at(lines, (e.element(indices, at, types.int64), lanes * e.itemsize))
+                use(turn, e.splat(e.element(data, at, e.numba_real), lanes), line)
 
 
 def _for_sparse_lanes(emit: Callable[..., None]) -> Any:
@@ -36,28 +50,27 @@ def _for_sparse_lanes(emit: Callable[..., None]) -> Any:
 @_for_sparse_lanes
 def dot(e: Emitter, scale: Any, lanes: int, *args: Any) -> None:
     """out = the sum of scale * data[i] * lines[indices[i]], for i from `first` to `last`."""
-    *entries, first, last, out = args
+    *entries, out = args
     kind = ir.VectorType(e.real, lanes)
     sums = [e.register(kind(None)) for _ in range(ROWS)]  # several, to hide the adder's latency
-    rounds = e.b.udiv(e.b.sub(last, first), I64(ROWS))
-    rest = e.at(first, (rounds, ROWS))
-    for start, count, registers in ((first, rounds, sums), (rest, e.b.sub(last, rest), sums[:1])):
-        with cgutils.for_range(e.b, count) as loop:
-            for i, register in enumerate(registers):
-                at = e.at(start, (loop.index, len(registers)), (i, 1))
-                value, line = _entry(e, lanes, scale, at, *entries)
-                e.accumulate(register, value, e.load(line, kind))
+
+    def gather(turn: int, value: Any, line: Any) -> None:
+        e.accumulate(sums[turn], e.b.fmul(value, e.splat(scale, lanes)), e.load(line, kind))
+
+    _each_entry(e, lanes, entries, gather)
     e.store(functools.reduce(e.b.fadd, map(e.b.load, sums)), out)
 
 
 @_for_sparse_lanes
 def add(e: Emitter, factor: Any, lanes: int, *args: Any) -> None:
     """lines[indices[i]] += factor * data[i] * x, for i from `first` to `last`."""
-    *entries, first, last, x = args
+    *entries, x = args
     row = e.load(x, ir.VectorType(e.real, lanes))
-    with cgutils.for_range(e.b, last, first) as loop:
-        value, line = _entry(e, lanes, factor, loop.index, *entries)
-        e.store(e.fma(value, row, e.load(line, row.type)), line)
+
+    def scatter(_: int, value: Any, line: Any) -> None:
+        e.store(e.fma(e.b.fmul(value, e.splat(factor, lanes)), row, e.load(line, row.type)), line)
+
+    _each_entry(e, lanes, entries, scatter)
 
 
 @intrinsic

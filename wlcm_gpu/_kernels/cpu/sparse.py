@@ -1,15 +1,14 @@
-"""The fused sweep over CSR rows: each row serves both products while it is in cache."""
+"""The fused sweep over CSR rows: a tile of rows serves both products while it is in cache."""
 
 from typing import Any, NamedTuple
-
-import numpy as np
 
 from ..._core.arrays import Host
 from . import posterior, simd_sparse
 from .runtime import compiled, inline, next_task
 from .tiles import address, aligned_lines
 
-_EXPECT_HEIGHT = 64  # rows whose exponentials are taken together, so that they overlap
+# Rows that take one product before the other, so that V and the sums take turns in the cache.
+_HEIGHT = 1024
 
 
 class Entries(NamedTuple):
@@ -38,7 +37,6 @@ class Arrays(NamedTuple):
 class _Scratch(NamedTuple):
     """One thread's working memory."""
 
-    table: Host  # (J, 2 x lanes): each item's entries of V and, in the same cache line, its sums
     tile: Host  # (height, lanes): the products, if they are not kept
     scores: Host  # (lanes, height)
     spare: Host  # (3, height)
@@ -55,13 +53,10 @@ def _copy(source: Any, target: Any, lines: int, length: int) -> None:
 @inline
 def _task(part: int, g: int, csr: Entries, scale: Any, arrays: Arrays, scratch: _Scratch) -> None:
     """Sweep a range of rows with one group of vectors."""
-    (data, indices, indptr), (table, tile, scores, spare, ones) = csr, scratch
+    (data, indices, indptr), (tile, scores, spare, ones) = csr, scratch
     vectors, offsets, sums = arrays.vectors[g], arrays.offsets[g], arrays.sums[part, g]
     parts, n_rows, (most, lanes) = len(arrays.sums), len(indptr) - 1, tile.shape
-    for j in range(len(vectors)):
-        for lane in range(lanes):
-            table[j, lane] = vectors[j, lane]
-    left, right = address(table), address(table) + lanes * table.itemsize
+    left, right, line = address(vectors), address(sums), lanes * tile.itemsize
     end = n_rows * (part + 1) // parts
     for start in range(n_rows * part // parts, end, most):
         height, limits = min(most, end - start), indptr[start:]
@@ -69,7 +64,7 @@ def _task(part: int, g: int, csr: Entries, scale: Any, arrays: Arrays, scratch: 
         weights = arrays.weights[g, start:] if arrays.weights.size else ones
         if len(vectors):
             for r in range(height):
-                row = (limits[r], limits[r + 1], address(own[r]))
+                row = (limits[r], limits[r + 1], address(own) + r * line)
                 simd_sparse.dot(scale, (lanes, data, indices, left, *row))
         if len(offsets):
             labels, tallies = arrays.labels[g, start:], arrays.tallies[part, g]
@@ -78,21 +73,19 @@ def _task(part: int, g: int, csr: Entries, scale: Any, arrays: Arrays, scratch: 
             _copy(scores, own.T, len(offsets), height)
         if len(sums):
             for r in range(height):
-                row = (limits[r], limits[r + 1], address(own[r]))
+                row = (limits[r], limits[r + 1], address(own) + r * line)
                 simd_sparse.add(scale * weights[r], (lanes, data, indices, right, *row))
-    for j in range(len(sums)):
-        for lane in range(lanes):
-            sums[j, lane], table[j, lanes + lane] = table[j, lanes + lane], 0
 
 
 @compiled
 def sweep(counter: Any, csr: Entries, scale: Any, arrays: Arrays) -> None:
     """products = X V and sums[part] = X'W products, for the tasks that the counter hands out."""
-    (parts, groups, summed_items, lanes), real = arrays.sums.shape, arrays.sums.dtype
-    table = aligned_lines(max(arrays.vectors.shape[1], summed_items), 2 * lanes, real)
-    height = _EXPECT_HEIGHT if arrays.offsets.size else 1
-    tile, scores = np.zeros((height, lanes), real), np.zeros((lanes, height), real)
-    scratch = _Scratch(table, tile, scores, np.zeros((3, height), real), np.ones(height, real))
+    (parts, groups, _, lanes), real = arrays.sums.shape, arrays.sums.dtype
+    tile, lines = aligned_lines(_HEIGHT, lanes, real), aligned_lines(lanes + 4, _HEIGHT, real)
+    ones = lines[lanes + 3]
+    for r in range(_HEIGHT):
+        ones[r] = 1
+    scratch = _Scratch(tile, lines[:lanes], lines[lanes : lanes + 3], ones)
     task = next_task(counter)
     while task < parts * groups:
         _task(task // groups, task % groups, csr, scale, arrays, scratch)

@@ -14,7 +14,7 @@ from ..products import GramProduct
 from ..results import PerRow
 from . import sparse
 from .dense_twins import as_expectation
-from .runtime import count_parts, filled, joined, read_only, run
+from .runtime import aligned_zeros, count_parts, filled, joined, read_only, run
 from .simd_sparse import SPARSE_LANES
 
 _ROWS_IN_A_TASK = 2**16  # its sums stay in the working type, so no task is long
@@ -33,7 +33,7 @@ def _in_lanes(lines: Host, dtype: str) -> Host:
     """Lines (B, b, m) as (B x groups, m, lanes), padded with zeros."""
     (problems, count, length), (few, many) = lines.shape, SPARSE_LANES
     lanes = few if count <= few else many
-    grouped = np.zeros((problems * -(-count // lanes), length, lanes), dtype)
+    grouped = aligned_zeros((problems * -(-count // lanes), length, lanes), dtype)
     for group, first in enumerate(starts := range(0, count, lanes)):
         grouped[group :: len(starts), :, : count - first] = lines[:, first : first + lanes].mT
     return grouped
@@ -75,7 +75,7 @@ def _sweep(
         offsets=nothing if offsets is None else np.ascontiguousarray(offsets),
         products=products,
         labels=np.empty((groups, n_rows if k else 0), np.int32),
-        sums=np.empty((parts, groups, n_items if want_sums else 0, lanes), dtype),
+        sums=aligned_zeros((parts, groups, n_items if want_sums else 0, lanes), dtype),
         tallies=np.zeros((parts, groups, 2, k + 1)),
     )
     entries = sparse.Entries(read_only(csr.data), read_only(csr.indices), read_only(csr.indptr))

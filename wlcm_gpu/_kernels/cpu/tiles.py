@@ -161,6 +161,8 @@ def keep(target: Any, line: int, start: int, values: Any, height: int) -> None:
 @helper
 def aligned_lines(count: int, length: int, real: Any) -> Any:
     """Zeros (count, length) that start on a cache line."""
-    room = np.zeros(count * length + 16, real)
+    room = np.empty(count * length + 16, real)
+    for i in range(len(room)):  # which compiles sooner than `np.zeros`
+        room[i] = 0
     skip = -address(room) % 64 // room.itemsize
     return room[skip : skip + count * length].reshape(count, length)
