@@ -77,7 +77,7 @@ def top_svd(
         vectors, projection = narrow.spread(found.vectors), narrow.spread(found.projection)
         return found._replace(vectors=vectors, projection=projection)
     k = min(k, rows.n_items, rows.n_rows)
-    width = 2 * (k // 2 + 1 + k // 16)  # even, and at least one more than k
+    width = k + 1 + k // 12  # the further vectors show the gap, and find what a start lacks
     solver = "gram" if _gram_is_cheaper(rows, width) else "krylov"
     rows = rows if solver == "gram" else compacted(rows)
     operator = _Operator(rows, shifted, average, keep_products=embed)

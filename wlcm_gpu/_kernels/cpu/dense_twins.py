@@ -21,7 +21,7 @@ from .tiles import Inputs, Outputs, Source
 
 # Set with benchmarks.tuning.
 _TILE_BYTES = 2**14  # a tile of short rows stays in L1
-_LEAST_HEIGHT = 16  # long rows: enough of them to repay loading the sums
+_LEAST_HEIGHT = 32  # long rows: enough of them to repay loading the sums
 
 
 class _Task(NamedTuple):
@@ -126,7 +126,7 @@ class _Layout:
 def _sweep(sweep: object, block: Block, task: _Task) -> _Swept:
     layout = _Layout(block, task, lanes=VECTOR_BYTES // task.vectors.itemsize)
     source, row_bytes = layout.source, layout.width * task.vectors.itemsize
-    least = 4 * _LEAST_HEIGHT if sweep is dense.gram else _LEAST_HEIGHT
+    least = 2 * _LEAST_HEIGHT if sweep is dense.gram else _LEAST_HEIGHT
     room = 4 * _TILE_BYTES if sweep is dense.assign else _TILE_BYTES  # its loops run along the rows
     height = max(least, room // row_bytes // 16 * 16)
 

@@ -83,12 +83,7 @@ class Emitter:
         """Ask for `pace` more bytes of the next tile, so that memory works while we multiply."""
         first = self.at(ahead, (step, pace))
         for address in (first, self.b.add(first, self.b.lshr(pace, I64(1)))):
-            self.fetch(self.b.inttoptr(address, cgutils.voidptr_t))
-
-    def fetch(self, pointer: Any) -> None:
-        """Ask for one cache line. The address need not be valid."""
-        pointer = self.b.bitcast(pointer, cgutils.voidptr_t)
-        self.call("llvm.prefetch.p0", ir.VoidType(), pointer, I32(0), I32(2), I32(1))
+            fetch(self.b, self.b.inttoptr(address, cgutils.voidptr_t))
 
     def lane_sums(self, vectors: list[Any]) -> list[Any]:
         """Each vector's sum, packed in order into vectors, by halving two vectors at a time."""
@@ -114,6 +109,15 @@ class Emitter:
             before = self.load(address, sums.type)
             adding = self.b.icmp_signed("!=", add, I64(0))
             self.store(self.b.select(adding, self.b.fadd(before, sums), sums), address)
+
+
+def fetch(builder: Any, pointer: Any) -> None:
+    """Ask for one cache line. The address need not be valid."""
+    args = [builder.bitcast(pointer, cgutils.voidptr_t), I32(0), I32(2), I32(1)]
+    signature = ir.FunctionType(ir.VoidType(), [arg.type for arg in args])
+    builder.call(
+        cgutils.get_or_insert_function(builder.module, signature, "llvm.prefetch.p0"), args
+    )
 
 
 def inlined(emit: Callable[..., None]) -> Any:

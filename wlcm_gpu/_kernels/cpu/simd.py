@@ -50,7 +50,8 @@ def _outer(height: int, width: int) -> Any:
 
 dots_wide, dots_two, dots_one = _dots(WIDE), _dots(2), _dots(1)
 outer_wide, outer_two, outer_one = _outer(ROWS, WIDE), _outer(ROWS, 2), _outer(ROWS, 1)
-half_outer_wide, half_outer_one = _outer(ROWS // 2, WIDE), _outer(ROWS // 2, 1)
+outer_3_wide, outer_3_one = _outer(3, WIDE), _outer(3, 1)
+outer_2_wide, outer_2_one = _outer(2, WIDE), _outer(2, 1)
 
 
 @inlined

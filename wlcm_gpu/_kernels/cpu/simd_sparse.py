@@ -8,10 +8,10 @@ from llvmlite import ir
 from numba.core import cgutils, types
 from numba.extending import intrinsic
 
-from .emitter import I64, ROWS, Emitter, inlined
+from .emitter import I64, ROWS, Emitter, fetch, inlined
 
 SPARSE_LANES = (4, 8)  # vectors that a sweep over sparse rows takes at a time
-_AHEAD = 256  # entries that are prefetched
+_AHEAD, _BYTES_AHEAD = 256, 4096  # how far entries and dense rows are prefetched
 BITS = 64  # values that `nonzero_bits` tests at once
 
 
@@ -29,7 +29,7 @@ def _each_entry(
         with cgutils.for_range(e.b, count) as loop:
             here = e.at(start, (loop.index, turns))
             for array in (data, indices):
-                e.fetch(e.pointer(array, e.b.add(here, I64(_AHEAD))))
+                fetch(e.b, e.pointer(array, e.b.add(here, I64(_AHEAD))))
             for turn in range(turns):
                 at = e.b.add(here, I64(turn))
                 line = e.at(lines, (e.element(indices, at, types.int64), lanes * e.itemsize))
@@ -81,6 +81,13 @@ def nonzero_bits(_: Any, row: Any, start: Any) -> Any:
         data = context.make_array(row)(context, builder, args[0]).data
         kind = ir.VectorType(context.get_value_type(row.dtype), BITS)
         first = builder.bitcast(builder.gep(data, [args[1]]), kind.as_pointer())
+        for line in range(
+            0, BITS * row.dtype.bitwidth // 8, 64
+        ):  # the branches defeat the CPU's own
+            ahead = builder.gep(
+                builder.bitcast(first, cgutils.voidptr_t), [I64(_BYTES_AHEAD + line)]
+            )
+            fetch(builder, ahead)
         real = isinstance(row.dtype, types.Float)
         compare = builder.fcmp_unordered if real else builder.icmp_unsigned
         return builder.bitcast(compare("!=", builder.load(first, align=1), kind(None)), I64)

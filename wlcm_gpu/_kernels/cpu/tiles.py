@@ -105,13 +105,18 @@ def add_outer(
 ) -> None:
     """sums[c] += the sum over r of factors[c, r] * tile[r]; if `upper`, from the diagonal on.
 
-    Up to ROWS - 1 lines past the end of the sums are overwritten.
+    One line past the end of the sums may be overwritten.
     """
     (first, line, step), (start, stride, height) = factors, tile
     lines, out_stride = len(sums), sums.strides[0]
     length = out_stride // VECTOR_BYTES
     for last in range(length, 0, -WIDE):  # from the right, where a triangle's lines are whole
-        for c in range(0, lines, ROWS):
+        c = 0
+        while c < lines:
+            left = lines - c
+            group = (
+                2 if left <= 2 else 3 if left == 9 or (left < 7 and left != ROWS) else ROWS
+            )  # never leave one line
             v = max(0, last - WIDE, c * line // VECTOR_BYTES if upper else 0)
             while v < last:
                 along = v * VECTOR_BYTES
@@ -119,11 +124,14 @@ def add_outer(
                 x = start + along
                 tiling = (out, out_stride, p, line, step, x, stride, height, ahead, pace)
                 width = WIDE if last - v == WIDE else 1
-                if lines - c <= ROWS // 2:
-                    if width == WIDE:
-                        simd.half_outer_wide(zero, tiling)
-                    else:
-                        simd.half_outer_one(zero, tiling)
+                if group == 2 and width == WIDE:
+                    simd.outer_2_wide(zero, tiling)
+                elif group == 2:
+                    simd.outer_2_one(zero, tiling)
+                elif group == 3 and width == WIDE:
+                    simd.outer_3_wide(zero, tiling)
+                elif group == 3:
+                    simd.outer_3_one(zero, tiling)
                 elif width == WIDE:
                     simd.outer_wide(zero, tiling)
                 elif last - v >= 2:
@@ -133,6 +141,7 @@ def add_outer(
                     simd.outer_one(zero, tiling)
                 v += width
                 ahead += height * pace
+            c += group
 
 
 @inline
