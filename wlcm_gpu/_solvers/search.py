@@ -19,6 +19,7 @@ from .svd import top_svd
 # Set with benchmarks.tuning, which shows the objective beside the time.
 _SAMPLE = 2048
 _SAMPLE_PER_CLASS = 48
+_SAMPLE_PER_ITEM = 4  # with fewer, a row's pull on its own mean holds it in any class
 _LARGER_SAMPLE = 8  # times the first, for close calls
 _SAMPLE_TOLERANCE = 1e-5
 _ROUNDS_ON_SMALL = 3
@@ -103,45 +104,48 @@ class _Searcher:
 
     def __init__(self, rows: Rows, k: int, rng: np.random.Generator, effort: Effort) -> None:
         self._rows, self._k, self._rng, self._effort = rows, k, rng, effort
-        self._most = rows.n_rows
+        usual = max(_SAMPLE, _SAMPLE_PER_CLASS * k)
+        most = min(_LARGER_SAMPLE * usual, rows.n_rows)
         if rows.storage.is_distributed and rows.context.is_responses:  # never gather R in bulk
-            self._most = max(rows.n_rows // 16, 8 * k)
-        self.size = min(max(_SAMPLE, _SAMPLE_PER_CLASS * k), self._most)
+            most = min(most, max(rows.n_rows // 16, 8 * k))
+        self.size, self._larger_size = min(usual, most), most
 
     def best(self) -> _Found:
         """On even samples, unless a step on all rows shows that those may lack a class."""
-        found = self._on_samples(lambda size: even_sample(self._rows, size, self._rng), [])
+        found = self._on_samples(self._even_sample, self.size, [])
         if found.on_all_rows:
             return found
         step, distances = lloyd(self._rows, found.best.means, 1, 0, keep="distances")
         if self._has_rare_class(step, distances).any():
-            return self._on_samples(self.covering_sample, [step.means])
+            return self._on_samples(self.covering_sample, self.size, [step.means])
         return _Found(step, on_all_rows=False)
 
     def rival(self, guess: Host) -> _Found:
         """The best of a guess (B, K, J) and further starts. A sample alone cannot overrule it."""
-        found = self._on_samples(self.covering_sample, [guess[:, None]])
+        size = min(max(self.size, _SAMPLE_PER_ITEM * self._rows.n_items), self._larger_size)
+        found = self._on_samples(self.covering_sample, size, [guess[:, None]])
         if found.on_all_rows:
             return found
         both = np.concatenate([guess[:, None], found.best.means], axis=1)
-        return _Found(lloyd(self._rows, both, 1, 0).runs.best(), on_all_rows=False)
+        return _Found(self._trial(self._rows).run(both).best(), on_all_rows=True)
 
     def covering_sample(self, size: int) -> Rows:
         """A sample that has the tiny classes too."""
         return draw_sample(self._rows, self._k, size, self._rng)
 
-    def _on_samples(self, draw: Callable[[int], Rows], given: list[Host]) -> _Found:
+    def _even_sample(self, size: int) -> Rows:
+        return even_sample(self._rows, size, self._rng)
+
+    def _on_samples(self, draw: Callable[[int], Rows], size: int, given: list[Host]) -> _Found:
+        """The `given` starts, each (B, 1, K, J), compete with new ones."""
         rng, rounds = self._rng, self._effort.rounds
-        trial = self._trial(draw(self.size))
+        trial = self._trial(draw(size))
         seeds = restarts.first_starts(trial.sample, self._k, rng)
         runs = trial.run(np.concatenate([*given, seeds], axis=1))
-        if (
-            trial.sample.n_rows < min(self._most, self._rows.n_rows)
-            and trial.close_calls(runs).any()
-        ):
+        if trial.sample.n_rows < self._larger_size and trial.close_calls(runs).any():
             # Mend the coarse faults while that is cheap, and leave the close calls to more rows.
             best = trial.improve(runs, min(rounds - 1, _ROUNDS_ON_SMALL), rng)
-            trial = self._trial(draw(min(_LARGER_SAMPLE * self.size, self._most)))
+            trial = self._trial(draw(self._larger_size))
             others = runs.means[:, 1 + len(given) :]
             runs = trial.run(np.concatenate([*given, best.means, others], axis=1))
         return _Found(trial.improve(runs, rounds, rng), trial.sample.n_rows == self._rows.n_rows)

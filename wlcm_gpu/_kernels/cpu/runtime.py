@@ -120,10 +120,11 @@ def run(kernel: Any, n_tasks: int, *args: Any) -> None:
     """Call `kernel(counter, *args)` on each thread, until the tasks are done."""
     counter = np.zeros(1, np.int64)
     n_threads = min(n_tasks, thread_limit(), _numba_limit()) if n_tasks > 1 else 1
-    pool = _pool(os.getpid())
+    helpers = []
     if n_threads > 1:
+        pool = _pool(os.getpid())
         pool.keep_off_this_core()
-    helpers = [pool.submit(kernel, counter, *args) for _ in range(n_threads - 1)]
+        helpers = [pool.submit(kernel, counter, *args) for _ in range(n_threads - 1)]
     try:
         kernel(counter, *args)
     finally:
