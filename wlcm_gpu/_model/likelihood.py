@@ -147,6 +147,15 @@ class Likelihood:
         shares = _as_shares(np.maximum(shares, parameters.shares / 2))
         return Parameters(self.family.overshoot(parameters.items, step), shares)
 
+    def moved(self, parameters: Parameters, origin: Parameters, goal: Parameters) -> Parameters:
+        """The parameters, changed as from `origin` to `goal`, but at most halfway to any edge."""
+        items = self.family.overshoot(parameters.items, goal.items.means - origin.items.means)
+        old, new = origin.items.variances, goal.items.variances
+        if not (items.variances is None or old is None or new is None):
+            items = items._replace(variances=items.variances * np.where(old > 0, new / old, 1))
+        shares = np.maximum(parameters.shares + goal.shares - origin.shares, parameters.shares / 2)
+        return Parameters(items, _as_shares(shares))
+
     def evidence(self, totals: Host, answers: Host) -> Evidence:
         """The sums of an E-step, as a family takes them."""
         return Evidence(totals, answers[..., None, :], self._squares, self.rows.frame)

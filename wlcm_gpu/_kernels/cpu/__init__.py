@@ -27,6 +27,7 @@ TWINS = [
         takes=dense_twins.planes_by_labels,
     ),
     _dense(cells.extremes, dense_twins.extremes, gaps=True),
+    _dense(cells.any_gap, dense_twins.any_gap),
     _filled(products.gram, dense_twins.gram),
     _filled(products.gram_product, dense_twins.gram_product),
     _dense(burst.burst, dense_twins.burst, most_items=narrow.MOST_ITEMS),

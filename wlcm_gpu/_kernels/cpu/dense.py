@@ -129,10 +129,10 @@ def _load(
     call_loader(source.loader, load)
     if inputs.fills.size:
         for r in range(count):
-            row, fill = scratch.tile[r], inputs.fills[b, max(0, inputs.classes[b, 0, start + r])]
-            for j in range(len(fill)):
-                value, other = row[j], fill[j]
-                row[j] = value if value == value else other
+            fill = address(inputs.fills[b, max(0, inputs.classes[b, 0, start + r])])
+            simd.fill_row(
+                scratch.tile.dtype.type(0), (tile + r * stride, fill, stride // VECTOR_BYTES)
+            )
     return Lines(tile, stride, count)
 
 
@@ -287,22 +287,11 @@ def class_sums(tile: Tile, inputs: Inputs, outputs: Outputs, scratch: Scratch) -
 
 @_sweep_of
 def extremes(tile: Tile, inputs: Inputs, outputs: Outputs, scratch: Scratch) -> None:
-    """Each part has four lines of values: the fields of `Extremes`, and a count of NaN."""
+    """Each part has four lines of values: the fields of `Extremes`, and 1 for a NaN."""
     found = outputs.values[tile.problem, 4 * tile.part :]
-    minus_low, high, fraction, gaps = found[0], found[1], found[2], found[3]
-    for r in range(tile.rows.height):
-        row = scratch.tile[r]
-        for j in range(len(high) if scratch.weights[r] > 0 else 0):
-            value, off = row[j], abs(row[j] - np.rint(row[j]))
-            minus_low[j], high[j] = _greater(-value, minus_low[j]), _greater(value, high[j])
-            fraction[j] = _greater(off, fraction[j])
-            gaps[j] += value != value
-
-
-@inline
-def _greater(value: Any, so_far: Any) -> Any:
-    """Never the value if that is NaN."""
-    return value if value > so_far else so_far
+    (rows, stride, count), weights = tile.rows, scratch.weights
+    lines = (address(found), found.strides[0], rows, stride, address(weights))
+    simd.extremes(weights.dtype.type(0), (*lines, count, stride // VECTOR_BYTES))
 
 
 @_sweep_of

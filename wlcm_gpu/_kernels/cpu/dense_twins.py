@@ -12,7 +12,7 @@ from ..burst import Burst
 from ..features import Value
 from ..operand import Filled, widen
 from ..products import GramProduct
-from ..results import PerRow, Total
+from ..results import Largest, PerRow, Total
 from . import dense, narrow, seeds
 from .emitter import ROWS, VECTOR_BYTES, WIDE
 from .loading import Answered, Plane, loader
@@ -248,6 +248,19 @@ def class_sums(block: Block, labels: Host | None = None, k: int = 1) -> classes.
 
 def extremes(block: Block) -> cells.Extremes:
     """The twin of `cells.extremes`. A NaN without leave shows as an infinite answer."""
+    minus_low, high, fraction, gaps = _greatest_by_item(block)
+    high = high if block.frame.gaps else np.where(gaps, np.inf, high)
+    return cells.Extremes(minus_low, high, fraction)
+
+
+def any_gap(block: Block) -> Largest:
+    """The twin of `cells.any_gap`."""
+    *_, gaps = _greatest_by_item(block._replace(weights=None))
+    return Largest(gaps.max())
+
+
+def _greatest_by_item(block: Block) -> Host:
+    """The four lines of `simd.extremes`, for the stored values."""
     dtype, n_items = compute_dtype(cast(Host, block.values).dtype.name), block.values.shape[2]
     task = _Task(np.empty((1, 0, 1, n_items), dtype))
     layout = _Layout(
@@ -258,10 +271,7 @@ def extremes(block: Block) -> cells.Extremes:
     found[:, :, 3] = 0
     outputs = layout.outputs._replace(values=found.reshape(problems, 4 * parts, -1))
     run(dense.extremes, layout.n_tasks, layout.source, layout.inputs, outputs, _LEAST_HEIGHT, 0)
-    minus_low, high, fraction, gaps = found.max(axis=(0, 1))[:, :n_items]
-    return cells.Extremes(
-        minus_low, high if block.frame.gaps else np.where(gaps, np.inf, high), fraction
-    )
+    return found.max(axis=(0, 1))[:, :n_items]
 
 
 def burst(block: Block, centers: Host, momenta: tuple[float, ...]) -> Burst:

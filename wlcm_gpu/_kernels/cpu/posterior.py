@@ -5,13 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from .runtime import inline, reducing
+from .runtime import contracting, inline, reducing
 from .tiles import nearest
 
 _NEGLIGIBLE = -700.0  # a lower score would make a subnormal number, on which arithmetic crawls
 _ROUNDER = 1.5 * 2**52  # adding this leaves a number's nearest integer in the lowest bits
 _LN2_HIGH, _LN2_LOW = 0.6931471803691238, 1.9082149292705877e-10  # n times the first is exact
 _TAYLOR = tuple(1 / math.factorial(i) for i in range(13, -1, -1))
+_ATANH = tuple(2 / i for i in range(21, 0, -2))
+_ROOT_HALF = int(np.float64(0.5**0.5).view(np.int64))
 
 
 @reducing
@@ -22,7 +24,7 @@ def _dot(left: Any, right: Any, height: int) -> float:
     return total
 
 
-@inline
+@contracting
 def _exponentials(scores: Any, offset: float, height: int, spare: Any) -> None:
     """One class's odds against each row's best, as 2^n exp(rest): `math.exp` does not vectorise."""
     least, totals, means = spare[0], spare[1], spare[2]
@@ -37,6 +39,17 @@ def _exponentials(scores: Any, offset: float, height: int, spare: Any) -> None:
         scores[r] = odds = 0.0 if score < _NEGLIGIBLE else series * power
         totals[r] += odds
         means[r] += odds * score
+
+
+@contracting
+def _log(value: float) -> float:
+    """As n log 2 + 2 atanh(rest), for a value of at least 1: `math.log` does not vectorise."""
+    n = (np.float64(value).view(np.int64) - _ROOT_HALF) >> 52
+    near_one = value * np.int64((1023 - n) << 52).view(np.float64)
+    rest, series = (near_one - 1) / (near_one + 1), 0.0
+    for i in range(len(_ATANH)):
+        series = series * (rest * rest) + _ATANH[i]
+    return np.int32(n) * math.log(2) + rest * series
 
 
 @inline
@@ -56,17 +69,15 @@ def normalise(
         totals[r] = means[r] = 0
     for c in range(k):
         _exponentials(scores[c], offsets[c], height, spare)
-    likelihood = entropy = 0.0
-    for r in range(height):
-        share = 1 / totals[r]
-        if weights[r] > 0:
-            logarithm = math.log(totals[r])
-            likelihood += weights[r] * (logarithm - least[r])
-            entropy += weights[r] * (logarithm - means[r] * share)
-            tallies[1, np.uint32(labels[r])] += weights[r]
+    for r in range(height):  # the lines become log-likelihoods, entropies and 1 / totals
+        logarithm, share, counts = _log(totals[r]), 1 / totals[r], weights[r] > 0
+        likelihood, entropy = logarithm - least[r], logarithm - means[r] * share
+        least[r], means[r] = likelihood if counts else 0.0, entropy if counts else 0.0
         totals[r] = share
-    tallies[0, k] += likelihood
-    tallies[1, k] += entropy
+    tallies[0, k] += _dot(weights, least, height)
+    tallies[1, k] += _dot(weights, means, height)
+    for r in range(height):
+        tallies[1, np.uint32(labels[r])] += weights[r]
     for c in range(k):
         line = scores[c]
         for r in range(height):

@@ -51,6 +51,11 @@ def inline(function: Callable[..., Any]) -> Any:
     return numba.njit(_nrt=False, **_HELPER)(function)
 
 
+def contracting(function: Callable[..., Any]) -> Any:
+    """An `inline` whose products and sums may be fused, as a polynomial's should."""
+    return numba.njit(_nrt=False, fastmath={"contract"}, **_HELPER)(function)
+
+
 def reducing(function: Callable[..., Any]) -> Any:
     """An `inline` whose sums may be taken in any order, which lets them be vectorised."""
     return numba.njit(_nrt=False, fastmath={"reassoc", "contract"}, **_HELPER)(function)

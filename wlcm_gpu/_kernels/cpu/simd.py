@@ -102,3 +102,40 @@ def add_row(e: Emitter, factor: Any, out: Any, x: Any, depth: Any) -> None:
     with cgutils.for_range(e.b, depth) as loop:
         target, source = (e.at(a, (loop.index, VECTOR_BYTES)) for a in (out, x))
         e.store(e.fma(e.splat(factor), e.load(source), e.load(target)), target)
+
+
+@inlined
+def fill_row(e: Emitter, _: Any, x: Any, fill: Any, depth: Any) -> None:
+    """Each NaN of x becomes the value of `fill` in its place, over `depth` vectors."""
+    with cgutils.for_range(e.b, depth) as loop:
+        target, source = (e.at(a, (loop.index, VECTOR_BYTES)) for a in (x, fill))
+        value = e.load(target)
+        e.store(e.b.select(e.b.fcmp_ordered("==", value, value), value, e.load(source)), target)
+
+
+@inlined
+def extremes(e: Emitter, _: Any, *args: Any) -> None:
+    """Raise four lines of `out` by the rows with weight, whose length is `depth` vectors.
+
+    The lines are the greatest of minus a value, of a value, of its distance from a whole number,
+    and of 1 for a NaN.
+    """
+    out, out_stride, x, stride, weights, height, depth = args
+    b, suffix = e.b, f"v{e.lanes}f{8 * e.itemsize}"
+    with cgutils.for_range(b, depth) as column:
+        along = (column.index, VECTOR_BYTES)
+        places = [e.at(out, (line, out_stride), along) for line in range(4)]
+        greatest = [e.register(e.load(place)) for place in places]
+        with cgutils.for_range(b, height) as row:
+            weight = e.load(e.at(weights, (row.index, e.itemsize)), e.real)
+            with b.if_then(b.fcmp_ordered(">", weight, e.real(0)), likely=True):
+                value = e.load(e.at(x, (row.index, stride), along))
+                off = b.fsub(value, e.call(f"llvm.rint.{suffix}", e.vector, value))
+                off = e.call(f"llvm.fabs.{suffix}", e.vector, off)
+                is_gap = b.fcmp_unordered("!=", value, value)
+                gap = b.select(is_gap, e.splat(e.real(1)), e.vector(None))
+                for register, new in zip(greatest, (b.fneg(value), value, off, gap), strict=True):
+                    old = b.load(register)  # a NaN is never the greater
+                    b.store(b.select(b.fcmp_ordered(">", new, old), new, old), register)
+        for register, place in zip(greatest, places, strict=True):
+            e.store(b.load(register), place)

@@ -107,9 +107,7 @@ def lca(
             families = wish.families(answers, job.rows, all_candidates)
             subset = subset_of(answers.rows, k, job.rng)
         search = Search(subset.rows, families, k, job.rng, random_starts=random_starts)
-        optimum = search.best(k, limits)
-        if optimum.collapsed and search.drop_family():
-            optimum = search.best(k, limits)
+        optimum = search.soundest(k, limits)
         found, start = on_all_rows(optimum, answers, subset, limits, job.rng)
         return as_refined_fit(job, found, "lca", wish.name_of(found.model.family), job.items, start)
 

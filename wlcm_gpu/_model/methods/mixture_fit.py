@@ -20,6 +20,7 @@ from ..job import Job
 from ..job.results import Settings
 from ..job.weights import warn_of_population_weights
 from ..likelihood import Criteria, Likelihood, Moments, Parameters
+from ..lookahead import Lookahead
 from ..mixture import Mixture
 from .base import Refit
 
@@ -55,7 +56,7 @@ class Finished(NamedTuple):
 
 def finish(model: Likelihood, start: Parameters, limits: Limits, constant: float) -> Finished:
     """Climb from one start. `constant` is the family's for these answers."""
-    climb, history, labels = em(model, start, limits, label=True)
+    climb, history, labels = em(Lookahead(model), start, limits, label=True)
     moments = climb.moments
     criteria = model.criteria(moments, climb.log_likelihood.item(), constant)
     order = size_order(labels, moments.won[:, 0])
@@ -72,6 +73,13 @@ def finish(model: Likelihood, start: Parameters, limits: Limits, constant: float
     )
 
 
+def warn_unless_converged(converged: bool, iterations: int) -> None:
+    """For the last climb of a fit."""
+    if not converged:
+        message = f"EM did not converge in max_iter={iterations} iterations; raise max_iter."
+        warn(message, ConvergenceWarning)
+
+
 def as_refined_fit(
     job: Job[Settings],
     found: Finished,
@@ -82,11 +90,7 @@ def as_refined_fit(
 ) -> RefinedFit:
     """The public record, after any warnings. `family` is the name to report."""
     model, criteria, k = found.model, found.criteria, found.sizes.shape[1]
-    if not found.converged:
-        message = (
-            f"EM did not converge in max_iter={len(found.history)} iterations; raise max_iter."
-        )
-        warn(message, ConvergenceWarning)
+    warn_unless_converged(found.converged, len(found.history))
     if not found.sizes.all():
         warn("A class is nobody's most probable one; the data may support fewer classes.")
     if found.collapsed:

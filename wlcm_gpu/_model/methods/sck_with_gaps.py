@@ -26,6 +26,7 @@ _OF_VARIATION, _OF_ERROR = 1e-4, 0.02
 
 # A large R is settled on a sample first.
 _SAMPLE, _SAMPLE_PER_CLASS, _SAMPLE_PER_ITEM = 8192, 256, 16
+_PART = 15  # rows, of which the next stage has one
 _ALIKE = 0.95  # the least cosine between the sample's singular vectors and those of all rows
 
 
@@ -70,7 +71,14 @@ def _by_way_of_a_sample(
         rough = _from_scratch(sample, k, rng, effort)
     except TooFewRowsError:
         return None
-    first = _nearest(rows, rough.found.means, rough.spectrum.projection)
+    means, projection = rough.found.means, rough.spectrum.projection
+    plain = lloyd(sample, means[:, None], 1, 0).runs
+    if _is_slight(plain, plain.means[:, 0] - means).all():
+        first = _nearest(rows, means)  # plain distances will do, and are far cheaper
+    else:  # the classes overlap, and their boundaries creep: let them do so on a part of the rows
+        part = rows.thin(_PART)
+        closer = _settle(part, _nearest(part, means, projection), rng, effort)
+        first = _nearest(rows, closer.found.means, closer.spectrum.projection)
     settled = _settle(rows, first, rng, effort, first_steps=1)
     cosines = np.linalg.svdvals(rough.spectrum.vectors @ settled.spectrum.vectors.mT)
     return settled if cosines.min() >= _ALIKE else None
@@ -122,10 +130,15 @@ def _settle(
 
 def _has_settled(run: Runs, before: Host, projection: Host, n_steps: int) -> Host:
     sizes, steps = run.sizes[:, 0], (run.means[:, 0] - before) * (_STEPS_PER_SVD / n_steps)
-
-    def moved(steps: Host) -> Host:
-        return np.vecdot(sizes, np.vecdot(steps, steps))
-
     squared_error = sizes.shape[1] * run.objective[:, 0] / sizes.sum(axis=1)
-    barely = moved(steps) <= _OF_VARIATION * run.explained()[:, 0] + 1e-30
-    return barely | (moved(steps @ projection.mT) <= _OF_ERROR * squared_error)
+    within_error = _moved(run, steps @ projection.mT) <= _OF_ERROR * squared_error
+    return _is_slight(run, steps) | within_error
+
+
+def _is_slight(run: Runs, steps: Host) -> Host:
+    """(B,): whether these moves of the means are nothing beside the variation between them."""
+    return _moved(run, steps) <= _OF_VARIATION * run.explained()[:, 0] + 1e-30
+
+
+def _moved(run: Runs, steps: Host) -> Host:
+    return np.vecdot(run.sizes[:, 0], np.vecdot(steps, steps))

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..._core.arrays import Host, UserArray
 from ..._core.checks import check_count
-from ..._core.errors import ConvergenceWarning, InputError, InputTypeError, listing, warn
+from ..._core.errors import InputError, InputTypeError, listing
 from ..._core.place import is_array, to_host
 from ..._core.rows import Rows
 from ..._kernels import gaps as gap_kernels
@@ -29,7 +29,7 @@ from ..search.optimum import Search
 from ..search.subset import FEW_ITEMS
 from ..storage import Record
 from .base import check_classes
-from .mixture_fit import check_limits, check_varied
+from .mixture_fit import check_limits, check_varied, warn_unless_converged
 from .partition import Starts
 
 _SAMPLE, _SAMPLE_PER_CLASS = 4096, 128  # subjects on whom the starts are compared
@@ -212,10 +212,9 @@ def _search(
     if len(chosen) > 2 * size:
         chosen = np.sort(rng.choice(chosen, size, replace=False))
     sample = rows.take((len(weights) * np.arange(request.n_waves)[:, None] + chosen).reshape(1, -1))
-    search = Search(sample, families, k, rng, random_starts=0)
-    optimum = search.best(k, Limits(_STEPS_TO_CHOOSE))
-    if optimum.collapsed and search.drop_family():
-        optimum = search.best(k, Limits(_STEPS_TO_CHOOSE))
+    optimum = Search(sample, families, k, rng, random_starts=0).soundest(
+        k, Limits(_STEPS_TO_CHOOSE)
+    )
 
     model, starts, count = optimum.model, optimum.parameters, request.random_starts
     if count is None:
@@ -237,9 +236,8 @@ def _finished(
 ) -> Transitions:
     with job.rows.monitor.stage("em"):
         climb, history, _ = em(panel, start, job.settings.limits)
-    if not climb.converged.all():
-        message = f"EM did not converge in max_iter={len(history)} iterations; raise max_iter."
-        warn(message, ConvergenceWarning)
+    converged = bool(climb.converged.all())
+    warn_unless_converged(converged, len(history))
     warn_of_population_weights(job)
     chain = climb.parameters.by_first_share()
     last, posterior = panel.expect(chain, label=True)
@@ -251,7 +249,7 @@ def _finished(
 
     theta = likelihood.rows.frame.decode(likelihood.family.expected(chain.items)[:, 0])
     unanswered = moments.answers[:, 0] < criteria.n_subjects / job.rows.n_rows / 2
-    objective, converged = np.array([-criteria.log_likelihood]), bool(climb.converged.all())
+    objective = np.array([-criteria.log_likelihood])
     outcome = Outcome("em", len(history), converged, objective, panel.rows.frame.dtype)
     labels = posterior.scan(markov.likeliest).rows.on_host()[..., 0].T
     return Transitions(

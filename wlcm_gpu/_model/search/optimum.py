@@ -111,6 +111,11 @@ class Search:
                 finalists = field.top(1)
             return finalists.climbed(limits, smoothed=False).best()
 
+    def soundest(self, k: int, limits: Limits) -> Optimum:
+        """The best mixture, in the next best family if a variance collapses in the first."""
+        optimum = self.best(k, limits)
+        return self.best(k, limits) if optimum.collapsed and self.drop_family() else optimum
+
     def drop_family(self) -> bool:
         """Go back on the settled family, if there is another."""
         others, self._runners_up = self._runners_up, []

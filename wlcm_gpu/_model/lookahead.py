@@ -1,0 +1,62 @@
+"""Spare a slow climb on many rows most of its passes, by looking ahead on a sample."""
+
+import numpy as np
+
+from .._core.arrays import Host
+from .._core.rows import Rows
+from .._solvers.em import Evaluation
+from .likelihood import Likelihood, Moments, Parameters
+
+# Set with benchmarks.tuning --method refine.
+_STRIDE = 32
+_LEAST_ROWS, _MOST_VALUES = 2048, 2**23  # of the sample
+_STEPS, _MOMENTUM = 16, 0.8
+_SLOW = 1  # overshoots: a climb that needs no more is left alone
+_MOST_SPOILED = 2  # a sample that misleads this often is given up
+
+
+class Lookahead:
+    """A model for `em` with one start, whose overshoot is many steps on a sample of the rows.
+
+    Each of those is corrected by how a step on all rows differed from the sample's own, from the
+    same place. So they head for the optimum of all rows, not for the sample's. `em` judges the
+    result on all rows, as it does any overshoot.
+    """
+
+    def __init__(self, whole: Likelihood) -> None:
+        self._whole, self.rows = whole, whole.rows
+        self._stride = max(_STRIDE, whole.rows.n_stored // _MOST_VALUES) | 1
+        self._overshoots = self._spoiled = 0
+        self._log_likelihood = -np.inf
+
+    def expect(self, parameters: Parameters, label: bool) -> tuple[Evaluation[Moments], Rows]:
+        """The E-step on all rows."""
+        found, labels = self._whole.expect(parameters, label)
+        if (found.log_likelihood + found.rounding).item() < self._log_likelihood:
+            self._spoiled += 1
+        else:
+            self._evaluated, self._log_likelihood = parameters, found.log_likelihood.item()
+        return found, labels
+
+    def maximise(self, moments: Moments) -> Parameters:
+        """The M-step."""
+        return self._whole.maximise(moments)
+
+    def overshoot(self, parameters: Parameters, earlier: Parameters, momentum: Host) -> Parameters:
+        """Go on from `parameters`, which are one step past those that were last evaluated."""
+        self._overshoots += 1
+        few_rows = self.rows.n_rows // self._stride < _LEAST_ROWS
+        if few_rows or self._overshoots <= _SLOW or self._spoiled >= _MOST_SPOILED:
+            return self._whole.overshoot(parameters, earlier, momentum)
+        # Each time other rows, so that no sample's bias is met twice.
+        indices = np.arange(self._overshoots % self._stride, self.rows.n_rows, self._stride)
+        sample = Likelihood(self.rows.take(indices[None]), self._whole.family).smoothed()
+
+        def step(start: Parameters) -> Parameters:
+            return sample.maximise(sample.expect(start, label=False)[0].moments)
+
+        uncorrected, before, now = step(self._evaluated), self._evaluated, parameters
+        for _ in range(_STEPS):
+            ahead = sample.overshoot(now, before, np.full_like(momentum, _MOMENTUM))
+            before, now = now, sample.moved(step(ahead), uncorrected, parameters)
+        return now
