@@ -4,6 +4,7 @@ A table without such a battery, of counts or of measurements in unlike units, ke
 """
 
 import collections
+import functools
 import re
 from collections.abc import Mapping
 from typing import NamedTuple
@@ -82,38 +83,79 @@ def not_questions(columns: Mapping[str, Host], labels: Mapping[str, str]) -> dic
         return {}
     step = max(1, sum(map(len, columns.values())) // _JUDGED_CELLS)
     sample = {name: column[::step].astype(float) for name, column in columns.items()}
-    spans = {name: _Span.of(column) for name, column in sample.items()}
-    named = {name: kind for name in columns if (kind := _kind(name, labels.get(name, "")))}
-    suspects = {n for n, kind in named.items() if kind == BACKGROUND or not spans[n].is_rating}
-    battery = [name for name in columns if spans[name].is_rating and name not in suspects]
-    others = [name for name in columns if not spans[name].is_rating and name not in suspects]
-    found = dict.fromkeys(_sum_of_the_rest(sample), TOTAL)
-    # Counts start at 0 and thin out by degrees, where ratings stop at the end of their scale.
-    ends_of_counts = {
-        span.high for span in spans.values() if span.whole and span.low == 0 and span.high <= _FAR
-    }
-    if len(battery) < max(_LEAST_BATTERY, 2 * len(others)) or len(ends_of_counts) >= _MANY_ENDS:
-        return found
+    totals = dict.fromkeys(_sum_of_the_rest(sample), TOTAL)
+    survey = _Survey(sample, labels)
+    if not survey.has_battery():
+        return totals
+    reasons = {name: why for name in columns if (why := survey.reason(name, columns[name]))}
+    return dict.fromkeys(survey.off_scale(), OFF_SCALE) | totals | reasons
 
-    scale = _Span(min(spans[n].low for n in battery), max(spans[n].high for n in battery), True)
-    usual, count = collections.Counter(spans[name][:2] for name in battery).most_common(1)[0]
-    for position, name in enumerate(columns):
-        if (
-            name in suspects
-            and not _is_a_topic(name, position, list(columns), battery, spans, usual)
-        ) or (named.get(name) in (WEIGHT, TOTAL) and _exceeds(name, battery, spans)):
-            found[name] = named[name]
-        elif name in (battery[0], battery[-1]) and usual[1] > 1 and _is_constant(columns[name]):
-            found[name] = CONSTANT  # such as consent
-        elif name.endswith("_complete") and spans[name].within(_Span(0, 2, True)) and usual[1] != 1:
-            found[name] = BOOKKEEPING  # REDCap's state of a form
-    far = [
-        name for name in others if spans[name].high - spans[name].low > max(_FAR, 4 * scale.high)
-    ]
-    highs = collections.Counter(spans[name].high for name in battery)
-    if 2 * max(count, highs[scale.high]) > len(battery) and len(highs) <= 4:
-        found = dict.fromkeys(far, OFF_SCALE) | found
-    return found
+
+class _Survey:
+    """Columns by their look: a battery of ratings, those with a suspect name, and the others."""
+
+    def __init__(self, sample: Mapping[str, Host], labels: Mapping[str, str]) -> None:
+        self._positions = {name: position for position, name in enumerate(sample)}
+        self._spans = spans = {name: _Span.of(column) for name, column in sample.items()}
+        self._kinds = {name: kind for name in sample if (kind := _kind(name, labels.get(name, "")))}
+        self._suspects = {
+            name
+            for name, kind in self._kinds.items()
+            if kind == BACKGROUND or not spans[name].is_rating
+        }
+        unsuspected = [name for name in sample if name not in self._suspects]
+        self._battery = [name for name in unsuspected if spans[name].is_rating]
+        self._others = [name for name in unsuspected if not spans[name].is_rating]
+        self._scales = collections.Counter(spans[name] for name in self._battery)
+
+    def has_battery(self) -> bool:
+        """Whether most columns are ratings."""
+        # Counts start at 0 and thin out by degrees, where ratings stop at the end of their scale.
+        from_zero = (span for span in self._spans.values() if span.whole and span.low == 0)
+        ends_of_counts = {span.high for span in from_zero if span.high <= _FAR}
+        enough = len(self._battery) >= max(_LEAST_BATTERY, 2 * len(self._others))
+        return enough and len(ends_of_counts) < _MANY_ENDS
+
+    def reason(self, name: str, column: Host) -> str | None:
+        """Why its name or its place shows that this column is no question, if they do."""
+        kind, usual = self._kinds.get(name), self._usual
+        if name in self._suspects and not self._is_a_topic(name):
+            return kind
+        if kind in (WEIGHT, TOTAL) and self._exceeds_battery(name):
+            return kind
+        at_an_end = name in (self._battery[0], self._battery[-1])
+        if at_an_end and usual.high > 1 and _is_constant(column):
+            return CONSTANT  # such as consent
+        like_a_state = self._spans[name].within(_Span(0, 2, True)) and usual.high != 1
+        if name.endswith("_complete") and like_a_state:
+            return BOOKKEEPING  # REDCap's state of a form
+        return None
+
+    def off_scale(self) -> list[str]:
+        """Columns of a far larger range than the battery's, if that has mostly one scale."""
+        spans, highs = self._spans, collections.Counter(s.high for s in self._scales.elements())
+        alike = max(self._scales[self._usual], highs[max(highs)])
+        if 2 * alike <= len(self._battery) or len(highs) > 4:
+            return []
+        widest = max(_FAR, 4 * max(highs))
+        return [name for name in self._others if spans[name].high - spans[name].low > widest]
+
+    @functools.cached_property
+    def _usual(self) -> _Span:
+        return max(self._scales, key=self._scales.__getitem__)
+
+    def _exceeds_battery(self, name: str) -> bool:
+        """Whether it runs higher than all the others, as a sum of yes/no answers does."""
+        highs = (self._spans[other].high for other in self._battery if other != name)
+        return all(self._spans[name].high > high + 1 for high in highs)
+
+    def _is_a_topic(self, name: str) -> bool:
+        """Whether a column such as "education" stands among the questions, and on their scale."""
+        first, here, last = (
+            self._positions[n] for n in (self._battery[0], name, self._battery[-1])
+        )
+        like_a_question = first < here < last and self._spans[name] == self._usual
+        return like_a_question and not _SURELY_BACKGROUND.fullmatch(_words(name))
 
 
 def _kind(name: str, label: str) -> str | None:
@@ -123,26 +165,6 @@ def _kind(name: str, label: str) -> str | None:
 
 def _is_constant(column: Host) -> bool:
     return len(column) >= _MANY_ROWS and bool((column == column[0]).all())
-
-
-def _exceeds(name: str, battery: list[str], spans: Mapping[str, _Span]) -> bool:
-    """Whether it runs higher than all the others, as a sum of yes/no answers does."""
-    return all(spans[name].high > spans[other].high + 1 for other in battery if other != name)
-
-
-def _is_a_topic(
-    name: str,
-    position: int,
-    names: list[str],
-    battery: list[str],
-    spans: Mapping[str, _Span],
-    usual: tuple[float, ...],
-) -> bool:
-    """Whether a column such as "education" stands among the questions, and on their scale."""
-    inside = names.index(battery[0]) < position < names.index(battery[-1])
-    return (
-        inside and spans[name] == (*usual, True) and not _SURELY_BACKGROUND.fullmatch(_words(name))
-    )
 
 
 def _sum_of_the_rest(sample: Mapping[str, Host]) -> list[str]:

@@ -95,7 +95,7 @@ def class_scores(x: Cells, planes: list[Cells], natural: Array, offsets: Array) 
 
 
 def feature_sums(block: Block, x: Cells, planes: list[Cells], members: Array) -> Sums:
-    """For each row's share (B, S, K, n) in each class."""
+    """`sums_of_members`, for a block that is widened already."""
     xp, members = block.xp, weigh(block, members)
     problems, starts, k, n = members.shape
     members = x.unless_silent(xp.reshape(members, (problems, starts * k, n)))
@@ -110,11 +110,16 @@ def feature_sums(block: Block, x: Cells, planes: list[Cells], members: Array) ->
 
 def sums_by_class(block: Block, features: Features, classes: Array | None, k: int) -> FeatureSums:
     """For labels (B, n, S) as integers, probabilities (B, n, S x K), or None for one class."""
-    x = widen(block)
     if classes is None:
         members = block.xp.ones_like(row_weights(block))[:, None, None, :]
     else:
         members = members_of(block, classes, k)
+    return sums_of_members(block, features, members)
+
+
+def sums_of_members(block: Block, features: Features, members: Array) -> FeatureSums:
+    """For each row's share (B, S, K, n) in each class."""
+    x = widen(block)
     sums = feature_sums(block, x, [x.apply(f) for f in features], members)
     return FeatureSums(sums.totals, sums.sizes, sums.answers)
 

@@ -11,7 +11,7 @@ from .._core.arrays import Array, Host
 from .._core.block import Block
 from .._core.results import Result, Summed
 from .arithmetic import nearest, one_hot, row_weights, weigh
-from .mixture import Features, FeatureSums, class_scores, feature_sums
+from .mixture import Features, FeatureSums, class_scores, sums_of_members
 from .operand import widen
 from .results import Total
 
@@ -166,11 +166,6 @@ def _averaged(block: Block, posterior: Array, values: Array) -> tuple[Array, Arr
 # The first step. These take a block of the responses.
 
 
-def _sums(block: Block, features: Features, members: Array) -> FeatureSums:
-    x = widen(block)
-    return FeatureSums(*feature_sums(block, x, [x.apply(f) for f in features], members))
-
-
 def _scores(block: Block, features: Features, natural: Array, offsets: Array, logs: Array) -> Array:
     x = widen(block)
     return class_scores(x, [x.apply(f) for f in features], natural, offsets) + logs[..., None]
@@ -180,7 +175,7 @@ def dependence(
     block: Block, features: Features, terms: TermsOf, posterior: Array, data: Array
 ) -> FeatureSums:
     """The equations' derivatives in the mixture's natural parameters, with q in the place of S."""
-    return _sums(block, features, terms(block, posterior.mT, block.real(data).mT).slopes)
+    return sums_of_members(block, features, terms(block, posterior.mT, block.real(data).mT).slopes)
 
 
 def missing_information(
@@ -188,7 +183,7 @@ def missing_information(
 ) -> FeatureSums:
     """How the E-step's sums move as the natural parameters move in q directions."""
     scores = _scores(block, features, natural, offsets, logs)
-    return _sums(block, features, _averaged(block, posterior.mT, scores)[1])
+    return sums_of_members(block, features, _averaged(block, posterior.mT, scores)[1])
 
 
 def spread(

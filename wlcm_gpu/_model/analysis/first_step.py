@@ -18,6 +18,7 @@ from ..._core.rows import Rows
 from ..._kernels import mixture, structural
 from ..._kernels.features import Square
 from ..._solvers.conditioning import checked
+from ..._solvers.conjugate import conjugate_gradients
 from ..fit import RefinedFit, require_weights
 from ..gaps import without_silent_rows
 from ..job import Job, Options, value_range
@@ -25,9 +26,6 @@ from ..likelihood import Likelihood, Moments
 
 # The least singular value of the chances of each label in each class. Errors grow by its inverse.
 _BLURRED, _TOO_BLURRED = 0.2, 0.05
-_MOST_STEPS = 200  # of conjugate gradients
-_DAMPING = 2e-4  # of the complete information: a parameter at the edge of its range has no other
-_MATERIAL = 1e-3  # of the first residual: less than this may stay unsolved without a warning
 _STEP = 1e-6  # of the M-step's central differences
 
 
@@ -174,28 +172,9 @@ class FirstStep:
             args = self._features, posterior, natural, offsets, logs
             return self._flat(rows.scan(structural.missing_information, *args, width=width))
 
-        # `source` is always what the M-step's derivative turns into `direction`.
-        found, residual, source = np.zeros_like(needs), needs, needs
-        direction = through_m_step(needs)
-        left = np.vecdot(needs, direction)
-        enough = max(1e-8, 100 * rows.frame.eps) * np.abs(left) + 1e-12 * np.abs(left).max()
-        going, material, flat = left > enough, _MATERIAL * left, False
-        for _ in range(_MOST_STEPS):
-            if not going.any():
-                break
-            image = (1 + _DAMPING) * source - through_e_step(direction)
-            curvature = np.vecdot(direction, image)
-            curved = curvature > _DAMPING / 2 * np.vecdot(direction, source)
-            flat |= bool((going & ~curved & (left > material)).any())
-            going = going & curved
-            length = np.where(going, left / curvature, 0)[:, None]
-            found, residual = found + length * direction, residual - length * image
-            turned, before = through_m_step(residual), left
-            left = np.vecdot(residual, turned)
-            going = going & (left > enough)
-            kept = np.where(going, left / before, 0)[:, None]
-            direction, source = turned + kept * direction, residual + kept * source
-        if flat or going.any():
+        tol = max(1e-8, 100 * rows.frame.eps)
+        found, solved = conjugate_gradients(through_m_step, through_e_step, needs, tol)
+        if not solved:
             warn(
                 "The fit is not at a sharp maximum of its likelihood, so the standard errors may "
                 "be too small. Let it converge on these responses, or fit fewer classes."
