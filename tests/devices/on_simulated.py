@@ -5,7 +5,8 @@ import pytest
 import torch
 
 import wlcm_gpu as wg
-from benchmarks import designs
+from benchmarks import designs, device
+from benchmarks.workloads import HEADLINE, Workload
 from tests.devices.simulated import DEVICE, simulate
 from tests.support import assert_same_fit, with_gaps
 from wlcm_gpu._core.backends.torch import TorchBackend
@@ -37,13 +38,12 @@ def test_the_device_has_its_edges():
 
 
 @pytest.mark.parametrize(
-    ("method", "most_launches", "most_syncs"), [(wg.sck, 300, 40), (wg.rmk, 1000, 35)]
+    ("method", "most_launches", "most_syncs"), [(wg.sck, 120, 25), (wg.rmk, 370, 25)]
 )
 def test_a_fit_stays_on_the_device(large, method, most_launches, most_syncs):
     responses = upload(large)
     with simulate() as ledger:
         fit = method(responses, 5, random_state=0)
-    print(method.__name__, ledger)
     assert fit.labels.device == fit.theta.device == DEVICE
     assert_same_fit(fit, method(large, 5, random_state=0), atol=1e-3)
     assert ledger.syncs.total() <= most_syncs
@@ -51,6 +51,24 @@ def test_a_fit_stays_on_the_device(large, method, most_launches, most_syncs):
     assert ledger.downloaded <= 0.05 * large.nbytes
     assert ledger.largest < large.nbytes  # a quarter of R in float32
     assert not ledger.nondeterministic
+
+
+@pytest.mark.parametrize(
+    ("workload", "sck", "rmk"),
+    [
+        (Workload("binomial", 200_000, 50, 5, 4, "int8"), (75, 17), (500, 17)),
+        (HEADLINE["batch"], (750, 45), (900, 56)),
+        (Workload("bernoulli", 8_000, 300, 8, 0.1, "float32"), (60, 42), (6400, 160)),
+        (Workload("poisson", 4_000, 400, 60, 3, "float32"), (1600, 45), (1600, 43)),
+    ],
+    ids=["tall", "batch", "faint", "many classes"],
+)
+def test_the_most_launches_and_synchronisations(workload, sck, rmk):
+    responses = workload.make()[0]
+    for method, (most_launches, most_syncs) in ((wg.sck, sck), (wg.rmk, rmk)):
+        counts = device.measure(method, responses, workload.n_clusters)
+        assert counts["launches"] <= most_launches
+        assert counts["syncs"] <= most_syncs
 
 
 @pytest.mark.parametrize("method", [wg.sck, wg.rmk, wg.lca])

@@ -1,6 +1,7 @@
 """Each Numba twin against its portable kernel."""
 
 import itertools
+import os
 
 import numpy as np
 import pytest
@@ -13,6 +14,7 @@ from tests.kernels.twins import CALLS, assert_agree, assert_twins, random_block
 from tests.support import python
 from wlcm_gpu._core.block import Frame
 from wlcm_gpu._core.place import as_csr
+from wlcm_gpu._core.threads import Helpers
 from wlcm_gpu._kernels import cells, classes, cpu, gaps, mixture, products, sampling
 from wlcm_gpu._kernels.arithmetic import weigh
 from wlcm_gpu._kernels.features import Indicator, Square, Value
@@ -136,6 +138,26 @@ def test_the_callers_thread_limit_is_kept(monkeypatch):
         assert wg.metrics.hamming_error(data.labels, wg.sck(data.responses, 3).labels) == 0
 
 
+@pytest.mark.skipif(not hasattr(os, "sched_getaffinity"), reason="needs Linux")
+def test_helpers_leave_one_core_to_the_caller_and_keep_to_its_limit():
+    allowed, pool = os.sched_getaffinity(0), Helpers(1, "test")
+
+    def cores_of_helper():
+        pool.keep_off_this_core()
+        return pool.submit(os.sched_getaffinity, 0).result()
+
+    try:
+        cores_of_helper()  # starts the thread
+        assert cores_of_helper() <= allowed
+        assert len(cores_of_helper()) == max(1, len(allowed) - 1)
+        assert os.sched_getaffinity(0) == allowed
+        os.sched_setaffinity(0, {min(allowed)})
+        assert cores_of_helper() == {min(allowed)}
+    finally:
+        os.sched_setaffinity(0, allowed)
+        pool.close()
+
+
 def test_with_the_narrowest_vectors():
     code = """
 from tests.kernels.twins import CALLS, assert_twins, random_block
@@ -157,6 +179,7 @@ def test_sums_and_extremes(shape, plain, holes):
     block = with_holes(block) if holes else block
     labels = np.random.default_rng(0).integers(-1, 3, (*shape[:2], 2))
     assert_agree(cpu.TWINS, cells.extremes, block._replace(values=block.values / 4))
+    assert_agree(cpu.TWINS, cells.any_gap, block)
     assert_agree(cpu.TWINS, mixture.sums_by_class, block, (Square(), Indicator(3)), labels, 3)
     assert_agree(cpu.TWINS, mixture.sums_by_class, block, (Value(),), None, 1)
 

@@ -16,6 +16,8 @@ CALLS = [
     (project, (19,)),
     (gram_product, (2,), False),
     (gram_product, (7,), True),
+    (gram_product, (5,), False),
+    (gram_product, (9,), False),
     (gram_product, (22,), True),
     (assign, (1, 1), None, None, None),
     (assign, (3, 5), "labels", None, None),

@@ -102,6 +102,19 @@ def test_an_item_that_one_class_was_never_asked(method, branched):
         assert "nan" not in repr(found)
 
 
+def test_a_large_survey_with_overlapping_classes_and_one_gap_is_fitted_as_if_complete():
+    rng = np.random.default_rng(0)
+    means = 3 + rng.normal(size=(3, 15)) * 0.5
+    complete = means[rng.integers(3, size=300_000)] + rng.normal(size=(300_000, 15))
+    responses = complete.copy()
+    responses[7, 3] = np.nan
+    fit = wg.sck(responses, 3, nan_policy="omit", random_state=0)
+    expected = wg.sck(complete, 3, random_state=0)
+    assert wg.metrics.hamming_error(expected.labels, fit.labels) < 0.005
+    assert fit.info.objective == pytest.approx(expected.info.objective, rel=1e-4)
+    assert fit.info.passes < 10
+
+
 @pytest.mark.parametrize("rare", [0, 12])
 def test_a_large_survey_is_settled_on_a_sample_unless_that_lacks_a_class(rare):
     rng = np.random.default_rng(0)

@@ -11,6 +11,7 @@ from tests.support import assert_same_classes, assert_same_fit, with_gaps
 from wlcm_gpu._core.place import to_host
 from wlcm_gpu._core.twins import by_operation
 from wlcm_gpu._kernels import cpu, mixture
+from wlcm_gpu._model import lookahead
 from wlcm_gpu._model.families.base import REGISTRY, Family, Natural, Subjects, Support
 from wlcm_gpu._model.likelihood import expect
 
@@ -271,3 +272,20 @@ def test_the_e_step_takes_a_prior_for_each_row(kernel):
     joint = log_densities("poisson", responses, fit.theta.clip(1e-10)) + priors[0]
     joint += np.log(fit.class_shares)
     np.testing.assert_allclose(found.kept.on_host()[0], special.softmax(joint, axis=1), atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("family", "variances"), [("poisson", "shared"), ("categorical", "shared"), ("normal", "class")]
+)
+def test_looking_ahead_on_a_sample_ends_at_the_same_optimum_sooner(family, variances, monkeypatch):
+    rng = np.random.default_rng(0)
+    means = rng.uniform(1.5, 2.5, (2, 8))[(rng.random(500_000) < 0.2).astype(int)]
+    responses = rng.normal(means, 1.5) if family == "normal" else rng.poisson(means).clip(max=5)
+    start = wg.sck(responses, 2, random_state=0)
+    quick = wg.refine(responses, start, family, variances=variances)
+    monkeypatch.setattr(lookahead, "_LEAST_ROWS", np.inf)
+    slow = wg.refine(responses, start, family, variances=variances)
+    assert quick.log_likelihood == pytest.approx(slow.log_likelihood, abs=0.01)
+    np.testing.assert_allclose(quick.theta, slow.theta, atol=0.005)
+    assert quick.info.iterations <= slow.info.iterations / 2
+    assert (np.diff(quick.history) >= -1e-6).all()

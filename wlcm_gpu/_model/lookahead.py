@@ -8,11 +8,10 @@ from .._solvers.em import Evaluation
 from .likelihood import Likelihood, Moments, Parameters
 
 # Set with benchmarks.tuning --method refine.
-_STRIDE = 32
-_LEAST_ROWS, _MOST_VALUES = 2048, 2**23  # of the sample
+_STRIDE, _LEAST_STRIDE = 32, 8  # rows for each that is in the sample
+_LEAST_ROWS, _MOST_VALUES = 8192, 2**23  # of the sample
 _STEPS, _MOMENTUM = 16, 0.8
 _SLOW = 1  # overshoots: a climb that needs no more is left alone
-_MOST_SPOILED = 2  # a sample that misleads this often is given up
 
 
 class Lookahead:
@@ -25,15 +24,17 @@ class Lookahead:
 
     def __init__(self, whole: Likelihood) -> None:
         self._whole, self.rows = whole, whole.rows
-        self._stride = max(_STRIDE, whole.rows.n_stored // _MOST_VALUES) | 1
-        self._overshoots = self._spoiled = 0
+        self._least_stride = max(_LEAST_STRIDE, whole.rows.n_stored // _MOST_VALUES)
+        self._stride = max(_STRIDE, self._least_stride) | 1
+        self._overshoots = self._streak = 0
         self._log_likelihood = -np.inf
 
     def expect(self, parameters: Parameters, label: bool) -> tuple[Evaluation[Moments], Rows]:
         """The E-step on all rows."""
         found, labels = self._whole.expect(parameters, label)
         if (found.log_likelihood + found.rounding).item() < self._log_likelihood:
-            self._spoiled += 1
+            self._streak = 0
+            self._stride = self._stride // 2 | 1  # it misled, so the next sample is larger
         else:
             self._evaluated, self._log_likelihood = parameters, found.log_likelihood.item()
         return found, labels
@@ -46,7 +47,7 @@ class Lookahead:
         """Go on from `parameters`, which are one step past those that were last evaluated."""
         self._overshoots += 1
         few_rows = self.rows.n_rows // self._stride < _LEAST_ROWS
-        if few_rows or self._overshoots <= _SLOW or self._spoiled >= _MOST_SPOILED:
+        if few_rows or self._overshoots <= _SLOW or self._stride < self._least_stride:
             return self._whole.overshoot(parameters, earlier, momentum)
         # Each time other rows, so that no sample's bias is met twice.
         indices = np.arange(self._overshoots % self._stride, self.rows.n_rows, self._stride)
@@ -55,8 +56,16 @@ class Lookahead:
         def step(start: Parameters) -> Parameters:
             return sample.maximise(sample.expect(start, label=False)[0].moments)
 
-        uncorrected, before, now = step(self._evaluated), self._evaluated, parameters
+        uncorrected, now, before = step(self._evaluated), parameters, self._evaluated
+        if self._streak:  # go on at the speed of the last look
+            before = sample.moved(now, *self._last_step)
         for _ in range(_STEPS):
-            ahead = sample.overshoot(now, before, np.full_like(momentum, _MOMENTUM))
+            inertia = np.full_like(momentum, max(_MOMENTUM, self._streak / (self._streak + 3)))
+            ahead = sample.overshoot(now, before, inertia)
             before, now = now, sample.moved(step(ahead), uncorrected, parameters)
+            onward = np.vdot(
+                now.items.means - ahead.items.means, now.items.means - before.items.means
+            )
+            self._streak = self._streak + 1 if onward > 0 else 0
+        self._last_step = now, before
         return now
