@@ -28,6 +28,8 @@ class Lookahead:
         self._stride = max(_STRIDE, self._least_stride) | 1
         self._overshoots = self._streak = 0
         self._log_likelihood = -np.inf
+        self._evaluated: Parameters  # the last that were not taken back
+        self._last_step: tuple[Parameters, Parameters]  # of the last look: its end and its start
 
     def expect(self, parameters: Parameters, label: bool) -> tuple[Evaluation[Moments], Rows]:
         """The E-step on all rows."""

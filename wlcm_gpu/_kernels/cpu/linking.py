@@ -5,10 +5,13 @@ that links it in. Ours nest several deep and are never called from Python, so th
 wait for a first fit.
 """
 
+from collections.abc import Callable
 from typing import Any
 
+import numba
 from llvmlite import binding
 from numba.core import codegen, compiler
+from numba.core.types.misc import unliteral
 
 
 class _ForLinking(codegen.JITCodeLibrary):
@@ -27,9 +30,18 @@ def _definitions(module: Any) -> list[Any]:
     return [function for function in module.functions if not function.is_declaration]
 
 
-class HelperCompiler(compiler.Compiler):
-    """The `pipeline_class` of a helper."""
-
+class _HelperCompiler(compiler.Compiler):
     def __init__(self, *args: Any) -> None:
         super().__init__(*args)
         self.state.library = _ForLinking(self.state.targetctx.codegen(), "wlcm_helper")
+
+
+def for_linking(function: Callable[..., Any], **options: Any) -> Any:
+    """`numba.njit` for a function that only compiled code calls."""
+    helper = numba.njit(
+        no_cpython_wrapper=True, no_cfunc_wrapper=True, pipeline_class=_HelperCompiler, **options
+    )(function)
+    # Numba would compile it again for each constant that it is called with.
+    specialise = helper.get_call_template
+    helper.get_call_template = lambda args, named: specialise([*map(unliteral, args)], named)
+    return helper

@@ -20,18 +20,9 @@ from ..._core.arrays import Host
 from ..._core.threads import Helpers, thread_limit
 from .cache import KernelCache
 from .emitter import I64
-from .linking import HelperCompiler
+from .linking import for_linking
 
 WORTH_A_THREAD = 2**17  # values: less than this is over before another thread has woken
-
-
-# Helpers are called only by compiled code, so they need no way in from Python or C.
-_HELPER = {
-    "error_model": "numpy",
-    "no_cpython_wrapper": True,
-    "no_cfunc_wrapper": True,
-    "pipeline_class": HelperCompiler,
-}
 
 
 def compiled(function: Callable[..., Any]) -> Any:
@@ -43,22 +34,22 @@ def compiled(function: Callable[..., Any]) -> Any:
 
 def helper(function: Callable[..., Any]) -> Any:
     """A part of a compiled kernel, cached with it."""
-    return numba.njit(**_HELPER)(function)
+    return for_linking(function, error_model="numpy")
 
 
 def inline(function: Callable[..., Any]) -> Any:
     """A `helper` that allocates nothing, and so need not count references."""
-    return numba.njit(_nrt=False, **_HELPER)(function)
+    return for_linking(function, _nrt=False, error_model="numpy")
 
 
 def contracting(function: Callable[..., Any]) -> Any:
     """An `inline` whose products and sums may be fused, as a polynomial's should."""
-    return numba.njit(_nrt=False, fastmath={"contract"}, **_HELPER)(function)
+    return for_linking(function, _nrt=False, fastmath={"contract"}, error_model="numpy")
 
 
 def reducing(function: Callable[..., Any]) -> Any:
     """An `inline` whose sums may be taken in any order, which lets them be vectorised."""
-    return numba.njit(_nrt=False, fastmath={"reassoc", "contract"}, **_HELPER)(function)
+    return for_linking(function, _nrt=False, fastmath={"reassoc", "contract"}, error_model="numpy")
 
 
 @intrinsic

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from .runtime import compiled, inline, next_task, reducing
+from .tiles import aligned_lines
 
 
 @reducing
@@ -52,8 +53,8 @@ def sweep(counter: Any, items: Any, weights: Any, given: Any, uniforms: Any, pic
     """
     (problems, starts, steps), n = picks.shape, items.shape[2]
     side = int(math.sqrt(n - 1)) + 1
-    groups, room = np.zeros(-(-n // side), items.dtype), np.zeros((3, n), items.dtype)
-    mass, trial, best = room[0], room[1], room[2]
+    room = aligned_lines(4, n, items.dtype)
+    mass, trial, best, groups = room[0], room[1], room[2], room[3, : -(-n // side)]
     task = next_task(counter)
     while task < problems * starts:
         b, s = divmod(task, starts)
