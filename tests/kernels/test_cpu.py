@@ -12,9 +12,9 @@ from threadpoolctl import threadpool_limits
 import wlcm_gpu as wg
 from tests.kernels.twins import CALLS, assert_agree, assert_twins, random_block
 from tests.support import python
+from wlcm_gpu._core import threads
 from wlcm_gpu._core.block import Frame
 from wlcm_gpu._core.place import as_csr
-from wlcm_gpu._core.threads import Helpers
 from wlcm_gpu._kernels import cells, classes, cpu, gaps, mixture, products, sampling
 from wlcm_gpu._kernels.arithmetic import weigh
 from wlcm_gpu._kernels.features import Indicator, Square, Value
@@ -132,7 +132,7 @@ def test_cpu_tensors_take_the_fused_path():
 
 
 def test_the_callers_thread_limit_is_kept(monkeypatch):
-    monkeypatch.setattr(cpu.runtime, "_pool", lambda _: pytest.fail("a second thread was used"))
+    monkeypatch.setattr(threads, "_pool", lambda _: pytest.fail("a second thread was used"))
     data = wg.simulate("binomial", 100_000, 50, 3, 4, dtype="int8", random_state=0)
     with threadpool_limits(1):
         assert wg.metrics.hamming_error(data.labels, wg.sck(data.responses, 3).labels) == 0
@@ -140,7 +140,7 @@ def test_the_callers_thread_limit_is_kept(monkeypatch):
 
 @pytest.mark.skipif(not hasattr(os, "sched_getaffinity"), reason="needs Linux")
 def test_helpers_leave_one_core_to_the_caller_and_keep_to_its_limit():
-    allowed, pool = os.sched_getaffinity(0), Helpers(1, "test")
+    allowed, pool = os.sched_getaffinity(0), threads.Helpers(1, "test")
 
     def cores_of_helper():
         pool.keep_off_this_core()

@@ -87,7 +87,7 @@ class Rows:
 
     def check_finite(self, sums: list[Host]) -> None:
         """A bad cell or an overflow shows in the sums of any pass."""
-        if sums and not np.isfinite(np.concatenate(sums, axis=None)).all():
+        if not all(np.isfinite(values).all() for values in sums):
             raise NonFiniteError(
                 f"The responses overflow {self.frame.dtype}. Divide them by a common factor."
             )

@@ -7,7 +7,7 @@ import functools
 import os
 import sys
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar
 
 T = TypeVar("T")
@@ -106,6 +106,29 @@ def thread_limit() -> int:
     if "torch" in sys.modules:
         counts.append(sys.modules["torch"].get_num_threads())
     return min(counts) if counts else os.cpu_count() or 1
+
+
+@functools.cache
+def _pool(pid: int) -> Helpers:
+    """One pool for each process: a forked child inherits no threads."""
+    return Helpers(os.cpu_count() or 1, "wlcm-kernel")
+
+
+def in_parallel(calls: Sequence[Callable[[], T]]) -> list[T]:
+    """Their results, from a thread each. The caller makes the first, and any not yet begun."""
+    first, *others = calls
+    if not others:
+        return [first()]
+    pool = _pool(os.getpid())
+    pool.keep_off_this_core()
+    futures = [pool.submit(call) for call in others]
+    try:
+        results = [first()]
+        for call, future in zip(others, futures, strict=True):
+            results.append(call() if future.cancel() else future.result())
+        return results
+    finally:  # after an error too, no helper may still write to the caller's arrays
+        concurrent.futures.wait([future for future in futures if not future.cancel()])
 
 
 @contextlib.contextmanager

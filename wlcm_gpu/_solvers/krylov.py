@@ -4,15 +4,18 @@ Vectors are rows: a block is (B, b, J). Everything here is small, float64 and on
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from .._core.arrays import Host
+from .._core.threads import in_parallel, thread_limit
 
 # Set with benchmarks.tuning.
 _BASIS = 96  # vectors kept before a restart, unless six blocks are more
 _FAR = 16  # times the tolerance: more than one step seldom gains
+_WORTH_A_THREAD, _SMALL_MATRIX = 2**12, 64  # values of a batch's matrices; the side of one
 
 _TINY = np.finfo(float).tiny
 
@@ -59,7 +62,7 @@ class AllPairs(NamedTuple):
 
 def all_pairs(matrix: Host, mean: Host | None) -> AllPairs:
     """For C (B, J, J) and m (B, 1, J)."""
-    values, vectors = np.linalg.eigh((matrix + matrix.mT) / 2)
+    values, vectors = _eigh((matrix + matrix.mT) / 2)
     values, vectors = np.maximum(values[:, ::-1], 0), vectors.mT[:, ::-1]
     roots = np.sqrt(values)
     if mean is None:
@@ -68,6 +71,17 @@ def all_pairs(matrix: Host, mean: Host | None) -> AllPairs:
     factor = np.concatenate([mean, roots[..., None] * vectors], axis=1)
     left, roots, vectors = np.linalg.svd(factor, full_matrices=False)
     return AllPairs(matrix, roots, vectors, left[:, 0], values[:, :1])
+
+
+def _eigh(matrices: Host) -> tuple[Host, Host]:
+    """LAPACK gives a small matrix one thread, so a batch of them is shared out."""
+    problems, size, _ = matrices.shape
+    parts = min(problems, problems * size**2 // _WORTH_A_THREAD)
+    if parts < 2 or size > _SMALL_MATRIX:
+        return np.linalg.eigh(matrices)
+    shares = np.array_split(matrices, min(parts, thread_limit()))
+    values, vectors = zip(*in_parallel([partial(np.linalg.eigh, s) for s in shares]), strict=True)
+    return np.concatenate(values), np.concatenate(vectors)
 
 
 class _Space:
@@ -97,7 +111,8 @@ class _Space:
         self._basis[:, new], self._images[:, new], self.size = block, image, new.stop
         coupling = image @ self.basis.mT
         self._matrix[:, : self.size, new], self._matrix[:, new, : self.size] = coupling.mT, coupling
-        return image - coupling @ self.basis
+        inside = coupling @ self.basis
+        return np.subtract(image, inside, out=inside)
 
     def restart(self, best: Host) -> None:
         """Keep only these combinations (B, m, size) of the basis."""
@@ -123,7 +138,8 @@ def top_eigen(
     space = _Space(problems, min(max(_BASIS, 6 * width), n_items - width), n_items)
     if mean is not None:  # with m in the space, its term adds no new direction and no residual
         start = np.concatenate([mean, start[:, 1:]], axis=1)
-    block, restarted, skip_test = orthonormal(start, space.basis, rng), False, False
+    block, restarted = orthonormal(start, space.basis, rng), False
+    skip_test = True  # every start has some noise, which one step cannot remove
     for step in range(1, stopping.max_steps + 1):
         outside = space.extend(block, multiply(block))
         full, last = space.size + width > space.room, step == stopping.max_steps
@@ -175,7 +191,7 @@ def orthonormal(block: Host, basis: Host, rng: np.random.Generator) -> Host:
     block = block / np.fmax(np.sqrt(np.vecdot(block, block)), _TINY)[..., None]
     while True:
         if basis.shape[1]:
-            block = block - (block @ basis.mT) @ basis
+            block -= (block @ basis.mT) @ basis
         values, vectors = np.linalg.eigh(block @ block.mT)
         lost = values < 1e-13
         block = (vectors / np.sqrt(np.where(lost, 1, values))[:, None]).mT @ block

@@ -9,7 +9,7 @@ from .._core.arrays import Host
 from .._core.rows import Rows
 from .._kernels import products, sampling
 from . import restarts
-from .lloyd import Runs, lloyd
+from .lloyd import Pace, Runs, lloyd
 from .restarts import Effort, Trial
 from .samples import draw_sample, even_sample
 from .seeding import plus_plus
@@ -66,13 +66,14 @@ def search(rows: Rows, k: int, rng: np.random.Generator, effort: Effort) -> Star
         return searcher.best().start()
 
     guess, clear = _in_subspace(rows, k, rng, effort)
-    if clear.all():
-        return Start(guess)
     if rows.n_problems == 1 or not rows.in_memory:
-        return searcher.rival(guess).start()
-    unclear = _Searcher(rows.select(np.flatnonzero(~clear)), k, rng, effort)
-    guess[~clear] = unclear.rival(guess[~clear]).start().centers
-    return Start(guess)
+        return Start(guess) if clear.all() else searcher.rival(guess).start()
+    if not clear.all():
+        unclear = _Searcher(rows.select(np.flatnonzero(~clear)), k, rng, effort)
+        guess[~clear] = unclear.rival(guess[~clear]).start().centers
+    # While no labels are kept, the problems that have converged drop out.
+    runs = lloyd(rows, guess[:, None], effort.max_iter, effort.tol, pace=Pace.MOMENTUM).runs
+    return _Found(runs, on_all_rows=True).start()
 
 
 class _Guess(NamedTuple):
@@ -89,7 +90,7 @@ def _in_subspace(rows: Rows, k: int, rng: np.random.Generator, effort: Effort) -
     spectrum = top_svd(rows, k, rng, _SUBSPACE_TOLERANCE, _SUBSPACE_PASSES, shifted=False)
     lengths = spectrum.values[:, None] * np.eye(spectrum.values.shape[1])
     shadows = spectrum.embedding.scan(products.combine, lengths).rows
-    found = _Searcher(shadows, k, rng, effort).best()
+    found = _Searcher(shadows, k, rng, effort, rough=True).best()
     best = found.best
     noise = best.objective[:, 0] / k  # the sum of squares within classes, along one direction
     variance = noise / best.sizes.sum(axis=(1, 2))
@@ -100,15 +101,19 @@ def _in_subspace(rows: Rows, k: int, rng: np.random.Generator, effort: Effort) -
 
 
 class _Searcher:
-    """Compares starts on samples of some rows."""
+    """Compares starts on samples of some rows. If `rough`, it leaves close calls undecided."""
 
-    def __init__(self, rows: Rows, k: int, rng: np.random.Generator, effort: Effort) -> None:
+    def __init__(
+        self, rows: Rows, k: int, rng: np.random.Generator, effort: Effort, rough: bool = False
+    ) -> None:
+        self._rough = rough
         self._rows, self._k, self._rng, self._effort = rows, k, rng, effort
         usual = max(_SAMPLE, _SAMPLE_PER_CLASS * k)
         most = min(_LARGER_SAMPLE * usual, rows.n_rows)
         if rows.storage.is_distributed and rows.context.is_responses:  # never gather R in bulk
             most = min(most, max(rows.n_rows // 16, 8 * k))
-        self.size, self._larger_size = min(usual, most), most
+        self.size = min(usual, most)
+        self._larger_size = self.size if rough else most
 
     def best(self) -> _Found:
         """On even samples, unless a step on all rows shows that those may lack a class."""
@@ -151,7 +156,7 @@ class _Searcher:
         return _Found(trial.improve(runs, rounds, rng), trial.sample.n_rows == self._rows.n_rows)
 
     def _trial(self, sample: Rows) -> Trial:
-        if sample.n_rows == self._rows.n_rows:
+        if sample.n_rows == self._rows.n_rows and not self._rough:
             return Trial(sample, self._effort, _SAME_ON_ALL)
         return Trial(sample, self._effort._replace(tol=_SAMPLE_TOLERANCE), _SAME_ON_SAMPLE)
 

@@ -176,6 +176,7 @@ def assign(
         lines=starts * k,
         values=starts if keep == "distances" else 0,
         labels=starts if keep == "labels" else 0,
+        in_place=n_items * centers.itemsize % VECTOR_BYTES == 0,  # its norms take whole vectors
     )
     if gaps:  # a centre's length then depends on the items that the row answered
         task = task._replace(

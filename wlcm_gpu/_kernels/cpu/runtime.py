@@ -6,7 +6,6 @@ release the GIL and run on plain threads, which take tasks from a shared counter
 
 import functools
 import math
-import os
 import sys
 from collections.abc import Callable
 from typing import Any
@@ -17,7 +16,7 @@ from numba.core import types
 from numba.extending import intrinsic
 
 from ..._core.arrays import Host
-from ..._core.threads import Helpers, thread_limit
+from ..._core.threads import in_parallel, thread_limit
 from .cache import KernelCache
 from .emitter import I64
 from .linking import for_linking
@@ -100,12 +99,6 @@ def read_only(array: object) -> Host:
     return view
 
 
-@functools.cache
-def _pool(pid: int) -> Helpers:
-    """One pool for each process: a forked child inherits no threads."""
-    return Helpers(numba.config.NUMBA_NUM_THREADS, "wlcm-kernel")
-
-
 def _numba_limit() -> int:
     # Asking Numba would start its threads, so ask only if the caller already has.
     started = getattr(sys.modules.get("numba.np.ufunc.parallel"), "_is_initialized", False)
@@ -116,14 +109,4 @@ def run(kernel: Any, n_tasks: int, *args: Any) -> None:
     """Call `kernel(counter, *args)` on each thread, until the tasks are done."""
     counter = np.zeros(1, np.int64)
     n_threads = min(n_tasks, thread_limit(), _numba_limit()) if n_tasks > 1 else 1
-    helpers = []
-    if n_threads > 1:
-        pool = _pool(os.getpid())
-        pool.keep_off_this_core()
-        helpers = [pool.submit(kernel, counter, *args) for _ in range(n_threads - 1)]
-    try:
-        kernel(counter, *args)
-    finally:
-        for helper in helpers:
-            if not helper.cancel():
-                helper.result()
+    in_parallel([functools.partial(kernel, counter, *args)] * max(1, n_threads))
