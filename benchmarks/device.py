@@ -72,7 +72,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     parser.add_argument("--data", type=Path, help="the folder of real data sets, to add IPIP")
     args = parser.parse_args(argv)
     rows = harness.in_new_process(_all_rows, args.data, args.tiny)
-    table = harness.report(args, "device", rows, numbers="{:.6g}")
+    table = harness.report(args, "device", rows, numbers="{:.7g}")
     means = (f"{gmean(table[name]):.4g} {name}" for name in ("launches", "syncs", "modelled ms"))
     print("Geometric means:", ", ".join(means))
 

@@ -67,7 +67,7 @@ def measure(n: int, j: int, rho: float, replicates: int, rounds: int) -> list[di
 def main(argv: Sequence[str] | None = None) -> None:
     args = harness.parser(__doc__).parse_args(argv)
     settings = (
-        [(200, 40, 0.9, 1, 1)] if args.tiny else [(2000, 400, 0.1, 4, 1), (2000, 40, 1, 4, 1)]
+        [(200, 40, 0.9, 1, 1)] if args.tiny else [(2000, 400, 0.1, 8, 5), (2000, 40, 1, 8, 5)]
     )
     harness.report(args, "mixture", [row for setting in settings for row in measure(*setting)])
 

@@ -35,7 +35,7 @@ METHODS = ("SCK", "RMK", "RMK, l iterations")
 def measure(
     size: dict[str, Any], methods: Sequence[str], args: argparse.Namespace
 ) -> list[dict[str, Any]]:
-    """Each method on one Poisson matrix. The first two have the same policy for restarts."""
+    """Each method on one Poisson matrix."""
     place, shape = harness.place_of(args), (size["N"], size["J"], size["K"], size.get("rho", 1))
     data = wg.simulate("poisson", *shape, dtype="float32", random_state=0)
     arguments, shared = (

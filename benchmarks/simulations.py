@@ -2,7 +2,7 @@
 
 import argparse
 import json
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -17,7 +17,12 @@ from wlcm_gpu.plot import COLORS
 
 from . import harness
 
-METHODS = {"SCK": wg.sck, "RMK": wg.rmk}
+# RMK's own search begins with an SVD. The third is K-means as the paper costs it: a single start.
+METHODS: dict[str, Callable[..., wg.Fit]] = {
+    "SCK": wg.sck,
+    "RMK": wg.rmk,
+    "RMK, one start": partial(wg.rmk, n_init=1),
+}
 LABEL_METRICS = ("clustering_error", "hamming_error", "nmi", "ari")
 THETA_METRICS = ("relative_l1_error", "relative_l2_error")
 MEASURES = (*LABEL_METRICS, *THETA_METRICS, "seconds")
@@ -69,7 +74,8 @@ def run_point(point: tuple[int, str, int, float], args: argparse.Namespace) -> l
         rng = np.random.default_rng([number, n, round(100 * rho), replicate])
         data = wg.simulate(DESIGNS[number].family, n, rho=rho, variance=2, random_state=rng)
         responses = place.put(data.responses)
-        for name in list(METHODS)[:: (-1) ** replicate]:  # neither always finds R in cache
+        turn = replicate % len(METHODS)
+        for name in [*METHODS][turn:] + [*METHODS][:turn]:  # none always finds R in cache
             call = partial(METHODS[name], responses, 3, random_state=replicate, kernel=args.kernel)
             if not replicate:
                 call()
@@ -101,7 +107,7 @@ def plot_simulation(table: pd.DataFrame, number: int, args: argparse.Namespace) 
     for panels, (part, along) in zip(axes, (("a", "rho"), ("b", "N")), strict=True):
         rows = table[table["part"] == part]
         for ax, measure in zip(panels, MEASURES, strict=True):
-            for name, color, marker in zip(METHODS, COLORS, ("o-", "x--"), strict=False):
+            for name, color, marker in zip(METHODS, COLORS, ("o-", "x--", "+:"), strict=False):
                 own = rows[rows["method"] == name]
                 ax.plot(own[along], own[measure], marker, color=color, label=name, markersize=4)
             ax.set(xlabel=along, title=f"({part}) {measure.replace('_', ' ')}")
@@ -120,7 +126,7 @@ def simulation_8(args: argparse.Namespace) -> None:
         data = wg.simulate(family, labels=np.repeat([0, 1], 8), theta=theta, random_state=8)
         panels[0].set(xlabel="item", ylabel="subject")
         harness.heat_map(panels[0], data.responses, f"R, {family}", "{:.0f}")
-        for ax, (name, method) in zip(panels[1:], METHODS.items(), strict=True):
+        for ax, (name, method) in zip(panels[1:], list(METHODS.items())[:2], strict=True):
             fit = method(place.put(data.responses), 2, random_state=0)
             rows.append({"family": family, "method": name, **score(data, fit)})
             ax.set(xlabel="class", ylabel="item")

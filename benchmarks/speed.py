@@ -80,7 +80,7 @@ class Contest:
 def _trial(call: Callable[[], Any]) -> tuple[float, Any]:
     """The lesser time of a few calls, or that of one slow call; and the result."""
     seconds, result = harness.timed(call)
-    repeats = 2 if seconds < 0.3 else 1 if seconds < 1 else 0
+    repeats = 2 if seconds < 1 else 0
     return min([seconds, *(harness.timed(call)[0] for _ in range(repeats))]), result
 
 
