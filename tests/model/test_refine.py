@@ -289,3 +289,13 @@ def test_looking_ahead_on_a_sample_ends_at_the_same_optimum_sooner(family, varia
     np.testing.assert_allclose(quick.theta, slow.theta, atol=0.005)
     assert quick.info.iterations <= slow.info.iterations / 2
     assert (np.diff(quick.history) >= -1e-6).all()
+
+
+def test_a_look_ahead_at_rows_without_weight_is_passed_over():
+    rng = np.random.default_rng(0)
+    responses = rng.poisson(rng.uniform(1.5, 2.5, (2, 8))[rng.integers(2, size=300_000)])
+    weights = np.arange(len(responses)) % 330 == 0
+    start = wg.sck(responses[weights], 2, random_state=0)
+    fit = wg.refine(responses, start, "poisson", sample_weight=weights.astype(int))
+    expected = wg.refine(responses[weights], start, "poisson")
+    assert fit.log_likelihood == pytest.approx(expected.log_likelihood, abs=0.01)

@@ -54,19 +54,19 @@ def check_compressed(
 
 def check_indices(indices: Any, size: int, axis: str) -> None:
     """Raise unless they lie from 0 to `size` - 1."""
-    if not len(indices):
+    if not len(indices) or _surely_below(indices, size):
         return
-    if (
-        isinstance(indices, np.ndarray)
-        and indices.dtype.kind == "i"
-        and size <= np.iinfo(indices.dtype).max
-    ):
-        as_unsigned = indices.view(indices.dtype.str.replace("i", "u"))
-        if as_unsigned.max() < size:  # one read shows both ends
-            return
     low, high = int(indices.min()), int(indices.max())
     if low < 0 or high >= size:
         raise InputError(
             f"The sparse matrix's {axis} indices run from {low} to {high}, but must lie in 0 to "
             f"{size - 1}. If they count from 1, as R's and MATLAB's do, subtract 1."
         )
+
+
+def _surely_below(indices: Any, size: int) -> bool:
+    """In one read, where that is possible: seen as unsigned, a negative index is huge."""
+    if not isinstance(indices, np.ndarray) or indices.dtype not in (np.int32, np.int64):
+        return False
+    greatest = int(indices.view(f"u{indices.itemsize}").max())
+    return greatest < size and greatest <= np.iinfo(indices.dtype).max

@@ -1,9 +1,5 @@
 """Kernels that multiply: the passes of the SVD, and the small steps on its results."""
 
-import functools
-import itertools
-import operator
-
 from .._core.arrays import Array
 from .._core.block import Block
 from .._core.csr import Csr
@@ -43,9 +39,12 @@ def combine(block: Block, mixing: Array, *others: Array) -> PerRow:
     parts = [part.mT for part in (block.array, *others)]
     if not block.place.on_host:  # two launches, however many the parts
         return PerRow((mixing.mT @ block.xp.concat(parts, axis=1)).mT)
-    ends = itertools.accumulate(part.shape[1] for part in parts)
-    terms = (mixing.mT[..., end - p.shape[1] : end] @ p for p, end in zip(parts, ends, strict=True))
-    return PerRow(functools.reduce(operator.iadd, terms).mT)
+    start = parts[0].shape[1]
+    total = mixing.mT[..., :start] @ parts[0]
+    for part in parts[1:]:
+        total += mixing.mT[..., start : start + part.shape[1]] @ part
+        start += part.shape[1]
+    return PerRow(total.mT)
 
 
 def embed(block: Block, vectors: Array, offset: Array) -> CheckedRows:

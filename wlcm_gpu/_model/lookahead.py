@@ -1,8 +1,11 @@
 """Spare a slow climb on many rows most of its passes, by looking ahead on a sample."""
 
+import contextlib
+
 import numpy as np
 
 from .._core.arrays import Host
+from .._core.errors import NonFiniteError
 from .._core.rows import Rows
 from .._solvers.em import Evaluation
 from .likelihood import Likelihood, Moments, Parameters
@@ -49,8 +52,12 @@ class Lookahead:
         """Go on from `parameters`, which are one step past those that were last evaluated."""
         self._overshoots += 1
         few_rows = self.rows.n_rows // self._stride < _LEAST_ROWS
-        if few_rows or self._overshoots <= _SLOW or self._stride < self._least_stride:
-            return self._whole.overshoot(parameters, earlier, momentum)
+        if not few_rows and self._overshoots > _SLOW and self._stride >= self._least_stride:
+            with contextlib.suppress(NonFiniteError):  # a sample can lack all weight
+                return self._look(parameters)
+        return self._whole.overshoot(parameters, earlier, momentum)
+
+    def _look(self, parameters: Parameters) -> Parameters:
         # Each time other rows, so that no sample's bias is met twice.
         indices = np.arange(self._overshoots % self._stride, self.rows.n_rows, self._stride)
         sample = Likelihood(self.rows.take(indices[None]), self._whole.family).smoothed()
@@ -62,12 +69,11 @@ class Lookahead:
         if self._streak:  # go on at the speed of the last look
             before = sample.moved(now, *self._last_step)
         for _ in range(_STEPS):
-            inertia = np.full_like(momentum, max(_MOMENTUM, self._streak / (self._streak + 3)))
+            inertia = np.full((1, 1), max(_MOMENTUM, self._streak / (self._streak + 3)))
             ahead = sample.overshoot(now, before, inertia)
             before, now = now, sample.moved(step(ahead), uncorrected, parameters)
-            onward = np.vdot(
-                now.items.means - ahead.items.means, now.items.means - before.items.means
-            )
-            self._streak = self._streak + 1 if onward > 0 else 0
+            means = now.items.means
+            onward = np.vdot(means - ahead.items.means, means - before.items.means) > 0
+            self._streak = self._streak + 1 if onward else 0
         self._last_step = now, before
         return now

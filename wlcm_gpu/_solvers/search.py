@@ -28,8 +28,7 @@ _SAME_ON_SAMPLE, _SAME_ON_ALL = 1e-3, 2e-6  # objectives that differ by less are
 # An even sample misses a class that it should hold this many rows of once in 150 times.
 _SURELY_SAMPLED = 5
 
-
-_WIDE, _WIDE_PER_CLASS = 64, 4  # items: with more than both, the search begins in a subspace
+_WIDE, _WIDE_PER_CLASS = 64, 4  # with more items than both, the search begins in a subspace
 _SUBSPACE_TOLERANCE, _SUBSPACE_PASSES = 0.02, 10
 _HIDDEN = 0.5  # of the cheapest merger: a dearer one in the shadows may be the wrong one
 _APART = 4  # standard deviations. The two halves of one class are 2.7 to 3.5 apart.
@@ -106,8 +105,7 @@ class _Searcher:
     def __init__(
         self, rows: Rows, k: int, rng: np.random.Generator, effort: Effort, rough: bool = False
     ) -> None:
-        self._rough = rough
-        self._rows, self._k, self._rng, self._effort = rows, k, rng, effort
+        self._rows, self._k, self._rng, self._effort, self._rough = rows, k, rng, effort, rough
         usual = max(_SAMPLE, _SAMPLE_PER_CLASS * k)
         most = min(_LARGER_SAMPLE * usual, rows.n_rows)
         if rows.storage.is_distributed and rows.context.is_responses:  # never gather R in bulk

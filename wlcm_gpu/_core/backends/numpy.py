@@ -36,9 +36,8 @@ class NumpyBackend(IndexingBackend):
         return np.asarray(array)
 
     def take_rows(self, values: Any, indices: Any) -> Array:
-        if (
-            len(values) == 1 and values.flags.c_contiguous
-        ):  # `take` would copy any other array whole
+        # `take` is quicker than indexing, but first copies an array that is not contiguous.
+        if len(values) == 1 and values.flags.c_contiguous:
             return np.take(values[0], indices, axis=0)
         return super().take_rows(values, indices)
 

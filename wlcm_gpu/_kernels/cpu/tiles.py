@@ -100,6 +100,14 @@ def multiply(zero: Any, products: Any, vectors: Any, tile: Lines, ahead: int, pa
 
 
 @inline
+def _next_group(left: int) -> int:
+    """How many of the lines that are left to take together. Two are slow, and one is wasteful."""
+    if left <= 2:
+        return 2
+    return 3 if (left % 3 == 0 and left < 12) or left == 5 else ROWS
+
+
+@inline
 def add_outer(
     zero: Any, sums: Any, upper: bool, factors: Factors, tile: Lines, ahead: int, pace: int
 ) -> None:
@@ -113,10 +121,7 @@ def add_outer(
     for last in range(length, 0, -WIDE):  # from the right, where a triangle's lines are whole
         c = 0
         while c < lines:
-            left = lines - c
-            group = (
-                2 if left <= 2 else 3 if left == 9 or (left < 7 and left != ROWS) else ROWS
-            )  # never leave one line
+            group = _next_group(lines - c)
             v = max(0, last - WIDE, c * line // VECTOR_BYTES if upper else 0)
             while v < last:
                 along = v * VECTOR_BYTES
