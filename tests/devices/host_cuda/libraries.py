@@ -65,13 +65,28 @@ def _gemm_listed(code, _, *args):
         _multiply(args[:5], *(_Matrices(places[one], code, leading) for places, leading in lists))
 
 
+def _geam(code, _, turn_a, turn_b, m, n, alpha, a, lda, beta, b, ldb, c, ldc):
+    """`asfortranarray` transposes with this."""
+    terms = (alpha, _Matrices(a, code, lda), turn_a), (beta, _Matrices(b, code, ldb), turn_b)
+    CUDA.launches += 1
+    _Matrices(c, code, ldc).view(1, m, n)[...] = sum(
+        factor * matrix.view(1, m, n, turn)
+        for address, matrix, turn in terms
+        if (factor := _at(address, _FLOATS[code], [1])[0])
+    )
+
+
 def _module(name, **functions):
-    """Whatever else it is asked for is a constant of 0, or a function that does nothing."""
+    """Any other constant is 0, and settings are ignored. Any other work fails the test."""
 
     def others(member):
         if member.startswith("__"):
             raise AttributeError(member)
-        return 0 if member.isupper() else lambda *_, **__: None
+
+        def missing(*_):
+            assert member.startswith(("set", "get", "destroy")), f"no stand-in for {name}.{member}"
+
+        return 0 if member.isupper() else missing
 
     import cupy_backends.cuda.libs as package
 
@@ -86,6 +101,8 @@ def install_cublas():
         getVersion=lambda _: 120_900,
         gemmEx=_gemm,
         gemmStridedBatchedEx=_gemm_strided,
+        sgeam=functools.partial(_geam, 0),
+        dgeam=functools.partial(_geam, 1),
         sgemmBatched=functools.partial(_gemm_listed, 0),
         dgemmBatched=functools.partial(_gemm_listed, 1),
     )
