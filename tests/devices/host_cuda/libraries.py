@@ -11,6 +11,7 @@ import scipy.sparse
 from .runtime import CUDA
 
 _FLOATS = {0: np.dtype("float32"), 1: np.dtype("float64")}  # by CUDA's codes
+HARMLESS = ("set", "get", "is_", "destroy")  # how the names of routines that compute nothing start
 
 
 def _at(address, dtype, shape, strides=None):
@@ -84,7 +85,7 @@ def _module(name, **functions):
             raise AttributeError(member)
 
         def missing(*_):
-            assert member.startswith(("set", "get", "destroy")), f"no stand-in for {name}.{member}"
+            assert member.startswith(HARMLESS), f"no stand-in for {name}.{member}"
 
         return 0 if member.isupper() else missing
 
