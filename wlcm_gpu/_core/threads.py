@@ -133,9 +133,10 @@ def in_parallel(calls: Sequence[Callable[[], T]]) -> list[T]:
 
 @contextlib.contextmanager
 def quiet_blas() -> Iterator[None]:
-    """Hold the BLAS to one thread while fused kernels run.
+    """Hold the BLAS to one thread while fused kernels or a device make the passes.
 
-    Its idle threads spin after each small host product, and take cores from the next pass.
+    It then has only small products, which gain little from threads. And its idle threads spin after
+    each, taking cores from the next pass or from the thread that feeds the device.
     """
     loan = _loan
     with loan.lock:

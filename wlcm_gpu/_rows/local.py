@@ -114,7 +114,7 @@ class DenseStorage(LocalStorage):
         self.array, self.first_row = array, first_row
 
     def read(self, start: int, stop: int) -> Array:
-        return self.array[:, start:stop, :]
+        return self.array if (start, stop) == (0, self.n_rows) else self.array[:, start:stop, :]
 
     def select(self, problems: Host) -> "DenseStorage":
         if self.n_problems == 1:  # they all share it

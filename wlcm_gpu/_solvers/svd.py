@@ -86,8 +86,7 @@ def top_svd(
         if solver == "gram":
             identity = np.tile(np.eye(rows.n_items), (rows.n_problems, 1, 1))
             return all_pairs(multiply(identity), mean).top(k)
-        cheap = rows.n_stored // rows.n_problems * 2 * width < _CHEAP_PASS
-        stopping = Stopping(tol, 4 * rows.frame.eps, floor, max_passes, cheap)
+        stopping = Stopping(tol, 4 * rows.frame.eps, floor, max_passes, _pass_is_cheap(rows, width))
         return top_eigen(multiply, _start(rows, k, width, rng, guess), mean, k, stopping, rng)
 
     if solver == "gram":
@@ -172,6 +171,11 @@ def _gram_is_cheaper(rows: Rows, width: int) -> bool:
     gram = n * j * (j / 2 + _READ_COST) + _EIGH_COST * j**3
     step = n * j * (2 * width + _READ_COST) + _STEP_COST / rows.n_problems
     return j < 4 * width or gram < _KRYLOV_PASSES * step
+
+
+def _pass_is_cheap(rows: Rows, width: int) -> bool:
+    on_device = rows.in_memory and not rows.place.on_host
+    return on_device or rows.n_stored // rows.n_problems * 2 * width < _CHEAP_PASS
 
 
 def _start(rows: Rows, k: int, width: int, rng: np.random.Generator, guess: Host | None) -> Host:

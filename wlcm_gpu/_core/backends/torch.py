@@ -25,6 +25,14 @@ class TorchBackend(IndexingBackend):
     def owns(self, value: object) -> bool:
         return compat.is_torch_array(value)
 
+    def namespace(self, array: "torch.Tensor") -> Namespace:
+        import array_api_compat.torch as xp  # the general lookup takes as long as a launch
+
+        return cast(Namespace, xp)
+
+    def device_of(self, array: "torch.Tensor") -> object:
+        return array.device
+
     def dtype(self, xp: Namespace, name: str) -> DType:
         import torch
 
@@ -94,10 +102,11 @@ class TorchBackend(IndexingBackend):
     def shield(self, device: "torch.device") -> Iterator[None]:
         import torch
 
+        kind = device.type
         with torch.no_grad(), contextlib.ExitStack() as stack:
-            if torch.amp.is_autocast_available(device.type):
-                stack.enter_context(torch.autocast(device.type, enabled=False))
-            if device.type == "cuda":
+            if torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind):
+                stack.enter_context(torch.autocast(kind, enabled=False))
+            if kind == "cuda":
                 stack.enter_context(torch.cuda.device(device))
             yield
 

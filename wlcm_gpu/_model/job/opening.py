@@ -74,8 +74,8 @@ def open_job(
             f"(shape={(rows.n_rows, rows.n_items)}) while a minimum of 1 is required of each."
         )
     rows = Rows(rows.storage, rows.context._replace(is_responses=True))
-    fused_on_cpu = rows.context.twins and place.on_host
-    with place.active(), quiet_blas() if fused_on_cpu else contextlib.nullcontext():
+    passes_use_blas = place.on_host and not rows.context.twins
+    with place.active(), contextlib.nullcontext() if passes_use_blas else quiet_blas():
         if rows.can_widen and place.backend.rounds_float32(place.device):
             warn(
                 f"TF32 or bfloat16 products are switched on for {place}, which would mislabel "
