@@ -88,6 +88,19 @@ def test_every_float16_is_loaded_exactly():
     np.testing.assert_array_equal(found.rows, values.astype(np.float32))
 
 
+@pytest.mark.skipif(not cpu.emitter.MULTIPLY_PAIRS, reason="needs AVX2")
+@pytest.mark.parametrize("dtype", ["int8", "uint8"])
+@pytest.mark.parametrize("shape", [*SHAPES[1:], (1, 70_001, 20)])
+def test_the_gram_matrix_of_bytes_is_exact(dtype, shape):
+    limits = np.iinfo(dtype)
+    values = np.random.default_rng(0).integers(limits.min, limits.max, shape, dtype, endpoint=True)
+    values[..., 0] = limits.min or limits.max  # the sum that would overflow first
+    block = random_block((1, 1, 1), dtype, plain=True)
+    for stored in (values, values[:, ::-1], np.asfortranarray(values)):
+        found = cpu.dense_twins.gram(block._replace(values=stored))
+        np.testing.assert_array_equal(found.total, values.mT @ values.astype(np.float64))
+
+
 @pytest.mark.parametrize("keep", [None, "labels", "probabilities"])
 @pytest.mark.parametrize(("starts", "k"), [(1, 1), (1, 3), (1, 8), (1, 11), (4, 3)])
 @pytest.mark.parametrize("spread", [0.001, 10])  # from even odds to ones that underflow

@@ -14,8 +14,8 @@ from ..operand import Filled, widen
 from ..products import GramProduct
 from ..results import Largest, PerRow, Total
 from . import dense, narrow, seeds
-from .emitter import ROWS, VECTOR_BYTES, WIDE
-from .loading import Answered, Plane, loader
+from .emitter import MULTIPLY_PAIRS, ROWS, VECTOR_BYTES, WIDE
+from .loading import PAIRS, Answered, Plane, loader
 from .runtime import WORTH_A_THREAD, aligned_zeros, count_parts, filled, joined, run
 from .tiles import Inputs, Outputs, Source
 
@@ -136,7 +136,8 @@ def _sweep(sweep: object, block: Block, task: _Task) -> _Swept:
     if sweep is not dense.assign:
         outer_steps = -(-length // WIDE) * -(-task.lines // ROWS)
         steps += 0.75 * outer_steps if sweep is dense.gram else outer_steps
-    consecutive = source.row_stride == source.n_items * source.itemsize
+    together = 2 if block.frame.dtype == PAIRS else 1
+    consecutive = source.row_stride == together * source.n_items * source.itemsize
     pace = min(128, int(source.row_stride / steps) + 1) if consecutive else 0
     run(sweep, layout.n_tasks, source, layout.inputs, layout.outputs, height, pace)
     return layout.results()
@@ -150,10 +151,26 @@ def project(block: Block, vectors: Host) -> PerRow:
 
 def gram(block: Block) -> Total:
     """The twin of `products.gram`."""
+    values, frame = block.values, block.frame
+    plain = block.weights is frame.scale is frame.shift is None and isinstance(values, np.ndarray)
+    if plain and MULTIPLY_PAIRS and cast(Host, values).itemsize == 1 and values.shape[1] > 1:
+        return Total(_gram_of_bytes(block))
+    return Total(_gram(block))
+
+
+def _gram_of_bytes(block: Block) -> Host:
+    """In integers, two rows at a time: exact, and half the arithmetic."""
+    values = cast(Host, block.values)
+    paired = values.shape[1] // 2 * 2
+    last = values[:, paired:].astype(np.float64)
+    return _gram(block._replace(values=values[:, :paired:2], frame=Frame(PAIRS))) + last.mT @ last
+
+
+def _gram(block: Block) -> Host:
     n_items = block.values.shape[2]
     task = _Task(np.empty((1, 0, 1, n_items), block.frame.dtype), lines=n_items)
     upper = _sweep(dense.gram, block, task).sums[:, :, 0]
-    return Total(np.triu(upper) + np.triu(upper, 1).mT)
+    return np.triu(upper) + np.triu(upper, 1).mT
 
 
 def gram_product(block: Block, vectors: Host, keep: bool) -> GramProduct:

@@ -20,7 +20,13 @@ VECTOR_BYTES = 64 if "+avx512f" in _FEATURES else 32 if "+avx" in _FEATURES else
 ROWS = 4  # a tile's height
 WIDE = 4 if "+avx512f" in _FEATURES or "+neon" in _FEATURES else 3  # its width, as registers allow
 
-I32, I64 = ir.IntType(32), ir.IntType(64)
+# The instruction that multiplies 16-bit integers and adds each two neighbouring products, if any.
+if "+avx512f" in _FEATURES:
+    MULTIPLY_PAIRS = "llvm.x86.avx512.pmaddw.d.512" if "+avx512bw" in _FEATURES else None
+else:
+    MULTIPLY_PAIRS = "llvm.x86.avx2.pmadd.wd" if "+avx2" in _FEATURES else None
+
+I16, I32, I64 = ir.IntType(16), ir.IntType(32), ir.IntType(64)
 
 
 class Emitter:
@@ -73,6 +79,10 @@ class Emitter:
         name = f"llvm.fmuladd.v{left.type.count}f{8 * self.itemsize}"
         return self.call(name, left.type, left, right, addend)
 
+    def answered(self, value: Any) -> Any:
+        """Which lanes are not NaN."""
+        return self.b.fcmp_ordered("==", value, value)
+
     def register(self, start: Any) -> Any:
         return cgutils.alloca_once_value(self.b, start)
 
@@ -111,6 +121,19 @@ class Emitter:
             self.store(self.b.select(adding, self.b.fadd(before, sums), sums), address)
 
 
+class PairEmitter(Emitter):
+    """For int32 lanes that each hold two small integers, and so make two products at once."""
+
+    def fma(self, left: Any, right: Any, addend: Any) -> Any:
+        assert MULTIPLY_PAIRS
+        halves = ir.VectorType(I16, 2 * self.lanes)
+        factors = (self.b.bitcast(side, halves) for side in (left, right))
+        return self.b.add(addend, self.call(MULTIPLY_PAIRS, self.vector, *factors))
+
+    def answered(self, value: Any) -> Any:
+        return self.b.icmp_signed("==", value, value)
+
+
 def fetch(builder: Any, pointer: Any) -> None:
     """Ask for one cache line. The address need not be valid."""
     args = [builder.bitcast(pointer, cgutils.voidptr_t), I32(0), I32(2), I32(1)]
@@ -133,7 +156,8 @@ def inlined(emit: Callable[..., None]) -> Any:
                 else context.cast(builder, value, kind, types.int64)
                 for value, kind in values
             ]
-            emit(Emitter(context, builder, signature.args[0]), args[0], *unpacked)
+            emitter = PairEmitter if signature.args[0] == types.int32 else Emitter
+            emit(emitter(context, builder, signature.args[0]), args[0], *unpacked)
             return context.get_dummy_value()
 
         return types.void(real, operands), generate

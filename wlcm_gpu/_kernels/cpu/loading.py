@@ -16,12 +16,13 @@ from numba.core.compiler_lock import global_compiler_lock
 from numba.extending import intrinsic
 
 from ..features import Indicator, Square, Value
-from .emitter import I32, I64, Emitter
+from .emitter import I16, I32, I64, Emitter
 
 DTYPES = (
     *("bool", "uint8", "int8", "uint16", "int16", "uint32", "int32", "uint64", "int64"),
     *("float16", "float32", "float64"),
 )
+PAIRS = "int32"  # as the working type, it holds the values of two rows of bytes
 
 
 @dataclass(frozen=True)
@@ -69,7 +70,7 @@ def call_loader(_: Any, address: Any, load: Any) -> Any:
 def loader(stored: np.dtype[Any], real: str, planes: tuple[Plane, ...]) -> int:
     """The address of a function that writes the planes of `stored * scale - shift` to a tile.
 
-    If one of the planes is `Answered`, a NaN becomes 0.
+    If one of the planes is `Answered`, a NaN becomes 0. If `real` is `PAIRS`, see `_PairLoader`.
     """
     context, name = registry.cpu_target.target_context, f"wlcm_load_{len(_libraries)}"
     library = context.codegen().create_library(name)
@@ -77,7 +78,9 @@ def loader(stored: np.dtype[Any], real: str, planes: tuple[Plane, ...]) -> int:
     function = ir.Function(module, _SIGNATURE, name)
     builder = ir.IRBuilder(function.append_basic_block())
     emitter = Emitter(context, builder, numba.from_dtype(np.dtype(real)))
-    _Loader(emitter, stored, planes, Load(*function.args)).emit()
+    (_PairLoader if real == PAIRS else _Loader)(
+        emitter, stored, planes, Load(*function.args)
+    ).emit()
     builder.ret_void()
     library.add_ir_module(module)
     _libraries.append(library)
@@ -109,8 +112,8 @@ class _Loader:
         with cgutils.for_range(b, load.n_rows) as rows:
             start = e.at(load.source, (rows.index, load.row_stride))
             with cgutils.for_range_slice(b, I64(0), last, lanes) as (item, _):
-                self._put(e.load(e.at(start, (item, size)), vector), rows.index, item)
-            self._put(e.load(e.at(start, (last, size)), vector), rows.index, last)
+                self._put(e.at(start, (item, size)), vector, rows.index, item)
+            self._put(e.at(start, (last, size)), vector, rows.index, last)
 
     def _by_values(self) -> None:
         e, load = self.e, self.load
@@ -121,14 +124,14 @@ class _Loader:
             address = e.at(
                 load.source, (rows.index, load.row_stride), (items.index, load.item_stride)
             )
-            self._put(e.load(address, ir.VectorType(self.stored, 1)), rows.index, items.index)
+            self._put(address, ir.VectorType(self.stored, 1), rows.index, items.index)
 
-    def _put(self, raw: Any, row: Any, item: Any) -> None:
+    def _put(self, address: Any, stored: Any, row: Any, item: Any) -> None:
         e, b, load = self.e, self.e.b, self.load
-        kind = ir.VectorType(e.real, raw.type.count)
+        raw, kind = e.load(address, stored), ir.VectorType(e.real, stored.count)
         offset = b.fneg(e.load(e.at(load.shift, (item, e.itemsize)), kind))
         value = e.fma(self._widened(raw, kind), e.splat(self.scale, kind.count), offset)
-        answered = b.fcmp_ordered("==", value, value)
+        answered = e.answered(value)
         if Answered() in self.planes:
             value = b.select(answered, value, kind(None))
         one = e.splat(e.real(1), kind.count)
@@ -172,3 +175,18 @@ class _Loader:
         found = b.select(b.icmp_signed(">=", size, word(0x7C00)), special, normal)
         found = b.select(b.icmp_signed("<", size, word(0x0400)), b.bitcast(tiny, words), found)
         return b.bitcast(b.or_(found, b.shl(b.and_(bits, word(0x8000)), word(16))), floats)
+
+
+class _PairLoader(_Loader):
+    """Puts a row of bytes in the low 16 bits, and the row half a stride on in the high ones."""
+
+    def _put(self, address: Any, stored: Any, row: Any, item: Any) -> None:
+        e, b, load = self.e, self.e.b, self.load
+        widen = b.sext if self.dtype.kind == "i" else b.zext
+        partner = b.add(address, b.ashr(load.row_stride, I64(1)))
+        low, high = (
+            widen(e.load(at, stored), ir.VectorType(I16, stored.count)) for at in (address, partner)
+        )
+        interleaved = [half * stored.count + i for i in range(stored.count) for half in (0, 1)]
+        target = e.at(load.tile, (row, load.tile_stride), (item, e.itemsize))
+        e.store(e.pick(low, high, interleaved), target)

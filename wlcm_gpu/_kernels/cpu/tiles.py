@@ -100,11 +100,11 @@ def multiply(zero: Any, products: Any, vectors: Any, tile: Lines, ahead: int, pa
 
 
 @inline
-def _next_group(left: int) -> int:
+def _next_group(left: int, most: int) -> int:
     """How many of the lines that are left to take together. Two are slow, and one is wasteful."""
     if left <= 2:
         return 2
-    return 3 if (left % 3 == 0 and left < 12) or left == 5 else ROWS
+    return 3 if (left % 3 == 0 and left < 12) or left == 5 else most
 
 
 @inline
@@ -118,10 +118,12 @@ def add_outer(
     (first, line, step), (start, stride, height) = factors, tile
     lines, out_stride = len(sums), sums.strides[0]
     length = out_stride // VECTOR_BYTES
+    # An integer product takes a register before it is added, and a whole narrow tile leaves none.
+    most = 3 if isinstance(zero, np.int32) and WIDE == 3 else ROWS
     for last in range(length, 0, -WIDE):  # from the right, where a triangle's lines are whole
         c = 0
         while c < lines:
-            group = _next_group(lines - c)
+            group = _next_group(lines - c, most)
             v = max(0, last - WIDE, c * line // VECTOR_BYTES if upper else 0)
             while v < last:
                 along = v * VECTOR_BYTES
