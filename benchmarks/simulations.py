@@ -113,7 +113,7 @@ def plot_simulation(table: pd.DataFrame, number: int, args: argparse.Namespace) 
             ax.set(xlabel=along, title=f"({part}) {measure.replace('_', ' ')}")
             if measure not in ("nmi", "ari"):
                 ax.set_ylim(0, 1.1 * rows[measure].max() or 0.01)
-    axes[0, 0].legend()
+    figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside upper right", ncols=3)
     figure.savefig(args.out / f"simulation-{number}.png", dpi=80)
 
 
