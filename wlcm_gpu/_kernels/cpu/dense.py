@@ -10,7 +10,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._core.arrays import Host
-from ..arithmetic import ROUNDING
 from . import simd
 from .emitter import ROWS, VECTOR_BYTES
 from .loading import Load, call_loader
@@ -28,6 +27,7 @@ from .tiles import (
     keep,
     multiply,
     nearest,
+    rounding_of,
 )
 
 _FLUSH_ROWS = 512  # are summed in the working type before they go to float64: few digits are lost
@@ -239,7 +239,7 @@ def assign(tile: Tile, inputs: Inputs, outputs: Outputs, scratch: Scratch) -> No
     )
     (rows, stride, count), (_, starts, k) = tile.rows, inputs.offsets.shape
     zero, length = weights.dtype.type(0), stride // VECTOR_BYTES
-    rounding = weights.dtype.type(ROUNDING * np.finfo(weights.dtype).eps)
+    rounding = rounding_of(weights)
     values_length = length // 2 if inputs.gaps else length  # the other plane marks the answers
     if inputs.rank:  # the scores are whole distances, and the norms stay 0
         _add_squares(scratch.products, starts * k, inputs.rank, count, least)

@@ -9,12 +9,21 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._core.arrays import Host
-from ..arithmetic import ROUNDING
 from . import simd
 from .emitter import ROWS, VECTOR_BYTES
 from .loading import Load, call_loader
 from .runtime import compiled, helper, inline, next_task, reducing
-from .tiles import Inputs, Lines, Outputs, Source, address, aligned_lines, keep, multiply
+from .tiles import (
+    Inputs,
+    Lines,
+    Outputs,
+    Source,
+    address,
+    aligned_lines,
+    keep,
+    multiply,
+    rounding_of,
+)
 
 # Set with benchmarks.tuning --workloads survey k20.
 MOST_ITEMS = 16
@@ -69,7 +78,7 @@ def _load(
 def _cost(least: Any, norms: Any, weights: Any) -> Any:
     """Turn the least scores into distances, and add those up."""
     zero = total = least.dtype.type(0)
-    rounding = least.dtype.type(ROUNDING * np.finfo(least.dtype).eps)
+    rounding = rounding_of(least)
     for r in range(_HEIGHT):
         distance = least[r] + norms[r]
         least[r] = distance = zero if distance < rounding * norms[r] else distance

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._core.arrays import Host
+from ..arithmetic import ROUNDING
 from . import simd
 from .emitter import ROWS, VECTOR_BYTES, WIDE
 from .runtime import helper, inline
@@ -71,6 +72,13 @@ class Factors(NamedTuple):
 def address(array: Any) -> Any:
     """Where an array starts."""
     return np.int64(array.ctypes.data)
+
+
+@inline
+def rounding_of(values: Any) -> Any:
+    """The share of a row's squared norm below which its distance is all rounding."""
+    eps = 2.0**-23 if values.itemsize == 4 else 2.0**-52  # `np.finfo` is slow to compile
+    return values.dtype.type(ROUNDING * eps)
 
 
 @inline
