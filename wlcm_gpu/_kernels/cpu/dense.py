@@ -4,6 +4,7 @@ The loop is written once. Each operation on a tile becomes a sweep of its own, w
 only if a fit needs it.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -55,7 +56,27 @@ class Scratch(NamedTuple):
     labels: Host  # (height,)
 
 
-def _sweep_of(operate: Callable[[Tile, Inputs, Outputs, Scratch], None]) -> Any:
+@inline
+def _flush(partial: Any, sums: Any) -> None:
+    for line in range(len(sums)):
+        totals, terms = sums[line], partial[line]
+        for j in range(len(totals)):
+            totals[j] += terms[j]
+            terms[j] = 0
+
+
+@inline
+def _flush_integers(partial: Any, sums: Any) -> None:
+    for line in range(len(sums)):
+        totals, terms = sums[line], partial[line]
+        for j in range(len(totals)):
+            totals[j] += np.float32(terms[j]).view(np.int32)
+            terms[j] = 0
+
+
+def _sweep_of(
+    operate: Callable[[Tile, Inputs, Outputs, Scratch], None], flush: Any = _flush
+) -> Any:
     """A compiled kernel that applies the operation to every tile."""
 
     def sweep(
@@ -74,7 +95,7 @@ def _sweep_of(operate: Callable[[Tile, Inputs, Outputs, Scratch], None]) -> Any:
                 operation(Tile(rows, b, part, start, ahead, pace), inputs, outputs, scratch)
                 pending += rows.height
                 if pending >= _FLUSH_ROWS or start + rows.height == end:
-                    _flush(scratch.partial, outputs.sums[b, part])
+                    flush(scratch.partial, outputs.sums[b, part])
                     pending = 0
             task = next_task(counter)
 
@@ -134,15 +155,6 @@ def _load(
                 scratch.tile.dtype.type(0), (tile + r * stride, fill, stride // VECTOR_BYTES)
             )
     return Lines(tile, stride, count)
-
-
-@inline
-def _flush(partial: Any, sums: Any) -> None:
-    for line in range(len(sums)):
-        totals, terms = sums[line], partial[line]
-        for j in range(len(totals)):
-            totals[j] += terms[j]
-            terms[j] = 0
 
 
 @inline
@@ -225,6 +237,16 @@ def gram(tile: Tile, inputs: Inputs, outputs: Outputs, scratch: Scratch) -> None
         left = address(weighted)
     factors, sums = Factors(left, rows.itemsize, tile.rows.stride), scratch.partial[:-ROWS]
     add_outer(weights.dtype.type(0), sums, True, factors, tile.rows, tile.ahead, tile.pace)
+
+
+@functools.partial(_sweep_of, flush=_flush_integers)
+def gram_of_pairs(tile: Tile, inputs: Inputs, outputs: Outputs, scratch: Scratch) -> None:
+    """`gram` of the plane `Paired`, in int32.
+
+    The integers lie in float32's scratch, whose code a fit then has to compile only once.
+    """
+    factors = Factors(tile.rows.address, scratch.tile.itemsize, tile.rows.stride)
+    add_outer(np.int32(0), scratch.partial[:-ROWS], True, factors, tile.rows, tile.ahead, tile.pace)
 
 
 @_sweep_of

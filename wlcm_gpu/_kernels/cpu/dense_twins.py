@@ -15,7 +15,7 @@ from ..products import GramProduct
 from ..results import Largest, PerRow, Total
 from . import dense, narrow, seeds
 from .emitter import MULTIPLY_PAIRS, ROWS, VECTOR_BYTES, WIDE
-from .loading import PAIRS, Answered, Plane, loader
+from .loading import Answered, Paired, Plane, loader
 from .runtime import WORTH_A_THREAD, aligned_zeros, count_parts, filled, joined, run
 from .tiles import Inputs, Outputs, Source
 
@@ -126,7 +126,8 @@ class _Layout:
 def _sweep(sweep: object, block: Block, task: _Task) -> _Swept:
     layout = _Layout(block, task, lanes=VECTOR_BYTES // task.vectors.itemsize)
     source, row_bytes = layout.source, layout.width * task.vectors.itemsize
-    least = 2 * _LEAST_HEIGHT if sweep is dense.gram else _LEAST_HEIGHT
+    triangle = sweep in (dense.gram, dense.gram_of_pairs)
+    least = 2 * _LEAST_HEIGHT if triangle else _LEAST_HEIGHT
     room = 4 * _TILE_BYTES if sweep is dense.assign else _TILE_BYTES  # its loops run along the rows
     height = max(least, room // row_bytes // 16 * 16)
 
@@ -135,8 +136,8 @@ def _sweep(sweep: object, block: Block, task: _Task) -> _Swept:
     steps = 1 / ROWS + length * -(-task.vectors.shape[1] // WIDE) / ROWS
     if sweep is not dense.assign:
         outer_steps = -(-length // WIDE) * -(-task.lines // ROWS)
-        steps += 0.75 * outer_steps if sweep is dense.gram else outer_steps
-    together = 2 if block.frame.dtype == PAIRS else 1
+        steps += 0.75 * outer_steps if triangle else outer_steps
+    together = 2 if task.planes == (Paired(),) else 1
     consecutive = source.row_stride == together * source.n_items * source.itemsize
     pace = min(128, int(source.row_stride / steps) + 1) if consecutive else 0
     run(sweep, layout.n_tasks, source, layout.inputs, layout.outputs, height, pace)
@@ -155,7 +156,7 @@ def gram(block: Block) -> Total:
     plain = block.weights is frame.scale is frame.shift is None and isinstance(values, np.ndarray)
     if plain and MULTIPLY_PAIRS and cast(Host, values).itemsize == 1 and values.shape[1] > 1:
         return Total(_gram_of_bytes(block))
-    return Total(_gram(block))
+    return Total(_gram(dense.gram, block, Value()))
 
 
 def _gram_of_bytes(block: Block) -> Host:
@@ -163,13 +164,14 @@ def _gram_of_bytes(block: Block) -> Host:
     values = cast(Host, block.values)
     paired = values.shape[1] // 2 * 2
     last = values[:, paired:].astype(np.float64)
-    return _gram(block._replace(values=values[:, :paired:2], frame=Frame(PAIRS))) + last.mT @ last
+    pairs = block._replace(values=values[:, :paired:2], frame=Frame("float32"))
+    return _gram(dense.gram_of_pairs, pairs, Paired()) + last.mT @ last
 
 
-def _gram(block: Block) -> Host:
+def _gram(sweep: object, block: Block, plane: Plane) -> Host:
     n_items = block.values.shape[2]
-    task = _Task(np.empty((1, 0, 1, n_items), block.frame.dtype), lines=n_items)
-    upper = _sweep(dense.gram, block, task).sums[:, :, 0]
+    task = _Task(np.empty((1, 0, 1, n_items), block.frame.dtype), (plane,), lines=n_items)
+    upper = _sweep(sweep, block, task).sums[:, :, 0]
     return np.triu(upper) + np.triu(upper, 1).mT
 
 

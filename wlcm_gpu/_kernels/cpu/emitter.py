@@ -79,10 +79,6 @@ class Emitter:
         name = f"llvm.fmuladd.v{left.type.count}f{8 * self.itemsize}"
         return self.call(name, left.type, left, right, addend)
 
-    def answered(self, value: Any) -> Any:
-        """Which lanes are not NaN."""
-        return self.b.fcmp_ordered("==", value, value)
-
     def register(self, start: Any) -> Any:
         return cgutils.alloca_once_value(self.b, start)
 
@@ -129,9 +125,6 @@ class PairEmitter(Emitter):
         halves = ir.VectorType(I16, 2 * self.lanes)
         factors = (self.b.bitcast(side, halves) for side in (left, right))
         return self.b.add(addend, self.call(MULTIPLY_PAIRS, self.vector, *factors))
-
-    def answered(self, value: Any) -> Any:
-        return self.b.icmp_signed("==", value, value)
 
 
 def fetch(builder: Any, pointer: Any) -> None:

@@ -22,7 +22,6 @@ DTYPES = (
     *("bool", "uint8", "int8", "uint16", "int16", "uint32", "int32", "uint64", "int64"),
     *("float16", "float32", "float64"),
 )
-PAIRS = "int32"  # as the working type, it holds the values of two rows of bytes
 
 
 @dataclass(frozen=True)
@@ -30,7 +29,12 @@ class Answered:
     """1 outside the gaps."""
 
 
-Plane = Value | Square | Indicator | Answered
+@dataclass(frozen=True)
+class Paired:
+    """A row of bytes and the row half a stride on, as the two int16 halves of a float32's bits."""
+
+
+Plane = Paired | Value | Square | Indicator | Answered
 
 
 class Load(NamedTuple):
@@ -70,7 +74,7 @@ def call_loader(_: Any, address: Any, load: Any) -> Any:
 def loader(stored: np.dtype[Any], real: str, planes: tuple[Plane, ...]) -> int:
     """The address of a function that writes the planes of `stored * scale - shift` to a tile.
 
-    If one of the planes is `Answered`, a NaN becomes 0. If `real` is `PAIRS`, see `_PairLoader`.
+    If one of the planes is `Answered`, a NaN becomes 0.
     """
     context, name = registry.cpu_target.target_context, f"wlcm_load_{len(_libraries)}"
     library = context.codegen().create_library(name)
@@ -78,7 +82,7 @@ def loader(stored: np.dtype[Any], real: str, planes: tuple[Plane, ...]) -> int:
     function = ir.Function(module, _SIGNATURE, name)
     builder = ir.IRBuilder(function.append_basic_block())
     emitter = Emitter(context, builder, numba.from_dtype(np.dtype(real)))
-    (_PairLoader if real == PAIRS else _Loader)(
+    (_PairLoader if planes == (Paired(),) else _Loader)(
         emitter, stored, planes, Load(*function.args)
     ).emit()
     builder.ret_void()
@@ -131,7 +135,7 @@ class _Loader:
         raw, kind = e.load(address, stored), ir.VectorType(e.real, stored.count)
         offset = b.fneg(e.load(e.at(load.shift, (item, e.itemsize)), kind))
         value = e.fma(self._widened(raw, kind), e.splat(self.scale, kind.count), offset)
-        answered = e.answered(value)
+        answered = b.fcmp_ordered("==", value, value)
         if Answered() in self.planes:
             value = b.select(answered, value, kind(None))
         one = e.splat(e.real(1), kind.count)
@@ -178,7 +182,7 @@ class _Loader:
 
 
 class _PairLoader(_Loader):
-    """Puts a row of bytes in the low 16 bits, and the row half a stride on in the high ones."""
+    """Writes the one plane `Paired`, without scale or shift."""
 
     def _put(self, address: Any, stored: Any, row: Any, item: Any) -> None:
         e, b, load = self.e, self.e.b, self.load

@@ -110,7 +110,7 @@ def fill_row(e: Emitter, _: Any, x: Any, fill: Any, depth: Any) -> None:
     with cgutils.for_range(e.b, depth) as loop:
         target, source = (e.at(a, (loop.index, VECTOR_BYTES)) for a in (x, fill))
         value = e.load(target)
-        e.store(e.b.select(e.answered(value), value, e.load(source)), target)
+        e.store(e.b.select(e.b.fcmp_ordered("==", value, value), value, e.load(source)), target)
 
 
 @inlined
