@@ -56,28 +56,13 @@ class Scratch(NamedTuple):
     labels: Host  # (height,)
 
 
-@inline
-def _flush(partial: Any, sums: Any) -> None:
-    for line in range(len(sums)):
-        totals, terms = sums[line], partial[line]
-        for j in range(len(totals)):
-            totals[j] += terms[j]
-            terms[j] = 0
-
-
-@inline
-def _flush_integers(partial: Any, sums: Any) -> None:
-    for line in range(len(sums)):
-        totals, terms = sums[line], partial[line]
-        for j in range(len(totals)):
-            totals[j] += np.float32(terms[j]).view(np.int32)
-            terms[j] = 0
-
-
 def _sweep_of(
-    operate: Callable[[Tile, Inputs, Outputs, Scratch], None], flush: Any = _flush
+    operate: Callable[[Tile, Inputs, Outputs, Scratch], None], integers: bool = False
 ) -> Any:
-    """A compiled kernel that applies the operation to every tile."""
+    """A compiled kernel that applies the operation to every tile.
+
+    With `integers`, the operation leaves the bits of int32 in the partial sums.
+    """
 
     def sweep(
         counter: Any, source: Source, inputs: Inputs, outputs: Outputs, height: int, pace: int
@@ -95,7 +80,7 @@ def _sweep_of(
                 operation(Tile(rows, b, part, start, ahead, pace), inputs, outputs, scratch)
                 pending += rows.height
                 if pending >= _FLUSH_ROWS or start + rows.height == end:
-                    flush(scratch.partial, outputs.sums[b, part])
+                    _flush(scratch.partial, outputs.sums[b, part], integers)
                     pending = 0
             task = next_task(counter)
 
@@ -155,6 +140,15 @@ def _load(
                 scratch.tile.dtype.type(0), (tile + r * stride, fill, stride // VECTOR_BYTES)
             )
     return Lines(tile, stride, count)
+
+
+@inline
+def _flush(partial: Any, sums: Any, integers: bool) -> None:
+    for line in range(len(sums)):
+        totals, terms = sums[line], partial[line]
+        for j in range(len(totals)):
+            totals[j] += np.float32(terms[j]).view(np.int32) if integers else terms[j]
+            terms[j] = 0
 
 
 @inline
@@ -239,11 +233,12 @@ def gram(tile: Tile, inputs: Inputs, outputs: Outputs, scratch: Scratch) -> None
     add_outer(weights.dtype.type(0), sums, True, factors, tile.rows, tile.ahead, tile.pace)
 
 
-@functools.partial(_sweep_of, flush=_flush_integers)
+@functools.partial(_sweep_of, integers=True)
 def gram_of_pairs(tile: Tile, inputs: Inputs, outputs: Outputs, scratch: Scratch) -> None:
     """`gram` of the plane `Paired`, in int32.
 
     The integers lie in float32's scratch, whose code a fit then has to compile only once.
+    A pair adds at most 2 x 255², so the sums are flushed long before they could overflow.
     """
     factors = Factors(tile.rows.address, scratch.tile.itemsize, tile.rows.stride)
     add_outer(np.int32(0), scratch.partial[:-ROWS], True, factors, tile.rows, tile.ahead, tile.pace)

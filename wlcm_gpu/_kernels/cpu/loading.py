@@ -82,9 +82,8 @@ def loader(stored: np.dtype[Any], real: str, planes: tuple[Plane, ...]) -> int:
     function = ir.Function(module, _SIGNATURE, name)
     builder = ir.IRBuilder(function.append_basic_block())
     emitter = Emitter(context, builder, numba.from_dtype(np.dtype(real)))
-    (_PairLoader if planes == (Paired(),) else _Loader)(
-        emitter, stored, planes, Load(*function.args)
-    ).emit()
+    kind = _PairLoader if planes == (Paired(),) else _Loader
+    kind(emitter, stored, planes, Load(*function.args)).emit()
     builder.ret_void()
     library.add_ir_module(module)
     _libraries.append(library)
