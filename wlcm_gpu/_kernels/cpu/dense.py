@@ -42,7 +42,7 @@ class Tile(NamedTuple):
     part: int
     start: int  # the first row's index in the block
     ahead: int  # the address of the next tile's stored rows
-    pace: int  # bytes of those to prefetch in each step of a product
+    pace: int  # bytes of those to prefetch whenever a product visits a vector of a row
 
 
 class Scratch(NamedTuple):

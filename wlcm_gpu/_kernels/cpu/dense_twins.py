@@ -22,6 +22,7 @@ from .tiles import Inputs, Outputs, Source
 # Set with benchmarks.tuning.
 _TILE_BYTES = 2**14  # a tile of short rows stays in L1
 _LEAST_HEIGHT = 32  # long rows: enough of them to repay loading the sums
+_LONG_ROW = 2**13  # bytes: of longer rows half as many, so that a tile and the next stay in L2
 
 
 class _Task(NamedTuple):
@@ -128,18 +129,18 @@ def _sweep(sweep: object, block: Block, task: _Task) -> _Swept:
     source, row_bytes = layout.source, layout.width * task.vectors.itemsize
     triangle = sweep in (dense.gram, dense.gram_of_pairs)
     least = 2 * _LEAST_HEIGHT if triangle else _LEAST_HEIGHT
+    if row_bytes > _LONG_ROW and task.lines <= _LEAST_HEIGHT // 2:
+        least //= 2
     room = 4 * _TILE_BYTES if sweep is dense.assign else _TILE_BYTES  # its loops run along the rows
     height = max(least, room // row_bytes // 16 * 16)
 
     # Prefetch a little in each step of a tile's products, so as to have the next by their end.
-    length = row_bytes // VECTOR_BYTES
-    steps = 1 / ROWS + length * -(-task.vectors.shape[1] // WIDE) / ROWS
+    visits = -(-task.vectors.shape[1] // WIDE)  # of each vector of the tile
     if sweep is not dense.assign:
-        outer_steps = -(-length // WIDE) * -(-task.lines // ROWS)
-        steps += 0.75 * outer_steps if triangle else outer_steps
+        visits += -(-task.lines // ROWS) // (2 if triangle else 1)
     together = 2 if task.planes == (Paired(),) else 1
     consecutive = source.row_stride == together * source.n_items * source.itemsize
-    pace = min(128, int(source.row_stride / steps) + 1) if consecutive else 0
+    pace = -(-source.row_stride * VECTOR_BYTES // (row_bytes * max(1, visits))) if consecutive else 0
     run(sweep, layout.n_tasks, source, layout.inputs, layout.outputs, height, pace)
     return layout.results()
 

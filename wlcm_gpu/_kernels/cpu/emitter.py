@@ -87,9 +87,7 @@ class Emitter:
 
     def prefetch(self, ahead: Any, step: Any, pace: Any) -> None:
         """Ask for `pace` more bytes of the next tile, so that memory works while we multiply."""
-        first = self.at(ahead, (step, pace))
-        for address in (first, self.b.add(first, self.b.lshr(pace, I64(1)))):
-            fetch(self.b, self.b.inttoptr(address, cgutils.voidptr_t))
+        fetch(self.b, self.b.inttoptr(self.at(ahead, (step, pace)), cgutils.voidptr_t))
 
     def lane_sums(self, vectors: list[Any]) -> list[Any]:
         """Each vector's sum, packed in order into vectors, by halving two vectors at a time."""

@@ -1,5 +1,6 @@
 """The innermost loops over dense rows: register tiles. See `emitter`."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,7 @@ def _dots(width: int) -> Any:
         out, out_stride, add, x, stride, q, q_stride, depth, ahead, pace = args
         sums = [e.register(e.vector(None)) for _ in range(width * ROWS)]
         with cgutils.for_range(e.b, depth) as loop:
-            e.prefetch(ahead, loop.index, pace)
+            e.prefetch(ahead, loop.index, e.b.mul(pace, I64(ROWS)))
             along = (loop.index, VECTOR_BYTES)
             columns = [e.load(e.at(q, (c, q_stride), along)) for c in range(width)]
             for r in range(ROWS):
@@ -28,30 +29,44 @@ def _dots(width: int) -> Any:
     return inlined(emit)
 
 
-def _outer(height: int, width: int) -> Any:
-    def emit(e: Emitter, _: Any, *args: Any) -> None:
-        """out[r] += the sum over i of p[r, i] * x[i], for `height` lines of `width` vectors."""
-        out, out_stride, p, p_line, p_step, x, stride, depth, ahead, pace = args
-        cells = [(r, v) for r in range(height) for v in range(width)]
-        places = {(r, v): e.at(out, (r, out_stride), (v, VECTOR_BYTES)) for r, v in cells}
-        sums = {cell: e.register(e.load(places[cell])) for cell in cells}
-        with cgutils.for_range(e.b, depth) as loop:
-            e.prefetch(ahead, loop.index, pace)
-            row = [e.load(e.at(x, (loop.index, stride), (v, VECTOR_BYTES))) for v in range(width)]
-            for r in range(height):
-                factor = e.splat(e.load(e.at(p, (r, p_line), (loop.index, p_step)), e.real))
-                for v in range(width):
-                    e.accumulate(sums[r, v], factor, row[v])
-        for cell in cells:
-            e.store(e.b.load(sums[cell]), places[cell])
+def _outer_tile(e: Emitter, height: int, width: int, first: Any, args: Sequence[Any]) -> None:
+    """One tile of `_outer`, in registers: `width` vectors of each line, from the `first` on."""
+    out, out_stride, p, p_line, p_step, x, stride, depth, ahead, pace = args
+    out, x = (e.at(address, (first, VECTOR_BYTES)) for address in (out, x))
+    ahead, pace = e.at(ahead, (first, e.b.mul(depth, pace))), e.b.mul(pace, I64(width))
+    cells = [(r, v) for r in range(height) for v in range(width)]
+    if width > height:  # the shorter side stays in registers, and the longer passes through one
+        cells.sort(key=lambda cell: cell[1])
+    places = {(r, v): e.at(out, (r, out_stride), (v, VECTOR_BYTES)) for r, v in cells}
+    sums = {cell: e.register(e.load(places[cell])) for cell in cells}
+    with cgutils.for_range(e.b, depth) as loop:
+        e.prefetch(ahead, loop.index, pace)
+        of_row, of_factors = e.at(x, (loop.index, stride)), e.at(p, (loop.index, p_step))
+        row = [e.load(e.at(of_row, (v, VECTOR_BYTES))) for v in range(width)]
+        factors = [e.splat(e.load(e.at(of_factors, (r, p_line)), e.real)) for r in range(height)]
+        for r, v in cells:
+            e.accumulate(sums[r, v], factors[r], row[v])
+    for cell in cells:
+        e.store(e.b.load(sums[cell]), places[cell])
+
+
+def _outer(height: int, widths: tuple[int, ...]) -> Any:
+    def emit(e: Emitter, _: Any, length: Any, *args: Any) -> None:
+        """out[r] += the sum over i of p[r, i] * x[i], for `height` lines of `length` vectors."""
+        done = I64(0)
+        for width in widths:  # each takes what the wider tiles have left
+            end = e.b.sub(length, e.b.urem(e.b.sub(length, done), I64(width)))
+            with cgutils.for_range_slice(e.b, done, end, I64(width)) as (first, _):
+                _outer_tile(e, height, width, first, args)
+            done = end
 
     return inlined(emit)
 
 
 dots_wide, dots_two, dots_one = _dots(WIDE), _dots(2), _dots(1)
-outer_wide, outer_two, outer_one = _outer(ROWS, WIDE), _outer(ROWS, 2), _outer(ROWS, 1)
-outer_3_wide, outer_3_one = _outer(3, WIDE), _outer(3, 1)
-outer_2_wide, outer_2_one = _outer(2, WIDE), _outer(2, 1)
+outer_4, outer_2 = _outer(4, (WIDE, 2, 1)), _outer(2, (WIDE, 1))
+outer_3 = _outer(3, (WIDE + 1, WIDE, 1))
+outer_3_of_integers = _outer(3, (WIDE, 2, 1))  # a product takes a register before it is added
 
 
 @inlined

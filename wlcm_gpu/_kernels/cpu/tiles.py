@@ -10,8 +10,9 @@ from . import simd
 from .emitter import ROWS, VECTOR_BYTES, WIDE
 from .runtime import helper, inline
 
-# Vectors of a long row that are multiplied at a time, to keep both sides in L1 (benchmarks.tuning).
-_PANEL = 1536 // VECTOR_BYTES
+# Vectors of a long row that are taken at a time, to keep both sides in L1 (benchmarks.tuning).
+_PANEL = 4096 // VECTOR_BYTES  # by `multiply`
+_STRIP = WIDE * (WIDE + 1)  # by `add_outer`: whole register tiles of either width
 
 
 class Source(NamedTuple):
@@ -103,16 +104,16 @@ def multiply(zero: Any, products: Any, vectors: Any, tile: Lines, ahead: int, pa
                 else:
                     simd.dots_one(zero, args)
                     c += 1
-                ahead += depth * pace
+                ahead += ROWS * depth * pace
     return ahead
 
 
 @inline
-def _next_group(left: int, most: int) -> int:
+def _next_group(left: int) -> int:
     """How many of the lines that are left to take together. Two are slow, and one is wasteful."""
     if left <= 2:
         return 2
-    return 3 if (left % 3 == 0 and left < 12) or left == 5 else most
+    return 3 if (left % 3 == 0 and left < 12) or left == 5 else 4
 
 
 @inline
@@ -121,41 +122,31 @@ def add_outer(
 ) -> None:
     """sums[c] += the sum over r of factors[c, r] * tile[r]; if `upper`, from the diagonal on.
 
-    One line past the end of the sums may be overwritten.
+    Two lines past the end of the sums may be overwritten.
     """
     (first, line, step), (start, stride, height) = factors, tile
     lines, out_stride = len(sums), sums.strides[0]
     length = out_stride // VECTOR_BYTES
-    # An integer product takes a register before it is added, and a whole narrow tile leaves none.
-    most = 3 if isinstance(zero, np.int32) and WIDE == 3 else ROWS
-    for last in range(length, 0, -WIDE):  # from the right, where a triangle's lines are whole
-        c = 0
+    for left in range(0, length, _STRIP):
+        right, c = min(left + _STRIP, length), 0
         while c < lines:
-            group = _next_group(lines - c, most)
-            v = max(0, last - WIDE, c * line // VECTOR_BYTES if upper else 0)
-            while v < last:
-                along = v * VECTOR_BYTES
-                out, p = address(sums) + c * out_stride + along, first + c * line
-                x = start + along
-                tiling = (out, out_stride, p, line, step, x, stride, height, ahead, pace)
-                width = WIDE if last - v == WIDE else 1
-                if group == 2 and width == WIDE:
-                    simd.outer_2_wide(zero, tiling)
-                elif group == 2:
-                    simd.outer_2_one(zero, tiling)
-                elif group == 3 and width == WIDE:
-                    simd.outer_3_wide(zero, tiling)
-                elif group == 3:
-                    simd.outer_3_one(zero, tiling)
-                elif width == WIDE:
-                    simd.outer_wide(zero, tiling)
-                elif last - v >= 2:
-                    simd.outer_two(zero, tiling)
-                    width = 2
-                else:
-                    simd.outer_one(zero, tiling)
-                v += width
-                ahead += height * pace
+            group = 3 if isinstance(zero, np.int32) else _next_group(lines - c)
+            v = max(left, c * line // VECTOR_BYTES if upper else 0)
+            if v >= right:
+                break
+            along = v * VECTOR_BYTES
+            out, p = address(sums) + c * out_stride + along, first + c * line
+            x = start + along
+            args = (right - v, out, out_stride, p, line, step, x, stride, height, ahead, pace)
+            if isinstance(zero, np.int32):
+                simd.outer_3_of_integers(zero, args)
+            elif group == 2:
+                simd.outer_2(zero, args)
+            elif group == 3:
+                simd.outer_3(zero, args)
+            else:
+                simd.outer_4(zero, args)
+            ahead += (right - v) * height * pace
             c += group
 
 
