@@ -88,7 +88,7 @@ def test_every_float16_is_loaded_exactly():
     np.testing.assert_array_equal(found.rows, values.astype(np.float32))
 
 
-@pytest.mark.skipif(not cpu.emitter.MULTIPLY_PAIRS, reason="needs AVX2")
+@pytest.mark.skipif(not cpu.emitter.MULTIPLIES_INTEGERS, reason="needs AVX2")
 @pytest.mark.parametrize("dtype", ["int8", "uint8"])
 @pytest.mark.parametrize("shape", [*SHAPES[1:], (1, 70_001, 20)])
 def test_the_gram_matrix_of_bytes_is_exact(dtype, shape):
@@ -99,6 +99,33 @@ def test_the_gram_matrix_of_bytes_is_exact(dtype, shape):
     for stored in (values, values[:, ::-1], np.asfortranarray(values)):
         found = cpu.dense_twins.gram(block._replace(values=stored))
         np.testing.assert_array_equal(found.total, values.mT @ values.astype(np.float64))
+
+
+@pytest.mark.skipif(not cpu.emitter.MULTIPLIES_INTEGERS, reason="needs AVX2")
+@pytest.mark.parametrize("shape", [*SHAPES[2:], (1, 70_003, 20)])
+@pytest.mark.parametrize("stray", [None, 16, -1])
+def test_the_gram_matrix_of_ratings_is_exact_even_with_a_stray_value(shape, stray):
+    values = np.random.default_rng(0).integers(16, size=shape, dtype="int8")
+    values[..., 0] = 15  # the sum that would overflow first
+    if stray:
+        values[-1, 1::2, -1] = np.where(np.arange(shape[1] // 2) % 500 == 3, stray, 15)
+    block = random_block((1, 1, 1), "int8", plain=True)
+    for stored in (values, values[:, ::-1], np.asfortranarray(values)):
+        found = cpu.dense_twins.gram(block._replace(values=stored))
+        np.testing.assert_array_equal(found.total, values.mT @ values.astype(np.float64))
+
+
+@pytest.mark.parametrize(("dtype", "exponent"), [("float32", 124), ("float64", 1020)])
+@pytest.mark.parametrize("sign", [1, -1])
+def test_sparse_entries_at_the_ends_of_the_float_range(dtype, exponent, sign):
+    rng = np.random.default_rng(0)
+    counts, vectors = rng.poisson(0.5, (300, 200)).clip(0, 3), rng.random((1, 3, 200), dtype)
+    csr = as_csr(scipy.sparse.csr_array(np.ldexp(counts.astype(dtype), sign * exponent)))
+    frame = Frame(dtype, np.full((1, 1, 1), 2.0 ** (-sign * exponent), dtype))
+    block = random_block((1, 1, 1), dtype, plain=True)._replace(values=csr, frame=frame)
+    found = cpu.sparse_twins.gram_product(block, vectors, True)
+    np.testing.assert_allclose(found.products, counts @ vectors.mT, rtol=1e-5)
+    np.testing.assert_allclose(found.images, vectors @ counts.T @ counts, rtol=1e-5)
 
 
 @pytest.mark.parametrize("keep", [None, "labels", "probabilities"])

@@ -17,12 +17,12 @@ from .loading import Load, call_loader
 from .posterior import normalise
 from .runtime import compiled, helper, inline, next_task
 from .tiles import (
-    Factors,
     Inputs,
     Lines,
     Outputs,
     Source,
     add_outer,
+    add_triangle,
     address,
     aligned_lines,
     keep,
@@ -32,6 +32,7 @@ from .tiles import (
 )
 
 _FLUSH_ROWS = 512  # are summed in the working type before they go to float64: few digits are lost
+QUAD_MOST, QUAD_HEIGHT = 15, 64  # a tile adds 64 x 2 x 15² to an int16, which just holds that
 
 
 class Tile(NamedTuple):
@@ -201,9 +202,8 @@ def _add_rows(tile: Tile, ahead: int, inputs: Inputs, outputs: Outputs, scratch:
         for line in range(lines):
             for r in range(tile.rows.height):
                 products[line, r] *= weights[r]
-    factors = Factors(address(products), products.strides[0], products.itemsize)
     zero = weights.dtype.type(0)
-    add_outer(zero, scratch.partial[:lines], False, factors, tile.rows, ahead, tile.pace)
+    add_outer(zero, scratch.partial[:lines], products, tile.rows, ahead, tile.pace)
 
 
 @_sweep_of
@@ -229,19 +229,29 @@ def gram(tile: Tile, inputs: Inputs, outputs: Outputs, scratch: Scratch) -> None
             for j in range(rows.shape[1]):
                 weighted[r, j] = weights[r] * rows[r, j]
         left = address(weighted)
-    factors, sums = Factors(left, rows.itemsize, tile.rows.stride), scratch.partial[:-ROWS]
-    add_outer(weights.dtype.type(0), sums, True, factors, tile.rows, tile.ahead, tile.pace)
+    zero = weights.dtype.type(0)
+    add_triangle(zero, scratch.partial[:-ROWS], left, tile.rows, tile.ahead, tile.pace)
 
 
 @functools.partial(_sweep_of, integers=True)
 def gram_of_pairs(tile: Tile, inputs: Inputs, outputs: Outputs, scratch: Scratch) -> None:
-    """`gram` of the plane `Paired`, in int32.
+    """`gram` of the plane `Packed(2)`, in int32.
 
     The integers lie in float32's scratch, whose code a fit then has to compile only once.
     A pair adds at most 2 x 255², so the sums are flushed long before they could overflow.
     """
-    factors = Factors(tile.rows.address, scratch.tile.itemsize, tile.rows.stride)
-    add_outer(np.int32(0), scratch.partial[:-ROWS], True, factors, tile.rows, tile.ahead, tile.pace)
+    rows = tile.rows
+    add_triangle(np.int32(0), scratch.partial[:-ROWS], rows.address, rows, tile.ahead, tile.pace)
+
+
+@functools.partial(_sweep_of, integers=True)
+def gram_of_quads(tile: Tile, inputs: Inputs, outputs: Outputs, scratch: Scratch) -> None:
+    """The same for `Packed(4)`. The first tally counts the tiles that exceed `QUAD_MOST`."""
+    rows, sums, bits = tile.rows, scratch.partial[:-ROWS], scratch.labels
+    add_triangle(np.uint32(0), sums, rows.address, rows, tile.ahead, tile.pace)
+    length = rows.height * rows.stride // VECTOR_BYTES
+    simd.used_bits(np.uint32(0), (address(bits), rows.address, length))
+    outputs.tallies[tile.problem, tile.part, 0, 0, 0] += bits[0] & ~(QUAD_MOST * 0x01010101) != 0
 
 
 @_sweep_of

@@ -14,8 +14,8 @@ from ..operand import Filled, widen
 from ..products import GramProduct
 from ..results import Largest, PerRow, Total
 from . import dense, narrow, seeds
-from .emitter import MULTIPLY_PAIRS, ROWS, VECTOR_BYTES, WIDE
-from .loading import Answered, Paired, Plane, loader
+from .emitter import MULTIPLIES_INTEGERS, ROWS, VECTOR_BYTES, WIDE
+from .loading import Answered, Packed, Plane, loader
 from .runtime import WORTH_A_THREAD, aligned_zeros, count_parts, filled, joined, run
 from .tiles import Inputs, Outputs, Source
 
@@ -23,6 +23,9 @@ from .tiles import Inputs, Outputs, Source
 _TILE_BYTES = 2**14  # a tile of short rows stays in L1
 _LEAST_HEIGHT = 32  # long rows: enough of them to repay loading the sums
 _LONG_ROW = 2**13  # bytes: of longer rows half as many, so that a tile and the next stay in L2
+
+_PROBE_ROWS = 64
+_TRIANGLES = (dense.gram, dense.gram_of_pairs, dense.gram_of_quads)
 
 
 class _Task(NamedTuple):
@@ -67,11 +70,12 @@ class _Layout:
         parts = count_parts(problems, work, task.lines * self.width)
         self.n_tasks = problems * parts if problems * work >= WORTH_A_THREAD else 1
 
-        plain = frame.scale is frame.shift is None and task.planes == (Value(),)
+        as_stored = frame.scale is frame.shift is None
+        plain = as_stored and task.planes == (Value(),)
         packed = values.dtype == real and values[0].flags.c_contiguous and n_items >= lanes
         self.source = Source(
             address=values.ctypes.data,
-            loader=loader(values.dtype, frame.dtype, task.planes),
+            loader=loader(values.dtype, frame.dtype, task.planes, as_stored),
             itemsize=values.itemsize,
             n_rows=n_rows,
             n_items=n_items,
@@ -126,23 +130,34 @@ class _Layout:
 
 def _sweep(sweep: object, block: Block, task: _Task) -> _Swept:
     layout = _Layout(block, task, lanes=VECTOR_BYTES // task.vectors.itemsize)
-    source, row_bytes = layout.source, layout.width * task.vectors.itemsize
-    triangle = sweep in (dense.gram, dense.gram_of_pairs)
-    least = 2 * _LEAST_HEIGHT if triangle else _LEAST_HEIGHT
-    if row_bytes > _LONG_ROW and task.lines <= _LEAST_HEIGHT // 2:
+    row_bytes = layout.width * task.vectors.itemsize
+    tiling = _height(sweep, task, row_bytes), _pace(sweep, task, row_bytes, layout.source)
+    run(sweep, layout.n_tasks, layout.source, layout.inputs, layout.outputs, *tiling)
+    return layout.results()
+
+
+def _height(sweep: object, task: _Task, row_bytes: int) -> int:
+    """The rows of a tile."""
+    if sweep is dense.gram_of_quads:
+        return dense.QUAD_HEIGHT
+    least = _LEAST_HEIGHT
+    if sweep in _TRIANGLES:
+        least *= 2
+    elif row_bytes > _LONG_ROW and task.lines <= _LEAST_HEIGHT // 2:
         least //= 2
     room = 4 * _TILE_BYTES if sweep is dense.assign else _TILE_BYTES  # its loops run along the rows
-    height = max(least, room // row_bytes // 16 * 16)
+    return max(least, room // row_bytes // 16 * 16)
 
-    # Prefetch a little in each step of a tile's products, so as to have the next by their end.
-    visits = -(-task.vectors.shape[1] // WIDE)  # of each vector of the tile
+
+def _pace(sweep: object, task: _Task, row_bytes: int, source: Source) -> int:
+    """Bytes to prefetch at each visit of a tile's vector, to have the next tile by the last."""
+    together = task.planes[0].rows if isinstance(task.planes[0], Packed) else 1
+    if source.row_stride != together * source.n_items * source.itemsize:
+        return 0
+    visits = -(-task.vectors.shape[1] // WIDE)
     if sweep is not dense.assign:
-        visits += -(-task.lines // ROWS) // (2 if triangle else 1)
-    together = 2 if task.planes == (Paired(),) else 1
-    consecutive = source.row_stride == together * source.n_items * source.itemsize
-    pace = -(-source.row_stride * VECTOR_BYTES // (row_bytes * max(1, visits))) if consecutive else 0
-    run(sweep, layout.n_tasks, source, layout.inputs, layout.outputs, height, pace)
-    return layout.results()
+        visits += -(-task.lines // ROWS) // (2 if sweep in _TRIANGLES else 1)
+    return -(-source.row_stride * VECTOR_BYTES // (row_bytes * max(1, visits)))
 
 
 def project(block: Block, vectors: Host) -> PerRow:
@@ -155,25 +170,38 @@ def gram(block: Block) -> Total:
     """The twin of `products.gram`."""
     values, frame = block.values, block.frame
     plain = block.weights is frame.scale is frame.shift is None and isinstance(values, np.ndarray)
-    if plain and MULTIPLY_PAIRS and cast(Host, values).itemsize == 1 and values.shape[1] > 1:
+    if plain and MULTIPLIES_INTEGERS and cast(Host, values).itemsize == 1 and values.shape[1] >= 4:
         return Total(_gram_of_bytes(block))
-    return Total(_gram(dense.gram, block, Value()))
+    return Total(_symmetric(_upper_gram(dense.gram, block, Value())))
 
 
 def _gram_of_bytes(block: Block) -> Host:
-    """In integers, two rows at a time: exact, and half the arithmetic."""
+    """Exact, in integers: four rows at a time if the values are tiny, as ratings are; else two."""
     values = cast(Host, block.values)
-    paired = values.shape[1] // 2 * 2
-    last = values[:, paired:].astype(np.float64)
-    pairs = block._replace(values=values[:, :paired:2], frame=Frame("float32"))
-    return _gram(dense.gram_of_pairs, pairs, Paired()) + last.mT @ last
+    whole = values.shape[1] // 4 * 4
+    last = values[:, whole:].astype(np.float64)
+
+    def packed(sweep: object, rows: int) -> _Swept:
+        firsts = block._replace(values=values[:, :whole:rows], frame=Frame("float32"))
+        return _upper_gram(sweep, firsts, Packed(rows))
+
+    probe = values[:, :: max(1, whole // _PROBE_ROWS)].view(np.uint8)
+    swept = packed(dense.gram_of_quads, 4) if probe.max() <= dense.QUAD_MOST else None
+    if swept is None or swept.tallies.any():
+        swept = packed(dense.gram_of_pairs, 2)
+    return _symmetric(swept) + last.mT @ last
 
 
-def _gram(sweep: object, block: Block, plane: Plane) -> Host:
-    n_items = block.values.shape[2]
-    task = _Task(np.empty((1, 0, 1, n_items), block.frame.dtype), (plane,), lines=n_items)
-    upper = _sweep(sweep, block, task).sums[:, :, 0]
-    return np.triu(upper) + np.triu(upper, 1).mT
+def _upper_gram(sweep: object, block: Block, plane: Plane) -> _Swept:
+    n_items, dtype = block.values.shape[2], block.frame.dtype
+    one_tally = np.empty((1, 1, 0), dtype)
+    task = _Task(np.empty((1, 0, 1, n_items), dtype), (plane,), one_tally, lines=n_items)
+    return _sweep(sweep, block, task)
+
+
+def _symmetric(swept: _Swept) -> Host:
+    upper = swept.sums[:, :, 0]
+    return np.where(np.tri(upper.shape[1], dtype=bool), upper.mT, upper)
 
 
 def gram_product(block: Block, vectors: Host, keep: bool) -> GramProduct:

@@ -20,13 +20,15 @@ VECTOR_BYTES = 64 if "+avx512f" in _FEATURES else 32 if "+avx" in _FEATURES else
 ROWS = 4  # a tile's height
 WIDE = 4 if "+avx512f" in _FEATURES or "+neon" in _FEATURES else 3  # its width, as registers allow
 
-# The instruction that multiplies 16-bit integers and adds each two neighbouring products, if any.
-if "+avx512f" in _FEATURES:
-    MULTIPLY_PAIRS = "llvm.x86.avx512.pmaddw.d.512" if "+avx512bw" in _FEATURES else None
+# The instructions that multiply small integers and add each two neighbouring products, if any:
+# for 16 bits, and for 8.
+if "+avx512bw" in _FEATURES:
+    _MULTIPLY = "llvm.x86.avx512.pmaddw.d.512", "llvm.x86.avx512.pmaddubs.w.512"
 else:
-    MULTIPLY_PAIRS = "llvm.x86.avx2.pmadd.wd" if "+avx2" in _FEATURES else None
+    _MULTIPLY = "llvm.x86.avx2.pmadd.wd", "llvm.x86.avx2.pmadd.ub.sw"
+MULTIPLIES_INTEGERS = ("+avx512bw" if VECTOR_BYTES == 64 else "+avx2") in _FEATURES
 
-I16, I32, I64 = ir.IntType(16), ir.IntType(32), ir.IntType(64)
+I8, I16, I32, I64 = (ir.IntType(bits) for bits in (8, 16, 32, 64))
 
 
 class Emitter:
@@ -85,6 +87,13 @@ class Emitter:
     def accumulate(self, register: Any, left: Any, right: Any) -> None:
         self.b.store(self.fma(left, right, self.b.load(register)), register)
 
+    def open_sum(self, address: Any) -> Any:
+        """A register in which to go on with the sum at an address."""
+        return self.register(self.load(address))
+
+    def close_sum(self, register: Any, address: Any) -> None:
+        self.store(self.b.load(register), address)
+
     def prefetch(self, ahead: Any, step: Any, pace: Any) -> None:
         """Ask for `pace` more bytes of the next tile, so that memory works while we multiply."""
         fetch(self.b, self.b.inttoptr(self.at(ahead, (step, pace)), cgutils.voidptr_t))
@@ -119,10 +128,28 @@ class PairEmitter(Emitter):
     """For int32 lanes that each hold two small integers, and so make two products at once."""
 
     def fma(self, left: Any, right: Any, addend: Any) -> Any:
-        assert MULTIPLY_PAIRS
         halves = ir.VectorType(I16, 2 * self.lanes)
         factors = (self.b.bitcast(side, halves) for side in (left, right))
-        return self.b.add(addend, self.call(MULTIPLY_PAIRS, self.vector, *factors))
+        return self.b.add(addend, self.call(_MULTIPLY[0], self.vector, *factors))
+
+
+class QuadEmitter(PairEmitter):
+    """For uint32 lanes that each hold four tiny integers. An open sum is in two int16 halves."""
+
+    def open_sum(self, address: Any) -> Any:
+        return self.register(ir.VectorType(I16, 2 * self.lanes)(None))
+
+    def accumulate(self, register: Any, left: Any, right: Any) -> None:
+        halves = self.b.load(register)
+        factors = (self.b.bitcast(side, ir.VectorType(I8, VECTOR_BYTES)) for side in (left, right))
+        self.b.store(self.b.add(halves, self.call(_MULTIPLY[1], halves.type, *factors)), register)
+
+    def close_sum(self, register: Any, address: Any) -> None:
+        ones = self.splat(I16(1), 2 * self.lanes)
+        self.store(self.fma(self.b.load(register), ones, self.load(address)), address)
+
+
+_EMITTERS = {types.int32: PairEmitter, types.uint32: QuadEmitter}
 
 
 def fetch(builder: Any, pointer: Any) -> None:
@@ -147,7 +174,7 @@ def inlined(emit: Callable[..., None]) -> Any:
                 else context.cast(builder, value, kind, types.int64)
                 for value, kind in values
             ]
-            emitter = PairEmitter if signature.args[0] == types.int32 else Emitter
+            emitter = _EMITTERS.get(signature.args[0], Emitter)
             emit(emitter(context, builder, signature.args[0]), args[0], *unpacked)
             return context.get_dummy_value()
 

@@ -6,7 +6,7 @@ milliseconds. Sweeps call it by its address, so no sweep is compiled again for a
 
 import functools
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numba
 import numpy as np
@@ -16,7 +16,7 @@ from numba.core.compiler_lock import global_compiler_lock
 from numba.extending import intrinsic
 
 from ..features import Indicator, Square, Value
-from .emitter import I16, I32, I64, Emitter
+from .emitter import I32, I64, Emitter
 
 DTYPES = (
     *("bool", "uint8", "int8", "uint16", "int16", "uint32", "int32", "uint64", "int64"),
@@ -30,11 +30,13 @@ class Answered:
 
 
 @dataclass(frozen=True)
-class Paired:
-    """A row of bytes and the row half a stride on, as the two int16 halves of a float32's bits."""
+class Packed:
+    """Two or four rows of bytes, at even steps within the stride, in the bits of one float32."""
+
+    rows: int
 
 
-Plane = Paired | Value | Square | Indicator | Answered
+Plane = Packed | Value | Square | Indicator | Answered
 
 
 class Load(NamedTuple):
@@ -71,10 +73,11 @@ def call_loader(_: Any, address: Any, load: Any) -> Any:
 
 @functools.cache
 @global_compiler_lock
-def loader(stored: np.dtype[Any], real: str, planes: tuple[Plane, ...]) -> int:
+def loader(stored: np.dtype[Any], real: str, planes: tuple[Plane, ...], as_stored: bool) -> int:
     """The address of a function that writes the planes of `stored * scale - shift` to a tile.
 
-    If one of the planes is `Answered`, a NaN becomes 0.
+    If one of the planes is `Answered`, a NaN becomes 0. If `as_stored`, it skips the scale and
+    the shift.
     """
     context, name = registry.cpu_target.target_context, f"wlcm_load_{len(_libraries)}"
     library = context.codegen().create_library(name)
@@ -82,8 +85,8 @@ def loader(stored: np.dtype[Any], real: str, planes: tuple[Plane, ...]) -> int:
     function = ir.Function(module, _SIGNATURE, name)
     builder = ir.IRBuilder(function.append_basic_block())
     emitter = Emitter(context, builder, numba.from_dtype(np.dtype(real)))
-    kind = _PairLoader if planes == (Paired(),) else _Loader
-    kind(emitter, stored, planes, Load(*function.args)).emit()
+    kind = _PackingLoader if isinstance(planes[0], Packed) else _Loader
+    kind(emitter, stored, planes, as_stored, Load(*function.args)).emit()
     builder.ret_void()
     library.add_ir_module(module)
     _libraries.append(library)
@@ -91,11 +94,13 @@ def loader(stored: np.dtype[Any], real: str, planes: tuple[Plane, ...]) -> int:
 
 
 class _Loader:
-    def __init__(self, e: Emitter, dtype: Any, planes: tuple[Plane, ...], load: Load) -> None:
+    def __init__(
+        self, e: Emitter, dtype: Any, planes: tuple[Plane, ...], as_stored: bool, load: Load
+    ) -> None:
         self.e, self.dtype, self.planes, self.load = e, dtype, planes, load
         floats = {"float32": ir.FloatType(), "float64": ir.DoubleType()}
         self.stored = floats.get(dtype.name, ir.IntType(8 * dtype.itemsize))
-        self.scale = e.load(load.scale, e.real)
+        self.scale = None if as_stored else e.load(load.scale, e.real)
 
     def emit(self) -> None:
         b, load = self.e.b, self.load
@@ -132,8 +137,10 @@ class _Loader:
     def _put(self, address: Any, stored: Any, row: Any, item: Any) -> None:
         e, b, load = self.e, self.e.b, self.load
         raw, kind = e.load(address, stored), ir.VectorType(e.real, stored.count)
-        offset = b.fneg(e.load(e.at(load.shift, (item, e.itemsize)), kind))
-        value = e.fma(self._widened(raw, kind), e.splat(self.scale, kind.count), offset)
+        value = self._widened(raw, kind)
+        if self.scale is not None:
+            offset = b.fneg(e.load(e.at(load.shift, (item, e.itemsize)), kind))
+            value = e.fma(value, e.splat(self.scale, kind.count), offset)
         answered = b.fcmp_ordered("==", value, value)
         if Answered() in self.planes:
             value = b.select(answered, value, kind(None))
@@ -180,16 +187,21 @@ class _Loader:
         return b.bitcast(b.or_(found, b.shl(b.and_(bits, word(0x8000)), word(16))), floats)
 
 
-class _PairLoader(_Loader):
-    """Writes the one plane `Paired`, without scale or shift."""
+class _PackingLoader(_Loader):
+    """Writes the one plane `Packed`, without scale or shift."""
 
     def _put(self, address: Any, stored: Any, row: Any, item: Any) -> None:
         e, b, load = self.e, self.e.b, self.load
+        count = cast(Packed, self.planes[0]).rows
+        step, field = b.sdiv(load.row_stride, I64(count)), ir.IntType(32 // count)
         widen = b.sext if self.dtype.kind == "i" else b.zext
-        partner = b.add(address, b.ashr(load.row_stride, I64(1)))
-        low, high = (
-            widen(e.load(at, stored), ir.VectorType(I16, stored.count)) for at in (address, partner)
-        )
-        interleaved = [half * stored.count + i for i in range(stored.count) for half in (0, 1)]
+        kind = ir.VectorType(field, stored.count)
+        parts = [widen(e.load(e.at(address, (i, step)), stored), kind) for i in range(count)]
+        while len(parts) > 1:  # the order within a word does not matter
+            size = parts[0].type.count
+            interleaved = [half * size + i for i in range(size) for half in (0, 1)]
+            parts = [
+                e.pick(u, v, interleaved) for u, v in zip(parts[::2], parts[1::2], strict=True)
+            ]
         target = e.at(load.tile, (row, load.tile_stride), (item, e.itemsize))
-        e.store(e.pick(low, high, interleaved), target)
+        e.store(parts[0], target)

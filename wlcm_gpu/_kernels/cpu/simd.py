@@ -1,12 +1,13 @@
 """The innermost loops over dense rows: register tiles. See `emitter`."""
 
-from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numba.core import cgutils
 
-from .emitter import I64, ROWS, VECTOR_BYTES, WIDE, Emitter, inlined
+from .emitter import I64, ROWS, VECTOR_BYTES, WIDE, Emitter, PairEmitter, inlined
+
+GRAM_LINES = WIDE
 
 
 def _dots(width: int) -> Any:
@@ -29,44 +30,77 @@ def _dots(width: int) -> Any:
     return inlined(emit)
 
 
-def _outer_tile(e: Emitter, height: int, width: int, first: Any, args: Sequence[Any]) -> None:
-    """One tile of `_outer`, in registers: `width` vectors of each line, from the `first` on."""
-    out, out_stride, p, p_line, p_step, x, stride, depth, ahead, pace = args
-    out, x = (e.at(address, (first, VECTOR_BYTES)) for address in (out, x))
-    ahead, pace = e.at(ahead, (first, e.b.mul(depth, pace))), e.b.mul(pace, I64(width))
+class _Outer(NamedTuple):
+    """The operands of `_outer`: addresses, strides in bytes, and counts."""
+
+    out: Any
+    out_stride: Any
+    p: Any
+    p_line: Any
+    p_step: Any
+    x: Any
+    stride: Any
+    depth: Any
+    ahead: Any
+    pace: Any
+
+
+def _outer_tile(e: Emitter, height: int, width: int, first: Any, o: _Outer) -> None:
+    """`width` vectors of each line, from the `first` on, held in registers."""
+    out, x = (e.at(address, (first, VECTOR_BYTES)) for address in (o.out, o.x))
+    ahead, pace = e.at(o.ahead, (first, e.b.mul(o.depth, o.pace))), e.b.mul(o.pace, I64(width))
     cells = [(r, v) for r in range(height) for v in range(width)]
     if width > height:  # the shorter side stays in registers, and the longer passes through one
         cells.sort(key=lambda cell: cell[1])
-    places = {(r, v): e.at(out, (r, out_stride), (v, VECTOR_BYTES)) for r, v in cells}
-    sums = {cell: e.register(e.load(places[cell])) for cell in cells}
-    with cgutils.for_range(e.b, depth) as loop:
+    places = {(r, v): e.at(out, (r, o.out_stride), (v, VECTOR_BYTES)) for r, v in cells}
+    sums = {cell: e.open_sum(places[cell]) for cell in cells}
+    with cgutils.for_range(e.b, o.depth) as loop:
         e.prefetch(ahead, loop.index, pace)
-        of_row, of_factors = e.at(x, (loop.index, stride)), e.at(p, (loop.index, p_step))
-        row = [e.load(e.at(of_row, (v, VECTOR_BYTES))) for v in range(width)]
-        factors = [e.splat(e.load(e.at(of_factors, (r, p_line)), e.real)) for r in range(height)]
+        of_x, of_p = e.at(x, (loop.index, o.stride)), e.at(o.p, (loop.index, o.p_step))
+        row = [e.load(e.at(of_x, (v, VECTOR_BYTES))) for v in range(width)]
+        factors = [e.splat(e.load(e.at(of_p, (r, o.p_line)), e.real)) for r in range(height)]
         for r, v in cells:
             e.accumulate(sums[r, v], factors[r], row[v])
     for cell in cells:
-        e.store(e.b.load(sums[cell]), places[cell])
+        e.close_sum(sums[cell], places[cell])
 
 
-def _outer(height: int, widths: tuple[int, ...]) -> Any:
-    def emit(e: Emitter, _: Any, length: Any, *args: Any) -> None:
-        """out[r] += the sum over i of p[r, i] * x[i], for `height` lines of `length` vectors."""
-        done = I64(0)
-        for width in widths:  # each takes what the wider tiles have left
-            end = e.b.sub(length, e.b.urem(e.b.sub(length, done), I64(width)))
-            with cgutils.for_range_slice(e.b, done, end, I64(width)) as (first, _):
-                _outer_tile(e, height, width, first, args)
-            done = end
+def _outer(e: Emitter, height: int, widest: int, length: Any, operands: _Outer) -> None:
+    """out[r] += the sum over i of p[r, i] * x[i], for `height` lines of `length` vectors."""
+    b, done = e.b, I64(0)
+    for width in range(widest, 0, -1):  # each takes what the wider tiles have left
+        left = b.sub(length, done)
+        rest = b.urem(left, I64(width))
+        if width > 2:  # a tile of one vector is slow, so leave more for the next
+            lone = b.and_(b.icmp_signed("==", rest, I64(1)), b.icmp_signed(">", left, rest))
+            rest = b.select(lone, I64(width + 1), rest)
+        end = b.sub(length, rest)
+        with cgutils.for_range_slice(b, done, end, I64(width)) as (first, _):
+            _outer_tile(e, height, width, first, operands)
+        done = end
+
+
+def _outer_of_lines(height: int, widest: int) -> Any:
+    def emit(e: Emitter, _: Any, length: Any, out: Any, out_stride: Any, *args: Any) -> None:
+        """`_outer`, where each line of p is contiguous."""
+        p, p_line, *rows = args
+        _outer(e, height, widest, length, _Outer(out, out_stride, p, p_line, e.itemsize, *rows))
 
     return inlined(emit)
 
 
+@inlined
+def outer_of_rows(e: Emitter, _: Any, length: Any, out: Any, p: Any, x: Any, *args: Any) -> None:
+    """`_outer` for GRAM_LINES lines, where p is the transpose of rows like those of x."""
+    stride = args[0]
+    # An integer product takes a register before it is added.
+    widest = WIDE if isinstance(e, PairEmitter) else WIDE + 1
+    _outer(e, GRAM_LINES, widest, length, _Outer(out, stride, p, e.itemsize, stride, x, *args))
+
+
 dots_wide, dots_two, dots_one = _dots(WIDE), _dots(2), _dots(1)
-outer_4, outer_2 = _outer(4, (WIDE, 2, 1)), _outer(2, (WIDE, 1))
-outer_3 = _outer(3, (WIDE + 1, WIDE, 1))
-outer_3_of_integers = _outer(3, (WIDE, 2, 1))  # a product takes a register before it is added
+outer_4, outer_2 = _outer_of_lines(4, WIDE), _outer_of_lines(2, WIDE)
+outer_3 = _outer_of_lines(3, WIDE + 1)
 
 
 @inlined
@@ -78,6 +112,15 @@ def norms(e: Emitter, _: Any, out: Any, x: Any, stride: Any, depth: Any) -> None
             row = e.load(e.at(x, (r, stride), (loop.index, VECTOR_BYTES)))
             e.accumulate(sums[r], row, row)
     e.add_sums(sums, out, I64(0), I64(0))
+
+
+@inlined
+def used_bits(e: Emitter, _: Any, out: Any, x: Any, depth: Any) -> None:
+    """out = the bits that are set in any integer of `depth` vectors."""
+    bits = e.register(e.vector(None))
+    with cgutils.for_range(e.b, depth) as loop:
+        e.b.store(e.b.or_(e.b.load(bits), e.load(e.at(x, (loop.index, VECTOR_BYTES)))), bits)
+    e.store(e.call(f"llvm.vector.reduce.or.v{e.lanes}i32", e.real, e.b.load(bits)), out)
 
 
 @inlined

@@ -48,27 +48,28 @@ def _for_sparse_lanes(emit: Callable[..., None]) -> Any:
 
 
 @_for_sparse_lanes
-def dot(e: Emitter, scale: Any, lanes: int, *args: Any) -> None:
-    """out = the sum of scale * data[i] * lines[indices[i]], for i from `first` to `last`."""
+def dot(e: Emitter, factor: Any, lanes: int, *args: Any) -> None:
+    """out = factor * the sum of data[i] * lines[indices[i]], for i from `first` to `last`."""
     *entries, out = args
     kind = ir.VectorType(e.real, lanes)
     sums = [e.register(kind(None)) for _ in range(ROWS)]  # several, to hide the adder's latency
 
     def gather(turn: int, value: Any, line: Any) -> None:
-        e.accumulate(sums[turn], e.b.fmul(value, e.splat(scale, lanes)), e.load(line, kind))
+        e.accumulate(sums[turn], value, e.load(line, kind))
 
     _each_entry(e, lanes, entries, gather)
-    e.store(functools.reduce(e.b.fadd, map(e.b.load, sums)), out)
+    total = functools.reduce(e.b.fadd, map(e.b.load, sums))
+    e.store(e.b.fmul(total, e.splat(factor, lanes)), out)
 
 
 @_for_sparse_lanes
 def add(e: Emitter, factor: Any, lanes: int, *args: Any) -> None:
     """lines[indices[i]] += factor * data[i] * x, for i from `first` to `last`."""
     *entries, x = args
-    row = e.load(x, ir.VectorType(e.real, lanes))
+    row = e.b.fmul(e.load(x, ir.VectorType(e.real, lanes)), e.splat(factor, lanes))
 
     def scatter(_: int, value: Any, line: Any) -> None:
-        e.store(e.fma(e.b.fmul(value, e.splat(factor, lanes)), row, e.load(line, row.type)), line)
+        e.store(e.fma(value, row, e.load(line, row.type)), line)
 
     _each_entry(e, lanes, entries, scatter)
 

@@ -79,7 +79,10 @@ def _task(part: int, g: int, csr: Entries, scale: Any, arrays: Arrays, scratch: 
 
 @compiled
 def sweep(counter: Any, csr: Entries, scale: Any, arrays: Arrays) -> None:
-    """products = X V and sums[part] = X'W products, for the tasks that the counter hands out."""
+    """products = X V and sums[part] = X'W products, for the tasks that the counter hands out.
+
+    X is the entries times the scale.
+    """
     (parts, groups, _, lanes), real = arrays.sums.shape, arrays.sums.dtype
     tile, lines = aligned_lines(_HEIGHT, lanes, real), aligned_lines(lanes + 4, _HEIGHT, real)
     ones = lines[lanes + 3]

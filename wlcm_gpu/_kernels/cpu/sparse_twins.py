@@ -1,5 +1,6 @@
 """Twins for CSR blocks in NumPy arrays."""
 
+import math
 from typing import NamedTuple, cast
 
 import numpy as np
@@ -45,6 +46,16 @@ def _from_lanes(grouped: Host, like: Host) -> Host:
     return grouped.mT.reshape(problems, groups // problems * lanes, length)[:, :count]
 
 
+def _halves(scale: Host | None) -> tuple[float, float]:
+    """Two powers of two whose product is the scale.
+
+    A sweep does not scale each entry, so a whole scale before or after a sum could overflow.
+    """
+    whole = 1.0 if scale is None else float(scale.item())
+    half = 2.0 ** (math.frexp(whole)[1] // 2)
+    return half, whole / half
+
+
 def _sweep(
     block: Block,
     vectors: Host,
@@ -55,8 +66,9 @@ def _sweep(
     offsets: Host | None = None,
 ) -> _Swept:
     """Multiply by vectors (B, b, J), or else take the factors (B, b, n) as the products."""
-    csr, dtype, scale = cast(Csr, block.values), block.frame.dtype, block.frame.scale
-    lines, (_, n_rows, n_items) = _in_lanes(vectors, dtype), csr.shape
+    csr, dtype = cast(Csr, block.values), block.frame.dtype
+    (_, n_rows, n_items), (inner, outer) = csr.shape, _halves(block.frame.scale)
+    lines = _in_lanes(vectors if outer == 1 else vectors * outer, dtype)
     groups, _, lanes = lines.shape
     weights = nothing = np.empty((groups, 0), dtype)
     if block.weights is not None:
@@ -79,10 +91,10 @@ def _sweep(
         tallies=np.zeros((parts, groups, 2, k + 1)),
     )
     entries = sparse.Entries(read_only(csr.data), read_only(csr.indices), read_only(csr.indptr))
-    factor = lines.dtype.type(1 if scale is None else scale.item())
-    run(sparse.sweep, parts * groups, entries, factor, arrays)
+    run(sparse.sweep, parts * groups, entries, lines.dtype.type(inner), arrays)
+    sums = _from_lanes(joined(arrays.sums, 0), vectors)
     return _Swept(
-        sums=_from_lanes(joined(arrays.sums, 0), vectors),
+        sums=sums if outer == 1 else sums * outer,
         products=_from_lanes(products if want_products else products[:, :0], vectors).mT,
         labels=arrays.labels,
         tallies=joined(arrays.tallies, 0),

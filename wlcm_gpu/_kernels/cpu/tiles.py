@@ -12,7 +12,7 @@ from .runtime import helper, inline
 
 # Vectors of a long row that are taken at a time, to keep both sides in L1 (benchmarks.tuning).
 _PANEL = 4096 // VECTOR_BYTES  # by `multiply`
-_STRIP = WIDE * (WIDE + 1)  # by `add_outer`: whole register tiles of either width
+_STRIP = WIDE * (WIDE + 1)  # by the sums: whole register tiles of either width
 
 
 class Source(NamedTuple):
@@ -59,14 +59,6 @@ class Lines(NamedTuple):
     address: int
     stride: int  # bytes
     height: int
-
-
-class Factors(NamedTuple):
-    """A matrix (lines, rows of a tile) in the working type."""
-
-    address: int
-    line_stride: int
-    row_stride: int
 
 
 @inline
@@ -117,37 +109,45 @@ def _next_group(left: int) -> int:
 
 
 @inline
-def add_outer(
-    zero: Any, sums: Any, upper: bool, factors: Factors, tile: Lines, ahead: int, pace: int
-) -> None:
-    """sums[c] += the sum over r of factors[c, r] * tile[r]; if `upper`, from the diagonal on.
+def add_outer(zero: Any, sums: Any, factors: Any, tile: Lines, ahead: int, pace: int) -> None:
+    """sums[c] += the sum over r of factors[c, r] * tile[r].
 
-    Two lines past the end of the sums may be overwritten.
+    One line past the end of the sums may be overwritten.
     """
-    (first, line, step), (start, stride, height) = factors, tile
-    lines, out_stride = len(sums), sums.strides[0]
-    length = out_stride // VECTOR_BYTES
-    for left in range(0, length, _STRIP):
-        right, c = min(left + _STRIP, length), 0
+    (start, stride, height), lines, length = tile, len(sums), sums.strides[0] // VECTOR_BYTES
+    for first in range(0, length, _STRIP):
+        width, along, c = min(_STRIP, length - first), first * VECTOR_BYTES, 0
         while c < lines:
-            group = 3 if isinstance(zero, np.int32) else _next_group(lines - c)
-            v = max(left, c * line // VECTOR_BYTES if upper else 0)
-            if v >= right:
-                break
-            along = v * VECTOR_BYTES
-            out, p = address(sums) + c * out_stride + along, first + c * line
-            x = start + along
-            args = (right - v, out, out_stride, p, line, step, x, stride, height, ahead, pace)
-            if isinstance(zero, np.int32):
-                simd.outer_3_of_integers(zero, args)
-            elif group == 2:
+            group = _next_group(lines - c)
+            out = (address(sums) + c * sums.strides[0] + along, sums.strides[0])
+            p = (address(factors) + c * factors.strides[0], factors.strides[0])
+            args = (width, *out, *p, start + along, stride, height, ahead, pace)
+            if group == 2:
                 simd.outer_2(zero, args)
             elif group == 3:
                 simd.outer_3(zero, args)
             else:
                 simd.outer_4(zero, args)
-            ahead += (right - v) * height * pace
+            ahead += width * height * pace
             c += group
+
+
+@inline
+def add_triangle(zero: Any, sums: Any, left: int, tile: Lines, ahead: int, pace: int) -> None:
+    """sums += L' tile from the diagonal on, where L lies at `left` and is laid out like the tile.
+
+    A few lines past the end of the sums may be overwritten.
+    """
+    (start, stride, height), lanes = tile, VECTOR_BYTES // sums.itemsize
+    for end in range(stride // VECTOR_BYTES, 0, -_STRIP):  # from the right, where lines are whole
+        for c in range(0, min(len(sums), end * lanes), simd.GRAM_LINES):
+            first = max(end - _STRIP, c // lanes)
+            along = first * VECTOR_BYTES
+            out, p = address(sums) + c * stride + along, left + c * sums.itemsize
+            simd.outer_of_rows(
+                zero, (end - first, out, p, start + along, stride, height, ahead, pace)
+            )
+            ahead += (end - first) * height * pace
 
 
 @inline
