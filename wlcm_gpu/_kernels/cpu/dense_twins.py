@@ -170,26 +170,35 @@ def gram(block: Block) -> Total:
     """The twin of `products.gram`."""
     values, frame = block.values, block.frame
     plain = block.weights is frame.scale is frame.shift is None and isinstance(values, np.ndarray)
-    if plain and MULTIPLIES_INTEGERS and cast(Host, values).itemsize == 1 and values.shape[1] >= 4:
-        return Total(_gram_of_bytes(block))
+    if plain and MULTIPLIES_INTEGERS and values.shape[1] >= 4:
+        if _seem_ratings(cast(Host, values)) and (found := _gram_in_integers(block, 4)):
+            return found
+        if cast(Host, values).itemsize == 1 and (found := _gram_in_integers(block, 2)):
+            return found
     return Total(_symmetric(_upper_gram(dense.gram, block, Value())))
 
 
-def _gram_of_bytes(block: Block) -> Host:
-    """Exact, in integers: four rows at a time if the values are tiny, as ratings are; else two."""
+def _seem_ratings(values: Host) -> bool:
+    """Whether a few rows hold only whole numbers small enough for `dense.gram_of_quads`."""
+    problems, n_rows, _ = values.shape
+    probe = values[:, :: max(1, problems * n_rows // _PROBE_ROWS)].astype(np.float64)
+    return values.dtype != np.float16 and (probe.round().clip(0, dense.QUAD_MOST) == probe).all()
+
+
+def _gram_in_integers(block: Block, together: int) -> Total | None:
+    """Exact, with two or four rows in each product; or None if a value does not allow that."""
     values = cast(Host, block.values)
-    whole = values.shape[1] // 4 * 4
-    last = values[:, whole:].astype(np.float64)
-
-    def packed(sweep: object, rows: int) -> _Swept:
-        firsts = block._replace(values=values[:, :whole:rows], frame=Frame("float32"))
-        return _upper_gram(sweep, firsts, Packed(rows))
-
-    probe = values[:, :: max(1, whole // _PROBE_ROWS)].view(np.uint8)
-    swept = packed(dense.gram_of_quads, 4) if probe.max() <= dense.QUAD_MOST else None
-    if swept is None or swept.tallies.any():
-        swept = packed(dense.gram_of_pairs, 2)
-    return _symmetric(swept) + last.mT @ last
+    whole = values.shape[1] // together * together
+    firsts = block._replace(values=values[:, :whole:together], frame=Frame("float32"))
+    sweep = dense.gram_of_quads if together == 4 else dense.gram_of_pairs
+    swept = _upper_gram(sweep, firsts, Packed(together))
+    if swept.tallies.any():
+        return None
+    total = _symmetric(swept)
+    if whole < values.shape[1]:
+        last = values[:, whole:].astype(np.float64)
+        total += last.mT @ last
+    return Total(total)
 
 
 def _upper_gram(sweep: object, block: Block, plane: Plane) -> _Swept:

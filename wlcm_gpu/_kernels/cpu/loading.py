@@ -31,7 +31,7 @@ class Answered:
 
 @dataclass(frozen=True)
 class Packed:
-    """Two or four rows of bytes, at even steps within the stride, in the bits of one float32."""
+    """Whole numbers from two or four rows, evenly spaced within a stride, in a float32's bits."""
 
     rows: int
 
@@ -192,16 +192,25 @@ class _PackingLoader(_Loader):
 
     def _put(self, address: Any, stored: Any, row: Any, item: Any) -> None:
         e, b, load = self.e, self.e.b, self.load
-        count = cast(Packed, self.planes[0]).rows
-        step, field = b.sdiv(load.row_stride, I64(count)), ir.IntType(32 // count)
-        widen = b.sext if self.dtype.kind == "i" else b.zext
-        kind = ir.VectorType(field, stored.count)
-        parts = [widen(e.load(e.at(address, (i, step)), stored), kind) for i in range(count)]
-        while len(parts) > 1:  # the order within a word does not matter
-            size = parts[0].type.count
-            interleaved = [half * size + i for i in range(size) for half in (0, 1)]
-            parts = [
-                e.pick(u, v, interleaved) for u, v in zip(parts[::2], parts[1::2], strict=True)
-            ]
-        target = e.at(load.tile, (row, load.tile_stride), (item, e.itemsize))
-        e.store(parts[0], target)
+        count, words = cast(Packed, self.planes[0]).rows, ir.VectorType(I32, stored.count)
+        step, bits = b.sdiv(load.row_stride, I64(count)), 32 // count
+        packed = words(None)
+        for i in range(count):
+            field = self._field(e.load(e.at(address, (i, step)), stored), words, 2**bits - 1)
+            packed = b.or_(packed, b.shl(field, e.splat(I32(i * bits), stored.count)))
+        e.store(packed, e.at(load.tile, (row, load.tile_stride), (item, e.itemsize)))
+
+    def _field(self, raw: Any, words: Any, ones: int) -> Any:
+        """A byte's low bits. A wider value becomes all ones, unless it is a whole number below."""
+        e, b, count = self.e, self.e.b, words.count
+        if self.dtype.itemsize == 1:
+            signed = self.dtype.kind == "i"
+            return b.and_((b.sext if signed else b.zext)(raw, words), e.splat(I32(ones), count))
+        most = e.splat(raw.type.element(ones), count)
+        if self.dtype.kind != "f":
+            capped = b.select(b.icmp_unsigned("<", raw, most), raw, most)
+            return b.trunc(capped, words) if self.dtype.itemsize > 4 else b.zext(capped, words)
+        whole = e.call(f"llvm.rint.v{count}f{8 * self.dtype.itemsize}", raw.type, raw)
+        size = e.call(f"llvm.fabs.v{count}f{8 * self.dtype.itemsize}", raw.type, whole)
+        capped = b.select(b.fcmp_ordered("<", size, most), size, most)
+        return b.fptosi(b.select(b.fcmp_ordered("==", size, raw), capped, most), words)
