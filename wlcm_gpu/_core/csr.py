@@ -7,6 +7,9 @@ import numpy as np
 
 from .arrays import Array, Host
 from .errors import InputError
+from .threads import in_parallel, thread_limit
+
+_WORTH_A_THREAD = 2**20  # indices
 
 
 class Transposition:
@@ -68,5 +71,7 @@ def _surely_below(indices: Any, size: int) -> bool:
     """In one read, where that is possible: seen as unsigned, a negative index is huge."""
     if not isinstance(indices, np.ndarray) or indices.dtype not in (np.int32, np.int64):
         return False
-    greatest = int(indices.view(f"u{indices.itemsize}").max())
+    parts = min(thread_limit(), 1 + len(indices) // _WORTH_A_THREAD)
+    shares = np.array_split(indices.view(f"u{indices.itemsize}"), parts)
+    greatest = int(max(in_parallel([share.max for share in shares])))
     return greatest < size and greatest <= np.iinfo(indices.dtype).max

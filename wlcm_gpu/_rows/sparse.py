@@ -1,13 +1,14 @@
 """Sparse rows of SciPy, CuPy or Torch, held as CSR. An absent entry is a zero response."""
 
 from collections.abc import Iterator
+from typing import Any, cast
 
 import numpy as np
 
 from .._core.arrays import Host
 from .._core.checks import dtype_name
 from .._core.csr import Csr, Transposition
-from .._core.place import Place, to_host
+from .._core.place import HOST, Place, to_host
 from .local import LocalStorage
 
 
@@ -58,6 +59,9 @@ class SparseStorage(LocalStorage):
             start = stop
 
     def take(self, indices: Host) -> "SparseStorage":
+        if self._home is HOST and self.dtype != "float16":  # SciPy copies whole rows, and sooner
+            some: Any = cast(Any, HOST.backend.sparse_matrix(self.csr))[indices[0]]
+            return SparseStorage(self.place.put_csr(Csr(some.data, some.indices, some.indptr, self.n_items)))
         starts = self._indptr[indices[0]].astype(np.int64)
         lengths = self._indptr[indices[0] + 1] - starts
         indptr = np.concatenate([[0], np.cumsum(lengths)])

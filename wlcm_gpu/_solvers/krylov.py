@@ -5,7 +5,7 @@ Vectors are rows: a block is (B, b, J). Everything here is small, float64 and on
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -15,8 +15,10 @@ from .._core.threads import in_parallel, thread_limit
 # Set with benchmarks.tuning.
 _BASIS = 96  # vectors kept before a restart, unless six blocks are more
 _FAR = 16  # times the tolerance: more than one step seldom gains
+_POWER_ROUNDS = 4
 _WORTH_A_THREAD, _SMALL_MATRIX = 2**12, 64  # values of a batch's matrices; the side of one
 
+T = TypeVar("T")
 _TINY = np.finfo(float).tiny
 
 
@@ -74,14 +76,37 @@ def all_pairs(matrix: Host, mean: Host | None) -> AllPairs:
 
 
 def _eigh(matrices: Host) -> tuple[Host, Host]:
-    """LAPACK gives a small matrix one thread, so a batch of them is shared out."""
-    problems, size, _ = matrices.shape
-    parts = min(problems, problems * size**2 // _WORTH_A_THREAD)
-    if parts < 2 or size > _SMALL_MATRIX:
+    if matrices.shape[1] > _SMALL_MATRIX:
         return np.linalg.eigh(matrices)
-    shares = np.array_split(matrices, min(parts, thread_limit()))
-    values, vectors = zip(*in_parallel([partial(np.linalg.eigh, s) for s in shares]), strict=True)
+    values, vectors = zip(*_shared_out(np.linalg.eigh, matrices), strict=True)
     return np.concatenate(values), np.concatenate(vectors)
+
+
+def _shared_out(work: Callable[..., T], *batches: Host) -> list[T]:
+    """The results for consecutive shares of the problems: LAPACK gives small ones no threads."""
+    parts = min(len(batches[0]), batches[0].size // _WORTH_A_THREAD)
+    if parts < 2:
+        return [work(*batches)]
+    shares = (np.array_split(batch, min(parts, thread_limit())) for batch in batches)
+    return in_parallel([partial(work, *share) for share in zip(*shares, strict=True)])
+
+
+def top_of_matrix(
+    matrix: Host, start: Host, mean: Host | None, k: int, stopping: Stopping, rng: np.random.Generator
+) -> Eigen:
+    """`top_eigen` for a C (B, J, J) that is at hand.
+
+    Its products then cost less than a Krylov step's other work, so plain powers come first.
+    """
+
+    def powers(matrices: Host, block: Host) -> Host:
+        for _ in range(_POWER_ROUNDS):
+            block = np.linalg.qr((block @ matrices @ matrices).mT).Q.mT
+        return block
+
+    start = np.concatenate(_shared_out(powers, matrix, start))
+    eigen = top_eigen(lambda block: block @ matrix, start, mean, k, stopping, rng)
+    return eigen._replace(mixing=None)
 
 
 class _Space:

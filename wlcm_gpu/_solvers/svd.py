@@ -1,5 +1,6 @@
 """The top-K SVD of a row source: from the Gram matrix for few items, else by block Krylov."""
 
+import enum
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +10,7 @@ from .._core.rows import Rows
 from .._kernels import classes, products
 from .compacting import compacted, without_empty_items
 from .deflation import Multiply, resolve_small, resolved
-from .krylov import Eigen, Stopping, all_pairs, top_eigen
+from .krylov import Eigen, Stopping, all_pairs, top_eigen, top_of_matrix
 
 TOLERANCE = 1e-3  # gives the exact SVD's labels on the paper's settings (benchmarks.accuracy)
 MAX_PASSES = 200  # pure noise, the hardest case, takes about a quarter of these
@@ -22,6 +23,12 @@ _STEP_COST = 1e7  # of one step's Python
 _CHEAP_PASS = 1e6  # for one problem: less than the work on the host that could spare the pass
 
 _WARM_FROM = 2**23  # values in R; below this, a sample saves less than it costs
+
+
+class _Route(enum.Enum):
+    GRAM = enum.auto()  # one pass for R'R, and all of its eigenvectors
+    KRYLOV_ON_GRAM = enum.auto()  # only the top ones, where J is not far below N
+    KRYLOV = enum.auto()  # a pass for each product with R'R
 
 
 class Spectrum(NamedTuple):
@@ -78,21 +85,25 @@ def top_svd(
         return found._replace(vectors=vectors, projection=projection)
     k = min(k, rows.n_items, rows.n_rows)
     width = k + 1 + k // 12  # the further vectors show the gap, and find what a start lacks
-    solver = "gram" if _gram_is_cheaper(rows, width) else "krylov"
-    rows = rows if solver == "gram" else compacted(rows)
+    route = _cheapest_route(rows, width)
+    rows = compacted(rows) if route is _Route.KRYLOV else rows
     operator = _Operator(rows, shifted, average, keep_products=embed)
+    stopping = Stopping(tol, 4 * rows.frame.eps, 0.0, max_passes, _pass_is_cheap(rows, width))
 
     def solve(multiply: Multiply, mean: Host | None, floor: Host | float = 0.0) -> Eigen:
-        if solver == "gram":
+        if route is not _Route.KRYLOV:
             identity = np.tile(np.eye(rows.n_items), (rows.n_problems, 1, 1))
             return all_pairs(multiply(identity), mean).top(k)
-        stopping = Stopping(tol, 4 * rows.frame.eps, floor, max_passes, _pass_is_cheap(rows, width))
-        return top_eigen(multiply, _start(rows, k, width, rng, guess), mean, k, stopping, rng)
+        start = _start(rows, k, width, rng, guess)
+        return top_eigen(multiply, start, mean, k, stopping._replace(floor=floor), rng)
 
-    if solver == "gram":
+    if route is _Route.KRYLOV:
+        eigen = solve(operator.multiply, operator.mean)
+    elif route is _Route.GRAM:
         eigen = all_pairs(operator.matrix(), operator.mean).top(k)
     else:
-        eigen = solve(operator.multiply, operator.mean)
+        start, stopping = _random_start(rows, width, rng), stopping._replace(max_steps=MAX_PASSES)
+        eigen = top_of_matrix(operator.matrix(), start, operator.mean, k, stopping, rng)
     if not resolved(eigen, rows.frame.dtype, tol).all():
         if rows.can_widen:
             wide = rows.widened()
@@ -109,7 +120,7 @@ def top_svd(
         projection=projection,
         offset=operator.offset(turn @ (eigen.along_mean * eigen.roots)[..., None], projection),
         embedding=operator.embedding(projection, mixing) if embed else rows,
-        solver=solver,
+        solver="krylov" if route is _Route.KRYLOV else "gram",
         converged=eigen.converged and tol >= rows.frame.eps,
         dtype=rows.frame.dtype,
     )
@@ -166,11 +177,14 @@ class _Operator:
         return along_mean.mT / np.sqrt(self._weight) - self._residue @ projection.mT
 
 
-def _gram_is_cheaper(rows: Rows, width: int) -> bool:
+def _cheapest_route(rows: Rows, width: int) -> _Route:
     n, j = rows.n_rows, rows.n_items
-    gram = n * j * (j / 2 + _READ_COST) + _EIGH_COST * j**3
-    step = n * j * (2 * width + _READ_COST) + _STEP_COST / rows.n_problems
-    return j < 4 * width or gram < _KRYLOV_PASSES * step
+    gram, python = n * j * (j / 2 + _READ_COST), _STEP_COST / rows.n_problems
+    krylov = _KRYLOV_PASSES * (n * j * (2 * width + _READ_COST) + python)
+    if j < 4 * width or gram + _EIGH_COST * j**3 < krylov:
+        return _Route.GRAM
+    on_gram = _KRYLOV_PASSES * (j * j * (width + _READ_COST) + python)
+    return _Route.KRYLOV_ON_GRAM if gram + on_gram < krylov else _Route.KRYLOV
 
 
 def _pass_is_cheap(rows: Rows, width: int) -> bool:
@@ -178,10 +192,15 @@ def _pass_is_cheap(rows: Rows, width: int) -> bool:
     return on_device or rows.n_stored // rows.n_problems * 2 * width < _CHEAP_PASS
 
 
+def _random_start(rows: Rows, width: int, rng: np.random.Generator) -> Host:
+    """Vectors of about length 1, the same for all problems."""
+    reach = (3 / rows.n_items) ** 0.5
+    return np.repeat(rng.uniform(-reach, reach, (1, width, rows.n_items)), rows.n_problems, axis=0)
+
+
 def _start(rows: Rows, k: int, width: int, rng: np.random.Generator, guess: Host | None) -> Host:
     """Random vectors, the first k of them near the answer for a sample of the rows."""
-    start = rng.uniform(-1, 1, (1, width, rows.n_items)) * (3 / rows.n_items) ** 0.5  # of length 1
-    start = np.repeat(start, rows.n_problems, axis=0)
+    start = _random_start(rows, width, rng)
     step = max(16, rows.n_rows // 4096)
     large = rows.n_rows * rows.n_items >= _WARM_FROM and rows.n_rows >= 32 * width * step
     if guess is None and large and rows.weights is None and rows.context.view is None:

@@ -58,11 +58,14 @@ class Scratch(NamedTuple):
 
 
 def _sweep_of(
-    operate: Callable[[Tile, Inputs, Outputs, Scratch], None], integers: bool = False
+    operate: Callable[[Tile, Inputs, Outputs, Scratch], None],
+    triangle: bool = False,
+    integers: bool = False,
 ) -> Any:
     """A compiled kernel that applies the operation to every tile.
 
-    With `integers`, the operation leaves the bits of int32 in the partial sums.
+    With `triangle`, the operation makes the upper half of symmetric sums. With `integers`, it leaves
+    the bits of int32 in the partial sums.
     """
 
     def sweep(
@@ -83,6 +86,8 @@ def _sweep_of(
                 if pending >= _FLUSH_ROWS or start + rows.height == end:
                     _flush(scratch.partial, outputs.sums[b, part], integers)
                     pending = 0
+            if triangle:
+                _mirror(outputs.sums[b, part])
             task = next_task(counter)
 
     operation = inline(operate)
@@ -153,6 +158,13 @@ def _flush(partial: Any, sums: Any, integers: bool) -> None:
 
 
 @inline
+def _mirror(sums: Any) -> None:
+    for line in range(len(sums)):
+        for j in range(line):
+            sums[line, j] = sums[j, line]
+
+
+@inline
 def _multiply(tile: Tile, inputs: Inputs, scratch: Scratch) -> int:
     """Fill the products, and take the weight off silent rows. Returns how far it has prefetched."""
     zero, vectors = scratch.weights.dtype.type(0), inputs.vectors[tile.problem]
@@ -219,9 +231,8 @@ def gram_product(tile: Tile, inputs: Inputs, outputs: Outputs, scratch: Scratch)
     _add_rows(tile, ahead, inputs, outputs, scratch)
 
 
-@_sweep_of
+@functools.partial(_sweep_of, triangle=True)
 def gram(tile: Tile, inputs: Inputs, outputs: Outputs, scratch: Scratch) -> None:
-    """Only the upper triangle of the sums is right."""
     rows, weights, left = scratch.tile, scratch.weights, tile.rows.address
     if inputs.weights.size:
         weighted = rows[len(weights) :]
@@ -233,7 +244,7 @@ def gram(tile: Tile, inputs: Inputs, outputs: Outputs, scratch: Scratch) -> None
     add_triangle(zero, scratch.partial[:-ROWS], left, tile.rows, tile.ahead, tile.pace)
 
 
-@functools.partial(_sweep_of, integers=True)
+@functools.partial(_sweep_of, triangle=True, integers=True)
 def gram_of_pairs(tile: Tile, inputs: Inputs, outputs: Outputs, scratch: Scratch) -> None:
     """`gram` of the plane `Packed(2)`, in int32.
 
@@ -244,7 +255,7 @@ def gram_of_pairs(tile: Tile, inputs: Inputs, outputs: Outputs, scratch: Scratch
     add_triangle(np.int32(0), scratch.partial[:-ROWS], rows.address, rows, tile.ahead, tile.pace)
 
 
-@functools.partial(_sweep_of, integers=True)
+@functools.partial(_sweep_of, triangle=True, integers=True)
 def gram_of_quads(tile: Tile, inputs: Inputs, outputs: Outputs, scratch: Scratch) -> None:
     """The same for `Packed(4)`. The first tally counts the tiles that exceed `QUAD_MOST`."""
     rows, sums, bits = tile.rows, scratch.partial[:-ROWS], scratch.labels

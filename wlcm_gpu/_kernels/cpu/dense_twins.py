@@ -175,7 +175,7 @@ def gram(block: Block) -> Total:
             return found
         if cast(Host, values).itemsize == 1 and (found := _gram_in_integers(block, 2)):
             return found
-    return Total(_symmetric(_upper_gram(dense.gram, block, Value())))
+    return Total(_gram(dense.gram, block, Value()).sums[:, :, 0])
 
 
 def _seem_ratings(values: Host) -> bool:
@@ -191,26 +191,21 @@ def _gram_in_integers(block: Block, together: int) -> Total | None:
     whole = values.shape[1] // together * together
     firsts = block._replace(values=values[:, :whole:together], frame=Frame("float32"))
     sweep = dense.gram_of_quads if together == 4 else dense.gram_of_pairs
-    swept = _upper_gram(sweep, firsts, Packed(together))
+    swept = _gram(sweep, firsts, Packed(together))
     if swept.tallies.any():
         return None
-    total = _symmetric(swept)
+    total = swept.sums[:, :, 0]
     if whole < values.shape[1]:
         last = values[:, whole:].astype(np.float64)
         total += last.mT @ last
     return Total(total)
 
 
-def _upper_gram(sweep: object, block: Block, plane: Plane) -> _Swept:
+def _gram(sweep: object, block: Block, plane: Plane) -> _Swept:
     n_items, dtype = block.values.shape[2], block.frame.dtype
     one_tally = np.empty((1, 1, 0), dtype)
     task = _Task(np.empty((1, 0, 1, n_items), dtype), (plane,), one_tally, lines=n_items)
     return _sweep(sweep, block, task)
-
-
-def _symmetric(swept: _Swept) -> Host:
-    upper = swept.sums[:, :, 0]
-    return np.where(np.tri(upper.shape[1], dtype=bool), upper.mT, upper)
 
 
 def gram_product(block: Block, vectors: Host, keep: bool) -> GramProduct:

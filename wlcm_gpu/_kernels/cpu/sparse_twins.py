@@ -92,7 +92,7 @@ def _sweep(
     )
     entries = sparse.Entries(read_only(csr.data), read_only(csr.indices), read_only(csr.indptr))
     run(sparse.sweep, parts * groups, entries, lines.dtype.type(inner), arrays)
-    sums = _from_lanes(joined(arrays.sums, 0), vectors)
+    sums = np.ascontiguousarray(_from_lanes(joined(arrays.sums, 0), vectors))
     return _Swept(
         sums=sums if outer == 1 else sums * outer,
         products=_from_lanes(products if want_products else products[:, :0], vectors).mT,
