@@ -126,9 +126,10 @@ def in_parallel(calls: Sequence[Callable[[], T]]) -> list[T]:
         results = [first()]
         for call, future in zip(others, futures, strict=True):
             results.append(call() if future.cancel() else future.result())
-        return results
-    finally:  # after an error too, no helper may still write to the caller's arrays
+    except BaseException:  # no helper may go on writing to the caller's arrays
         concurrent.futures.wait([future for future in futures if not future.cancel()])
+        raise
+    return results
 
 
 @contextlib.contextmanager

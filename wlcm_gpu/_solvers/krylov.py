@@ -15,7 +15,7 @@ from .._core.threads import in_parallel, thread_limit
 # Set with benchmarks.tuning.
 _BASIS = 96  # vectors kept before a restart, unless six blocks are more
 _FAR = 16  # times the tolerance: more than one step seldom gains
-_POWER_ROUNDS = 4
+_POWER_ROUNDS = 3  # of three products each
 _WORTH_A_THREAD, _SMALL_MATRIX = 2**12, 64  # values of a batch's matrices; the side of one
 
 T = TypeVar("T")
@@ -76,7 +76,7 @@ def all_pairs(matrix: Host, mean: Host | None) -> AllPairs:
 
 
 def _eigh(matrices: Host) -> tuple[Host, Host]:
-    if matrices.shape[1] > _SMALL_MATRIX:
+    if len(matrices) == 1 or matrices.shape[1] > _SMALL_MATRIX:
         return np.linalg.eigh(matrices)
     values, vectors = zip(*_shared_out(np.linalg.eigh, matrices), strict=True)
     return np.concatenate(values), np.concatenate(vectors)
@@ -101,7 +101,7 @@ def top_of_matrix(
 
     def powers(matrices: Host, block: Host) -> Host:
         for _ in range(_POWER_ROUNDS):
-            block = np.linalg.qr((block @ matrices @ matrices).mT).Q.mT
+            block = np.linalg.qr((block @ matrices @ matrices @ matrices).mT).Q.mT
         return block
 
     start = np.concatenate(_shared_out(powers, matrix, start))
@@ -113,9 +113,10 @@ class _Space:
     """An orthonormal basis, its images under C, and C in that basis."""
 
     def __init__(self, problems: int, room: int, n_items: int) -> None:
-        self._basis: Host = np.empty((problems, room, n_items))
-        self._images: Host = np.empty((problems, room, n_items))
-        self._matrix: Host = np.empty((problems, room, room))
+        # The problems lie side by side, so that a few steps touch only the start of the room.
+        self._basis: Host = np.empty((room, problems, n_items)).swapaxes(0, 1)
+        self._images: Host = np.empty((room, problems, n_items)).swapaxes(0, 1)
+        self._matrix: Host = np.empty((room, problems, room)).swapaxes(0, 1)
         self.size, self.room = 0, room
 
     @property
@@ -218,9 +219,8 @@ def orthonormal(block: Host, basis: Host, rng: np.random.Generator) -> Host:
         if basis.shape[1]:
             block -= (block @ basis.mT) @ basis
         values, vectors = np.linalg.eigh(block @ block.mT)
+        if values.min() > 1e-3:  # little cancelled, so what is left is accurate
+            return (vectors / np.sqrt(values)[:, None]).mT @ block
         lost = values < 1e-13
         block = (vectors / np.sqrt(np.where(lost, 1, values))[:, None]).mT @ block
-        if lost.any():
-            block[lost] = rng.standard_normal((lost.sum(), block.shape[2])) / block.shape[2] ** 0.5
-        elif values.min() > 1e-3:  # little cancelled, so what is left is accurate
-            return block
+        block[lost] = rng.standard_normal((lost.sum(), block.shape[2])) / block.shape[2] ** 0.5

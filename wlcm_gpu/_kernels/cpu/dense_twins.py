@@ -330,7 +330,8 @@ def _greatest_by_item(block: Block) -> Host:
 def burst(block: Block, centers: Host, momenta: tuple[float, ...]) -> Burst:
     """The twin of `burst.burst`, for narrow rows. A start that has settled stops early."""
     problems, starts, k, n_items = centers.shape
-    layout = _Layout(block, _Task(centers[:, 0, :0, None]), lanes=1)
+    by_item = np.ascontiguousarray(cast(Host, block.values).mT).mT  # as every step loads them
+    layout = _Layout(block._replace(values=by_item), _Task(centers[:, 0, :0, None]), lanes=1)
     found = Burst(
         centers.copy(), np.zeros((problems, starts, k, n_items + 1)), np.zeros((problems, starts))
     )
