@@ -29,6 +29,7 @@ SHAPES = [
     (3, 65, 129),
     (1, 2500, 530),
 ]
+LEVELS = tuple(map(Indicator, (1, 5, 2, 3)))
 
 
 @pytest.mark.parametrize("call", CALLS)
@@ -103,16 +104,34 @@ def test_the_gram_matrix_of_bytes_is_exact(dtype, shape):
 
 @pytest.mark.skipif(not cpu.emitter.MULTIPLIES_INTEGERS, reason="needs AVX2")
 @pytest.mark.parametrize("shape", [*SHAPES[2:], (1, 70_003, 20)])
-@pytest.mark.parametrize("stray", [None, 16, -1])
-def test_the_gram_matrix_of_ratings_is_exact_even_with_a_stray_value(shape, stray):
-    values = np.random.default_rng(0).integers(16, size=shape, dtype="int8")
+@pytest.mark.parametrize("dtype", ["int8", "uint16", "int32", "int64", "float32", "float64"])
+def test_the_gram_matrix_of_ratings_is_exact(shape, dtype):
+    values = np.random.default_rng(0).integers(16, size=shape).astype(dtype)
     values[..., 0] = 15  # the sum that would overflow first
-    if stray:
-        values[-1, 1::2, -1] = np.where(np.arange(shape[1] // 2) % 500 == 3, stray, 15)
-    block = random_block((1, 1, 1), "int8", plain=True)
+    block = random_block((1, 1, 1), dtype, plain=True)
     for stored in (values, values[:, ::-1], np.asfortranarray(values)):
         found = cpu.dense_twins.gram(block._replace(values=stored))
         np.testing.assert_array_equal(found.total, values.mT @ values.astype(np.float64))
+
+
+@pytest.mark.parametrize(
+    ("dtype", "strays"),
+    [
+        ("int8", [16, -1, -128]),
+        ("int16", [16, -1, 256, 257]),
+        ("int64", [-1, 2**32, 2**32 + 1]),
+        ("float32", [0.5, 15.5, -1, 256, 2.0**32, np.inf, np.nan]),
+        ("float64", [1 + 2**-20, -3, 257, 2.0**32, -np.inf, np.nan]),
+    ],
+)
+def test_one_value_that_is_no_rating_still_counts_in_the_gram_matrix(dtype, strays):
+    for stray, row in itertools.product(strays, [1, 2, 3, 8002]):
+        values = np.random.default_rng(0).integers(3, size=(1, 8003, 21)).astype(dtype)
+        values[0, row, -1] = stray
+        block = random_block((1, 1, 1), dtype, plain=True)._replace(values=values)
+        with np.errstate(invalid="ignore"):
+            found, wide = cpu.dense_twins.gram(block).total, values.astype(np.float64)
+            np.testing.assert_allclose(found, wide.mT @ wide, rtol=8 * block.frame.eps)
 
 
 @pytest.mark.parametrize(("dtype", "exponent"), [("float32", 124), ("float64", 1020)])
@@ -131,7 +150,9 @@ def test_sparse_entries_at_the_ends_of_the_float_range(dtype, exponent, sign):
 @pytest.mark.parametrize("keep", [None, "labels", "probabilities"])
 @pytest.mark.parametrize(("starts", "k"), [(1, 1), (1, 3), (1, 8), (1, 11), (4, 3)])
 @pytest.mark.parametrize("spread", [0.001, 10])  # from even odds to ones that underflow
-@pytest.mark.parametrize("features", [(Value(),), (Indicator(7), Value(), Square())], ids=len)
+@pytest.mark.parametrize(
+    "features", [(Value(),), (Indicator(7), Value(), Square()), LEVELS], ids=len
+)
 def test_the_twins_of_the_e_step(keep, starts, k, spread, features):
     rng, unit = np.random.default_rng(0), 2 ** np.round(np.log2(spread / 64))
     for shape, plain in itertools.product([(1, 3, 2), (3, 333, 50), (1, 900, 301)], (True, False)):
@@ -147,6 +168,25 @@ def test_the_twins_of_the_e_step(keep, starts, k, spread, features):
             assert_agree(
                 cpu.TWINS, mixture.expect, rows, features, natural, offsets, log_shares, keep, None
             )
+
+
+@pytest.mark.parametrize("dtype", ["int8", "float16", "float32", "int64", "float64"])
+@pytest.mark.parametrize(("starts", "k"), [(1, 2), (1, 4), (1, 8), (3, 7)])
+def test_levels_are_looked_up_as_their_planes_would_be_multiplied(dtype, starts, k):
+    rng = np.random.default_rng(0)
+    for problems, n, j in [(1, 3, 8), (2, 333, 9), (1, 5000, 41)]:
+        values = rng.integers(7, size=(problems, n, j)).astype(dtype)
+        block = random_block((1, 1, 1), "float64", plain=True)._replace(values=values)
+        lead = problems, starts, k
+        natural, offsets = rng.normal(size=(*lead, len(LEVELS), j)), rng.random((*lead, j))
+        args = LEVELS, natural, offsets, rng.normal(size=lead), "probabilities", None
+        assert cpu.levels.has_levels(*args)
+        by_columns = block._replace(values=np.asfortranarray(values))
+        weighted = block._replace(weights=rng.integers(3, size=(problems, n)) / 2)
+        gapped = with_holes(block) if "float" in dtype else block
+        for rows in (block, by_columns, weighted, gapped):
+            assert_agree(cpu.TWINS, mixture.expect, rows, *args)
+            assert_agree(cpu.TWINS, mixture.sums_by_class, rows, LEVELS, None, 1)
 
 
 @pytest.mark.parametrize("plain", [True, False])

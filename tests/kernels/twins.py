@@ -50,7 +50,8 @@ def assert_twins(twins, call, block):
 
 def assert_agree(twins, operation, block, *args):
     storage = "sparse" if isinstance(block.values, Csr) else "dense"
-    (twin,) = (t for t in twins if (t.operation, t.storage) == (operation, storage))
+    able = [t for t in twins if (t.operation, t.storage) == (operation, storage)]
+    twin = next((t for t in able if t.takes and t.takes(*args)), able[-1])
     exact = block._replace(frame=block.frame._replace(dtype="float64"))
     wide = [
         block.place.put(arg, "float64") if is_array(arg) and "float" in str(arg.dtype) else arg

@@ -59,16 +59,18 @@ class SparseStorage(LocalStorage):
             start = stop
 
     def take(self, indices: Host) -> "SparseStorage":
-        if self._home is HOST and self.dtype != "float16":  # SciPy copies whole rows, and sooner
-            some: Any = cast(Any, HOST.backend.sparse_matrix(self.csr))[indices[0]]
-            return SparseStorage(self.place.put_csr(Csr(some.data, some.indices, some.indptr, self.n_items)))
-        starts = self._indptr[indices[0]].astype(np.int64)
-        lengths = self._indptr[indices[0] + 1] - starts
+        return SparseStorage(self.place.put_csr(self._taken(indices[0])))
+
+    def _taken(self, rows: Host) -> Csr:
+        if self._home is HOST and self.dtype != "float16":  # SciPy copies a row at a time
+            some = cast(Any, HOST.backend.sparse_matrix(self.csr))[rows]
+            return Csr(some.data, some.indices, some.indptr, self.n_items)
+        starts = self._indptr[rows].astype(np.int64)
+        lengths = self._indptr[rows + 1] - starts
         indptr = np.concatenate([[0], np.cumsum(lengths)])
         entries = self._home.put(np.repeat(starts - indptr[:-1], lengths) + np.arange(indptr[-1]))
         with self._home.active():
             column = self.csr.data[None, :, None]
             data = self._home.backend.take_rows(column, entries[None, :])[0, :, 0]
             columns = self.csr.indices[entries]
-        taken = Csr(data, columns, self._home.put(indptr, self._indptr.dtype.name), self.n_items)
-        return SparseStorage(self.place.put_csr(taken))
+        return Csr(data, columns, self._home.put(indptr, self._indptr.dtype.name), self.n_items)

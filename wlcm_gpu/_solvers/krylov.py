@@ -92,7 +92,12 @@ def _shared_out(work: Callable[..., T], *batches: Host) -> list[T]:
 
 
 def top_of_matrix(
-    matrix: Host, start: Host, mean: Host | None, k: int, stopping: Stopping, rng: np.random.Generator
+    matrix: Host,
+    start: Host,
+    mean: Host | None,
+    k: int,
+    stopping: Stopping,
+    rng: np.random.Generator,
 ) -> Eigen:
     """`top_eigen` for a C (B, J, J) that is at hand.
 

@@ -4,7 +4,7 @@ from functools import partial
 
 from ..._core.twins import Twin
 from .. import burst, cells, classes, mixture, products, sampling
-from . import compact, dense_twins, narrow, sparse_twins
+from . import compact, dense_twins, levels, narrow, sparse_twins
 from .loading import DTYPES
 
 _NUMBA_DTYPES = tuple(name for name in DTYPES if name != "float16")  # for sweeps without a loader
@@ -31,6 +31,7 @@ TWINS = [
     _filled(products.gram, dense_twins.gram),
     _filled(products.gram_product, dense_twins.gram_product),
     _dense(burst.burst, dense_twins.burst, most_items=narrow.MOST_ITEMS),
+    _dense(mixture.expect, levels.expect, gaps=True, takes=levels.has_levels),
     _dense(mixture.expect, dense_twins.expect, gaps=True, takes=dense_twins.has_planes),
     _dense(
         sampling.greedy_seeds,

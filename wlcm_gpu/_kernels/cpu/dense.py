@@ -57,15 +57,15 @@ class Scratch(NamedTuple):
     labels: Host  # (height,)
 
 
-def _sweep_of(
+def sweep_of(
     operate: Callable[[Tile, Inputs, Outputs, Scratch], None],
     triangle: bool = False,
     integers: bool = False,
 ) -> Any:
     """A compiled kernel that applies the operation to every tile.
 
-    With `triangle`, the operation makes the upper half of symmetric sums. With `integers`, it leaves
-    the bits of int32 in the partial sums.
+    With `triangle`, the operation makes the upper half of symmetric sums. With `integers`, it
+    leaves the bits of int32 in the partial sums.
     """
 
     def sweep(
@@ -168,26 +168,39 @@ def _mirror(sums: Any) -> None:
 def _multiply(tile: Tile, inputs: Inputs, scratch: Scratch) -> int:
     """Fill the products, and take the weight off silent rows. Returns how far it has prefetched."""
     zero, vectors = scratch.weights.dtype.type(0), inputs.vectors[tile.problem]
-    ahead = multiply(zero, scratch.products, vectors, tile.rows, tile.ahead, tile.pace)
-    if inputs.gaps:
-        answers = scratch.products[len(vectors) - 1]
-        for r in range(tile.rows.height):
-            scratch.weights[r] = scratch.weights[r] if answers[r] > 0 else zero
+    (rows, stride, count), ahead = tile.rows, tile.ahead
+    planes = 2 if inputs.rank else 1
+    size = vectors.strides[0] // planes
+    for plane in range(planes):
+        first, last = (inputs.rank, len(vectors)) if plane else (0, inputs.rank or len(vectors))
+        factors = Lines(address(vectors[first:]) + plane * size, vectors.strides[0], last - first)
+        part, products = Lines(rows + plane * stride // 2, stride, count), scratch.products[first:]
+        ahead = multiply(zero, products, factors, part, size // VECTOR_BYTES, ahead, tile.pace)
+    drop_silent_rows(tile, inputs, scratch)
     return ahead
 
 
 @inline
+def drop_silent_rows(tile: Tile, inputs: Inputs, scratch: Scratch) -> None:
+    """Take their weight off. The last line of the products counts each row's answers."""
+    if inputs.gaps:
+        answers, weights = scratch.products[inputs.vectors.shape[1] - 1], scratch.weights
+        for r in range(tile.rows.height):
+            weights[r] = weights[r] if answers[r] > 0 else weights.dtype.type(0)
+
+
+@inline
 def _add_squares(products: Any, lines: int, rank: int, count: int, spare: Any) -> None:
-    """Make each of the first lines the sum of the squares of `rank` consecutive ones."""
+    """Make the lines after the first `rank` the classes' scores: see `Inputs`."""
     for line in range(lines):
         for r in range(count):
             spare[r] = 0
-        for i in range(line * rank, (line + 1) * rank):
-            terms = products[i]
+        for i in range(rank):
+            own, centre = products[i], products[(line + 1) * rank + i]
             for r in range(count):
-                spare[r] += terms[r] * terms[r]
+                spare[r] += (own[r] - centre[r]) * (own[r] - centre[r])
         for r in range(count):
-            products[line, r] = spare[r]
+            products[rank + line, r] = spare[r]
 
 
 @inline
@@ -218,20 +231,20 @@ def _add_rows(tile: Tile, ahead: int, inputs: Inputs, outputs: Outputs, scratch:
     add_outer(zero, scratch.partial[:lines], products, tile.rows, ahead, tile.pace)
 
 
-@_sweep_of
+@sweep_of
 def project(tile: Tile, inputs: Inputs, outputs: Outputs, scratch: Scratch) -> None:
     _multiply(tile, inputs, scratch)
     _keep_products(tile, outputs, scratch)
 
 
-@_sweep_of
+@sweep_of
 def gram_product(tile: Tile, inputs: Inputs, outputs: Outputs, scratch: Scratch) -> None:
     ahead = _multiply(tile, inputs, scratch)
     _keep_products(tile, outputs, scratch)
     _add_rows(tile, ahead, inputs, outputs, scratch)
 
 
-@functools.partial(_sweep_of, triangle=True)
+@functools.partial(sweep_of, triangle=True)
 def gram(tile: Tile, inputs: Inputs, outputs: Outputs, scratch: Scratch) -> None:
     rows, weights, left = scratch.tile, scratch.weights, tile.rows.address
     if inputs.weights.size:
@@ -244,7 +257,7 @@ def gram(tile: Tile, inputs: Inputs, outputs: Outputs, scratch: Scratch) -> None
     add_triangle(zero, scratch.partial[:-ROWS], left, tile.rows, tile.ahead, tile.pace)
 
 
-@functools.partial(_sweep_of, triangle=True, integers=True)
+@functools.partial(sweep_of, triangle=True, integers=True)
 def gram_of_pairs(tile: Tile, inputs: Inputs, outputs: Outputs, scratch: Scratch) -> None:
     """`gram` of the plane `Packed(2)`, in int32.
 
@@ -255,7 +268,7 @@ def gram_of_pairs(tile: Tile, inputs: Inputs, outputs: Outputs, scratch: Scratch
     add_triangle(np.int32(0), scratch.partial[:-ROWS], rows.address, rows, tile.ahead, tile.pace)
 
 
-@functools.partial(_sweep_of, triangle=True, integers=True)
+@functools.partial(sweep_of, triangle=True, integers=True)
 def gram_of_quads(tile: Tile, inputs: Inputs, outputs: Outputs, scratch: Scratch) -> None:
     """The same for `Packed(4)`. The first tally counts the tiles that exceed `QUAD_MOST`."""
     rows, sums, bits = tile.rows, scratch.partial[:-ROWS], scratch.labels
@@ -265,7 +278,7 @@ def gram_of_quads(tile: Tile, inputs: Inputs, outputs: Outputs, scratch: Scratch
     outputs.tallies[tile.problem, tile.part, 0, 0, 0] += bits[0] & ~(QUAD_MOST * 0x01010101) != 0
 
 
-@_sweep_of
+@sweep_of
 def assign(tile: Tile, inputs: Inputs, outputs: Outputs, scratch: Scratch) -> None:
     """The first line of the tallies has each class's weight, and then the cost."""
     _multiply(tile, inputs, scratch)
@@ -285,7 +298,8 @@ def assign(tile: Tile, inputs: Inputs, outputs: Outputs, scratch: Scratch) -> No
         for r in range(0, count, ROWS):
             simd.norms(zero, (address(norms[r:]), rows + r * stride, stride, values_length))
     for s in range(starts):
-        nearest(scratch.products[s * k :], inputs.offsets[tile.problem, s], count, least, labels)
+        scores = scratch.products[inputs.rank + s * k :]
+        nearest(scores, inputs.offsets[tile.problem, s], count, least, labels)
         for r in range(count):
             distance = least[r] + norms[r]
             least[r] = zero if distance < rounding * norms[r] else distance
@@ -304,7 +318,7 @@ def assign(tile: Tile, inputs: Inputs, outputs: Outputs, scratch: Scratch) -> No
         _keep_labels(tile, s, inputs, outputs, scratch)
 
 
-@_sweep_of
+@sweep_of
 def class_sums(tile: Tile, inputs: Inputs, outputs: Outputs, scratch: Scratch) -> None:
     """By the given labels, or as one class. The first line of the tallies has their weights."""
     if inputs.gaps:
@@ -323,7 +337,7 @@ def class_sums(tile: Tile, inputs: Inputs, outputs: Outputs, scratch: Scratch) -
                 sizes[label] += scratch.weights[r]
 
 
-@_sweep_of
+@sweep_of
 def extremes(tile: Tile, inputs: Inputs, outputs: Outputs, scratch: Scratch) -> None:
     """Each part has four lines of values: the fields of `Extremes`, and 1 for a NaN."""
     found = outputs.values[tile.problem, 4 * tile.part :]
@@ -332,10 +346,9 @@ def extremes(tile: Tile, inputs: Inputs, outputs: Outputs, scratch: Scratch) -> 
     simd.extremes(weights.dtype.type(0), (*lines, count, stride // VECTOR_BYTES))
 
 
-@_sweep_of
-def expect(tile: Tile, inputs: Inputs, outputs: Outputs, scratch: Scratch) -> None:
-    """The tallies are those of `normalise`."""
-    ahead = _multiply(tile, inputs, scratch)
+@inline
+def to_posterior(tile: Tile, inputs: Inputs, outputs: Outputs, scratch: Scratch) -> None:
+    """Turn the products into probabilities. The tallies are those of `normalise`."""
     _, starts, k = inputs.offsets.shape
     for s in range(starts):
         normalise(
@@ -349,4 +362,10 @@ def expect(tile: Tile, inputs: Inputs, outputs: Outputs, scratch: Scratch) -> No
         )
         _keep_labels(tile, s, inputs, outputs, scratch)
     _keep_products(tile, outputs, scratch)
+
+
+@sweep_of
+def expect(tile: Tile, inputs: Inputs, outputs: Outputs, scratch: Scratch) -> None:
+    ahead = _multiply(tile, inputs, scratch)
+    to_posterior(tile, inputs, outputs, scratch)
     _add_rows(tile, ahead, inputs, outputs, scratch)

@@ -1,6 +1,6 @@
 """Twins for dense NumPy blocks: each lays out its operands, runs a sweep, and reads the results."""
 
-from typing import NamedTuple, cast
+from typing import cast
 
 import numpy as np
 
@@ -9,161 +9,23 @@ from ..._core.block import Block, Frame
 from ..._core.checks import compute_dtype
 from .. import cells, classes, mixture, sampling
 from ..burst import Burst
-from ..features import Value
-from ..operand import Filled, widen
+from ..features import Indicator, Value
+from ..operand import widen
 from ..products import GramProduct
 from ..results import Largest, PerRow, Total
 from . import dense, narrow, seeds
-from .emitter import MULTIPLIES_INTEGERS, ROWS, VECTOR_BYTES, WIDE
-from .loading import Answered, Packed, Plane, loader
-from .runtime import WORTH_A_THREAD, aligned_zeros, count_parts, filled, joined, run
-from .tiles import Inputs, Outputs, Source
-
-# Set with benchmarks.tuning.
-_TILE_BYTES = 2**14  # a tile of short rows stays in L1
-_LEAST_HEIGHT = 32  # long rows: enough of them to repay loading the sums
-_LONG_ROW = 2**13  # bytes: of longer rows half as many, so that a tile and the next stay in L2
+from .emitter import MULTIPLIES_INTEGERS, VECTOR_BYTES
+from .layout import LEAST_HEIGHT, Layout, Swept, Task, run_sweep
+from .loading import Answered, Packed, Plane
+from .runtime import WORTH_A_THREAD, filled, run
 
 _PROBE_ROWS = 64
-_TRIANGLES = (dense.gram, dense.gram_of_pairs, dense.gram_of_quads)
-
-
-class _Task(NamedTuple):
-    """What a sweep is to do."""
-
-    vectors: Host  # (B, b, planes, J)
-    planes: tuple[Plane, ...] = (Value(),)
-    offsets: Host | None = None  # (B, S, K)
-    lines: int = 0  # of sums
-    values: int = 0  # lines of results to keep for each row
-    labels: int = 0  # lines of labels to keep for each row
-    in_place: bool = False  # whether the sweep can take plain rows where they lie
-    rank: int = 0  # see `Inputs`
-    classes: Host | None = None  # (B, n, S)
-
-
-class _Swept(NamedTuple):
-    """What a sweep found."""
-
-    sums: Host  # (B, lines, planes, J)
-    tallies: Host  # (B, S, 2, K + 1)
-    values: Host  # (B, n, lines)
-    labels: Host  # (B, n, lines)
-
-
-class _Layout:
-    """A block and a task as the operands of a sweep, with the items padded to whole `lanes`."""
-
-    def __init__(self, block: Block, task: _Task, lanes: int) -> None:
-        values, frame, real = cast(Host, block.values), block.frame, task.vectors.dtype
-        given, profiles = task.classes, None
-        if isinstance(block.values, Filled):
-            values, given, profiles = cast(tuple[Host, Host, Host], block.values)
-        _, n_rows, n_items = values.shape
-        weights = block.weights
-        problems = max(len(values), len(task.vectors), 0 if weights is None else weights.shape[0])
-        problems = problems if given is None else max(problems, len(given))
-        padded = -(-n_items // lanes) * lanes
-        self._planes = len(task.planes), padded
-        self.width = len(task.planes) * padded
-        work = n_rows * self.width * max(1, task.lines // 8)
-        parts = count_parts(problems, work, task.lines * self.width)
-        self.n_tasks = problems * parts if problems * work >= WORTH_A_THREAD else 1
-
-        as_stored = frame.scale is frame.shift is None
-        plain = as_stored and task.planes == (Value(),)
-        packed = values.dtype == real and values[0].flags.c_contiguous and n_items >= lanes
-        self.source = Source(
-            address=values.ctypes.data,
-            loader=loader(values.dtype, frame.dtype, task.planes, as_stored),
-            itemsize=values.itemsize,
-            n_rows=n_rows,
-            n_items=n_items,
-            problem_stride=values.strides[0] if len(values) > 1 else 0,
-            row_stride=values.strides[1],
-            item_stride=values.strides[2] if n_items > 1 else values.itemsize,
-            plane_bytes=padded * real.itemsize,
-            # A row's last vector then reaches into the next row, where the other operand is zero.
-            in_place=task.in_place and plain and packed and profiles is None,
-        )
-        count, gaps = task.vectors.shape[1], Answered() in task.planes
-        vectors = aligned_zeros((problems, count + 1 if gaps else count, *self._planes), real)
-        vectors[:, :count, :, :n_items] = task.vectors
-        if gaps:
-            vectors[:, count, task.planes.index(Answered()), :n_items] = 1
-        shift = np.zeros((problems, padded), real)
-        if frame.shift is not None:
-            shift[:, :n_items] = frame.shift[:, 0]
-        offsets = np.empty((problems, 0, 0), real) if task.offsets is None else task.offsets
-        fills = np.zeros((problems, 0 if profiles is None else profiles.shape[1], padded), real)
-        if profiles is not None:
-            fills[..., :n_items] = profiles
-        by_row = np.empty((1, 0, 0)) if given is None else given.mT
-        self.inputs = Inputs(
-            scale=filled(frame.scale, (problems, 1, 1), real, 1)[:, 0],
-            shift=shift,
-            weights=filled(weights, (problems, 0 if weights is None else n_rows), real, 1),
-            vectors=vectors.reshape(*vectors.shape[:2], self.width),
-            offsets=np.ascontiguousarray(offsets),
-            gaps=gaps,
-            rank=task.rank,
-            classes=filled(by_row, (problems, *by_row.shape[1:]), np.int32, 0),
-            fills=fills,
-        )
-        _, starts, k = offsets.shape
-        self.outputs = Outputs(
-            sums=np.zeros((problems, parts, task.lines, self.width)),
-            tallies=np.zeros((problems, parts, starts, 2, k + 1)),
-            values=np.empty((problems, task.values, n_rows), real),
-            labels=np.empty((problems, task.labels, n_rows), np.int32),
-        )
-
-    def results(self) -> _Swept:
-        sums = joined(self.outputs.sums, 1)
-        return _Swept(
-            sums=sums.reshape(*sums.shape[:2], *self._planes)[..., : self.source.n_items],
-            tallies=joined(self.outputs.tallies, 1),
-            values=self.outputs.values.mT,
-            labels=self.outputs.labels.mT,
-        )
-
-
-def _sweep(sweep: object, block: Block, task: _Task) -> _Swept:
-    layout = _Layout(block, task, lanes=VECTOR_BYTES // task.vectors.itemsize)
-    row_bytes = layout.width * task.vectors.itemsize
-    tiling = _height(sweep, task, row_bytes), _pace(sweep, task, row_bytes, layout.source)
-    run(sweep, layout.n_tasks, layout.source, layout.inputs, layout.outputs, *tiling)
-    return layout.results()
-
-
-def _height(sweep: object, task: _Task, row_bytes: int) -> int:
-    """The rows of a tile."""
-    if sweep is dense.gram_of_quads:
-        return dense.QUAD_HEIGHT
-    least = _LEAST_HEIGHT
-    if sweep in _TRIANGLES:
-        least *= 2
-    elif row_bytes > _LONG_ROW and task.lines <= _LEAST_HEIGHT // 2:
-        least //= 2
-    room = 4 * _TILE_BYTES if sweep is dense.assign else _TILE_BYTES  # its loops run along the rows
-    return max(least, room // row_bytes // 16 * 16)
-
-
-def _pace(sweep: object, task: _Task, row_bytes: int, source: Source) -> int:
-    """Bytes to prefetch at each visit of a tile's vector, to have the next tile by the last."""
-    together = task.planes[0].rows if isinstance(task.planes[0], Packed) else 1
-    if source.row_stride != together * source.n_items * source.itemsize:
-        return 0
-    visits = -(-task.vectors.shape[1] // WIDE)
-    if sweep is not dense.assign:
-        visits += -(-task.lines // ROWS) // (2 if sweep in _TRIANGLES else 1)
-    return -(-source.row_stride * VECTOR_BYTES // (row_bytes * max(1, visits)))
 
 
 def project(block: Block, vectors: Host) -> PerRow:
     """The twin of `products.project`."""
-    task = _Task(vectors[:, :, None], values=vectors.shape[1], in_place=True)
-    return PerRow(_sweep(dense.project, block, task).values)
+    task = Task(vectors[:, :, None], values=vectors.shape[1], in_place=True)
+    return PerRow(run_sweep(dense.project, block, task).values)
 
 
 def gram(block: Block) -> Total:
@@ -178,10 +40,15 @@ def gram(block: Block) -> Total:
     return Total(_gram(dense.gram, block, Value()).sums[:, :, 0])
 
 
+def _probe(values: Host) -> Host:
+    """A few evenly spaced rows."""
+    problems, n_rows, _ = values.shape
+    return values[:, :: max(1, problems * n_rows // _PROBE_ROWS)].astype(np.float64)
+
+
 def _seem_ratings(values: Host) -> bool:
     """Whether a few rows hold only whole numbers small enough for `dense.gram_of_quads`."""
-    problems, n_rows, _ = values.shape
-    probe = values[:, :: max(1, problems * n_rows // _PROBE_ROWS)].astype(np.float64)
+    probe = _probe(values)
     return values.dtype != np.float16 and (probe.round().clip(0, dense.QUAD_MOST) == probe).all()
 
 
@@ -201,18 +68,18 @@ def _gram_in_integers(block: Block, together: int) -> Total | None:
     return Total(total)
 
 
-def _gram(sweep: object, block: Block, plane: Plane) -> _Swept:
+def _gram(sweep: object, block: Block, plane: Plane) -> Swept:
     n_items, dtype = block.values.shape[2], block.frame.dtype
     one_tally = np.empty((1, 1, 0), dtype)
-    task = _Task(np.empty((1, 0, 1, n_items), dtype), (plane,), one_tally, lines=n_items)
-    return _sweep(sweep, block, task)
+    task = Task(np.empty((1, 0, 1, n_items), dtype), (plane,), one_tally, lines=n_items)
+    return run_sweep(sweep, block, task)
 
 
 def gram_product(block: Block, vectors: Host, keep: bool) -> GramProduct:
     """The twin of `products.gram_product`."""
     count = vectors.shape[1]
-    task = _Task(vectors[:, :, None], lines=count, values=count if keep else 0, in_place=True)
-    swept = _sweep(dense.gram_product, block, task)
+    task = Task(vectors[:, :, None], lines=count, values=count if keep else 0, in_place=True)
+    swept = run_sweep(dense.gram_product, block, task)
     return GramProduct(swept.sums[:, :, 0], swept.values if keep else None)
 
 
@@ -222,7 +89,7 @@ def assign(
     """The twin of `classes.assign`."""
     problems, starts, k, n_items = centers.shape
     flat, gaps = centers.reshape(problems, starts * k, 1, n_items), block.frame.gaps
-    task = _Task(
+    task = Task(
         vectors=-2 * flat,
         offsets=np.vecdot(centers, centers),
         lines=starts * k,
@@ -236,19 +103,21 @@ def assign(
             planes=(Value(), Answered()),
             offsets=np.zeros_like(centers[..., 0]),
         )
-    if projection is not None:  # each product is a coordinate of a row's offset from a centre
-        terms = (flat * projection[:, None]).reshape(problems, -1, n_items)
-        vectors = np.stack([np.tile(projection, (1, starts * k, 1)), -terms], axis=2)
-        offsets, planes = np.zeros_like(centers[..., 0]), (Value(), Answered())
-        task = task._replace(
-            vectors=vectors, planes=planes, offsets=offsets, rank=projection.shape[1]
+    if projection is not None:
+        rank, terms = projection.shape[1], flat * projection[:, None]
+        vectors = np.zeros((problems, (1 + starts * k) * rank, 2, n_items), centers.dtype)
+        vectors[:, :rank, 0], vectors[:, rank:, 1] = (
+            projection,
+            terms.reshape(problems, -1, n_items),
         )
+        offsets, planes = np.zeros_like(centers[..., 0]), (Value(), Answered())
+        task = task._replace(vectors=vectors, planes=planes, offsets=offsets, rank=rank)
     if n_items <= narrow.MOST_ITEMS and len(task.planes) == 1:
-        layout = _Layout(block, task, lanes=1)
+        layout = Layout(block, task, lanes=1)
         run(narrow.assign, layout.n_tasks, layout.source, layout.inputs, layout.outputs)
         swept = layout.results()
     else:
-        swept = _sweep(dense.assign, block, task)
+        swept = run_sweep(dense.assign, block, task)
     sizes = swept.tallies[:, :, 0, :k]
     return classes.Assignment(
         totals=swept.sums[:, :, 0].reshape(centers.shape),
@@ -274,23 +143,33 @@ def sums_by_class(
     block: Block, features: tuple[Plane, ...], labels: Host | None, k: int
 ) -> mixture.FeatureSums:
     """The twin of `mixture.sums_by_class`."""
+    if block.weights is None and compares_in_float32(block, features):  # and counts exactly
+        block = block._replace(frame=block.frame._replace(dtype="float32"))
     (problems, _, n_items), gaps = block.values.shape, block.frame.gaps
     starts, planes = (
         1 if labels is None else labels.shape[2],
         (*features, Answered()) if gaps else features,
     )
-    task = _Task(
+    task = Task(
         vectors=np.empty((problems, 0, len(planes), n_items), block.frame.dtype),
         planes=planes,
         offsets=np.zeros((1, starts, k), block.frame.dtype),
         lines=starts * k,
         classes=labels,
     )
-    swept = _sweep(dense.class_sums, block, task)
+    swept = run_sweep(dense.class_sums, block, task)
     sums = swept.sums.reshape(-1, starts, k, len(planes), n_items)
     sizes = swept.tallies[:, :, 0, :k]
     answers = sums[:, :, :, -1] if gaps else sizes[..., None]
     return mixture.FeatureSums(sums[:, :, :, : len(features)], sizes, answers)
+
+
+def compares_in_float32(block: Block, features: tuple[Plane, ...]) -> bool:
+    """Whether the features are all indicators, which float32 is enough to find."""
+    stored = compute_dtype(cast(Host, block.values).dtype.name)
+    if stored != "float32" or not (block.frame.scale is block.frame.shift is None):
+        return False
+    return all(isinstance(f, Indicator) and float(np.float32(f.level)) == f.level for f in features)
 
 
 def class_sums(block: Block, labels: Host | None = None, k: int = 1) -> classes.ClassSums:
@@ -308,6 +187,8 @@ def extremes(block: Block) -> cells.Extremes:
 
 def any_gap(block: Block) -> Largest:
     """The twin of `cells.any_gap`."""
+    if np.isnan(_probe(cast(Host, block.values))).any():
+        return Largest(np.ones((), block.frame.dtype))
     *_, gaps = _greatest_by_item(block._replace(weights=None))
     return Largest(gaps.max())
 
@@ -315,15 +196,13 @@ def any_gap(block: Block) -> Largest:
 def _greatest_by_item(block: Block) -> Host:
     """The four lines of `simd.extremes`, for the stored values."""
     dtype, n_items = compute_dtype(cast(Host, block.values).dtype.name), block.values.shape[2]
-    task = _Task(np.empty((1, 0, 1, n_items), dtype))
-    layout = _Layout(
-        block._replace(frame=Frame(dtype)), task, VECTOR_BYTES // task.vectors.itemsize
-    )
+    task = Task(np.empty((1, 0, 1, n_items), dtype))
+    layout = Layout(block._replace(frame=Frame(dtype)), task, VECTOR_BYTES // task.vectors.itemsize)
     problems, parts = layout.outputs.sums.shape[:2]
     found = np.full((problems, parts, 4, layout.width), -np.inf, dtype)
     found[:, :, 3] = 0
     outputs = layout.outputs._replace(values=found.reshape(problems, 4 * parts, -1))
-    run(dense.extremes, layout.n_tasks, layout.source, layout.inputs, outputs, _LEAST_HEIGHT, 0)
+    run(dense.extremes, layout.n_tasks, layout.source, layout.inputs, outputs, LEAST_HEIGHT, 0)
     return found.max(axis=(0, 1))[:, :n_items]
 
 
@@ -331,7 +210,7 @@ def burst(block: Block, centers: Host, momenta: tuple[float, ...]) -> Burst:
     """The twin of `burst.burst`, for narrow rows. A start that has settled stops early."""
     problems, starts, k, n_items = centers.shape
     by_item = np.ascontiguousarray(cast(Host, block.values).mT).mT  # as every step loads them
-    layout = _Layout(block._replace(values=by_item), _Task(centers[:, 0, :0, None]), lanes=1)
+    layout = Layout(block._replace(values=by_item), Task(centers[:, 0, :0, None]), lanes=1)
     found = Burst(
         centers.copy(), np.zeros((problems, starts, k, n_items + 1)), np.zeros((problems, starts))
     )
@@ -357,7 +236,7 @@ def expect(
     """The twin of `mixture.expect`. Its scores are minus the portable ones, so the least wins."""
     (problems, starts, k), gaps = log_shares.shape, block.frame.gaps
     vectors = np.concatenate([-natural, offsets[:, :, :, None]], axis=3) if gaps else -natural
-    task = _Task(
+    task = Task(
         vectors=vectors.reshape(problems, starts * k, *vectors.shape[3:]),
         planes=(*features, Answered()) if gaps else features,
         offsets=-log_shares if gaps else offsets.sum(axis=3) - log_shares,
@@ -366,7 +245,7 @@ def expect(
         labels=starts if keep == "labels" else 0,
         in_place=True,
     )
-    swept = _sweep(dense.expect, block, task)
+    swept = run_sweep(dense.expect, block, task)
     sums = swept.sums.reshape(-1, *vectors.shape[1:])
     kept = None if keep is None else swept.labels if keep == "labels" else swept.values
     answers = sums[:, :, :, -1] if gaps else None

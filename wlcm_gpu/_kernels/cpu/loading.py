@@ -36,7 +36,24 @@ class Packed:
     rows: int
 
 
-Plane = Packed | Value | Square | Indicator | Answered
+@dataclass(frozen=True)
+class Coded:
+    """Where the answer's line lies in a table (J, slots, line), as an int32 number of bytes.
+
+    Slot 0 is for a gap, 1 for any other answer than the levels, and the rest for those in turn.
+    """
+
+    levels: tuple[float, ...]
+    line_bytes: int
+    gaps: bool
+
+    @property
+    def slots(self) -> int:
+        """The lines that each item has."""
+        return 2 + len(self.levels)
+
+
+Plane = Packed | Coded | Value | Square | Indicator | Answered
 
 
 class Load(NamedTuple):
@@ -156,8 +173,21 @@ class _Loader:
                 case Indicator(level):
                     same = b.fcmp_ordered("==", value, e.splat(e.real(level), kind.count))
                     feature = b.select(same, one, kind(None))
-            steps = (row, load.tile_stride), (i, load.plane_bytes), (item, e.itemsize)
+                case Coded():
+                    feature = self._code(plane, value, answered, item)
+            size = 4 if isinstance(plane, Coded) else e.itemsize
+            steps = (row, load.tile_stride), (i, load.plane_bytes), (item, size)
             e.store(feature, e.at(load.tile, *steps))
+
+    def _code(self, plane: Coded, value: Any, answered: Any, item: Any) -> Any:
+        e, b, count = self.e, self.e.b, value.type.count
+        lines = [e.splat(I32(slot * plane.line_bytes), count) for slot in range(plane.slots)]
+        code = b.select(answered, lines[1], lines[0]) if plane.gaps else lines[1]
+        for level, line in zip(plane.levels, lines[2:], strict=True):
+            code = b.select(b.fcmp_ordered("==", value, e.splat(e.real(level), count)), line, code)
+        step = plane.slots * plane.line_bytes
+        first = e.splat(b.trunc(b.mul(item, I64(step)), I32), count)
+        return b.add(code, b.add(first, code.type([i * step for i in range(count)])))
 
     def _widened(self, raw: Any, kind: Any) -> Any:
         b, size = self.e.b, self.dtype.itemsize

@@ -105,7 +105,8 @@ def _assign(centers: Any, offsets: Any, totals: Any, tallies: Any, scratch: _Scr
         for r in range(_HEIGHT):
             weight = weights[r]
             line[r] = weight if labels[r] == label else zero
-    multiply(zero, scratch.sums, scratch.members, Lines(here, stride, n_items + 1), here, 0)
+    members, items = Lines(address(scratch.members), stride, k), Lines(here, stride, n_items + 1)
+    multiply(zero, scratch.sums, members, items, stride // VECTOR_BYTES, here, 0)
     for c in range(k):
         for j in range(n_items):
             totals[c, j] += scratch.sums[c, j]

@@ -1,14 +1,14 @@
-"""The innermost loops that find nonzero values, and multiply by them. See `emitter`."""
+"""The innermost loops that skip zeros: of sparse rows, and of one-hot levels. See `emitter`."""
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 from llvmlite import ir
 from numba.core import cgutils, types
 from numba.extending import intrinsic
 
-from .emitter import I64, ROWS, Emitter, fetch, inlined
+from .emitter import I32, I64, ROWS, Emitter, fetch, inlined
 
 SPARSE_LANES = (4, 8)  # vectors that a sweep over sparse rows takes at a time
 _AHEAD, _BYTES_AHEAD = 256, 4096  # how far entries and dense rows are prefetched
@@ -72,6 +72,40 @@ def add(e: Emitter, factor: Any, lanes: int, *args: Any) -> None:
         e.store(e.fma(value, row, e.load(line, row.type)), line)
 
     _each_entry(e, lanes, entries, scatter)
+
+
+def _each_code(e: Emitter, codes: Any, count: Any, table: Any) -> Iterator[tuple[int, Any]]:
+    """The body of an unrolled loop over a row of `Coded`: each turn, and its line's address."""
+    turns = min(ROWS, e.lanes)  # a row has whole vectors
+    with cgutils.for_range_slice(e.b, I64(0), count, I64(turns)) as (first, _):
+        for turn in range(turns):
+            code = e.load(e.at(codes, (first, 4), (turn, 4)), I32)
+            yield turn, e.b.add(table, e.b.zext(code, I64))
+
+
+@_for_sparse_lanes
+def look_up(e: Emitter, _: Any, lanes: int, out: Any, *row: Any) -> None:
+    """out = the sum of the table's lines that a row's codes point to."""
+    kind = ir.VectorType(e.real, lanes)
+    sums = [e.register(kind(None)) for _ in range(ROWS)]
+    for turn, line in _each_code(e, *row):
+        e.b.store(e.b.fadd(e.b.load(sums[turn]), e.load(line, kind)), sums[turn])
+    e.store(functools.reduce(e.b.fadd, map(e.b.load, sums)), out)
+
+
+@_for_sparse_lanes
+def add_at(e: Emitter, _: Any, lanes: int, x: Any, *row: Any) -> None:
+    """Add x to the table's lines that a row's codes point to."""
+    term = e.load(x, ir.VectorType(e.real, lanes))
+    for _turn, line in _each_code(e, *row):
+        e.store(e.b.fadd(e.load(line, term.type), term), line)
+
+
+@inlined
+def fetch_bytes(e: Emitter, _: Any, start: Any, size: Any) -> None:
+    """Ask for a stretch of memory."""
+    with cgutils.for_range_slice(e.b, I64(0), size, I64(64)) as (offset, _):
+        fetch(e.b, e.b.inttoptr(e.b.add(start, offset), cgutils.voidptr_t))
 
 
 @intrinsic

@@ -39,7 +39,9 @@ class Inputs(NamedTuple):
     vectors: Host  # (B, b, J). With gaps, the last one counts a row's answers.
     offsets: Host  # (B, S, K): added to the products, to give the classes' scores
     gaps: bool
-    rank: int  # if not 0, a class's score is the sum of the squares of this many products
+    # If not 0, the first `rank` vectors project the plane of values. Then each class has as many,
+    # which project its centre on the answered items. A score is the squared distance of the two.
+    rank: int
     classes: Host  # (B, S, n): labels that are given, or without rows if there are none
     fills: Host  # (B, K, J): what stands in for NaN, by those labels; or without rows
 
@@ -75,17 +77,21 @@ def rounding_of(values: Any) -> Any:
 
 
 @inline
-def multiply(zero: Any, products: Any, vectors: Any, tile: Lines, ahead: int, pace: int) -> int:
-    """products[c, r] = tile[r] . vectors[c]. Returns how far it has prefetched."""
-    count, q_stride, line = len(vectors), vectors.strides[0], products.strides[0]
-    length, (start, stride, height) = q_stride // VECTOR_BYTES, tile
+def multiply(
+    zero: Any, products: Any, vectors: Lines, tile: Lines, length: int, ahead: int, pace: int
+) -> int:
+    """products[c, r] = tile[r] . vectors[c], over `length` SIMD vectors.
+
+    Returns how far it has prefetched.
+    """
+    (q_start, q_stride, count), (start, stride, height), line = vectors, tile, products.strides[0]
     for first in range(0, length, _PANEL):
         depth, along = min(_PANEL, length - first), first * VECTOR_BYTES
         for r in range(0, height, ROWS):
             x, c = start + r * stride + along, 0
             while c < count:
                 out = address(products) + c * line + r * products.itemsize
-                q = address(vectors) + c * q_stride + along
+                q = q_start + c * q_stride + along
                 args = (out, line, first, x, stride, q, q_stride, depth, ahead, pace)
                 if count - c >= WIDE and (count - c, WIDE) != (4, 3):  # 2 + 2 beats 3 + 1
                     simd.dots_wide(zero, args)
