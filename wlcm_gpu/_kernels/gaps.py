@@ -5,7 +5,7 @@ from .._core.block import Block
 from .._core.results import Gathered, Result, Summed
 from .arithmetic import keep_where, or_minus_one, row_weights
 from .operand import Filled, Gapped, widen
-from .results import PerRow
+from .results import Largest, PerRow
 
 
 class SilentRows(Result):
@@ -35,6 +35,11 @@ def labelled_weights(block: Block) -> PerRow:
 def unless_weightless(block: Block) -> PerRow:
     """A block of labels (B, n, 1), with -1 for the rows without weight."""
     return PerRow(or_minus_one(row_weights(block)[..., None] > 0, block.array))
+
+
+def any_silent(block: Block) -> Largest:
+    """From a block of labels (B, n, 1): 1 if one is -1, and else less."""
+    return Largest(-block.real(block.xp.min(block.array)))
 
 
 def silent_rows(block: Block, most: int) -> SilentRows:

@@ -7,7 +7,7 @@ import numpy as np
 from .._core.arrays import Host
 from .._core.errors import listing, warn
 from .._core.rows import Rows
-from .._kernels import cells, classes, gaps
+from .._kernels import classes, gaps
 
 _NAMED = 8  # rows in a warning
 
@@ -25,7 +25,7 @@ def without_silent_rows(rows: Rows, labels: Rows) -> Rows:
 
 
 def _any_silent(labels: Rows) -> bool:
-    return bool(labels.scan(cells.column_range).minus_low > 0)
+    return bool(labels.scan(gaps.any_silent).value > 0)
 
 
 def warn_of_silent_rows(rows: Rows, labels: Rows) -> None:

@@ -19,7 +19,7 @@ from .layout import LEAST_HEIGHT, Layout, Swept, Task, run_sweep
 from .loading import Answered, Packed, Plane
 from .runtime import WORTH_A_THREAD, filled, run
 
-_PROBE_ROWS = 64
+_PROBE_ROWS = 63
 
 
 def project(block: Block, vectors: Host) -> PerRow:

@@ -71,7 +71,8 @@ def _by_way_of_a_sample(
         rough = _from_scratch(sample, k, rng, effort)
     except TooFewRowsError:
         return None
-    means, projection = rough.found.means, rough.spectrum.projection
+    # In this order, the labels of all rows will seldom need new numbers.
+    means, projection = rough.found.by_size().means, rough.spectrum.projection
     plain = lloyd(sample, means[:, None], 1, 0).runs
     if _is_slight(plain, plain.means[:, 0] - means).all():
         first = _nearest(rows, means)  # plain distances will do, and are far cheaper
