@@ -106,10 +106,8 @@ def assign(
     if projection is not None:
         rank, terms = projection.shape[1], flat * projection[:, None]
         vectors = np.zeros((problems, (1 + starts * k) * rank, 2, n_items), centers.dtype)
-        vectors[:, :rank, 0], vectors[:, rank:, 1] = (
-            projection,
-            terms.reshape(problems, -1, n_items),
-        )
+        vectors[:, :rank, 0] = projection
+        vectors[:, rank:, 1] = terms.reshape(problems, -1, n_items)
         offsets, planes = np.zeros_like(centers[..., 0]), (Value(), Answered())
         task = task._replace(vectors=vectors, planes=planes, offsets=offsets, rank=rank)
     if n_items <= narrow.MOST_ITEMS and len(task.planes) == 1:
@@ -209,13 +207,12 @@ def _greatest_by_item(block: Block) -> Host:
 def burst(block: Block, centers: Host, momenta: tuple[float, ...]) -> Burst:
     """The twin of `burst.burst`, for narrow rows. A start that has settled stops early."""
     problems, starts, k, n_items = centers.shape
-    by_item = np.ascontiguousarray(cast(Host, block.values).mT).mT  # as every step loads them
-    layout = Layout(block._replace(values=by_item), Task(centers[:, 0, :0, None]), lanes=1)
+    tiles = narrow.as_tiles(cast(Host, widen(block).values), cast(Host, block.weights), problems)
     found = Burst(
         centers.copy(), np.zeros((problems, starts, k, n_items + 1)), np.zeros((problems, starts))
     )
     n_tasks = problems * starts if centers.size * block.values.shape[1] >= WORTH_A_THREAD else 1
-    run(narrow.burst, n_tasks, layout.source, layout.inputs, np.array(momenta), found)
+    run(narrow.burst, n_tasks, tiles, np.array(momenta), found)
     return found
 
 

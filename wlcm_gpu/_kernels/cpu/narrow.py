@@ -12,7 +12,7 @@ from ..._core.arrays import Host
 from . import simd
 from .emitter import ROWS, VECTOR_BYTES
 from .loading import Load, call_loader
-from .runtime import compiled, helper, inline, next_task, reducing
+from .runtime import aligned_zeros, compiled, helper, inline, next_task, reducing
 from .tiles import (
     Inputs,
     Lines,
@@ -30,24 +30,41 @@ MOST_ITEMS = 16
 _HEIGHT = 256
 
 
+# After a line for each item, a tile has these. A product may read them all, in whole groups.
+_ONES, _WEIGHTS, _NORMS, _EXTRA = -4, -3, -2, 4
+
+
 class _Scratch(NamedTuple):
     """One thread's working memory. All but `sums` have a value for each row of a tile."""
 
-    tile: Host  # a line for each item, and then one of ones
     members: Host  # (K, height)
     sums: Host  # (K, J + 1)
-    weights: Host
-    norms: Host
     least: Host
     labels: Host
     zeros: Host
 
 
+def as_tiles(rows: Host, weights: Host | None, problems: int) -> Host:
+    """All tiles (B, tiles, J + _EXTRA, height) of widened rows (B or 1, n, J)."""
+    _, n_rows, n_items = rows.shape
+    count = -(-n_rows // _HEIGHT)
+    tiles = aligned_zeros((problems, count, n_items + _EXTRA, _HEIGHT), rows.dtype)
+    whole, rest = divmod(n_rows, _HEIGHT)
+    given = np.ones((1, n_rows), rows.dtype) if weights is None else weights
+    for lines, values in ((slice(n_items), rows), (slice(_WEIGHTS, _NORMS), given[..., None])):
+        by_tile = values[:, : n_rows - rest].reshape(len(values), whole, _HEIGHT, values.shape[2])
+        tiles[:, :whole, lines] = by_tile.mT
+        tiles[:, whole:, lines, :rest] = values[:, None, n_rows - rest :].mT
+    items = tiles[:, :, :n_items]
+    tiles[:, :, _ONES], tiles[:, :, _NORMS] = 1, np.einsum("btjr,btjr->btr", items, items)
+    return tiles
+
+
 @inline
 def _load(
-    b: int, start: int, count: int, source: Source, inputs: Inputs, scratch: _Scratch
+    b: int, start: int, count: int, source: Source, inputs: Inputs, tile: Any, zeros: Any
 ) -> None:
-    tile, weights, norms = scratch.tile, scratch.weights, scratch.norms
+    weights, norms = tile[_WEIGHTS], tile[_NORMS]
     transposed = Load(
         source=source.address + b * source.problem_stride + start * source.row_stride,
         row_stride=source.item_stride,
@@ -55,14 +72,14 @@ def _load(
         n_rows=source.n_items,
         n_items=count,
         scale=address(inputs.scale[b]),
-        shift=address(scratch.zeros),
+        shift=address(zeros),
         tile=address(tile),
         tile_stride=tile.strides[0],
         plane_bytes=0,
     )
     call_loader(source.loader, transposed)
     for r in range(_HEIGHT):
-        weights[r], norms[r] = r < count, 0
+        tile[_ONES, r], weights[r], norms[r] = 1, r < count, 0
     if inputs.weights.size:
         given = inputs.weights[b, start:]
         for r in range(count):
@@ -87,19 +104,16 @@ def _cost(least: Any, norms: Any, weights: Any) -> Any:
 
 
 @inline
-def _assign(centers: Any, offsets: Any, totals: Any, tallies: Any, scratch: _Scratch) -> None:
+def _assign(
+    tile: Any, centers: Any, offsets: Any, totals: Any, tallies: Any, scratch: _Scratch
+) -> None:
     """Label the tile by one set of centres, and add its rows to their classes."""
-    (k, n_items), tile, weights, labels = (
-        centers.shape,
-        scratch.tile,
-        scratch.weights,
-        scratch.labels,
-    )
+    (k, n_items), weights, labels = centers.shape, tile[_WEIGHTS], scratch.labels
     zero, here, stride = tile.dtype.type(0), address(tile), tile.strides[0]
     lines = (address(scratch.least), address(labels), here, stride, n_items)
     classes = (address(centers), centers.strides[0], address(offsets), k)
     simd.nearest_of_lines(zero, (*lines, *classes, stride // VECTOR_BYTES))
-    tallies[k] += _cost(scratch.least, scratch.norms, weights)
+    tallies[k] += _cost(scratch.least, tile[_NORMS], weights)
     for c in range(k):
         line, label = scratch.members[c], tile.dtype.type(c)
         for r in range(_HEIGHT):
@@ -115,11 +129,9 @@ def _assign(centers: Any, offsets: Any, totals: Any, tallies: Any, scratch: _Scr
 
 @helper
 def _new_scratch(n_items: int, k: int, real: Any) -> _Scratch:
-    tile, lines = aligned_lines(n_items + ROWS, _HEIGHT, real), aligned_lines(5, _HEIGHT, real)
-    for r in range(_HEIGHT):
-        tile[n_items, r] = 1
+    lines = aligned_lines(3, _HEIGHT, real)
     members, sums = aligned_lines(k, _HEIGHT, real), aligned_lines(k, n_items + ROWS, real)
-    return _Scratch(tile, members, sums, lines[0], lines[1], lines[2], lines[3], lines[4])
+    return _Scratch(members, sums, lines[0], lines[1], lines[2])
 
 
 @compiled
@@ -127,17 +139,18 @@ def assign(counter: Any, source: Source, inputs: Inputs, outputs: Outputs) -> No
     """As `dense.assign`."""
     (problems, parts, _, _), (_, starts, k) = outputs.sums.shape, inputs.offsets.shape
     scratch = _new_scratch(source.n_items, k, inputs.scale.dtype)
+    tile = aligned_lines(source.n_items + _EXTRA, _HEIGHT, inputs.scale.dtype)
     task = next_task(counter)
     while task < problems * parts:
         b, part = task // parts, task % parts
         end = source.n_rows * (part + 1) // parts
         for start in range(source.n_rows * part // parts, end, _HEIGHT):
             count = min(_HEIGHT, end - start)
-            _load(b, start, count, source, inputs, scratch)
+            _load(b, start, count, source, inputs, tile, scratch.zeros)
             for s in range(starts):
                 centers = inputs.vectors[b, s * k : (s + 1) * k]
                 totals, tallies = outputs.sums[b, part, s * k :], outputs.tallies[b, part, s, 0]
-                _assign(centers, inputs.offsets[b, s], totals, tallies, scratch)
+                _assign(tile, centers, inputs.offsets[b, s], totals, tallies, scratch)
                 keep(outputs.values[b], s, start, scratch.least, count)
                 keep(outputs.labels[b], s, start, scratch.labels, count)
         task = next_task(counter)
@@ -157,9 +170,12 @@ def _move(centers: Any, earlier: Any, sums: Any, momentum: float) -> bool:
 
 
 @compiled
-def burst(counter: Any, source: Source, inputs: Inputs, momenta: Any, found: Any) -> None:
-    """Take each start's steps, and fill in a `Burst` that holds the first centres."""
-    (problems, starts, k, n_items), real = found.centers.shape, inputs.scale.dtype
+def burst(counter: Any, tiles: Any, momenta: Any, found: Any) -> None:
+    """Take each start's steps, and fill in a `Burst` that holds the first centres.
+
+    Every step reads every row, so the `tiles` are made beforehand.
+    """
+    (problems, starts, k, n_items), real = found.centers.shape, tiles.dtype
     scratch, tallies = _new_scratch(n_items, k, real), np.empty(k + 1)
     vectors, earlier = aligned_lines(k, n_items, real), aligned_lines(k, n_items, real)
     lengths = aligned_lines(1, k, real)[0]
@@ -175,9 +191,8 @@ def burst(counter: Any, source: Source, inputs: Inputs, momenta: Any, found: Any
                     vectors[c, j], sums[c, j] = -2 * centers[c, j], 0
                     lengths[c] += centers[c, j] * centers[c, j]
                     earlier[c, j] = earlier[c, j] if step else centers[c, j]
-            for start in range(0, source.n_rows, _HEIGHT):
-                _load(b, start, min(_HEIGHT, source.n_rows - start), source, inputs, scratch)
-                _assign(vectors, lengths, sums, tallies, scratch)
+            for i in range(tiles.shape[1]):
+                _assign(tiles[b, i], vectors, lengths, sums, tallies, scratch)
             for c in range(k):
                 sums[c, n_items] = tallies[c]
             if step == len(momenta) or not _move(centers, earlier, sums, momenta[step]):

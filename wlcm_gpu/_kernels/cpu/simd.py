@@ -167,8 +167,14 @@ def fill_row(e: Emitter, _: Any, x: Any, fill: Any, depth: Any) -> None:
     """Each NaN of x becomes the value of `fill` in its place, over `depth` vectors."""
     with cgutils.for_range(e.b, depth) as loop:
         target, source = (e.at(a, (loop.index, VECTOR_BYTES)) for a in (x, fill))
-        value = e.load(target)
-        e.store(e.b.select(e.b.fcmp_ordered("==", value, value), value, e.load(source)), target)
+        value, zero = e.load(target), e.vector(None)
+        answered = e.b.fcmp_ordered("==", value, value)
+        # As a sum, because one choice would become a masked store: those are slow on AMD.
+        kept, filling = (
+            e.b.select(answered, value, zero),
+            e.b.select(answered, zero, e.load(source)),
+        )
+        e.store(e.b.fadd(kept, filling), target)
 
 
 @inlined
