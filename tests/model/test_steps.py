@@ -42,6 +42,28 @@ def test_svd_of_a_batch_of_noise(kernel, shape, offset):
     np.testing.assert_allclose(u.mT @ u, [np.eye(5)] * 2, atol=1e-7)
 
 
+@pytest.mark.parametrize("kernel", ["portable", "fused"])
+@pytest.mark.parametrize("offset", [0, 1e4])
+def test_a_batch_of_mid_sized_problems_takes_two_passes(kernel, offset):
+    rng = np.random.default_rng(0)
+    batch = rng.poisson(3 * rng.random((24, 1, 90)), (24, 400, 90)) + offset
+    batch[1, :, 3:] = offset  # of a lower rank than the block of vectors
+    found = wg.top_svd(batch, 3, random_state=0, kernel=kernel)
+    assert (found.solver, found.converged, found.passes) == ("gram", True, 3 if offset else 2)
+    np.testing.assert_allclose(found.S, np.linalg.svdvals(batch)[:, :3], rtol=1e-7)
+    np.testing.assert_allclose(found.U.mT @ found.U, [np.eye(3)] * 24, atol=1e-7)
+
+
+@pytest.mark.filterwarnings("ignore:A few values are so much larger")
+@pytest.mark.parametrize("huge", [1e7, 1e70])
+def test_a_huge_cell_in_one_mid_sized_problem_spoils_no_other(huge):
+    batch = np.random.default_rng(0).normal(size=(24, 400, 90))
+    batch[0, 5, 5] = huge
+    found, exact = wg.top_svd(batch, 3, random_state=0).S, np.linalg.svdvals(batch)[:, :3]
+    np.testing.assert_allclose(found[1:], exact[1:], rtol=1e-7)
+    np.testing.assert_allclose(found[0], exact[0], rtol=1e-7, atol=1e-14 * huge)
+
+
 def test_small_singular_values_of_float32_are_kept_and_zero_ones_are_zero():
     matrix = with_spectrum(400, 500, [1, 1e-2, 1e-4])[0]
     np.testing.assert_allclose(wg.top_svd(matrix.astype("f4"), 3).S, [1, 1e-2, 1e-4], rtol=1e-3)

@@ -15,7 +15,7 @@ from .._core.threads import in_parallel, thread_limit
 # Set with benchmarks.tuning.
 _BASIS = 96  # vectors kept before a restart, unless six blocks are more
 _FAR = 16  # times the tolerance: more than one step seldom gains
-_POWER_ROUNDS = 3  # of three products each
+_POWER_ROUNDS, _POWERS = 3, 3  # times that a start is made orthonormal; products before each
 _WORTH_A_THREAD, _SMALL_MATRIX = 2**12, 64  # values of a batch's matrices; the side of one
 
 T = TypeVar("T")
@@ -105,8 +105,11 @@ def top_of_matrix(
     """
 
     def powers(matrices: Host, block: Host) -> Host:
+        size = np.fmax(np.linalg.trace(matrices), _TINY)[:, None, None]  # against overflow
         for _ in range(_POWER_ROUNDS):
-            block = np.linalg.qr((block @ matrices @ matrices @ matrices).mT).Q.mT
+            for _ in range(_POWERS):
+                block = block @ matrices / size
+            block = np.linalg.qr(block.mT).Q.mT
         return block
 
     start = np.concatenate(_shared_out(powers, matrix, start))
