@@ -103,7 +103,7 @@ def test_the_gram_matrix_of_bytes_is_exact(dtype, shape):
 
 
 @pytest.mark.skipif(not cpu.emitter.MULTIPLIES_INTEGERS, reason="needs AVX2")
-@pytest.mark.parametrize("shape", [*SHAPES[2:], (1, 70_003, 20)])
+@pytest.mark.parametrize("shape", [(1, 4, 9), (2, 7, 3), *SHAPES[2:], (1, 70_003, 20)])
 @pytest.mark.parametrize("dtype", ["int8", "uint16", "int32", "int64", "float32", "float64"])
 def test_the_gram_matrix_of_ratings_is_exact(shape, dtype):
     values = np.random.default_rng(0).integers(16, size=shape).astype(dtype)
