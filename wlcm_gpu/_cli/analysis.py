@@ -16,7 +16,7 @@ from .._model.analysis.covariates import covariates
 from .._model.analysis.outcomes import outcomes
 from .._model.analysis.selection import Choice, select_k
 from .._model.families import Answers
-from .._model.families.candidates import names_by_item
+from .._model.families.kinds import names_by_item
 from .._model.fit import Fit, RefinedFit
 from .._model.job import Options, open_job
 from .._model.methods import METHODS

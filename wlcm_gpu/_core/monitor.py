@@ -7,6 +7,8 @@ import time
 from collections.abc import Iterator
 from typing import Any
 
+from .shortcuts import Shortcuts
+
 
 @functools.cache
 def announce_compiling() -> None:
@@ -19,7 +21,8 @@ def announce_compiling() -> None:
 class Monitor:
     """One fit's bookkeeping. Nothing that it records steers the fit."""
 
-    def __init__(self, progress: bool = False) -> None:
+    def __init__(self, progress: bool = False, shortcuts: bool = True) -> None:
+        self.shortcuts = Shortcuts(shortcuts)
         self._reads = 0.0
         self.seconds: dict[str, float] = {}
         self._fused: set[object] = set()  # the operations that a fused kernel did to R

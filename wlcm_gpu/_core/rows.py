@@ -47,9 +47,11 @@ class Rows:
     """
 
     def __init__(self, storage: Storage, context: Context) -> None:
+        # A shift would fill sparse rows, and the kernels would pass over it.
+        assert context.frame.shift is None or not storage.is_sparse
         self.storage, self.context = storage, context
         self.frame, self.monitor, self.place = context.frame, context.monitor, storage.place
-        self.n_rows = storage.n_rows
+        self.n_rows, self.shortcuts = storage.n_rows, context.monitor.shortcuts
         self.n_items = context.view.n_items if context.view else storage.n_items
         weights = context.weights or storage  # B sets of them make B problems out of one
         self.n_problems = max(storage.n_problems, weights.n_problems)
@@ -231,11 +233,11 @@ class Rows:
         """The same rows, which scans see as `transform(block, *args)`, with `n_items` items.
 
         `storage` says what kind of values the transform makes, as in `Traits`. A view of sparse
-        rows may be an operand that has only the products.
+        rows may be an operand that has only the products, unless it is "masked".
         """
-        view = View(
-            transform, args, n_items or self.n_items, "operator" if self.is_sparse else storage
-        )
+        if self.is_sparse and storage != "masked":
+            storage = "operator"
+        view = View(transform, args, n_items or self.n_items, storage)
         if earlier := self.context.view:
             both = functools.partial(_through, earlier.transform, len(earlier.args), transform)
             view = view._replace(transform=both, args=(*earlier.args, *args))

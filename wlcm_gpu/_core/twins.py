@@ -12,7 +12,9 @@ class Traits(NamedTuple):
     """What a twin may depend on."""
 
     device: str  # the library and the kind of device, such as "numpy cpu"
-    storage: str  # "dense", "sparse", "filled", or "operator" for rows known only by their products
+    # "dense", "sparse", "filled", "masked" for dense rows that have lost some answers, or
+    # "operator" for rows that are known only by their products.
+    storage: str
     dtype: str
     gaps: bool
     n_items: int

@@ -7,7 +7,7 @@ from .._core.arrays import Array
 from .._core.block import Block, Frame
 from .._core.results import Gathered, Greatest, Result
 from .arithmetic import keep_where, row_weights
-from .operand import Cells, Sparse, widen
+from .operand import Cells, Dense, Sparse, widen
 from .results import Largest, PerRow
 
 
@@ -20,7 +20,7 @@ class FirstCell(Result):
 
 
 class Extremes(Result):
-    """The range of the answers, for each item (J,) or for all together."""
+    """The range of the answers, for each item (J,), or for all of a column together."""
 
     minus_low: Greatest
     high: Greatest
@@ -75,8 +75,23 @@ def first_bad(block: Block) -> FirstCell:
 
 def first_outside(block: Block, support: Support, items: Array | None) -> FirstCell:
     """The first answer with weight outside the support, among the `items` (1, 1, J) that are 1."""
+    x = _stored(block)
+    return _first_flagged(block, x, _outside(block, x, support, items) & _has_weight(block, x))
+
+
+def within(block: Block, supports: tuple[Support, ...], items: Array) -> Block:
+    """A dense view with a gap for each answer outside its support. `items` (1, S, J) say whose."""
     xp, x = block.xp, _stored(block)
+    x = Dense(x.dense(), block.place) if isinstance(x, Sparse) else x
     values = x.values
+    for s, support in enumerate(supports):
+        outside = _outside(block, x, support, items[:, s : s + 1, :])
+        values = xp.where(outside, xp.full_like(values, xp.nan), values)
+    return block._replace(values=values)
+
+
+def _outside(block: Block, x: Cells, support: Support, items: Array | None) -> Array:
+    xp, values = block.xp, x.values
     flags = (values < support.low) | (values > support.high)
     if support.whole:
         flags = flags | (values != xp.round(values))
@@ -87,7 +102,7 @@ def first_outside(block: Block, support: Support, items: Array | None) -> FirstC
         flags = flags | unknown
     if items is not None:
         flags = flags & (x.of_items(items) > 0)
-    return _first_flagged(block, x, flags & _has_weight(block, x) & ~xp.isnan(values))
+    return flags & ~xp.isnan(values)
 
 
 def any_gap(block: Block) -> Largest:
@@ -105,38 +120,41 @@ def peak(block: Block) -> Largest:
 
 
 def extremes(block: Block) -> Extremes:
-    """Of each item's answers with weight. Sparse rows give one range for all items."""
+    """Of each item's answers with weight. An absent entry of sparse rows is the answer 0."""
     xp, x = block.xp, _stored(block)
-    values = _answers(block, x)
-    axes = None if isinstance(x, Sparse) else (0, 1)
-
-    def greatest(cells: Array) -> Array:
-        if block.frame.gaps or block.weights is not None:
-            cells = xp.where(xp.isnan(values), xp.full_like(cells, -xp.inf), cells)
-        return xp.max(cells, axis=axes)
-
     return Extremes(
-        greatest(-values), greatest(values), greatest(xp.abs(values - xp.round(values)))
+        minus_low=_greatest_by_item(block, x, -x.values, of_zero=0.0),
+        high=_greatest_by_item(block, x, x.values, of_zero=0.0),
+        fraction=_greatest_by_item(block, x, xp.abs(x.values - xp.round(x.values)), of_zero=0.0),
     )
 
 
-def minus_least_above(block: Block, floor: float, items: Array | None) -> Largest:
-    """Minus the least answer with weight above `floor`, among the `items` (1, 1, J) that are 1."""
+def minus_least_above(block: Block, floors: Array) -> Largest:
+    """(J,): minus each item's least answer with weight above its floor (1, 1, J), or -inf."""
     xp, x = block.xp, _stored(block)
-    if items is not None:
-        x = x.with_values(xp.where(x.of_items(items) > 0, x.values, xp.full_like(x.values, xp.nan)))
-    values = _answers(block, x)
-    return Largest(xp.max(xp.where(values > floor, -values, xp.full_like(values, -xp.inf))))
+    above = xp.where(x.values > x.of_items(floors), -x.values, xp.full_like(x.values, -xp.inf))
+    floors = floors[0, 0, :]
+    of_zero = xp.where(floors < 0, xp.zeros_like(floors), xp.full_like(floors, -xp.inf))
+    return Largest(_greatest_by_item(block, x, above, of_zero))
 
 
-def _answers(block: Block, x: Cells) -> Array:
-    """The values in rows with weight, NaN elsewhere. Absent sparse entries show as one 0."""
-    xp, values = block.xp, x.values
+def _greatest_by_item(block: Block, x: Cells, cells: Array, of_zero: Array | float) -> Array:
+    """(J,): of a value for each stored cell, among the answers with weight; -inf without any.
+
+    The absent entries of sparse rows have the value `of_zero`.
+    """
+    xp = block.xp
+    if block.frame.gaps:
+        cells = xp.where(xp.isnan(x.values), xp.full_like(cells, -xp.inf), cells)
     if block.weights is not None:
-        values = xp.where(_has_weight(block, x), values, xp.full_like(values, xp.nan))
-    if isinstance(x, Sparse) and values.shape[0] < math.prod(x.shape):
-        values = xp.concat([values, block.zeros(1)])
-    return values
+        cells = xp.where(_has_weight(block, x), cells, xp.full_like(cells, -xp.inf))
+    if not isinstance(x, Sparse):
+        return xp.max(cells, axis=(0, 1))
+    stored = block.place.backend.greatest_by_item(x.csr._replace(data=cells))
+    counted = block.real(row_weights(block) > 0)[:1, None, :]
+    n_stored = x.with_values(xp.ones_like(cells)).summed(counted)[0, 0, :]
+    with_zero = xp.maximum(stored, xp.zeros_like(stored) + of_zero)
+    return xp.where(n_stored < xp.sum(counted), with_zero, stored)
 
 
 def column_range(block: Block) -> Extremes:

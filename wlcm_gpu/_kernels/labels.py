@@ -45,3 +45,9 @@ def count_agreement(block: Block, others: Array, so_far: Array | None) -> PerRow
     """`so_far` (1, n, 1), plus how many of B other labellings agree with this one."""
     agree = block.xp.sum(block.real(others == block.array), axis=0, keepdims=True)
     return PerRow(agree if so_far is None else agree + so_far)
+
+
+def confusion(block: Block, others: Array, k: int, n_others: int) -> Total:
+    """(B, K, n_others): the weight of the rows with each label here, and each in B other labellings."""
+    own = weigh(block, one_hot(block, block.array[..., 0], k))
+    return Total(own @ one_hot(block, others[..., 0], n_others).mT)

@@ -6,9 +6,9 @@ from .._core.arrays import Array
 from .._core.block import Block
 from .._core.results import Result, Summed
 from .._core.rows import Stacked
-from .arithmetic import members_of, nearest, one_hot, row_weights, weigh
+from .arithmetic import keep_where, members_of, nearest, one_hot, row_weights, weigh
 from .operand import CellFunction, Cells, widen
-from .results import Total
+from .results import PerRow, Total
 
 Keep: TypeAlias = Literal["labels", "probabilities"] | None
 Features: TypeAlias = tuple[CellFunction, ...]
@@ -89,6 +89,8 @@ def class_scores(x: Cells, planes: list[Cells], natural: Array, offsets: Array) 
     xp, (problems, starts, k, n_items) = x.place.xp, offsets.shape
     flat = (problems, starts * k, n_items)
     scores = -x.over_answered(xp.reshape(offsets, flat))
+    if x.exposure is not None:
+        scores = scores * x.exposure[:, None, :]
     for f, plane in enumerate(planes):
         scores = scores + plane.times(xp.reshape(natural[:, :, :, f, :], flat))
     return xp.reshape(scores, (problems, starts, k, -1))
@@ -101,10 +103,15 @@ def feature_sums(block: Block, x: Cells, planes: list[Cells], members: Array) ->
     members = x.unless_silent(xp.reshape(members, (problems, starts * k, n)))
     sizes = xp.sum(members, axis=-1)
     totals = xp.stack([plane.summed(members) for plane in planes], axis=2)
+    if x.exposure is None:
+        answers = x.answers(members, sizes)
+    else:
+        exposed = members * x.exposure[:, None, :]
+        answers = x.answers(exposed, xp.sum(exposed, axis=-1))
     return Sums(
         totals=xp.reshape(totals, (problems, starts, k, len(planes), -1)),
         sizes=xp.reshape(sizes, (problems, starts, k)),
-        answers=xp.reshape(x.answers(members, sizes), (problems, starts, k, -1)),
+        answers=xp.reshape(answers, (problems, starts, k, -1)),
     )
 
 
@@ -124,9 +131,40 @@ def sums_of_members(block: Block, features: Features, members: Array) -> Feature
     return FeatureSums(sums.totals, sums.sizes, sums.answers)
 
 
+def own_class_score(
+    block: Block, features: Features, natural: Array, offsets: Array, labels: Array
+) -> PerRow:
+    """(B, n, 1): each row's score in the class of its label, over the root of its answers' number."""
+    xp, x = block.xp, widen(block)
+    scores = class_scores(x, [x.apply(f) for f in features], natural, offsets)[:, 0, ...]
+    own = xp.sum(scores * one_hot(block, labels[..., 0], offsets.shape[2]), axis=1, keepdims=True)
+    n_answers = x.over_answered(xp.ones_like(offsets[:, 0, :1, :]))
+    return PerRow(keep_where(own > 0, own / xp.sqrt(n_answers)).mT)
+
+
+def exposed(block: Block, usual: Array) -> Block:
+    """A view of counts in which a row's exposure is its total, over the `usual` counts' (1, 1, J).
+
+    Both are of the items that it answered.
+    """
+    x = widen(block)
+    x.exposure = keep_where(x.row_sums() > 0, x.row_sums() / x.over_answered(usual)[:, 0, :])
+    return block.showing(x)
+
+
+def exposure_terms(block: Block, usual: Array) -> Total:
+    """(B,): the sum over the rows of t (1 - log u), for the total t and the usual total u."""
+    x = widen(block)
+    terms = x.row_sums() * (1 - block.xp.log(x.over_answered(usual)[:, 0, :]))
+    return Total(block.xp.sum(weigh(block, keep_where(x.row_sums() > 0, terms)), axis=-1))
+
+
 def cell_sums(block: Block, function: CellFunction, items: Array | None) -> Total:
     """(B, 1, J): each item's sum of a function of its answers; 0 where `items` (1, 1, J) is 0."""
     x = widen(block)
     if items is not None:
         x = x.with_values(x.values * x.of_items(items))
+    if block.weights is not None and block.weights.shape[0] == 1:
+        # A row without weight may hold anything, even what the function cannot take.
+        x = x.with_values(keep_where(x.of_rows(block.weights > 0), x.values))
     return Total(x.apply(function).summed(row_weights(block)[:, None, :]))

@@ -43,6 +43,7 @@ class Cells(Operand):
     """An operand whose cells can be seen. These defaults are for rows without gaps."""
 
     values: Array  # the stored ones
+    exposure: Array | None = None  # (B, n): a factor on a row's expected counts
 
     @abstractmethod
     def with_values(self, values: Array) -> Self:
@@ -177,7 +178,11 @@ class Sparse(Cells):
 
     def gram(self, weights: Array | None) -> Array:
         """Through a dense copy: cuSPARSE's sparse product fails, or gives zeros, on large input."""
-        return Dense(self.place.backend.to_dense(self._matrix)[None, ...], self.place).gram(weights)
+        return Dense(self.dense(), self.place).gram(weights)
+
+    def dense(self) -> Array:
+        """A copy (1, n, J) with the zeros."""
+        return self.place.backend.to_dense(self._matrix)[None, ...]
 
     def row_sums(self) -> Array:
         shape = (1, 1, self.csr.n_items)

@@ -1,6 +1,6 @@
-"""Poisson weights for a bootstrap, drawn where the rows are.
+"""Random numbers for each row, and a bootstrap's Poisson weights, drawn where the rows are.
 
-A weight is a hash of the resample's key and the row's number. So every library and device draws
+A number is a hash of a key and the row's number. So every library and device draws
 the same ones, however the rows are cut into blocks.
 """
 
@@ -17,11 +17,15 @@ KEYS = 2**32
 _THRESHOLDS = tuple(itertools.accumulate(int(KEYS / math.e / math.factorial(i)) for i in range(12)))
 
 
+def random_words(block: Block, keys: Array) -> Array:
+    """(B, n): whole numbers that are uniform below `KEYS`, for keys (B,) below `KEYS`."""
+    numbers = (block.arange(block.values.shape[1], block.xp.int64) + block.start) & (KEYS - 1)
+    return _scrambled(_scrambled(numbers) ^ keys[:, None])
+
+
 def poisson_weights(block: Block, keys: Array) -> PerRow:
     """(B, n, 1): the rows' weights times Poisson(1) counts, for keys (B,) below `KEYS`."""
-    xp = block.xp
-    numbers = (block.arange(block.values.shape[1], xp.int64) + block.start) % KEYS
-    uniforms = _scrambled(_scrambled(numbers) ^ keys[:, None])
+    xp, uniforms = block.xp, random_words(block, keys)
     counts = xp.astype(uniforms >= _THRESHOLDS[0], xp.int8)
     for threshold in _THRESHOLDS[1:]:
         counts = counts + xp.astype(uniforms >= threshold, xp.int8)

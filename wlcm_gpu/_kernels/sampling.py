@@ -8,29 +8,31 @@ from .._core.arrays import Array
 from .._core.block import Block
 from .._core.csr import Csr
 from .._core.place import Place
-from .._core.results import Gathered, Result
+from .._core.results import Gathered, Result, Summed
 from .arithmetic import keep_where, row_weights, weigh
 from .classes import least_distances
 from .operand import widen
+from .resampling import KEYS, random_words
 from .results import Largest, PerRow
 
 ONE_BY_ONE = 16  # seeds; after those, a step adds several
 _GROWTH = 4  # such a step adds this part of the seeds so far
 _MOST_OPTIONS = 2**24  # distances that it holds
 
-_MOST_BOOST = 16
-_MOST_WEIGHT = 4  # of a drawn row, in those of its stratum: ordinary rows stay well below
-_LEAST_STRATA = 16  # of a block: a short chunk or shard may be all distant classes
+_MOST_BOOST, _MOST_RATIO = 16, 1e12
 
 Distances: TypeAlias = Callable[[Array], Array]
 """From centres (B, S x m, J) to the rows' weighted squared distances to them, (B, S, m, n)."""
 
 
-class Drawn(Result):
-    """A weighted sample of the rows."""
+class Prioritised(Result):
+    """Each block's rows with the highest priority, (B, m)."""
 
-    indices: Gathered  # (B, m)
-    weights: Gathered  # (B, m): what each stands for
+    indices: Gathered
+    priorities: Gathered
+    masses: Gathered  # their weight times their importance
+    weights: Gathered
+    total: Summed  # (B,): the weight of all rows
 
 
 class Farthest(Result):
@@ -106,23 +108,6 @@ def _running_sums(mass: Array, triangle: Array) -> Array:
     return xp.reshape(within + before, (*mass.shape[:-1], -1))
 
 
-def choose(mass: Array, uniforms: Array) -> Array:
-    """Indices (..., T) drawn in proportion to mass (..., n), given uniforms (..., T, 2).
-
-    First a group of about √n entries is drawn, then an entry of it: that reads the mass once,
-    and needs no long running sum, which would round badly and vary from run to run on a GPU.
-    """
-    xp, n = Place.of(mass).xp, mass.shape[-1]
-    side = math.isqrt(n - 1) + 1
-    groups = in_groups(mass, side)
-    group = _invert(_group_sums(groups)[..., None, :], uniforms[..., 0])
-    flat = xp.reshape(groups, (-1, side))
-    firsts = xp.arange(0, flat.shape[0], groups.shape[-2], device=Place.of(mass).device)
-    chosen = xp.reshape(firsts, (*group.shape[:-1], 1)) + group
-    members = xp.reshape(xp.take(flat, xp.reshape(chosen, (-1,)), axis=0), (*group.shape, side))
-    return group * side + _invert(members, uniforms[..., 1])
-
-
 def in_groups(mass: Array, size: int) -> Array:
     """Mass (..., n) as (..., groups, size), padded with zeros."""
     place, (*lead, n) = Place.of(mass), mass.shape
@@ -132,47 +117,38 @@ def in_groups(mass: Array, size: int) -> Array:
     return place.xp.reshape(mass, (*lead, -1, size))
 
 
-def _group_sums(groups: Array) -> Array:
-    place, size = Place.of(groups), groups.shape[-1]
-    ones = place.xp.ones(size, dtype=groups.dtype, device=place.device)
-    return place.xp.reshape(place.xp.reshape(groups, (-1, size)) @ ones, groups.shape[:-1])
+def prioritised(block: Block, count: int, key: Array | None) -> Prioritised:
+    """From a block of importances (B, n, 1).
 
-
-def _invert(mass: Array, uniforms: Array) -> Array:
-    """The first entry with mass at which the running sum reaches a uniform share of the total."""
-    place, size = Place.of(mass), mass.shape[-1]
-    xp = place.xp
-    before = xp.triu(xp.ones((size, size), dtype=mass.dtype, device=place.device))
-    running = xp.reshape(xp.reshape(mass, (-1, size)) @ before, mass.shape)
-    reached = (running >= running[..., -1:] * (0.99999 * uniforms[..., None])) & (mass > 0)
-    return xp.argmax(xp.astype(reached, xp.int8), axis=-1)
-
-
-def draw(block: Block, stride: int, typical: Array, uniforms: Array) -> Drawn:
-    """One row from each stratum of about `stride`, and the weight that it stands for.
-
-    The block holds squared distances (B, n, 1). A row's chance is in proportion to its weight
-    times (its distance + `typical` (B, 1)), and more if it lies beyond that, so that a few far rows
-    are next to sure. The weighted picks estimate any sum with next to no bias.
-    Neighbours go to different strata, so that distant classes in adjacent rows do not compete.
+    A row's priority is its mass over a uniform random number from the `key` (1,). Without a key it
+    is the importance itself, or 0 for a row without weight.
     """
-    xp, n = block.xp, block.values.shape[1]
-    distances = block.real(block.array[..., 0])
-    boost = xp.minimum(
-        xp.maximum(distances, typical) / (_MOST_BOOST * typical), xp.ones_like(typical)
+    xp, importance, weights = block.xp, block.real(block.array[..., 0]), row_weights(block)
+    masses = weigh(block, importance)
+    if key is None:
+        priorities = keep_where(weights > 0, importance)
+    else:
+        priorities = masses * (KEYS / (block.real(random_words(block, key)) + 1))
+    best = block.place.backend.largest(priorities, min(count, priorities.shape[1]))
+    return Prioritised(
+        indices=best + block.start,
+        priorities=xp.take_along_axis(priorities, best, axis=-1),
+        masses=xp.take_along_axis(masses, best, axis=-1),
+        weights=xp.take_along_axis(weights, best, axis=-1),
+        total=xp.sum(weights, axis=-1),
     )
-    importance = (distances + typical) * boost
-    n_strata = max(-(-n // stride), min(n, _LEAST_STRATA))
-    strata = in_groups(weigh(block, importance), n_strata).mT
-    numbers = block.arange(n_strata)
-    chances = xp.take(uniforms, (numbers + block.start // stride) % uniforms.shape[0], axis=0)
-    chances = xp.broadcast_to(chances, (strata.shape[0], n_strata, 1, 2))
-    rows = choose(strata, chances)[..., 0] * n_strata + numbers
-    totals = xp.sum(strata, axis=-1)
-    weights = keep_where(totals > 0, totals / xp.take_along_axis(importance, rows, axis=-1))
-    # An ordinary row that wins against a far one by luck would otherwise pass for a class.
-    most = _MOST_WEIGHT * xp.sum(in_groups(row_weights(block), n_strata), axis=-2)
-    return Drawn(rows + block.start, xp.minimum(weights, most))
+
+
+def importance_by_distance(block: Block, typical: Array) -> PerRow:
+    """From a block of squared distances (B, n, 1), of which `typical` (B, 1, 1) is the mean.
+
+    It is 1 + distance / typical, and up to 16 times that for a row beyond the typical distance, so
+    that a few far rows are next to sure to be drawn.
+    """
+    xp, ratios = block.xp, block.real(block.array) / typical
+    ones = xp.ones_like(typical)
+    ratios = xp.minimum(ratios, _MOST_RATIO * ones)
+    return PerRow((1 + ratios) * xp.minimum(xp.maximum(ratios, ones), _MOST_BOOST * ones))
 
 
 def farthest(block: Block, centers: Array) -> Farthest:
@@ -205,6 +181,6 @@ def norms(block: Block) -> PerRow:
     return PerRow(widen(block).norms()[..., None])
 
 
-def no_distances(block: Block) -> PerRow:
-    """Zeros (B, n, 1), with which `draw` goes by weight alone."""
-    return PerRow(row_weights(block)[..., None] * 0)
+def equal_importance(block: Block) -> PerRow:
+    """Ones (B, n, 1), with which rows are drawn by their weight alone."""
+    return PerRow(block.xp.ones_like(row_weights(block))[..., None])

@@ -7,8 +7,10 @@ import numpy as np
 
 from .._core.arrays import Host, UserArray
 from .._core.checks import dtype_name
-from .._core.errors import InputError
+from .._core.errors import InputError, warn
 from .._core.place import Place, to_host
+from .._core.rows import Rows
+from .._kernels import labels as label_kernels
 from .._solvers.conditioning import checked
 from . import summary
 from .fitted import Fitted
@@ -18,6 +20,8 @@ from .job import Options, takes_options
 from .mixture import Mixture
 from .rule import NearestRule, Rule
 from .storage import Fields, Storable
+
+_BY_ROUNDING = 0.02  # of the subjects: no more than these lie on a boundary between classes
 
 
 @dataclass(frozen=True, eq=False)
@@ -287,10 +291,20 @@ class RefinedFit(Fit, tag="RefinedFit"):
             return None
         variances = rule.variances if rule.scale is None else rule.variances / rule.scale**2
         known = rule.family.measured(self.n_items) & ~np.isnan(host_theta(self)[0])
-        return self._like_theta(np.where(known, variances[0], np.nan).T)
+        return self._like_theta(np.where(known, variances[0], np.nan).T, positive=True)
 
-    def _like_theta(self, values: Host) -> UserArray:
-        return Place.of(self.theta).put(values, dtype_name(self.theta.dtype))
+    def _like_theta(self, values: Host, positive: bool = False) -> UserArray:
+        """In Θ̂'s dtype, unless some values lie outside its range."""
+        place, dtype = Place.of(self.theta), dtype_name(self.theta.dtype)
+        with np.errstate(over="ignore"):
+            narrow = values.astype(dtype)
+        lost = np.isinf(narrow).any() or (positive and (narrow == 0).any())
+        return place.put(values, "float64" if lost and place.has_float64 else dtype)
+
+    def check_whole(self) -> None:
+        super().check_whole()
+        if self.class_shares.shape != self.class_sizes.shape:
+            raise ValueError("its shares are not those of its classes")
 
     @takes_options
     def predict_proba(self, responses: UserArray, **options: Unpack[Options]) -> UserArray:
@@ -354,3 +368,17 @@ def require_weights(fit: Fit, options: Options, function: str) -> None:
         )
     if fit.weighted and options.get("sample_weight") is None:
         raise InputError(f"The fit used sample_weight; pass the same weights to {function}.")
+
+
+def warn_of_other_responses(fit: Fit, labels: Rows) -> None:
+    """For a function that needs the fit's own responses, given the labels of those that it got."""
+    if labels.storage.is_distributed or fit.labels.shape != (labels.n_rows,):
+        return
+    own = labels.align(to_host(fit.labels).astype(np.int32)[None, :, None])
+    k = fit.n_clusters
+    table = labels.scan(label_kernels.confusion, own.blockwise, k, k, width=k).total[0]
+    if (share := 1 - np.trace(table) / table.sum()) > _BY_ROUNDING:
+        warn(
+            f"These responses put {share:.0%} of the subjects in another class than the fit did, so "
+            "they are not those of the fit. Pass its own, in the same order and coding."
+        )

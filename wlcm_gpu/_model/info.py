@@ -1,7 +1,9 @@
 """The record of how a result was computed."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
+
+import numpy as np
 
 from .._core.arrays import Host
 from .._kernels import classes, mixture, products
@@ -41,6 +43,10 @@ class FitInfo(Storable, tag="FitInfo"):
         For `lca`, the start that won: the name of its embedding, or "random".
     family : str or None
         For `lca`, the family that won, in words.
+    rank : int, array of shape (B,) for a batch, or None
+        For SCK, the number of singular vectors on which it found the classes.
+    shortcuts : tuple of str
+        The samples, copies and look-aheads that the fit took; none with `shortcuts=False`.
     """
 
     solver: str
@@ -54,6 +60,10 @@ class FitInfo(Storable, tag="FitInfo"):
     dtype: str
     start: str | None = None
     family: str | None = None
+    rank: Any = None
+    shortcuts: tuple[str, ...] = ()
+
+    optional = ("rank", "shortcuts")
 
     @property
     def format_version(self) -> int:
@@ -71,7 +81,15 @@ class FitInfo(Storable, tag="FitInfo"):
             "seconds": self.seconds,
             "device": self.device,
             "dtype": self.dtype,
+            "rank": self.rank,
+            "shortcuts": self.shortcuts,
         }
+
+    @classmethod
+    def from_arrays(cls, fields: Fields) -> Self:
+        if isinstance(fields.get("rank"), tuple):  # a batch's, from JSON
+            fields = {**fields, "rank": np.array(fields["rank"])}
+        return cls(**fields)
 
 
 class Outcome(NamedTuple):
@@ -82,6 +100,7 @@ class Outcome(NamedTuple):
     converged: bool
     objective: Host  # (B,)
     dtype: str
+    rank: Host | None = None  # (B,)
 
 
 def kernel_that_ran(job: Job[Settings], solver: str) -> str:
@@ -92,6 +111,7 @@ def kernel_that_ran(job: Job[Settings], solver: str) -> str:
 
 def fit_info(job: Job[Settings], outcome: Outcome) -> FitInfo:
     """The record of a finished job."""
+    rank = outcome.rank
     return FitInfo(
         solver=outcome.solver,
         kernel=kernel_that_ran(job, outcome.solver),
@@ -102,4 +122,6 @@ def fit_info(job: Job[Settings], outcome: Outcome) -> FitInfo:
         seconds=dict(job.rows.monitor.seconds),
         device=str(job.rows.storage.compute_place),
         dtype=outcome.dtype,
+        rank=rank if rank is None or job.batched else int(rank[0]),
+        shortcuts=job.rows.shortcuts.taken,
     )

@@ -10,14 +10,16 @@ from .._core.arrays import Host
 from .._core.rows import Rows
 from .._kernels import mixture as kernels
 from .._kernels.features import Square
-from .._solvers.conditioning import conditioned, item_means
+from .._solvers.conditioning import safe_scale
 from .._solvers.em import Evaluation
-from .families import Family
+from .._solvers.sampling import sample
+from .families import Answers, Family
 from .families.base import Evidence, Items
 
 # Of a class's weight: average subjects that keep a start from hard labels off the edges of its
 # range, where EM's first gains are tiny. Set with benchmarks.tuning --method refine.
 _SOFTENING = 0.1
+_RANDOM_ROWS = 2**14  # random classes of more subjects than this would all be alike
 
 
 class Parameters(NamedTuple):
@@ -72,25 +74,28 @@ class Likelihood:
 
     def __init__(self, rows: Rows, family: Family) -> None:
         """For rows that are already in the units to use."""
-        self.rows, self.family = rows, family
+        self.given, self.rows, self.family = rows, family.view_of(rows), family
         self._squares = None
         self._prior = 0.0
         if family.measured(rows.n_items).any():
             self._squares = rows.scan(kernels.cell_sums, Square(), None).total[:, None, None]
 
     @staticmethod
-    def on(rows: Rows, family: Family) -> "Likelihood":
-        """For the responses as they are, in the units that suit the family."""
-
-        rows, measured = rows.widened().in_units(None, None), family.measured(rows.n_items)
-
-        def centred(framed: Rows) -> Likelihood:
-            shift = None if framed.is_sparse else np.where(measured, item_means(framed), 0)
-            return Likelihood(framed.in_units(framed.frame.scale, shift), family)
-
+    def on(answers: Answers, family: Family, rows: Rows | None = None) -> "Likelihood":
+        """For the answers' rows or some of them, in units that suit all of the answers."""
+        measured, scale, shift = family.measured(answers.rows.n_items), None, None
         if measured.all():  # only then can they be scaled
-            return conditioned(rows, centred)
-        return centred(rows) if measured.any() else Likelihood(rows, family)
+            peak = np.full((1, 1, 1), max(-answers.low, answers.high))
+            scale = safe_scale(peak, answers.rows.frame.dtype)
+        if measured.any() and not answers.rows.is_sparse:
+            means = np.where(measured, answers.means, 0) * (1 if scale is None else scale)
+            shift = means.reshape(1, 1, -1).astype(answers.rows.frame.dtype).astype(float)
+        return Likelihood((rows or answers.rows).in_units(scale, shift), family)
+
+    def of_rows(self, rows: Rows) -> "Likelihood":
+        """The same family in the same units, on other rows."""
+        frame = self.rows.frame
+        return Likelihood(rows.in_units(frame.scale, frame.shift), self.family)
 
     def smoothed(self) -> "Likelihood":
         """With an average subject in each class, so that no answer becomes impossible in one."""
@@ -106,6 +111,9 @@ class Likelihood:
         self, k: int, starts: int, concentration: float, rng: np.random.Generator
     ) -> Parameters:
         """From posteriors that are drawn from a Dirichlet."""
+        if self.rows.n_rows > _RANDOM_ROWS:
+            some = sample(self.given, _RANDOM_ROWS, rng)
+            return self.of_rows(some).random_start(k, starts, concentration, rng)
         storage = self.rows.storage
         own = np.random.default_rng([int(rng.integers(2**63)), storage.first_row])
         drawn = own.dirichlet(np.full(k, concentration), (1, storage.n_local_rows, starts))
@@ -115,6 +123,12 @@ class Likelihood:
     def _start(self, classes: Rows, k: int, width: int, softening: float) -> Parameters:
         features = self.family.features
         sums = self.rows.scan(kernels.sums_by_class, features, classes.blockwise, k, width=width)
+        return self.softened(sums, softening)
+
+    def softened(
+        self, sums: "Moments | kernels.FeatureSums", softening: float = _SOFTENING
+    ) -> Parameters:
+        """An M-step that keeps off the edges of the range, which EM would take long to leave."""
         evidence = self.evidence(sums.totals, sums.answers)
         prior = np.maximum(_one_subject(evidence), softening * evidence.answers)
         sizes = np.maximum(sums.sizes, 1e-6 * sums.sizes.sum(-1, keepdims=True))
@@ -158,21 +172,13 @@ class Likelihood:
 
     def evidence(self, totals: Host, answers: Host) -> Evidence:
         """The sums of an E-step, as a family takes them."""
-        return Evidence(totals, answers[..., None, :], self._squares, self.rows.frame)
+        subjects = answers.sum(axis=-2).max(axis=-1)[..., None, None, None]
+        return Evidence(totals, answers[..., None, :], self._squares, self.rows.frame, subjects)
 
     def has_collapsed(self, parameters: Parameters, moments: Moments) -> Host:
         """(B, S): see `Family.has_collapsed`."""
         evidence = self.evidence(moments.totals, moments.answers)
         return self.family.has_collapsed(parameters.items, evidence)
-
-    def is_comparable(self, parameters: Parameters, moments: Moments, whole: bool) -> bool:
-        """Whether BIC may set this mixture against others, of answers that may all be `whole`.
-
-        A density of whole numbers is their probability only if it is wider than their steps.
-        """
-        variances, scale = parameters.items.variances, self.rows.frame.scale
-        narrow = variances is not None and (variances < (1 if scale is None else scale**2)).any()
-        return not (self.has_collapsed(parameters, moments).any() or (whole and narrow))
 
     def criteria(self, moments: Moments, log_likelihood: float, constant: float) -> "Criteria":
         """For one problem and start. `constant` is the family's for these answers."""

@@ -1,12 +1,10 @@
 """Spare a slow climb on many rows most of its passes, by looking ahead on a sample."""
 
-import contextlib
-
 import numpy as np
 
 from .._core.arrays import Host
-from .._core.errors import NonFiniteError
 from .._core.rows import Rows
+from .._solvers import sampling
 from .._solvers.em import Evaluation
 from .likelihood import Likelihood, Moments, Parameters
 
@@ -28,8 +26,9 @@ class Lookahead:
     def __init__(self, whole: Likelihood) -> None:
         self._whole, self.rows = whole, whole.rows
         self._least_stride = max(_LEAST_STRIDE, whole.rows.n_stored // _MOST_VALUES)
-        self._stride = max(_STRIDE, self._least_stride) | 1
+        self._stride = max(_STRIDE, self._least_stride)
         self._overshoots = self._streak = 0
+        self._rng = np.random.default_rng(0)  # so that a climb depends on its start alone
         self._log_likelihood = -np.inf
         self._evaluated: Parameters  # the last that were not taken back
         self._last_step: tuple[Parameters, Parameters]  # of the last look: its end and its start
@@ -39,7 +38,7 @@ class Lookahead:
         found, labels = self._whole.expect(parameters, label)
         if (found.log_likelihood + found.rounding).item() < self._log_likelihood:
             self._streak = 0
-            self._stride = self._stride // 2 | 1  # it misled, so the next sample is larger
+            self._stride = max(1, self._stride // 2)  # it misled, so the next sample is larger
         else:
             self._evaluated, self._log_likelihood = parameters, found.log_likelihood.item()
         return found, labels
@@ -52,15 +51,15 @@ class Lookahead:
         """Go on from `parameters`, which are one step past those that were last evaluated."""
         self._overshoots += 1
         few_rows = self.rows.n_rows // self._stride < _LEAST_ROWS
-        if not few_rows and self._overshoots > _SLOW and self._stride >= self._least_stride:
-            with contextlib.suppress(NonFiniteError):  # a sample can lack all weight
-                return self._look(parameters)
+        pays = not few_rows and self._overshoots > _SLOW and self._stride >= self._least_stride
+        if pays and self.rows.shortcuts.take("look-ahead"):
+            return self._look(parameters)
         return self._whole.overshoot(parameters, earlier, momentum)
 
     def _look(self, parameters: Parameters) -> Parameters:
         # Each time other rows, so that no sample's bias is met twice.
-        indices = np.arange(self._overshoots % self._stride, self.rows.n_rows, self._stride)
-        sample = Likelihood(self.rows.take(indices[None]), self._whole.family).smoothed()
+        some = sampling.sample(self._whole.given, self.rows.n_rows // self._stride, self._rng)
+        sample = self._whole.of_rows(some).smoothed()
 
         def step(start: Parameters) -> Parameters:
             return sample.maximise(sample.expect(start, label=False)[0].moments)

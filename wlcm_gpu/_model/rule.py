@@ -45,6 +45,8 @@ class Rule(Storable, ABC):
     def check_whole(self) -> None:
         if not all(np.isfinite(array).all() for array in self._arrays().values()):
             raise ValueError("its rule holds NaN")
+        if self.shift is not None and self.shift.shape[1:] != (1, self.shape[1]):
+            raise ValueError("its rule's units are for other items")
 
     def _arrays(self) -> dict[str, Host]:
         return {name: value for name, value in vars(self).items() if isinstance(value, np.ndarray)}
@@ -79,6 +81,10 @@ class NearestRule(Rule, tag="NearestRule"):
         super().check_whole()
         if self.projection is not None and self.projection.shape[2] != self.profiles.shape[2]:
             raise ValueError("its projection is for other items")
+        if self.projection is not None:
+            rank, k = self.projection.shape[1], self.shape[0]
+            if np.shape(self.centers)[1:] != (k, rank) or np.shape(self.offset)[1:] != (1, rank):
+                raise ValueError("its centres are for another projection")
 
     def unshifted(self) -> Self:
         """At the price of float64."""

@@ -12,7 +12,7 @@ import math
 import os
 import zipfile
 from collections.abc import Callable, Mapping
-from typing import Any, BinaryIO, ClassVar, Self, TypeAlias, TypedDict
+from typing import Any, BinaryIO, ClassVar, NotRequired, Self, TypeAlias, TypedDict
 
 import numpy as np
 
@@ -33,6 +33,8 @@ class Storable:
     """A record that can be saved and pickled."""
 
     tag: ClassVar[str]
+    # Fields that only describe a result. A file holds them where older releases do not look.
+    optional: ClassVar[tuple[str, ...]] = ()
 
     def __init_subclass__(cls, tag: str | None = None) -> None:
         if tag:
@@ -82,6 +84,7 @@ class _Header(TypedDict):
     values: dict[str, object]
     records: dict[str, "_Header"]
     arrays: list[str]
+    optional: NotRequired[dict[str, object]]
 
 
 def write(record: Storable, path: str | os.PathLike[str]) -> None:
@@ -100,7 +103,10 @@ def _flatten(record: Storable, prefix: str, arrays: dict[str, Host]) -> tuple[_H
     header = _Header(type=record.tag, values={}, records={}, arrays=[])
     version = record.format_version
     for name, value in record.to_arrays().items():
-        if isinstance(value, Storable):
+        if name in record.optional:
+            plain = value.tolist() if isinstance(value, np.ndarray) else value
+            header.setdefault("optional", {})[name] = plain
+        elif isinstance(value, Storable):
             header["records"][name], needed = _flatten(value, f"{prefix}{name}.", arrays)
             version = max(version, needed)
         elif isinstance(value, np.generic):
@@ -150,7 +156,8 @@ def _arrays(file: BinaryIO) -> dict[str, Host]:
 
 
 def _unflatten(header: _Header, prefix: str, arrays: dict[str, Host]) -> Storable:
-    fields = {name: tuple(v) if isinstance(v, list) else v for name, v in header["values"].items()}
+    values = header["values"] | header.get("optional", {})
+    fields = {name: tuple(v) if isinstance(v, list) else v for name, v in values.items()}
     fields |= {name: arrays[prefix + name] for name in header["arrays"]}
     for name, inner in header["records"].items():
         fields[name] = _unflatten(inner, f"{prefix}{name}.", arrays)

@@ -16,9 +16,11 @@ _MANY_ITEMS = 2**14  # with fewer, the solvers' vectors are small beside the row
 def compacted(rows: Rows) -> Rows:
     """The same rows, in CSR if that is a gain."""
     plain = rows.n_problems == 1 and rows.frame.shift is None and rows.context.view is None
-    csr = rows.call(products.compact) if plain and rows.in_memory else None
-    if csr is None:
+    if not (plain and rows.in_memory and "sparse copy" in rows.shortcuts.allowed):
         return rows
+    if (csr := rows.call(products.compact)) is None:
+        return rows
+    rows.shortcuts.take("sparse copy")
     rows.monitor.tick(rows.context.is_responses)
     return Rows(SparseStorage(csr), rows.context)
 
@@ -46,6 +48,8 @@ def without_empty_items(rows: Rows, least: int) -> Narrowed | None:
     used[columns] = True
     items = np.flatnonzero(used)
     if not least < len(items) <= rows.n_items // 2:
+        return None
+    if not rows.shortcuts.take("copy without empty items"):
         return None
     numbers = np.cumsum(used, dtype=columns.dtype) - 1
     indices = Place.of(storage.csr.data).put(numbers[columns])

@@ -15,11 +15,11 @@ from .._core.errors import GapError, InputError, NonFiniteError, warn
 from .._core.place import to_host
 from .._core.rows import Rows
 from .._kernels import cells, classes
+from .sampling import sample
 
 T = TypeVar("T")
 
 _PROBE_ROWS = 32  # enough to know a magnitude and an offset, and read in no time from any store
-_CENTRING_ROWS = 4096
 _SAFE_EXPONENT = 16  # magnitudes within 2**±16 can be squared and summed as they are
 _LARGE_OFFSET = 32  # squared mean over variance, beyond which centring saves digits
 _DRAGGED = 8  # interquartile ranges between an item's mean and its median: no ordinary skew
@@ -97,9 +97,10 @@ def warn_of_huge_values() -> None:
 
 
 def probe_rows(rows: Rows) -> Host:
-    """A few evenly spaced rows in float64. Those unfit to speak for the rest become typical."""
+    """A few rows with weight, in float64. Those unfit to speak for the rest become typical."""
     count = min(max(rows.n_rows // 64, 4), rows.n_rows, _PROBE_ROWS)
-    taken = rows.take(np.arange(count)[None] * (rows.n_rows - 1) // max(1, count - 1))
+    taken = sample(rows, count, np.random.default_rng(0))  # the units depend on the input alone
+    count = taken.n_rows
     values = taken.storage.collect()
     if isinstance(values, Csr):  # only the items that these rows have
         items, columns = np.unique(to_host(values.indices), return_inverse=True)
@@ -119,10 +120,7 @@ def probe_rows(rows: Rows) -> Host:
 
 def _framed(rows: Rows, probe: Host, peak: Host) -> Rows:
     dtype = rows.frame.dtype
-    _, exponents = np.frexp(peak)
-    scale, most = None, np.finfo(dtype).maxexp - 2
-    if (np.abs(exponents) > _SAFE_EXPONENT).any():
-        scale = np.ldexp(1.0, np.clip(-exponents, -most, most))
+    if (scale := safe_scale(peak, dtype)) is not None:
         probe = probe * scale
     mean = probe.mean(axis=1, keepdims=True)
     offset = (mean**2).sum(axis=(1, 2))
@@ -140,6 +138,15 @@ def _framed(rows: Rows, probe: Host, peak: Host) -> Rows:
     return rows.in_units(scale, _rounded(mean, dtype) if far else None)
 
 
+def safe_scale(peak: Host, dtype: str) -> Host | None:
+    """Powers of two that bring these magnitudes near 1, or None if they are safe as they are."""
+    _, exponents = np.frexp(peak)
+    if (np.abs(exponents) <= _SAFE_EXPONENT).all():
+        return None
+    most = np.finfo(dtype).maxexp - 2
+    return np.ldexp(1.0, np.clip(-exponents, -most, most))
+
+
 def _rounded(shift: Host, dtype: str) -> Host:
     """The shift as kernels will see it."""
     return shift.astype(dtype).astype(np.float64)
@@ -147,21 +154,13 @@ def _rounded(shift: Host, dtype: str) -> Host:
 
 def _about_typical_answers(rows: Rows, probe: Host) -> Rows:
     """A gap is seen as 0, so 0 must be the item's mean; its median, if a huge cell drags that."""
-    means = item_means(_enough_to_centre(rows))
+    means = item_means(rows)
     low, median, high = np.quantile(probe, [0.25, 0.5, 0.75], axis=1, keepdims=True)
     reach = _DRAGGED * (high - low).max(axis=2, keepdims=True)
     dragged = (np.abs(means - median) > reach) & (reach > 0)
     return rows.in_units(
         rows.frame.scale, np.where(dragged, _rounded(median, rows.frame.dtype), means)
     )
-
-
-def _enough_to_centre(rows: Rows) -> Rows:
-    """Evenly spaced rows, if they answer every item often enough; else all."""
-    if rows.n_rows < 32 * _CENTRING_ROWS or rows.weights is not None:
-        return rows
-    some = rows.thin(rows.n_rows // _CENTRING_ROWS | 1)
-    return some if some.scan(classes.item_sums).answers.min() >= _CENTRING_ROWS / 16 else rows
 
 
 def item_means(rows: Rows) -> Host:

@@ -6,9 +6,9 @@ from .._core.arrays import Host
 from .._core.errors import InputError
 from .._core.rows import Rows
 from .._kernels import grades
+from .covering import covering_sample
 from .kmeans import TooFewRowsError, kmeans
 from .restarts import Effort
-from .samples import draw_sample
 
 _CENTRES_PER_CORNER, _SAMPLE_PER_CENTRE, _LEAST_SAMPLE = 10, 40, 2048
 _MOVES = 30
@@ -41,7 +41,7 @@ def _centres(scores: Rows, rng: np.random.Generator) -> Host:
     """As many as the rows can fill, up to ten for each corner."""
     k = scores.n_items + 1
     count = max(k, min(_CENTRES_PER_CORNER * k, scores.n_rows // 2))
-    sample = draw_sample(scores, k, max(_LEAST_SAMPLE, _SAMPLE_PER_CENTRE * count), rng)
+    sample = covering_sample(scores, k, max(_LEAST_SAMPLE, _SAMPLE_PER_CENTRE * count), rng)
     while True:
         try:
             return kmeans(sample, count, rng, _ROUGH).means[0]

@@ -10,6 +10,7 @@ import numpy as np
 
 from .._core.arrays import Host
 from .._core.rows import Rows
+from .._kernels import classes
 from .conditioning import probe_rows, warn_of_huge_values
 from .krylov import Eigen
 
@@ -81,6 +82,5 @@ def _usual_norm(rows: Rows) -> Host:
     medians = np.array([[np.median(np.abs(p[p != 0])) if p.any() else 0] for p in probe])
     weight = 1.0
     if rows.weights is not None:
-        first = np.arange(min(rows.n_rows, probe.shape[1]))[None]
-        weight = float(rows.weights.take(first).on_host().mean())
+        weight = rows.weights.scan(classes.item_sums).totals[:, 0] / rows.n_rows
     return medians * np.sqrt(weight * rows.n_stored / rows.n_problems)

@@ -32,8 +32,13 @@ def relabelled(labels: Rows, numbers: Host) -> Rows:
 
 def alignment(thetas: Host, reference: Host) -> Host:
     """(B, K): which class of each Θ' (B, K, J) matches each class of the reference (K, J)."""
-    from scipy.optimize import linear_sum_assignment
-
     centre, unit = reference.mean(axis=0), np.abs(reference).max()
     likeness = (reference - centre) / unit @ np.nan_to_num((thetas - centre) / unit).mT
+    return matching(likeness)
+
+
+def matching(likeness: Host) -> Host:
+    """(B, K): the column for each row of the tables (B, K, K) that gives the greatest sum."""
+    from scipy.optimize import linear_sum_assignment
+
     return np.array([linear_sum_assignment(table, maximize=True)[1] for table in likeness])

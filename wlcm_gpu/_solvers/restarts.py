@@ -110,6 +110,8 @@ class Trial(NamedTuple):
         for _ in range(rounds):
             if not len(problems):
                 break
+            if not self.sample.in_memory:  # its problems cannot be read apart
+                problems = np.arange(self.sample.n_problems)
             part = self._replace(sample=self.sample.select(problems))
             before = each(operator.itemgetter(problems), best)
             both = side_by_side(before, part.run(_proposals(part.sample, before, rng)))

@@ -9,9 +9,9 @@ from .._core.arrays import Host
 from .._core.rows import Rows
 from .._kernels import products, sampling
 from . import restarts
+from .covering import covering_sample, even_sample
 from .lloyd import Pace, Runs, lloyd
 from .restarts import Effort, Trial
-from .samples import draw_sample, even_sample
 from .seeding import plus_plus
 from .starts import pick
 from .svd import top_svd
@@ -65,6 +65,8 @@ def search(rows: Rows, k: int, rng: np.random.Generator, effort: Effort) -> Star
         return searcher.best().start()
 
     guess, clear = _in_subspace(rows, k, rng, effort)
+    if clear.any() and not rows.shortcuts.take("subspace start"):
+        return searcher.rival(guess).start()
     if rows.n_problems == 1 or not rows.in_memory:
         return Start(guess) if clear.all() else searcher.rival(guess).start()
     if not clear.all():
@@ -134,7 +136,7 @@ class _Searcher:
 
     def covering_sample(self, size: int) -> Rows:
         """A sample that has the tiny classes too."""
-        return draw_sample(self._rows, self._k, size, self._rng)
+        return covering_sample(self._rows, self._k, size, self._rng)
 
     def _even_sample(self, size: int) -> Rows:
         return even_sample(self._rows, size, self._rng)

@@ -8,8 +8,10 @@ import numpy as np
 from .._core.arrays import Array, Host
 from .._core.place import to_host
 from .._core.rows import Rows
-from .._kernels import products, sampling
+from .._kernels import classes, products, sampling
 from .._kernels.arithmetic import ROUNDING, keep_where
+from .sampling import draw
+from .starts import pick
 
 
 def plus_plus(
@@ -18,6 +20,10 @@ def plus_plus(
     """Centres (B, starts, k, J), the first of them `kept`."""
     place, problems = sample.place, sample.n_problems
     trials = 2 + int(math.log(k))
+    if not sample.in_memory:
+        firsts = np.empty((problems, starts, 0, sample.n_items)) if kept is None else kept
+        seeds = [_by_passes(sample, k, trials, firsts[:, s], rng) for s in range(starts)]
+        return np.stack(seeds, axis=1)
     have = 0 if kept is None else kept.shape[2]
     # Off both ends, which rounding could turn into a row without any mass.
     uniforms = rng.uniform(1e-6, 1 - 1e-6, (problems, starts, k - have, trials))
@@ -29,6 +35,26 @@ def plus_plus(
     found = sample.call(sampling.greedy_seeds, distances, mass, have, chances)
     new = to_host(found).astype(np.float64)
     return new if kept is None else np.concatenate([kept, new], axis=2)
+
+
+def _by_passes(rows: Rows, k: int, trials: int, centers: Host, rng: np.random.Generator) -> Host:
+    """One start (B, k, J) from its first centres, for rows that are read a block at a time."""
+    while (have := centers.shape[1]) < k:
+        distances = None
+        if have:
+            distances = rows.scan(
+                classes.assign, centers[:, None], "distances", None, None, width=k
+            ).kept
+        drawn = rows.take(draw(rows, trials if have else 1, rng, distances).indices)
+        count = drawn.n_rows
+        with drawn.place.active():
+            everyone = drawn.place.put(np.tile(np.arange(count), (rows.n_problems, 1)))
+            points = to_host(drawn.call(sampling.rows_at, everyone))
+        earlier = np.repeat(centers[:, None], count, axis=1)
+        options = np.concatenate([earlier, points[:, :, None]], axis=2)
+        costs = rows.scan(classes.assign, options, None, None, None, width=count * k).cost
+        centers = pick(options, costs.argmin(axis=1)[:, None])[:, 0]
+    return centers
 
 
 class _Distances:

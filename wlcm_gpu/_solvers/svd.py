@@ -11,6 +11,7 @@ from .._kernels import classes, products
 from .compacting import compacted, without_empty_items
 from .deflation import Multiply, resolve_small, resolved
 from .krylov import Eigen, Stopping, all_pairs, top_eigen, top_of_matrix
+from .sampling import large_sample
 
 TOLERANCE = 1e-3  # gives the exact SVD's labels on the paper's settings (benchmarks.accuracy)
 MAX_PASSES = 200  # pure noise, the hardest case, takes about a quarter of these
@@ -203,8 +204,10 @@ def _start(rows: Rows, k: int, width: int, rng: np.random.Generator, guess: Host
     start = _random_start(rows, width, rng)
     step = max(16, rows.n_rows // 4096)
     large = rows.n_rows * rows.n_items >= _WARM_FROM and rows.n_rows >= 32 * width * step
-    if guess is None and large and rows.weights is None and rows.context.view is None:
-        guess = top_svd(rows.thin(step), k, rng, tol=0.05, max_passes=3, embed=False).vectors
+    plain = rows.weights is None and rows.context.view is None
+    if guess is None and large and plain and rows.shortcuts.take("warm start"):
+        some = large_sample(rows, rows.n_rows // step, rng)
+        guess = top_svd(some, k, rng, tol=0.05, max_passes=3, embed=False).vectors
     if guess is not None:
         # Some noise stays in, so that a direction which the sample lacks can still grow.
         start[:, : guess.shape[1]] = guess + 0.05 * start[:, : guess.shape[1]]

@@ -87,6 +87,10 @@ class Backend:
         """Along the last axis. On a GPU, `vecdot` would be a tiny matrix product for each row."""
         return self.namespace(values).sum(values * values, axis=-1)
 
+    def largest(self, values: Array, count: int) -> Array:
+        """The indices (B, count) of the largest values (B, n), in any order."""
+        return self.namespace(values).argsort(-values, axis=-1, stable=True)[:, :count]
+
     # Devices
 
     def probe(self, device: str) -> Array:
@@ -170,6 +174,19 @@ class Backend:
     def transposed(self, matrix: Any) -> SparseMatrix:
         """For products from the other side."""
         return matrix.T
+
+    def greatest_by_item(self, csr: Csr) -> Array:
+        """(J,): each item's greatest stored value; NaN if it has one, and -inf without any."""
+        xp, device = self.namespace(csr.data), self.device_of(csr.data)
+        nothing = xp.zeros(1, dtype=csr.data.dtype, device=device) - xp.inf
+        if csr.data.shape[0] == 0:
+            return xp.broadcast_to(nothing, (csr.n_items,))
+        by_value = xp.argsort(csr.data, axis=0, stable=True)
+        order = xp.take(by_value, xp.argsort(xp.take(csr.indices, by_value), axis=0, stable=True))
+        items = xp.arange(csr.n_items + 1, dtype=csr.indices.dtype, device=device)
+        starts = xp.searchsorted(xp.take(csr.indices, order), items, side="left")
+        last = xp.take(xp.concat([nothing, xp.take(csr.data, order)]), starts[1:])
+        return xp.where(starts[1:] > starts[:-1], last, nothing)
 
     def to_dense(self, matrix: Any) -> Array:
         """A sparse matrix, filled in."""

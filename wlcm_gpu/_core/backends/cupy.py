@@ -25,6 +25,12 @@ class CupyBackend(NumpyBackend):
     def namespace(self, array: Any) -> Namespace:
         return Backend.namespace(self, array)
 
+    def largest(self, values: Any, count: int) -> Array:
+        return Backend.largest(self, values, count)
+
+    def greatest_by_item(self, csr: Csr) -> Array:
+        return Backend.greatest_by_item(self, csr)
+
     def device_of(self, array: Any) -> object:
         return array.device
 

@@ -44,6 +44,9 @@ class NumpyBackend(IndexingBackend):
     def squared_lengths(self, values: Any) -> Array:
         return np.vecdot(values, values)
 
+    def largest(self, values: Any, count: int) -> Array:
+        return np.argpartition(-values, count - 1, axis=-1)[:, :count]
+
     def probe(self, device: str) -> Array:
         if device != "cpu":
             raise DeviceError(f"NumPy cannot use {device!r}; pass library='torch' or 'cupy'.")
@@ -82,6 +85,12 @@ class NumpyBackend(IndexingBackend):
             matrix = matrix.tocsr()
             matrix.sum_duplicates()
         return Csr(matrix.data, matrix.indices, matrix.indptr, matrix.shape[1])
+
+    def greatest_by_item(self, csr: Csr) -> Array:
+        data = np.asarray(csr.data)
+        greatest = np.full(csr.n_items, -np.inf, data.dtype)
+        np.maximum.at(greatest, np.asarray(csr.indices), data)
+        return greatest
 
     def sparse_matrix(self, csr: Csr) -> SparseMatrix:
         import scipy.sparse

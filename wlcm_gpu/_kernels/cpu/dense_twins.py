@@ -20,6 +20,7 @@ from .loading import Answered, Packed, Plane
 from .runtime import WORTH_A_THREAD, filled, run
 
 _PROBE_ROWS = 63
+MOST_PLANES = 64  # of a loader, whose code grows with them
 
 
 def project(block: Block, vectors: Host) -> PerRow:
@@ -218,7 +219,8 @@ def burst(block: Block, centers: Host, momenta: tuple[float, ...]) -> Burst:
 
 def has_planes(features: mixture.Features, *args: object) -> bool:
     """Whether the twin can take these arguments of `mixture.expect`: the last is `row_priors`."""
-    return all(isinstance(feature, Plane) for feature in features) and args[-1] is None
+    known = all(isinstance(feature, Plane) for feature in features)
+    return known and len(features) <= MOST_PLANES and args[-1] is None
 
 
 def expect(

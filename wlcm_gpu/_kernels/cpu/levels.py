@@ -15,7 +15,7 @@ from .. import mixture
 from ..features import Indicator
 from . import dense, simd_sparse
 from .dense import Scratch, Tile
-from .dense_twins import as_expectation, compares_in_float32
+from .dense_twins import MOST_PLANES, as_expectation, compares_in_float32
 from .emitter import VECTOR_BYTES
 from .layout import LEAST_HEIGHT, Layout, Task
 from .loading import Coded, loader
@@ -72,7 +72,7 @@ def has_levels(features: mixture.Features, natural: Host, *args: object) -> bool
     distinct = all(isinstance(f, Indicator) for f in features) and len({*features}) == len(features)
     n_items = natural.shape[-1]
     fits = n_items >= _MANY and n_items * (len(features) + 2) <= _MOST_LINES
-    return distinct and len(features) >= _LEAST_LEVELS and fits and args[-1] is None
+    return distinct and _LEAST_LEVELS <= len(features) <= MOST_PLANES and fits and args[-1] is None
 
 
 def expect(

@@ -16,9 +16,9 @@ from ..._core.rows import Rows
 from ..._kernels import cells, classes, resampling
 from ..._kernels import labels as label_kernels
 from ..._solvers.conditioning import checked, conditioned
-from ..._solvers.numbering import alignment, relabelled
+from ..._solvers.numbering import matching, relabelled
 from ..._solvers.starts import pick
-from ..fit import Fit, Intervals, filled_theta, host_theta, require_weights
+from ..fit import Fit, Intervals, host_theta, require_weights, warn_of_other_responses
 from ..job import Options, takes_options, value_range
 from ..methods import METHODS
 from ..methods.base import Refit
@@ -92,7 +92,9 @@ def bootstrap(
     require_weights(fit, options, "bootstrap")
     with fit.opened(responses, options, check) as job:
         job.refuse_batch("bootstrap")
-        labels = checked(job.rows, fit.rule.labels).weighted(None)
+        labels = checked(job.rows, fit.rule.labels)
+        warn_of_other_responses(fit, labels)
+        labels = labels.weighted(None)
         found = conditioned(
             job.rows, lambda rows: _resample(rows, fit, labels, n_resamples, job.rng)
         )
@@ -123,7 +125,7 @@ def _resample(
     thetas, shares, converged = [], [], True
     for keys in _batches_of_keys(rows, count, fit.n_clusters, rng):
         for present, alike in _by_classes_present(rows, labels, keys, fit):
-            found = _refit(rows.weighted(alike), fit, present, rng)
+            found = _refit(rows.weighted(alike), fit, labels.weighted(rows.weights), present, rng)
             thetas.append(found.theta)
             shares.append(found.sizes / found.sizes.sum(axis=1, keepdims=True))
             so_far = None if agreed is None else agreed.blockwise
@@ -182,12 +184,17 @@ def _by_classes_present(
         )
 
 
-def _refit(rows: Rows, fit: Fit, present: Host, rng: np.random.Generator) -> Refit:
+def _refit(rows: Rows, fit: Fit, labels: Rows, present: Host, rng: np.random.Generator) -> Refit:
     """The resamples' classes under the fit's numbers, with NaN and no size for absent ones."""
     refit = METHODS[fit.method].refit
     assert refit is not None
     found = refit(rows, fit, present, rng)
-    order = alignment(found.theta, filled_theta(fit)[0, present])
+    # Classes are matched by their members, which no item's units or coding can change.
+    k, width = fit.n_clusters, fit.n_clusters * len(found.theta)
+    shared = labels.scan(
+        label_kernels.confusion, found.labels.blockwise, k, len(present), width=width
+    ).total[:, present]
+    order = matching(shared + 1e-6 * shared.max() * np.eye(len(present)))  # a tie moves none
     theta = np.full((len(order), fit.n_clusters, rows.n_items), np.nan)
     sizes = np.zeros((len(order), fit.n_clusters))
     theta[:, present], sizes[:, present] = pick(found.theta, order), pick(found.sizes, order)

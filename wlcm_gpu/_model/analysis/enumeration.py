@@ -1,62 +1,70 @@
 """The best mixture for each number of classes, and the table of their fit indices."""
 
-import itertools
-from typing import NamedTuple
+import contextlib
+import math
 
 import numpy as np
 
-from ..._core.errors import warn
-from ..._solvers.em import Limits
+from ..._solvers.em import Limits, em
 from ..._solvers.kmeans import TooFewRowsError
-from ..likelihood import Criteria, Likelihood, Parameters
-from ..search.optimum import Optimum, Search
+from ..families import Family
+from ..lookahead import Lookahead
+from ..search.family import STEPS_ON_ALL_ROWS
+from ..search.optimum import Search
+from ..search.rare import newcomer
+from ..search.runs import Runs
+
+# Too few classes make the answers look overdispersed, so the first family is the best for this many.
+FIRST_K = 4
+_CLEAR_GAIN = 2  # in log-likelihood for each member: the tail of a common class gains far less
 
 
-class Candidate(NamedTuple):
-    """A mixture with some number of classes."""
-
-    model: Likelihood
-    parameters: Parameters
-    criteria: Criteria
-
-    def indices(self) -> dict[str, float]:
-        """Its line of the table."""
-        criteria = self.criteria
-        return {
-            "k": self.parameters.shares.shape[-1],
-            "log_likelihood": criteria.log_likelihood,
-            "n_parameters": criteria.n_parameters,
-            "aic": criteria.aic,
-            "bic": criteria.bic,
-            "adjusted_bic": criteria.adjusted_bic,
-            "entropy": criteria.entropy,
-            "smallest_share": float(np.min(self.parameters.shares)),
-        }
+def first_family(search: Search) -> Family:
+    """The one to begin with, whatever the most classes to try."""
+    for k in range(FIRST_K, 1, -1):
+        with contextlib.suppress(TooFewRowsError):
+            return search.best_family(k, roughly=True)
+    return search.best_family(1, roughly=True)
 
 
-def optima(search: Search, most: int, limits: Limits) -> list[Optimum]:
-    """For k = 1, 2, ..., as long as the rows can fill k classes. All have one family."""
-    found: dict[int, Optimum] = {}
-    # Too few classes make the answers look overdispersed, so the family is settled on a middling k.
-    for k in range((most + 1) // 2, 0, -1):
-        try:
-            found[k] = search.best(k, limits)
-            break
-        except TooFewRowsError:
-            continue
-    for k in range(1, most + 1):
-        try:
-            found[k] = found.get(k) or search.best(k, limits)
-        except TooFewRowsError:
-            break
-    if any(optimum.collapsed for optimum in found.values()) and search.drop_family():
-        return optima(search, most, limits)
-    sound = list(
-        itertools.takewhile(lambda one: not one.collapsed, (found[k] for k in sorted(found)))
-    )
-    if len(sound) < len(found):
-        warn(
-            f"With {len(sound) + 1} classes, one has next to no variance on an item, so the table "
-            "ends before that. Pass variances='shared' to go further."
-        )
-    return sound
+def optima(search: Search, family: Family, most: int, limits: Limits, exact: bool) -> list[Runs]:
+    """For k = 1, 2, ..., as long as the rows can fill k classes. If `exact`, on all rows."""
+    found = []
+    with contextlib.suppress(TooFewRowsError):
+        for k in range(1, most + 1):
+            runs = search.best(family, k, limits)
+            if exact and search.subset.is_sample:
+                runs = search.beyond_sample(runs)
+                with runs.model.rows.monitor.stage("em"):
+                    climb = em(Lookahead(runs.model), runs.climbs.parameters, limits).climbs
+                runs = runs._replace(climbs=climb)
+            found.append(runs)
+    return found
+
+
+def indices(runs: Runs) -> dict[str, float]:
+    """A line of the table. A collapsed variance leaves the likelihood without a maximum."""
+    criteria, shares = runs.criteria, runs.climbs.parameters.shares
+    if runs.collapsed.all():
+        criteria = criteria._replace(log_likelihood=np.nan, entropy=np.nan)
+    return {
+        "k": shares.shape[-1],
+        "log_likelihood": criteria.log_likelihood,
+        "n_parameters": criteria.n_parameters,
+        "aic": criteria.aic,
+        "bic": criteria.bic,
+        "adjusted_bic": criteria.adjusted_bic,
+        "entropy": criteria.entropy,
+        "smallest_share": float(np.min(shares)),
+    }
+
+
+def lacks_rare_class(search: Search, on_sample: Runs) -> bool:
+    """Whether all rows hold a clear further class, which lowers BIC but is too rare to sample."""
+    target = search.on_all_rows(on_sample.model.family)
+    runs = target.run(on_sample.as_start(), on_sample.names, Limits(STEPS_ON_ALL_ROWS - 1))
+    if (new := newcomer(runs)) is None:
+        return False
+    criteria, k = runs.criteria, on_sample.climbs.parameters.shares.shape[2]
+    penalty = criteria.n_parameters / k * math.log(criteria.n_subjects) / 2
+    return new.gain > max(penalty, _CLEAR_GAIN * new.size)

@@ -19,10 +19,10 @@ from ..._kernels import mixture, structural
 from ..._kernels.features import Square
 from ..._solvers.conditioning import checked
 from ..._solvers.conjugate import conjugate_gradients
-from ..fit import RefinedFit, require_weights
+from ..fit import RefinedFit, require_weights, warn_of_other_responses
 from ..gaps import without_silent_rows
 from ..job import Job, Options, value_range
-from ..likelihood import Likelihood, Moments
+from ..likelihood import Moments
 
 # The least singular value of the chances of each label in each class. Errors grow by its inverse.
 _BLURRED, _TOO_BLURRED = 0.2, 0.05
@@ -70,10 +70,12 @@ class FirstStep:
 
     def __init__(self, job: Job[None], fit: RefinedFit) -> None:
         rule = fit.rule.suited_to(job.rows)
-        rows = without_silent_rows(job.rows, checked(job.rows, rule.labels))
-        self.rows = rows.widened().in_units(rule.scale, rule.shift)
+        labels = checked(job.rows, rule.labels)
+        warn_of_other_responses(fit, labels)
+        rows = without_silent_rows(job.rows, labels)
+        self._model, _ = rule.likelihood_on(rows)
+        self.rows = self._model.rows
         self.posterior, self.shares = rule.probabilities(rows), rule.shares[0]
-        self._model = Likelihood(self.rows, rule.family)
         self._features = rule.family.features
         weights = job.rows.weights
         fractions = weights is not None and not value_range(weights).whole

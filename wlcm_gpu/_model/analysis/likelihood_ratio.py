@@ -5,14 +5,13 @@ import numpy as np
 from ..._core.arrays import Host
 from ..._core.errors import InputError
 from ..._core.rows import Rows
-from ..._solvers.em import Limits, em
+from ..._solvers.em import Limits
 from ..._solvers.kmeans import TooFewRowsError
 from ..families import Answers
 from ..families.base import Subjects
-from ..likelihood import Likelihood
 from ..search.optimum import Search
-from ..search.subset import FEW_ITEMS, distinct_rows, host_rows, on_host
-from .enumeration import Candidate
+from ..search.runs import Runs, Target
+from ..search.subset import FEW_ITEMS, Subset, distinct_rows, host_rows, on_host
 
 _MOST_VALUES = 2**26  # of a data set that is drawn again and again on the host
 _LIMITS = Limits(tol=1e-6)  # the statistic is needed to about a tenth
@@ -36,9 +35,11 @@ def subjects_to_redraw(rows: Rows) -> Host:
 
 
 def p_value(
-    answers: Host, smaller: Candidate, larger: Candidate, count: int, rng: np.random.Generator
+    answers: Host, smaller: Runs, larger: Runs, count: int, rng: np.random.Generator
 ) -> float:
     """How often `count` draws from the smaller mixture gain as much from one more class."""
+    if smaller.collapsed.all() or larger.collapsed.all():
+        return np.nan
     gain = larger.criteria.log_likelihood - smaller.criteria.log_likelihood
     exceeded = sum(
         _gain(_redrawn(answers, smaller, rng), smaller, rng) >= gain for _ in range(count)
@@ -46,9 +47,10 @@ def p_value(
     return (1 + exceeded) / (1 + count)
 
 
-def _redrawn(answers: Host, source: Candidate, rng: np.random.Generator) -> Rows:
+def _redrawn(answers: Host, source: Runs, rng: np.random.Generator) -> Rows:
     """New answers from the same subjects, with the same gaps."""
-    (means, variances), shares = source.parameters.items, source.parameters.shares[0, 0]
+    (means, variances), shares = source.climbs.parameters
+    shares = shares[0, 0]
     labels = rng.choice(len(shares), len(answers), p=shares)
     if variances is not None:
         variances = np.broadcast_to(variances[0, 0], means[0, 0, :, 0].shape)[labels]
@@ -56,23 +58,17 @@ def _redrawn(answers: Host, source: Candidate, rng: np.random.Generator) -> Rows
     like = source.model.rows
     values = np.where(np.isnan(answers), np.nan, like.frame.decode(drawn[None])[0])
     rows = host_rows(values, None, like.in_units(None, None))
-    return distinct_rows(rows) if rows.n_items <= FEW_ITEMS else rows
+    merges = rows.n_items <= FEW_ITEMS and rows.shortcuts.take("distinct rows")
+    return distinct_rows(rows) if merges else rows
 
 
-def _gain(rows: Rows, source: Candidate, rng: np.random.Generator) -> float:
+def _gain(rows: Rows, source: Runs, rng: np.random.Generator) -> float:
     """The larger mixture gets the search that the data had. The smaller starts from the truth."""
-    family, frame, k = (
-        source.model.family,
-        source.model.rows.frame,
-        source.parameters.shares.shape[2],
-    )
-    model = Likelihood(rows.in_units(frame.scale, frame.shift), family)
-    climb = em(model, source.parameters, _LIMITS).climbs
-    smaller = model.criteria(
-        climb.moments, climb.log_likelihood.item(), family.constant(Answers(rows))
-    )
+    family, truth, answers = source.model.family, source.climbs.parameters, Answers(rows)
+    target = Target(source.model.of_rows(rows), family.constant(answers), source.target.steps)
+    smaller, k = target.run(truth, source.names, _LIMITS), truth.shares.shape[2] + 1
     try:
-        larger = Search(rows, [family], k + 1, rng).best(k + 1, _LIMITS).criteria
+        larger = Search(answers, Subset(rows, rows), [family], k, rng).best(family, k, _LIMITS)
     except TooFewRowsError:
         return 0.0
-    return larger.log_likelihood - smaller.log_likelihood
+    return larger.criteria.log_likelihood - smaller.criteria.log_likelihood

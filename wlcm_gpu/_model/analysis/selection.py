@@ -1,6 +1,8 @@
 """Choose the number of classes."""
 
+import functools
 import itertools
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Literal, NamedTuple, TypeAlias, Unpack, get_args
 
@@ -10,21 +12,21 @@ from ..._core.arrays import Host, UserArray
 from ..._core.checks import check_choice, check_count
 from ..._core.errors import InputError, warn
 from ..._core.rows import Rows
-from ..._solvers.compacting import compacted
 from ..._solvers.conditioning import conditioned
 from ..._solvers.em import Limits
 from ..._solvers.restarts import TOLERANCE, Effort
-from ..families import Answers
-from ..families.candidates import FamilyArgument, Variances, Wish, all_candidates
+from ..families import Answers, Family
+from ..families.candidates import FamilyArgument, Variances, Wish
 from ..job import Job, Options, open_job, takes_options
 from ..job.weights import warn_of_population_weights
 from ..likelihood import expect
-from ..methods.lca import on_all_rows
 from ..methods.mixture_fit import check_varied
 from ..methods.partition import Starts, check_effort
+from ..mixture import Mixture
 from ..search.optimum import KMEANS_EFFORT, Search
+from ..search.runs import Runs
 from ..search.subset import Subset, subset_of
-from .enumeration import Candidate, optima
+from .enumeration import FIRST_K, first_family, indices, lacks_rare_class, optima
 from .likelihood_ratio import p_value, subjects_to_redraw
 from .residuals import edge_ratio, partitions, residual_norm
 
@@ -40,6 +42,7 @@ _BIC_ALONE = 10  # items: with so few, the residual has no edge to speak of
 _LEAST_GAIN = 0.38
 _ROUNDS = 1  # of K-means starts: the norms barely move with the last digits of the optimum
 _ROUGH = Limits(max_iter=100, tol=1e-4)  # with many items, the rule turns on far larger gains
+_ALWAYS_TRIED, _FIRST_STAGE = 48, 12  # a larger max_k is approached in doubling stages
 _RULES = {
     "bic": "the least BIC",
     "edge": "the noise-edge test",
@@ -63,11 +66,14 @@ class Choice:
         `bic`, `adjusted_bic`, `entropy`, `smallest_share`, and `p_value` if that was asked for.
         For all but "bic" it has `residual_norm`, the spectral norm of SCK's R - ẐΘ̂'. For "auto" and
         "edge" it has `edge_ratio`, that of the standardised residual over √N + √J, and `accepted`,
-        which says whether that is under 1.03.
+        which says whether that is under 1.03. The indices are NaN for a k at which every start
+        ended with a class that has no variance on an item.
     family : str or None
         That of the fit indices, in words.
     n_sampled : int or None
         If the table comes from a sample of a large R, its number of subjects.
+    mixture : object or None
+        The parameters behind the chosen row, for the package's own use.
     """
 
     k: int | None
@@ -75,6 +81,7 @@ class Choice:
     table: "pd.DataFrame"
     family: str | None = None
     n_sampled: int | None = None
+    mixture: Mixture | None = None
 
     @property
     def rule(self) -> str:
@@ -126,12 +133,15 @@ def select_k(
         more classes than AIC does; else it adds classes while BIC falls and they gain enough. On a
         large R, "auto" goes by a sample.
     max_k : int
-        The most classes to try.
+        The most classes to try. If it is over 48, the table ends once it is twice as long as the
+        choice needs.
     family, variances, trials
-        Of the mixtures, as in `lca`. One family serves every k.
+        Of the mixtures, as in `lca`. One family serves every k: the best one for the chosen k.
     n_resamples : int
         Draws for the bootstrap likelihood-ratio test of each k against k - 1; 0 for no test.
-    n_init, max_iter, tol
+    n_init : int or "auto"
+        The starts of K-means, as in `sck`, and the random starts of EM, as in `lca`.
+    max_iter, tol
         The limits on K-means, as in `sck`.
     sample_weight, sampling_weights, nan_policy
         As in `sck`. Weights shape the fits, but the edge test counts each subject once.
@@ -167,22 +177,60 @@ def select_k(
 
     with open_job(responses, options, check) as job:
         job.refuse_batch("select_k")
+        decide = functools.partial(_by_residuals, job)
         if method in ("auto", "bic"):
-            answers = Answers(compacted(job.rows.widened()))
+            answers = Answers.for_many_passes(job.rows)
             if method == "bic" or answers.low < answers.high:
-                return _by_mixtures(job, check_varied(answers))
-        return _by_residuals(job)
+                warn_of_population_weights(job)
+                families = job.settings.wish.families(check_varied(answers), job.rows)
+                decide = functools.partial(_by_mixtures, job, answers, families)
+        choice = _in_stages(decide, min(max_k, job.rows.n_rows))
+        _warn_if_open(choice, max_k)
+        return choice
 
 
-def _by_residuals(job: Job[_Request]) -> Choice:
+def _in_stages(decide: Callable[[int], Choice], max_k: int) -> Choice:
+    """The choice among all k up to `max_k`; or if those are very many, among as many as pay."""
+    most = max_k if max_k <= _ALWAYS_TRIED else _FIRST_STAGE
+    while True:
+        choice = decide(most)
+        settled = most >= _ALWAYS_TRIED if choice.k is None else 2 * choice.k <= most
+        if settled or most == max_k or len(choice.table) < most:
+            return choice
+        most = min(2 * most, max_k)
+
+
+def _warn_if_open(choice: Choice, max_k: int) -> None:
+    """Where a larger k than the chosen one was not given its chance."""
+    if choice.k is None:
+        warn(
+            f"The edge test accepts no k up to {len(choice.table)}: the items may be correlated "
+            "within the classes. Raise max_k, or use method='auto'."
+        )
+    elif choice.k == max_k > 1 and choice.method != "edge":
+        cause = "The residual is least" if choice.method == "paper" else "BIC still falls"
+        warn(f"{cause} at max_k={max_k}, so a larger k may do better still.")
+    elif "bic" in choice.table and (void := _void_near(choice.table, choice.k)):
+        warn(
+            f"With {void} classes, one has next to no variance on an item, so the table has no "
+            "indices for them. Pass variances='shared' to go further."
+        )
+
+
+def _void_near(table: "pd.DataFrame", k: int) -> int | None:
+    """The first k without a likelihood, if it is at most one more than the chosen k."""
+    void = table["bic"].isna().to_numpy()[: k + 1]
+    return _least(~void) if void.any() else None
+
+
+def _by_residuals(job: Job[_Request], most: int) -> Choice:
     import pandas as pd
 
-    method, max_k = job.settings.method, job.settings.max_k
+    method = job.settings.method
 
     def evidence(rows: Rows) -> list[dict[str, float]]:
         lines = []
-        found = partitions(rows, min(max_k, rows.n_rows), job.rng, job.settings.effort)
-        for k, partition in enumerate(found, start=1):
+        for k, partition in enumerate(partitions(rows, most, job.rng, job.settings.effort), 1):
             with rows.monitor.stage(f"residual of k={k}"):
                 lines.append({"k": k, "residual_norm": residual_norm(rows, partition, job.rng)})
                 if method != "paper":
@@ -191,89 +239,119 @@ def _by_residuals(job: Job[_Request]) -> Choice:
 
     table = pd.DataFrame(conditioned(job.rows, evidence))
     if method == "paper":
-        k = _least(table["residual_norm"].to_numpy())
-        if k == max_k > 1:
-            warn(f"The residual is least at max_k={max_k}, so a larger k may do better still.")
-        return Choice(k, "paper", table)
-    table["accepted"] = table["edge_ratio"] < EDGE
-    if table["accepted"].any():
-        return Choice(_least(~table["accepted"].to_numpy()), "edge", table)
-    warn(
-        f"The edge test accepts no k up to {len(table)}: the items may be correlated within "
-        "the classes. Raise max_k, or use method='auto'."
-    )
-    return Choice(None, "edge", table)
+        return Choice(_least(table["residual_norm"].to_numpy()), "paper", table)
+    table["accepted"] = accepted = table["edge_ratio"] < EDGE
+    return Choice(_least(~accepted.to_numpy()) if accepted.any() else None, "edge", table)
 
 
-def _by_mixtures(job: Job[_Request], answers: Answers) -> Choice:
-    import pandas as pd
+class _Enumeration(NamedTuple):
+    """One family's mixtures for k = 1, 2, ..., and what a rule makes of them."""
 
+    mixtures: list[Runs]
+    table: "pd.DataFrame"
+    k: int
+    rule: str
+
+    @property
+    def chosen(self) -> Runs:
+        return self.mixtures[self.k - 1]
+
+
+def _by_mixtures(job: Job[_Request], answers: Answers, families: list[Family], most: int) -> Choice:
     request, rng = job.settings, job.rng
-    warn_of_population_weights(job)
-    families = request.wish.families(answers, job.rows, all_candidates)
     to_redraw = subjects_to_redraw(answers.rows) if request.n_resamples else None
-    most = min(request.max_k, job.rows.n_rows)
-    subset = subset_of(answers.rows, most, rng)
     exact = request.method == "bic" or to_redraw is not None
     by_bic = request.method == "bic" or job.rows.n_items <= _BIC_ALONE
+    limits, random_starts = (Limits(), None) if exact or by_bic else (_ROUGH, 0)
 
-    effort = request.effort._replace(tol=KMEANS_EFFORT.tol)
-    search = Search(subset.rows, families, most, rng, effort, None if exact or by_bic else 0)
-    candidates = []
-    for optimum in optima(search, most, Limits() if exact or by_bic else _ROUGH):
-        if exact and subset.is_sample:
-            found, _ = on_all_rows(optimum, answers, subset, Limits(), rng)
-            candidates.append(Candidate(found.model, found.parameters, found.criteria))
-        else:
-            candidates.append(Candidate(optimum.model, optimum.parameters, optimum.criteria))
+    widest, effort = max(most, FIRST_K), request.effort._replace(tol=KMEANS_EFFORT.tol)
+    subset = subset_of(answers.rows, widest, rng)
+    search = Search(answers, subset, families, widest, rng, effort, effort.n_init or random_starts)
 
-    table = pd.DataFrame([candidate.indices() for candidate in candidates])
+    def enumerate_on(rows: Subset, exact: bool, family: Family) -> _Enumeration:
+        mixtures = optima(search, family, most, limits, exact)
+        table = _table(mixtures, rows if request.method == "auto" else None, request.effort, rng)
+        return _Enumeration(mixtures, table, *_decide(table, by_bic))
+
+    found = _in_best_family(search, functools.partial(enumerate_on, subset, exact))
+    sampled = subset.is_sample and not exact
+    if (
+        sampled
+        and found.rule != "gain"
+        and found.k < most
+        and lacks_rare_class(search, found.chosen)
+    ):
+        everyone, sampled = Subset(answers.rows, answers.rows), False
+        found = enumerate_on(everyone, True, found.chosen.model.family)
+
     if to_redraw is not None:
         with job.rows.monitor.stage("likelihood-ratio test"):
-            pairs = itertools.pairwise(candidates)
-            table["p_value"] = [
-                np.nan,
-                *(p_value(to_redraw, *p, request.n_resamples, rng) for p in pairs),
-            ]
-    if request.method == "auto":
-        table = table.join(pd.DataFrame(_residual_columns(subset, candidates, request.effort, rng)))
-        table["accepted"] = table["edge_ratio"] < EDGE
+            pairs = itertools.pairwise(found.mixtures)
+            p_values = [p_value(to_redraw, *pair, request.n_resamples, rng) for pair in pairs]
+        after = found.table.columns.get_loc("smallest_share") + 1
+        found.table.insert(after, "p_value", [np.nan, *p_values])
+    model = found.chosen.model
+    return Choice(
+        k=found.k,
+        method=found.rule,
+        table=found.table,
+        family=model.family.description,
+        n_sampled=subset.subjects.n_rows if sampled else None,
+        mixture=Mixture.of(model.family, model.rows, found.chosen.climbs.parameters),
+    )
 
-    k, rule = _decide(table, by_bic)
-    if k == request.max_k > 1 and rule != "edge":
-        warn(f"BIC still falls at max_k={request.max_k}, so a larger k may do better still.")
-    sampled = subset.subjects.n_rows if subset.is_sample and not exact else None
-    return Choice(k, rule, table, candidates[0].model.family.description, sampled)
+
+def _in_best_family(search: Search, enumerate_in: Callable[[Family], _Enumeration]) -> _Enumeration:
+    """The enumeration in a family that is the best one for the k that it chooses."""
+    tried: dict[Family, _Enumeration] = {}
+    family = first_family(search)
+    while family not in tried:
+        found = tried[family] = enumerate_in(family)
+        if _void_near(found.table, found.k) and search.drop(family):
+            del tried[family]
+        best = search.best_family(found.k)
+        if best == family:
+            return found
+        family = best
+    return min(tried.values(), key=lambda one: one.chosen.comparable.bic)  # each points to another
 
 
-def _residual_columns(
-    subset: Subset, candidates: list[Candidate], effort: Effort, rng: np.random.Generator
-) -> list[dict[str, float]]:
-    """SCK's residual norm, and the edge ratio of each mixture's posterior."""
+def _table(
+    mixtures: list[Runs], subset: Subset | None, effort: Effort, rng: np.random.Generator
+) -> "pd.DataFrame":
+    """The fit indices; and on a subset, SCK's residual norm and each posterior's edge ratio."""
+    import pandas as pd
+
+    table = pd.DataFrame(map(indices, mixtures))
+    if subset is None:
+        return table
 
     def columns(rows: Rows) -> list[dict[str, float]]:
-        lines, found = [], partitions(rows, len(candidates), rng, effort)
-        for k, candidate in enumerate(candidates, start=1):
+        lines, found = [], partitions(rows, len(mixtures), rng, effort)
+        for k, runs in enumerate(mixtures, start=1):
             with rows.monitor.stage(f"residual of k={k}"):
-                model, partition = candidate.model, next(found, None)
-                in_units = subset.subjects.in_units(model.rows.frame.scale, model.rows.frame.shift)
-                posterior = expect(
-                    in_units, model.family, candidate.parameters, "probabilities"
-                ).kept
+                family, frame, partition = (
+                    runs.model.family,
+                    runs.model.rows.frame,
+                    next(found, None),
+                )
+                seen = family.view_of(subset.subjects.in_units(frame.scale, frame.shift))
+                posterior = expect(seen, family, runs.climbs.parameters, "probabilities").kept
                 norm = np.nan if partition is None else residual_norm(rows, partition, rng)
                 ratio = edge_ratio(rows, posterior, k, rng)
                 lines.append({"residual_norm": norm * subset.weight**0.5, "edge_ratio": ratio})
         return lines
 
-    return conditioned(subset.subjects, columns)
+    table = table.join(pd.DataFrame(conditioned(subset.subjects, columns)))
+    return table.assign(accepted=(table["edge_ratio"] < EDGE) & table["bic"].notna())
 
 
 def _decide(table: "pd.DataFrame", by_bic: bool) -> tuple[int, str]:
-    bic = table["bic"].to_numpy()
+    bic, aic = (table[name].fillna(np.inf).to_numpy() for name in ("bic", "aic"))
     if by_bic:
         return _least(bic), "bic"
     accepted = table["accepted"].to_numpy()
-    if accepted.any() and _least(~accepted) <= _least(table["aic"].to_numpy()):
+    if accepted.any() and _least(~accepted) <= _least(aic):
         return _least(~accepted), "edge"
     k, gains = 1, np.diff(table["log_likelihood"].to_numpy())
     while k < len(bic) and bic[k] < bic[k - 1]:

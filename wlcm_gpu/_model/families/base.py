@@ -52,6 +52,7 @@ class Evidence(NamedTuple):
     answers: Host  # its weight on each item
     squares: Host | None  # each item's sum of squares, if any is `measured`
     frame: Frame
+    subjects: Host  # (..., 1, 1, 1): the weight on the item that has most
 
     def pooled(self) -> "Evidence":
         """The same for all classes as one."""
@@ -60,6 +61,11 @@ class Evidence(NamedTuple):
             self.answers.sum(axis=-3, keepdims=True),
         )
         return self._replace(totals=totals, answers=answers)
+
+    @property
+    def one_subject(self) -> Host:
+        """Its weight: less than 1 if all weights are small."""
+        return np.minimum(1, self.subjects / 100)
 
     def means(self, prior: Host | float = 0.0) -> Host:
         """The expected features, with `prior` average subjects in each class.
@@ -99,6 +105,7 @@ class Family(ABC):
 
     name: ClassVar[str]
     is_density: ClassVar[bool] = False
+    has_levels: ClassVar[bool] = False  # whether an item can take only a few values
     is_offered: ClassVar[bool] = True  # whether a caller can ask for it by its name
 
     def __init_subclass__(cls, name: str | None = None) -> None:
@@ -134,6 +141,14 @@ class Family(ABC):
         """The F functions of an answer that the log-likelihood is linear in."""
         return (Value(),)
 
+    def view_of(self, rows: Rows) -> Rows:
+        """The rows as the E-step must see them."""
+        return rows
+
+    def supports_of_levels(self, n_items: int) -> list[tuple[Support, Host]]:
+        """The supports that are a few levels, each with its items."""
+        return [(self.support, np.arange(n_items))] if self.has_levels else []
+
     @abstractmethod
     def natural(self, items: Items) -> Natural:
         """The parameters for the E-step."""
@@ -167,6 +182,25 @@ class Family(ABC):
     def has_collapsed(self, items: Items, evidence: Evidence) -> Host:
         """For each mixture: whether a class has shrunk to a point, and its density unbounded."""
         return np.zeros(items.means.shape[:-3], bool)
+
+    def rests_on_floor(self, items: Items, evidence: Evidence) -> Host:
+        """For each mixture: whether any variance has shrunk to the least that it may be."""
+        return self.has_collapsed(items, evidence)
+
+    def negligible_items(self) -> list[int]:
+        """Those that are too small to have a say in the classes."""
+        return []
+
+    def rounding_loss(self, items: Items, evidence: Evidence, steps: Host) -> Host | float:
+        """What a density's log-likelihood loses if each answer is spread over its item's step."""
+        return 0.0
+
+    def log_patterns(self, pooled: Evidence) -> float:
+        """The logarithm of the number of different rows of answers that there can be."""
+        if not self.has_levels:
+            return math.inf
+        n_levels = len(self.support.levels) or self.support.high - self.support.low + 1
+        return count_answered(pooled) * math.log(n_levels)
 
     def categories(self, items: Items) -> Categories | None:
         """Each level's probability, if the answers are levels."""

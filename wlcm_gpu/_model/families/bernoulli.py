@@ -1,6 +1,7 @@
 """Yes/no answers, as 1 and 0."""
 
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 
@@ -19,6 +20,8 @@ from .base import (
 
 @dataclass(frozen=True)
 class Bernoulli(Example, name="bernoulli"):
+    has_levels: ClassVar[bool] = True
+
     @property
     def support(self) -> Support:
         return Support("0 and 1", 0, 1, whole=True)

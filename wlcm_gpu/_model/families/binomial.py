@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 
@@ -24,6 +25,7 @@ from .base import (
 @dataclass(frozen=True)
 class Binomial(Example, name="binomial"):
     trials: int = 1
+    has_levels: ClassVar[bool] = True
 
     @classmethod
     def for_answers(cls, answers: Answers, choices: Choices) -> Family:

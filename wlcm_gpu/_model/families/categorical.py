@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 
@@ -21,6 +22,7 @@ class Categorical(Family, name="categorical"):
     """
 
     levels: tuple[float, ...] = ()
+    has_levels: ClassVar[bool] = True
 
     @classmethod
     def for_answers(cls, answers: Answers, choices: Choices) -> Family:
@@ -57,11 +59,18 @@ class Categorical(Family, name="categorical"):
 
     def count_parameters(self, pooled: Evidence, k: int) -> int:
         """Each item has one for all but one of the levels that it shows."""
-        shows_first = pooled.answers - pooled.totals.sum(axis=-2) > 1e-9 * pooled.answers
-        shown = np.count_nonzero(pooled.totals, axis=-2).ravel() + shows_first.ravel()
-        return k * int(np.maximum(shown - 1, 0).sum())
+        return k * int((_levels_shown(pooled) - 1).sum())
+
+    def log_patterns(self, pooled: Evidence) -> float:
+        return float(np.log(_levels_shown(pooled)).sum())
 
     def draw(self, rng: np.random.Generator, subjects: Subjects) -> Host:
         uniforms = rng.random(subjects.means[:, :1].shape)
         passed = np.count_nonzero(uniforms >= subjects.means.cumsum(axis=1), axis=1)
         return np.roll(self.levels, -1)[passed]
+
+
+def _levels_shown(pooled: Evidence) -> Host:
+    """(J,): how many levels each item's answers take, and at least 1."""
+    shows_first = pooled.answers - pooled.totals.sum(axis=-2) > 1e-9 * pooled.answers
+    return np.maximum(np.count_nonzero(pooled.totals, axis=-2).ravel() + shows_first.ravel(), 1)

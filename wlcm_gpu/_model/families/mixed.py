@@ -43,7 +43,7 @@ class _Share(NamedTuple):
 
     def evidence(self, evidence: Evidence) -> Evidence:
         answers, squares, frame = evidence.answers, evidence.squares, evidence.frame
-        return Evidence(
+        return evidence._replace(
             totals=self.cut(evidence.totals),
             answers=answers if answers.shape[-1] == 1 else answers[..., self.items],
             squares=None if squares is None else squares[..., self.items],
@@ -141,6 +141,27 @@ class Mixed(Family, name="mixed"):
             s.family.has_collapsed(s.parameters(items), s.evidence(evidence)) for s in self._shares
         ]
         return np.logical_or.reduce(each)
+
+    def rests_on_floor(self, items: Items, evidence: Evidence) -> Host:
+        each = [
+            s.family.rests_on_floor(s.parameters(items), s.evidence(evidence)) for s in self._shares
+        ]
+        return np.logical_or.reduce(each)
+
+    def negligible_items(self) -> list[int]:
+        return [items[i] for family, items in self.parts for i in family.negligible_items()]
+
+    def rounding_loss(self, items: Items, evidence: Evidence, steps: Host) -> Host | float:
+        return sum(
+            s.family.rounding_loss(s.parameters(items), s.evidence(evidence), steps[s.items])
+            for s in self._shares
+        )
+
+    def log_patterns(self, pooled: Evidence) -> float:
+        return sum(share.family.log_patterns(share.evidence(pooled)) for share in self._shares)
+
+    def supports_of_levels(self, n_items: int) -> list[tuple[Support, Host]]:
+        return [(s.family.support, s.items) for s in self._shares if s.family.has_levels]
 
     def expected(self, items: Items) -> Host:
         theta = np.zeros_like(items.means[..., 0, :])

@@ -1,6 +1,7 @@
 """Votes for and against, as 1 and -1."""
 
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 
@@ -19,6 +20,8 @@ from .base import (
 
 @dataclass(frozen=True)
 class Signed(Example, name="signed"):
+    has_levels: ClassVar[bool] = True
+
     @property
     def support(self) -> Support:
         return Support("-1 and 1", -1, 1, whole=True, levels=(-1, 1))

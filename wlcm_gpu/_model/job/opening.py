@@ -23,7 +23,7 @@ from ..._rows.stacked import Stack, StackedStorage
 from ..._rows.tables import column_names
 from .options import DEFAULTS, Options, check_options
 from .results import Job, Settings
-from .weights import weighted
+from .weights import as_sampling_weights, weighted
 
 
 @contextlib.contextmanager
@@ -85,9 +85,11 @@ def open_job(
             )
             rows = rows.widened()
         if options["sample_weight"] is not None:
-            rows = weighted(rows, options["sample_weight"], bool(job.sampling_weights))
+            rows = weighted(rows, options["sample_weight"])
         if job.nan_policy == "omit":
             rows = _with_gaps(rows)
+        if job.sampling_weights:
+            rows = as_sampling_weights(rows)
         yield dataclasses.replace(job, rows=rows)
 
 
@@ -111,7 +113,7 @@ def _intended_place(responses: object, options: Options) -> Place:
 
 
 def _open(responses: object, options: Options) -> _Opened:
-    target = _target(options)
+    target, monitor = _target(options), Monitor(options["progress"], options["shortcuts"])
     storage: Storage
     if isinstance(responses, Stack):
         return _open_stack(responses, options)
@@ -119,7 +121,7 @@ def _open(responses: object, options: Options) -> _Opened:
         storage = BlockStorage(responses, target)
         if storage.place.on_host:  # where the fused kernels can take them
             storage.place = HOST if target is None else target
-        twins, monitor = choose_twins(options["kernel"], storage), Monitor(options["progress"])
+        twins = choose_twins(options["kernel"], storage)
         monitor.note_read(1)
         return _Opened(Rows.of(storage, twins, monitor), False, storage.home)
     store = as_store(responses)
@@ -137,9 +139,7 @@ def _open(responses: object, options: Options) -> _Opened:
     twins = choose_twins(options["kernel"], storage)
     if twins and storage.place.on_host and storage.place is not HOST:
         storage = open_local(store, HOST)  # NumPy's view of a CPU tensor
-    return _Opened(
-        Rows.of(storage, twins, Monitor(options["progress"])), len(store.shape) == 3, home
-    )
+    return _Opened(Rows.of(storage, twins, monitor), len(store.shape) == 3, home)
 
 
 def _open_stack(stack: Stack, options: Options) -> _Opened:

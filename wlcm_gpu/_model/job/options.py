@@ -5,6 +5,8 @@ from collections.abc import Callable
 from types import ModuleType
 from typing import Literal, TypeAlias, TypedDict, TypeVar, get_args
 
+import numpy as np
+
 from ..._core.arrays import UserArray
 from ..._core.checks import Seed, check_choice
 from ..._core.errors import InputTypeError, listing
@@ -26,6 +28,7 @@ class Options(TypedDict, total=False):
     sample_weight: UserArray | None
     sampling_weights: bool | None
     nan_policy: NanPolicy | None
+    shortcuts: bool
     progress: bool
     group: object
 
@@ -38,6 +41,7 @@ DEFAULTS = Options(
     sample_weight=None,
     sampling_weights=None,
     nan_policy=None,
+    shortcuts=True,
     progress=False,
     group=None,
 )
@@ -54,6 +58,8 @@ def check_options(options: Options) -> None:
         options["sampling_weights"], bool
     ):
         raise InputTypeError("sampling_weights is True or False; the weights go in sample_weight.")
+    if not isinstance(options["shortcuts"], bool | np.bool_):
+        raise InputTypeError(f"shortcuts is {options['shortcuts']!r}; pass True or False.")
     if options["nan_policy"] is not None:
         check_choice("nan_policy", options["nan_policy"], get_args(NanPolicy))
 

@@ -50,6 +50,7 @@ def joined(prepare: Callable[[], Job[Settings]], weighted: bool, group: Group) -
             "batch size and number of items": (job.batched, rows.n_problems, rows.n_items),
             "use of sample_weight": weighted,
             "sparsity": rows.is_sparse,
+            "use of shortcuts": bool(rows.shortcuts.allowed),
         }
         return job, _Shard(agreed, rows.n_rows, rows.storage.dtype, job.rng)
 

@@ -7,7 +7,7 @@ import numpy as np
 from ..._core.arrays import Host, UserArray
 from ..._core.errors import InputError, warn
 from ..._core.rows import Rows
-from ..._kernels import cells, classes, recoding
+from ..._kernels import cells, classes, gaps, recoding
 from .columns import column_of, value_range
 from .results import Job, Settings
 
@@ -16,8 +16,8 @@ _WEIGHT_RANGE = (1e-12, 1e12)  # of the largest weight, so that float32 sums sta
 _MANY_ROWS, _RARE = 100, 10
 
 
-def weighted(rows: Rows, sample_weight: UserArray, sampling: bool) -> Rows:
-    """The rows under the caller's weights, checked. `sampling` weights get a mean of 1."""
+def weighted(rows: Rows, sample_weight: UserArray) -> Rows:
+    """The rows under the caller's weights, checked."""
     weights = column_of("sample_weight", sample_weight, rows)
     (low, high, _), (least, most) = value_range(weights), _WEIGHT_RANGE
     if np.isnan(low):
@@ -31,10 +31,16 @@ def weighted(rows: Rows, sample_weight: UserArray, sampling: bool) -> Rows:
             f"The largest sample_weight is {high:g}. Weights cannot all be zero; scale them so "
             f"that the largest is between {least:g} and {most:g}."
         )
-    if sampling:
-        factor = 1 / _sums(weights).mean[:, None, None]
-        weights = weights.widened().scan(recoding.scaled_leading, factor).rows
     return rows.weighted(weights)
+
+
+def as_sampling_weights(rows: Rows) -> Rows:
+    """The rows under weights whose mean is 1, among the subjects who have weight and an answer."""
+    if (weights := rows.weights) is None:
+        return rows
+    fitted = rows.scan(gaps.answered_weights, 0).rows if rows.frame.gaps else weights
+    factor = 1 / np.fmax(_sums(fitted).mean[:, None, None], _WEIGHT_RANGE[0] ** 2)
+    return rows.weighted(weights.widened().scan(recoding.scaled_leading, factor).rows)
 
 
 class _Sums(NamedTuple):
@@ -57,7 +63,7 @@ def warn_of_population_weights(job: Job[Settings]) -> None:
         return
     count, mean = (value.item() for value in _sums(weights))
     if value_range(weights).whole:
-        least = -weights.scan(cells.minus_least_above, 0.0, None).value
+        least = -weights.scan(cells.minus_least_above, np.zeros((1, 1, 1))).value.item()
         suspect = count > _MANY_ROWS and least >= _RARE
     else:
         suspect = not 0.5 <= mean <= 2

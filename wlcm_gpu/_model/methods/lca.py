@@ -1,25 +1,21 @@
 """Latent class analysis by maximum likelihood, from spectral starts."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple, Unpack
-
-import numpy as np
 
 from ..._core.arrays import UserArray
 from ..._core.checks import check_count
-from ..._solvers.compacting import compacted
-from ..._solvers.em import MAX_ITER, Limits, em
-from ..._solvers.starts import pick, side_by_side
+from ..._solvers.em import MAX_ITER, Limits
 from ..families import Answers
-from ..families.candidates import FamilyArgument, Variances, Wish, all_candidates
+from ..families.candidates import FamilyArgument, Variances, Wish
 from ..fit import RefinedFit
 from ..job import Options, open_job, takes_options
-from ..likelihood import Likelihood
-from ..search.embeddings import papers_embedding, spectral_starts
-from ..search.optimum import KMEANS_EFFORT, Optimum, Search
-from ..search.subset import Subset, subset_of
+from ..mixture import Mixture
+from ..search.optimum import Search
+from ..search.subset import subset_of
 from .base import Method, check_classes
 from .mixture_fit import (
-    Finished,
     as_refined_fit,
     check_limits,
     check_varied,
@@ -29,11 +25,31 @@ from .mixture_fit import (
 from .partition import Starts
 
 
-class _Request(NamedTuple):
+class Request(NamedTuple):
+    """The arguments of `lca` that are its own."""
+
     k: int
     wish: Wish
     random_starts: int | None
     limits: Limits
+
+    @staticmethod
+    def checked(
+        n_clusters: int,
+        family: FamilyArgument = "auto",
+        variances: Variances = "auto",
+        trials: int | None = None,
+        n_init: Starts = "auto",
+        max_iter: int = MAX_ITER,
+        tol: float | None = None,
+    ) -> "Request":
+        """Or an error that names the argument."""
+        return Request(
+            k=check_count("n_clusters", n_clusters),
+            wish=Wish.checked(family, variances, trials),
+            random_starts=None if n_init == "auto" else check_count("n_init", n_init, least=0),
+            limits=check_limits(max_iter, tol),
+        )
 
 
 @takes_options
@@ -61,8 +77,8 @@ def lca(
     n_clusters : int
         K, the number of classes.
     family : str, or a list of J str
-        "auto", or any that `refine` takes. "auto" tries those that the values allow, and decides
-        item by item where ratings or yes/no answers stand beside measurements.
+        "auto", or any that `refine` takes. "auto" takes the least BIC on all rows, among the
+        families that the values allow, for all items alike and item by item.
     variances : {"auto", "shared", "class"}
         Whether a normal item has one variance, or one in each class. "auto" goes by BIC.
     trials : int or None
@@ -89,47 +105,34 @@ def lca(
     >>> fit.family, fit.n_parameters
     ('poisson', 122)
     """
+    check = partial(Request.checked, n_clusters, family, variances, trials, n_init, max_iter, tol)
+    return fit_mixture(responses, options, check)
 
-    def check() -> _Request:
-        return _Request(
-            k=check_count("n_clusters", n_clusters),
-            wish=Wish.checked(family, variances, trials),
-            random_starts=None if n_init == "auto" else check_count("n_init", n_init, least=0),
-            limits=check_limits(max_iter, tol),
-        )
 
+def fit_mixture(
+    responses: UserArray,
+    options: Options,
+    check: Callable[[], Request],
+    rival: Mixture | None = None,
+) -> RefinedFit:
+    """`lca`. A `rival` from the table for K settles the family, and competes with the search."""
     with open_job(responses, options, check) as job:
         job.refuse_batch("lca")
         k, wish, random_starts, limits = job.settings
         check_classes(job.rows, k)
         with job.rows.monitor.stage("start"):
-            answers = check_varied(Answers(compacted(job.rows.widened())))
-            families = wish.families(answers, job.rows, all_candidates)
+            answers = check_varied(Answers.for_many_passes(job.rows))
+            families = [rival.family] if rival else wish.families(answers, job.rows)
             subset = subset_of(answers.rows, k, job.rng)
-        search = Search(subset.rows, families, k, job.rng, random_starts=random_starts)
-        optimum = search.soundest(k, limits)
-        found, start = on_all_rows(optimum, answers, subset, limits, job.rng)
-        return as_refined_fit(job, found, "lca", wish.name_of(found.model.family), job.items, start)
-
-
-def on_all_rows(
-    optimum: Optimum, answers: Answers, subset: Subset, limits: Limits, rng: np.random.Generator
-) -> tuple[Finished, str]:
-    """Finish what the search found. Returns the winning start's name too."""
-    rows, family, frame = answers.rows, optimum.model.family, optimum.model.rows.frame
-    parameters, start = optimum.parameters, optimum.start
-    model = Likelihood(rows.in_units(frame.scale, frame.shift), family)
-    if subset.is_sample:
-        # A faint signal can be lost in a sample, so SCK on all rows gets to compete.
-        k = parameters.shares.shape[2]
-        with rows.monitor.stage("svd"):
-            labels = spectral_starts([papers_embedding(rows, k, rng)], k, rng, KMEANS_EFFORT).labels
-        with rows.monitor.stage("em"):
-            both = em(model, side_by_side(parameters, model.start(labels, k)), Limits(3)).climbs
-        winner = both.log_likelihood.argmax(axis=1, keepdims=True)
-        parameters, start = pick(both.parameters, winner), (start, "sck")[winner.item()]
-    with rows.monitor.stage("em"):
-        return finish(model, parameters, limits, family.constant(answers)), start
+        search = Search(answers, subset, families, k, job.rng, random_starts=random_starts)
+        best = search.beyond_sample(search.soundest(k, limits))
+        with job.rows.monitor.stage("em"):
+            if rival:
+                given = rival.in_units(best.model.rows.frame).parameters
+                best = best.beside(best.target.run(given, ["table"], Limits(1))).best()
+            found = finish(best.target, best.climbs.parameters, limits)
+        name = wish.name_of(best.model.family)
+        return as_refined_fit(job, answers, found, "lca", name, job.items, best.names[0])
 
 
 METHOD = Method("lca", lca, refit_mixture)

@@ -8,12 +8,14 @@ import numpy as np
 
 from ..._core.arrays import Host
 from ..._core.checks import check_count, check_real
-from ..._core.errors import ConvergenceWarning, InputError, warn
+from ..._core.errors import ConvergenceWarning, InputError, listing, warn
 from ..._core.rows import Rows
+from ..._kernels import classes as class_kernels
 from ..._solvers.em import Limits, em
 from ..._solvers.numbering import renumbered, size_order
 from .. import gaps
-from ..families import Answers
+from ..families import Answers, Family
+from ..families.base import Evidence
 from ..fit import Fit, RefinedFit
 from ..info import Outcome, fit_info
 from ..job import Job
@@ -22,6 +24,7 @@ from ..job.weights import warn_of_population_weights
 from ..likelihood import Criteria, Likelihood, Moments, Parameters
 from ..lookahead import Lookahead
 from ..mixture import Mixture
+from ..search.runs import Target
 from .base import Refit
 
 _REFIT_LIMITS = Limits(tol=1e-6)  # resampling moves the optimum far more than this
@@ -51,25 +54,32 @@ class Finished(NamedTuple):
     criteria: Criteria
     history: Host
     converged: bool
-    collapsed: bool
+    evidence: Evidence  # with the classes as EM left them
+    on_floor: bool  # whether a variance is the least that it may be
 
 
-def finish(model: Likelihood, start: Parameters, limits: Limits, constant: float) -> Finished:
-    """Climb from one start. `constant` is the family's for these answers."""
+def finish(target: Target, start: Parameters, limits: Limits) -> Finished:
+    """Climb from one start."""
+    model, constant, _ = target
     climb, history, labels = em(Lookahead(model), start, limits, label=True)
     moments = climb.moments
     criteria = model.criteria(moments, climb.log_likelihood.item(), constant)
-    order = size_order(labels, moments.won[:, 0])
+    order, answers = size_order(labels, moments.won[:, 0]), moments.answers[:, 0]
+    if model.rows is not model.given:  # the E-step has counted exposures, and not subjects
+        k = order.shape[1]
+        answers = model.given.scan(class_kernels.class_sums, labels.blockwise, k, width=k).answers
+    evidence = model.evidence(moments.totals, moments.answers)
     return Finished(
         model=model,
         parameters=climb.parameters.of_classes(order[0]),
         labels=renumbered(labels, order),
         sizes=moments.won[:, 0, order[0]],
-        answers=moments.answers[:, 0, order[0]],
+        answers=answers[:, order[0]],
         criteria=criteria,
         history=criteria.log_likelihood + (history - history[-1]).ravel(),
         converged=bool(climb.converged.all()),
-        collapsed=bool(model.has_collapsed(climb.parameters, moments).any()),
+        evidence=evidence,
+        on_floor=bool(model.family.rests_on_floor(climb.parameters.items, evidence).any()),
     )
 
 
@@ -80,8 +90,43 @@ def warn_unless_converged(converged: bool, iterations: int) -> None:
         warn(message, ConvergenceWarning)
 
 
+def warn_of_variances(family: Family, answers: Answers, on_floor: bool) -> None:
+    """Where a normal item's variance is not the answers' own."""
+    if on_floor:
+        warn(
+            "A class has next to no variance on an item, so the likelihood is unbounded and rests "
+            "on a floor. Pass variances='shared', another family for that item, or fewer classes."
+        )
+    if (
+        answers.rows.is_sparse
+        and (far := answers.are_far & family.measured(len(answers.items))).any()
+    ):
+        warn(
+            f"The items {listing(np.flatnonzero(far).tolist())} vary by very little beside their "
+            "size, and sparse rows cannot be centred, so their variances may have lost their "
+            "digits. Subtract a typical value from each, or pass a dense array."
+        )
+    if dead := family.negligible_items():
+        warn(
+            f"The items {listing(dead)} are smaller than the rounding of the others in "
+            f"{answers.rows.storage.dtype}, so they were given no say in the classes. If they are "
+            "measurements in small units, rescale them or pass float64."
+        )
+
+
+def _warn_unless_identified(found: Finished) -> None:
+    log_patterns = found.model.family.log_patterns(found.evidence.pooled())
+    if math.log(found.criteria.n_parameters + 1) > log_patterns + 1e-9:
+        warn(
+            f"The model has {found.criteria.n_parameters} parameters, but the patterns of answers "
+            f"have only {round(math.exp(log_patterns)) - 1} free frequencies, so other estimates "
+            "fit just as well. Fit fewer classes, or add items."
+        )
+
+
 def as_refined_fit(
     job: Job[Settings],
+    answers: Answers,
     found: Finished,
     method: str,
     family: str | tuple[str, ...],
@@ -93,11 +138,8 @@ def as_refined_fit(
     warn_unless_converged(found.converged, len(found.history))
     if not found.sizes.all():
         warn("A class is nobody's most probable one; the data may support fewer classes.")
-    if found.collapsed:
-        warn(
-            "A class has next to no variance on an item, so the likelihood is unbounded and rests "
-            "on a floor. Pass variances='shared', another family for that item, or fewer classes."
-        )
+    warn_of_variances(model.family, answers, found.on_floor)
+    _warn_unless_identified(found)
     warn_of_population_weights(job)
     gaps.warn_of_silent_rows(job.rows, found.labels)
     # Members of other classes count too, as far as they may belong to this one.
@@ -137,10 +179,11 @@ def as_refined_fit(
 def refit_mixture(rows: Rows, fit: Fit, classes: Host, rng: np.random.Generator) -> Refit:
     """A method's `refit`."""
     assert isinstance(fit.rule, Mixture)
-    rule = fit.rule.suited_to(rows)
-    model = Likelihood(rows.widened().in_units(rule.scale, rule.shift), rule.family)
+    model, parameters = fit.rule.likelihood_on(rows)
     with rows.monitor.stage("em"):
-        climb, _, labels = em(model, rule.parameters.of_classes(classes), _REFIT_LIMITS, label=True)
+        # A probability of 0 would stay 0 in every resample, so EM starts a little off the edges.
+        first, _ = model.expect(parameters.of_classes(classes), label=False)
+        climb, _, labels = em(model, model.softened(first.moments), _REFIT_LIMITS, label=True)
     moments: Moments = climb.moments
     half_a_subject = moments.sizes.sum(axis=-1)[..., None] / rows.n_rows / 2
     theta = np.where(

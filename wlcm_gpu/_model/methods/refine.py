@@ -1,18 +1,29 @@
 """Turn a fit into a mixture model by EM, which gives probabilities and fewer errors."""
 
 import dataclasses
-from typing import NamedTuple, Unpack
+import functools
+import math
+from typing import NamedTuple, TypeGuard, Unpack, cast
+
+import numpy as np
 
 from ..._core.arrays import UserArray
+from ..._core.errors import InputError
 from ..._core.rows import Rows
-from ..._solvers.compacting import compacted
+from ..._kernels.features import Square
 from ..._solvers.conditioning import checked
 from ..._solvers.em import MAX_ITER, Limits
-from ..families import Answers, Family
-from ..families.candidates import FamilyArgument, Variances, Wish, plain_candidates
+from ..._solvers.sampling import large_sample, takes_sample
+from ..families import Answers, Family, Multinomial
+from ..families.candidates import FamilyArgument, Variances, Wish
 from ..fit import Fit, RefinedFit, require_weights
 from ..job import Options, takes_options
-from ..likelihood import Likelihood
+from ..likelihood import Parameters
+from ..mixture import Mixture
+from ..rule import Rule
+from ..search.family import STEPS_ON_ALL_ROWS, least_bic
+from ..search.runs import Runs, Target, race
+from ..search.subset import standing_for
 from .base import Method
 from .mixture_fit import as_refined_fit, check_limits, check_varied, finish, refit_mixture
 
@@ -21,6 +32,7 @@ _SAMPLE, _SAMPLE_PER_CLASS = 2**14, 512
 
 class _Request(NamedTuple):
     wish: Wish
+    keeps_family: bool  # whether nothing is asked for that a mixture's own family would not give
     limits: Limits
 
 
@@ -30,7 +42,7 @@ def refine(
     fit: Fit,
     family: FamilyArgument = "auto",
     *,
-    variances: Variances = "shared",
+    variances: Variances | None = None,
     trials: int | None = None,
     max_iter: int = MAX_ITER,
     tol: float | None = None,
@@ -46,10 +58,12 @@ def refine(
         Whose classes are the start.
     family : str, or a list of J str
         One of the paper's seven, "categorical" or "multinomial"; or a list with one for each item.
-        "auto" takes, of the families that treat each item on its own and that the values allow,
-        the one with the least BIC at the start. "uniform" uses the exponential's likelihood.
-    variances : {"shared", "class", "auto"}
-        Whether a normal item has one variance, or one in each class. "auto" goes by BIC.
+        "auto" keeps the family of a fit that is a mixture. For any other fit it takes the least
+        BIC among the families that `lca` would try, but for the multinomial. "uniform" uses the
+        exponential's likelihood.
+    variances : {"shared", "class", "auto"} or None
+        Whether a normal item has one variance, or one in each class. "auto" goes by BIC. By default
+        they are as in a fit that has any, and else shared.
     trials : int or None
         The binomial's m; by default the largest answer.
     max_iter : int
@@ -74,45 +88,75 @@ def refine(
     """
 
     def check() -> _Request:
-        return _Request(Wish.checked(family, variances, trials), check_limits(max_iter, tol))
+        own = fit.rule.family.features if isinstance(fit.rule, Mixture) else ()
+        usual: Variances = "class" if Square() in own else "shared"
+        wish = Wish.checked(family, usual if variances is None else variances, trials)
+        keeps = wish.family == "auto" and trials is None and wish.variances == usual
+        return _Request(wish, keeps, check_limits(max_iter, tol))
 
     require_weights(fit, options, "refine")
     with fit.opened(responses, options, check) as job:
         job.refuse_batch("refine")
+        wish, keeps_family, limits = job.settings
         with job.rows.monitor.stage("start"):
-            rows = compacted(job.rows.widened())
-            labels, answers = checked(rows, fit.rule.labels), check_varied(Answers(rows))
-            families = job.settings.wish.families(answers, job.rows, plain_candidates)
-            chosen = _likeliest(families, answers, labels, fit.n_clusters)
-            model = Likelihood.on(rows, chosen)
-            start = model.start(labels, fit.n_clusters)
+            answers = check_varied(Answers.for_many_passes(job.rows))
+            if keeps_family and _can_go_on(fit.rule, answers):
+                families, name = [fit.rule.family], cast(RefinedFit, fit).family
+            else:
+                families, name = wish.families(answers, job.rows), None
+            if len(families) > 1:
+                families = [one for one in families if not isinstance(one, Multinomial)]
+            target, start = _start(families, answers, fit)
         with job.rows.monitor.stage("em"):
-            found = finish(model, start, job.settings.limits, chosen.constant(answers))
-        name = job.settings.wish.name_of(chosen)
-        refined = as_refined_fit(job, found, "em", name, fit.items)
+            found = finish(target, start, limits)
+        name = name or wish.name_of(target.model.family)
+        refined = as_refined_fit(job, answers, found, "em", name, fit.items)
         return dataclasses.replace(refined, metadata=fit.metadata)
 
 
-def _likeliest(families: list[Family], answers: Answers, labels: Rows, k: int) -> Family:
-    """The one with the least BIC at these labels. That of a large R is estimated from a sample."""
-    if len(families) == 1:
-        return families[0]
-    stride = answers.rows.n_rows // max(_SAMPLE, _SAMPLE_PER_CLASS * k)
-    stride = stride | 1 if stride > 1 else 1
-    if stride > 1:
-        answers, labels = Answers(answers.rows.thin(stride)), labels.thin(stride)
+def _can_go_on(rule: Rule, answers: Answers) -> TypeGuard[Mixture]:
+    """Whether the rule is a mixture whose family takes these answers."""
+    if not isinstance(rule, Mixture):
+        return False
+    try:
+        rule.family.check_support(answers)
+    except InputError:
+        return False
+    return True
 
-    def rank(family: Family) -> tuple[bool, float]:
-        model = Likelihood.on(answers.rows, family)
-        start = model.start(labels, k)
-        found, _ = model.expect(start, label=False)
-        fit = model.criteria(found.moments, found.log_likelihood.item(), family.constant(answers))
-        # Each parameter adds about 1/2 to the log-likelihood by chance, however many the rows.
-        likelihood = stride * fit.log_likelihood - (stride - 1) * fit.n_parameters / 2
-        whole = fit._replace(log_likelihood=likelihood, n_subjects=stride * fit.n_subjects)
-        return not model.is_comparable(start, found.moments, answers.whole), whole.bic
 
-    return min(families, key=rank)
+def _start(families: list[Family], answers: Answers, fit: Fit) -> tuple[Target, Parameters]:
+    """The family with the least BIC from the fit's classes, and where EM begins in it."""
+    on_all_rows = functools.cache(lambda family: Target.of(family, answers))
+    rows, rule, k = answers.rows, fit.rule, fit.n_clusters
+    if isinstance(fit, RefinedFit) and families == [fit.rule.family]:
+        return (target := on_all_rows(families[0])), _going_on(target, fit)
+
+    def first_steps(targets: list[Target], labels: Rows) -> list[Runs]:
+        few = Limits(STEPS_ON_ALL_ROWS)
+        return [one.run(one.model.start(labels, k), [fit.method], few) for one in targets]
+
+    family, size = families[0], max(_SAMPLE, _SAMPLE_PER_CLASS * k)
+    labels = checked(rows, rule.labels)
+    if len(families) > 1 and takes_sample(rows, size, "family sample"):
+        # A fixed seed, so that the result depends on the fit alone.
+        subset = standing_for(rows, large_sample(rows, size, np.random.default_rng(0)))
+        some = Answers(subset.rows)
+        targets = [Target.of(family, answers, some) for family in families]
+        rivals = first_steps(targets, rule.labels(subset.rows))
+        family = least_bic(rivals, subset.weight, on_all_rows).model.family
+    elif len(families) > 1:
+        rivals = first_steps([on_all_rows(family) for family in families], labels)
+        family = race(rivals, STEPS_ON_ALL_ROWS).model.family
+    return (target := on_all_rows(family)), target.model.start(labels, k)
+
+
+def _going_on(target: Target, fit: RefinedFit) -> Parameters:
+    """The fit's own parameters; off the edges of their range, unless these are its own answers."""
+    parameters = fit.rule.in_units(target.model.rows.frame).parameters
+    runs = target.run(parameters, [fit.method], Limits(1))
+    own = math.isclose(runs.criteria.log_likelihood, fit.log_likelihood, rel_tol=1e-6)
+    return parameters if own else target.model.softened(runs.climbs.moments)
 
 
 METHOD = Method("em", None, refit_mixture)

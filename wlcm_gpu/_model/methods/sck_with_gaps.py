@@ -11,6 +11,7 @@ import numpy as np
 from ..._core.arrays import Host
 from ..._core.rows import Rows
 from ..._kernels import gaps
+from ..._solvers import sampling
 from ..._solvers.class_means import class_means
 from ..._solvers.kmeans import Clustering, TooFewRowsError, kmeans
 from ..._solvers.lloyd import Runs, lloyd
@@ -26,7 +27,8 @@ _OF_VARIATION, _OF_ERROR = 1e-4, 0.02
 
 # A large R is settled on a sample first.
 _SAMPLE, _SAMPLE_PER_CLASS, _SAMPLE_PER_ITEM = 8192, 256, 16
-_PART = 15  # rows, of which the next stage has one
+_PAYS_FROM = 16  # times the sample's size
+_PART = 13  # rows, of which the next stage has one
 _ALIKE = 0.95  # the least cosine between the sample's singular vectors and those of all rows
 
 
@@ -62,11 +64,13 @@ def steps_with_gaps(
 def _by_way_of_a_sample(
     rows: Rows, k: int, rng: np.random.Generator, effort: Effort
 ) -> _Settled | None:
-    """None if R is small, or has structure that evenly spaced rows lack: faint, or a rare class."""
-    stride = rows.n_rows // max(_SAMPLE, _SAMPLE_PER_CLASS * k, _SAMPLE_PER_ITEM * rows.n_items)
-    if stride < 16 or effort.n_init is not None:
+    """None if R is small, or has structure that a sample lacks: faint, or a rare class."""
+    size = max(_SAMPLE, _SAMPLE_PER_CLASS * k, _SAMPLE_PER_ITEM * rows.n_items)
+    if rows.n_rows < _PAYS_FROM * size or effort.n_init is not None:
         return None
-    sample = rows.take(np.arange(rng.integers(stride), rows.n_rows, stride | 1)[None])
+    if not rows.shortcuts.take("gaps sample"):
+        return None
+    sample = sampling.sample(rows, size, rng)
     try:
         rough = _from_scratch(sample, k, rng, effort)
     except TooFewRowsError:
@@ -77,7 +81,7 @@ def _by_way_of_a_sample(
     if _is_slight(plain, plain.means[:, 0] - means).all():
         first = _nearest(rows, means)  # plain distances will do, and are far cheaper
     else:  # the classes overlap, and their boundaries creep: let them do so on a part of the rows
-        part = rows.thin(_PART)
+        part = sampling.large_sample(rows, rows.n_rows // _PART, rng)
         closer = _settle(part, _nearest(part, means, projection), rng, effort)
         first = _nearest(rows, closer.found.means, closer.spectrum.projection)
     settled = _settle(rows, first, rng, effort, first_steps=1)

@@ -8,33 +8,36 @@ import numpy as np
 
 from ..._core.arrays import Host, UserArray
 from ..._core.checks import check_count
-from ..._core.errors import InputError, InputTypeError, listing
+from ..._core.errors import InputError, InputTypeError, listing, warn
 from ..._core.place import is_array, to_host
 from ..._core.rows import Rows
 from ..._kernels import gaps as gap_kernels
 from ..._kernels import markov
+from ..._rows.local import DenseStorage
 from ..._rows.stacked import Stack
 from ..._rows.tables import column_names, matched
-from ..._solvers.em import MAX_ITER, Limits, em
+from ..._solvers.em import MAX_ITER, Climbs, Limits, em
+from ..._solvers.sampling import draw, takes_sample
 from ..._solvers.starts import pick, side_by_side
 from .. import gaps
-from ..families import Answers, Family
-from ..families.candidates import FamilyArgument, Variances, Wish, all_candidates
+from ..families import Answers
+from ..families.candidates import FamilyArgument, Variances, Wish
 from ..info import FitInfo, Outcome, fit_info
 from ..job import Job, Options, open_job, takes_options
 from ..job.weights import warn_of_population_weights
-from ..likelihood import Criteria, Likelihood, Moments
-from ..markov import Chain, Panel
-from ..search.optimum import Search
-from ..search.subset import FEW_ITEMS
+from ..likelihood import Criteria, Moments, Parameters
+from ..markov import Chain, ChainMoments, Panel
+from ..search.optimum import CONCENTRATION, Search
+from ..search.subset import FEW_ITEMS, subset_of
 from ..storage import Record
 from .base import check_classes
-from .mixture_fit import check_limits, check_varied, warn_unless_converged
+from .mixture_fit import check_limits, check_varied, warn_of_variances, warn_unless_converged
 from .partition import Starts
 
 _SAMPLE, _SAMPLE_PER_CLASS = 4096, 128  # subjects on whom the starts are compared
 _RANDOM_STARTS, _STEPS_TO_CHOOSE, _FINALISTS = 24, 40, 4
-_CONCENTRATION = 0.3  # of the Dirichlet that a random start's posteriors come from
+_STEPS_ON_ALL = 6  # of the two starts that compete on all subjects
+_UNSEEN_MOVES = 0.01  # of the moves at such a start, which are made at random
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -46,7 +49,8 @@ class Transitions(Record, tag="Transitions"):
     initial : array of shape (K,)
         The classes' shares in the first wave.
     matrices : array of shape (T - 1, K, K)
-        The chance of moving from a row's class to a column's, from each wave to the next.
+        The chance of moving from a row's class to a column's, from each wave to the next; NaN
+        for a step that no subject's answers span.
     theta : array of shape (J, K)
         The expected answers, which are the same in every wave.
     labels : array of shape (N, T)
@@ -166,14 +170,26 @@ def transitions(
     with open_job(stack, options, check) as job:
         request = job.settings
         check_classes(job.rows, request.k)
-        answers = check_varied(Answers(job.rows.widened()))
-        families = request.wish.families(answers, job.rows, all_candidates)
-        subjects = _subject_weights(answers.rows, request.n_waves)
-        found, start = _search(answers.rows, subjects, families, request, job.rng)
-        frame = found.rows.frame
-        likelihood = Likelihood(answers.rows.in_units(frame.scale, frame.shift), found.family)
-        panel = Panel(likelihood, request.n_waves, request.stationary, subjects)
-        return _finished(job, panel, start, found.family.constant(answers), items)
+        answered = _waves_answered(job.rows, request.n_waves)
+        weights, rows = answered.max(axis=0), job.rows.widened()
+        if job.sampling_weights and rows.weights is not None:  # a mean of 1 by subjects, not waves
+            weights = weights / weights[weights > 0].mean()
+            rows = rows.weighted(rows.align(np.tile(weights, request.n_waves)[None, :, None]))
+        answers = check_varied(Answers(rows))
+        families = request.wish.families(answers, job.rows)
+        search = Search(
+            answers,
+            subset_of(rows, request.k, job.rng),
+            families,
+            request.k,
+            job.rng,
+            random_starts=0,
+        )
+        mixture = search.beyond_sample(search.soundest(request.k, Limits(_STEPS_TO_CHOOSE)))
+        panel = Panel(mixture.model, request.n_waves, request.stationary, weights)
+        start = _best_chain(panel, mixture.climbs.parameters, weights, request, job.rng)
+        unknown = _unknown_steps(answered > 0, request.stationary)
+        return _finished(job, answers, panel, start, mixture.target.constant, unknown, items)
 
 
 def _stacked(waves: Sequence[UserArray]) -> tuple[Stack, tuple[str, ...] | None]:
@@ -194,45 +210,88 @@ def _stacked(waves: Sequence[UserArray]) -> tuple[Stack, tuple[str, ...] | None]
     return Stack([matched(wave, items) for wave in waves]), items
 
 
-def _subject_weights(rows: Rows, n_waves: int) -> Host:
-    """(N,), with 0 for those who answered nothing in any wave."""
+def _waves_answered(rows: Rows, n_waves: int) -> Host:
+    """(T, N): each subject's weight, or 0 in a wave in which it answered nothing."""
     weights = rows.weights
     if rows.frame.gaps:
         weights = rows.scan(gap_kernels.answered_weights, 0).rows
     each = np.ones(rows.n_rows) if weights is None else weights.on_host()
-    return each.reshape(n_waves, -1).max(axis=0).astype(rows.frame.dtype)
+    return each.reshape(n_waves, -1).astype(rows.widened().frame.dtype)
 
 
-def _search(
-    rows: Rows, weights: Host, families: list[Family], request: _Request, rng: np.random.Generator
-) -> tuple[Likelihood, Chain]:
-    """The likeliest chain for a sample of the subjects, and the likelihood that it is in."""
-    k, chosen = request.k, np.flatnonzero(weights)
+def _best_chain(
+    panel: Panel, mixture: Parameters, weights: Host, request: _Request, rng: np.random.Generator
+) -> Chain:
+    """Where the last climb begins, given the best mixture of all waves."""
+    k, rows, some = request.k, panel.likelihood.given, panel
     size = max(_SAMPLE, _SAMPLE_PER_CLASS * k)
-    if len(chosen) > 2 * size:
-        chosen = np.sort(rng.choice(chosen, size, replace=False))
-    sample = rows.take((len(weights) * np.arange(request.n_waves)[:, None] + chosen).reshape(1, -1))
-    optimum = Search(sample, families, k, rng, random_starts=0).soundest(
-        k, Limits(_STEPS_TO_CHOOSE)
-    )
+    subjects = Rows.of(DenseStorage(weights[None, :, None]), {}, rows.monitor)
+    if takes_sample(subjects, size, "mixture sample"):
+        indices, own = draw(subjects.weighted(subjects), size, rng)
+        assert own is not None
+        in_waves = (len(weights) * np.arange(request.n_waves)[:, None] + indices).reshape(1, -1)
+        own = own.astype(weights.dtype) / max(1, own.mean())
+        taken = rows.weighted(None).take(in_waves)
+        taken = taken.weighted(taken.align(np.tile(own, request.n_waves)[..., None]))
+        some = Panel(panel.likelihood.of_rows(taken), request.n_waves, request.stationary, own[0])
 
-    model, starts, count = optimum.model, optimum.parameters, request.random_starts
+    starts, count = mixture, request.random_starts
     if count is None:
         count = _RANDOM_STARTS if rows.n_items <= FEW_ITEMS and k > 1 else 0
     if count:
-        starts = side_by_side(starts, model.random_start(k, count, _CONCENTRATION, rng))
-    panel = Panel(model, request.n_waves, request.stationary, weights[chosen])
-    chains = panel.start(starts)
-    for limits, kept in ((Limits(_STEPS_TO_CHOOSE), _FINALISTS), (request.limits, 1)):
-        climbs = em(panel, chains, limits).climbs
-        evidence = model.evidence(climbs.moments.totals, climbs.moments.answers)
-        collapsed = model.family.has_collapsed(climbs.parameters.items, evidence)
-        chains = pick(climbs.parameters, np.lexsort((-climbs.log_likelihood, collapsed))[:, :kept])
-    return model, chains
+        starts = side_by_side(starts, some.likelihood.random_start(k, count, CONCENTRATION, rng))
+    finalists = _likeliest(some, some.start(starts), Limits(_STEPS_TO_CHOOSE), _FINALISTS)
+    best = _likeliest(some, finalists.parameters, request.limits, 1)
+    if some is panel:
+        return best.parameters
+
+    # The sample may lack a rare class, which the mixture has; or an answer, or a move.
+    evidence = some.likelihood.evidence(best.moments.totals, best.moments.answers)
+    from_sample = best.parameters._replace(
+        items=some.likelihood.family.maximise(evidence, evidence.one_subject),
+        initial=(1 - _UNSEEN_MOVES) * best.parameters.initial + _UNSEEN_MOVES / k,
+        matrices=(1 - _UNSEEN_MOVES) * best.parameters.matrices + _UNSEEN_MOVES / k,
+    )
+    both = side_by_side(from_sample, panel.start(mixture))
+    return _likeliest(panel, both, Limits(_STEPS_ON_ALL), 1).parameters
+
+
+def _likeliest(
+    panel: Panel, chains: Chain, limits: Limits, count: int
+) -> Climbs[Chain, ChainMoments]:
+    """The best few after a climb. Those in which a variance has collapsed come last."""
+    climbs, model = em(panel, chains, limits).climbs, panel.likelihood
+    evidence = model.evidence(climbs.moments.totals, climbs.moments.answers)
+    collapsed = model.family.has_collapsed(climbs.parameters.items, evidence)
+    return pick(climbs, np.lexsort((-climbs.log_likelihood, collapsed))[:, :count])
+
+
+def _unknown_steps(answered: Host, stationary: bool) -> Host:
+    """(T - 1,): the steps of which the answers say nothing, given who answered each wave (T, N)."""
+    direct = (answered[:-1] & answered[1:]).any(axis=1)
+    before, after = (np.logical_or.accumulate(waves) for waves in (answered, answered[::-1]))
+    spanned, held = (before[:-1] & after[::-1][1:]).any(axis=1), answered.any(axis=1)
+    known = spanned & held[:-1] & held[1:]
+    if stationary:
+        direct, known = np.full_like(direct, direct.any()), np.full_like(known, spanned.any())
+    for steps, consequence in (
+        (~known, "so those chances of moving are NaN"),
+        (known & ~direct, "so those chances of moving rest on other waves, and may not be unique"),
+    ):
+        if steps.any():
+            named = listing([f"{t} and {t + 1}" for t in np.flatnonzero(steps)])
+            warn(f"No subject answered both of the waves {named}, {consequence}.")
+    return ~known
 
 
 def _finished(
-    job: Job[_Request], panel: Panel, start: Chain, constant: float, items: tuple[str, ...] | None
+    job: Job[_Request],
+    answers: Answers,
+    panel: Panel,
+    start: Chain,
+    constant: float,
+    unknown_steps: Host,
+    items: tuple[str, ...] | None,
 ) -> Transitions:
     with job.rows.monitor.stage("em"):
         climb, history, _ = em(panel, start, job.settings.limits)
@@ -244,7 +303,11 @@ def _finished(
     likelihood, moments, k = panel.likelihood, last.moments, job.settings.k
     as_mixture = Moments(moments.totals, moments.first, moments.answers, np.zeros(1), moments.first)
     mixture = likelihood.criteria(as_mixture, last.log_likelihood.item(), constant)
-    n_moves = (1 if panel.stationary else panel.n_waves - 1) * k * (k - 1)
+    evidence = likelihood.evidence(moments.totals, moments.answers)
+    on_floor = likelihood.family.rests_on_floor(chain.items, evidence)
+    warn_of_variances(likelihood.family, answers, bool(on_floor.any()))
+    n_steps = int(np.count_nonzero(~unknown_steps))
+    n_moves = (min(1, n_steps) if panel.stationary else n_steps) * k * (k - 1)
     criteria: Criteria = mixture._replace(n_parameters=mixture.n_parameters + n_moves)
 
     theta = likelihood.rows.frame.decode(likelihood.family.expected(chain.items)[:, 0])
@@ -254,7 +317,7 @@ def _finished(
     labels = posterior.scan(markov.likeliest).rows.on_host()[..., 0].T
     return Transitions(
         initial=job.small(chain.initial[0]),
-        matrices=job.small(chain.matrices[0]),
+        matrices=job.small(np.where(unknown_steps[:, None, None], np.nan, chain.matrices[0])),
         theta=job.small(gaps.blank_unanswered(theta, unanswered, items).mT),
         labels=job.small(labels[None], "int64"),
         probabilities=job.small(posterior.on_host().transpose(1, 0, 2)[None]),

@@ -1,138 +1,136 @@
 """From many starts and several families to one mixture."""
 
-from typing import NamedTuple
+import functools
 
 import numpy as np
 
-from ..._core.arrays import Host
-from ..._core.rows import Rows
-from ..._solvers.em import Climbs, Limits, em
+from ..._solvers.em import Limits
 from ..._solvers.restarts import Effort
-from ..._solvers.starts import pick, side_by_side
+from ..._solvers.starts import side_by_side
 from ..families import Answers, Family
-from ..likelihood import Criteria, Likelihood, Moments, Parameters
-from .embeddings import embeddings_of, spectral_starts
-from .subset import FEW_ITEMS
+from .embeddings import SpectralStarts, embeddings_of, papers_embedding, spectral_starts
+from .family import STEPS_ON_ALL_ROWS, least_bic
+from .rare import has_spare_class, with_rare_classes
+from .runs import Runs, Target, race
+from .subset import FEW_ITEMS, Subset
 
 # Set with benchmarks.known, on sets with known classes and on published optima.
 _STEPS_TO_CHOOSE_FAMILY, _STEPS_TO_CHOOSE_START = 10, 20
 _RANDOM_STARTS, _RANDOM_STEPS, _FINALISTS = 64, 100, 6
-_CONCENTRATION = 0.3  # of the Dirichlet that a random start's posteriors come from
+_ROUNDS_PAST_COLLAPSE = 4  # of further random starts, while all finalists collapse
+CONCENTRATION = 0.3  # of the Dirichlet that a random start's posteriors come from
 KMEANS_EFFORT = Effort(tol=1e-5, rounds=1)  # EM goes on from wherever K-means ends
 
 
-class Optimum(NamedTuple):
-    """A mixture with one start."""
-
-    model: Likelihood
-    parameters: Parameters
-    start: str  # where it came from
-    criteria: Criteria
-    moments: Moments
-    collapsed: bool  # whether a class has no variance on an item, which voids the criteria
-
-
-class _Field(NamedTuple):
-    """One family's starts, on their way up."""
-
-    model: Likelihood
-    constant: float
-    names: list[str]
-    climbs: Climbs[Parameters, Moments]
-
-    def ranking(self) -> Host:
-        """From the likeliest start down. A collapsed variance buys any likelihood, so is last."""
-        collapsed = self.model.has_collapsed(self.climbs.parameters, self.climbs.moments)
-        return np.lexsort((-self.climbs.log_likelihood[0], collapsed[0]))
-
-    def top(self, count: int) -> "_Field":
-        order = self.ranking()[:count]
-        return self._replace(
-            names=[self.names[s] for s in order], climbs=pick(self.climbs, order[None])
-        )
-
-    def climbed(self, limits: Limits, smoothed: bool) -> "_Field":
-        model = self.model.smoothed() if smoothed else self.model
-        return self._replace(climbs=em(model, self.climbs.parameters, limits).climbs)
-
-    def best(self) -> Optimum:
-        first = self.top(1)
-        climb = first.climbs
-        criteria = self.model.criteria(climb.moments, climb.log_likelihood.item(), self.constant)
-        collapsed = bool(self.model.has_collapsed(climb.parameters, climb.moments).any())
-        return Optimum(
-            self.model, climb.parameters, first.names[0], criteria, climb.moments, collapsed
-        )
-
-
 class Search:
-    """Looks for the best mixture of some rows, with any number of classes up to `most`."""
+    """Looks for the best mixture of some answers, with any number of classes up to `most`.
+
+    It works on a subset of their rows, and turns to all rows for what a sample cannot decide.
+    """
 
     def __init__(
         self,
-        rows: Rows,
+        answers: Answers,
+        subset: Subset,
         families: list[Family],
         most: int,
         rng: np.random.Generator,
         effort: Effort = KMEANS_EFFORT,
         random_starts: int | None = None,
     ) -> None:
-        self._rows, self._rng, self._effort, self._answers = rows, rng, effort, Answers(rows)
-        few = rows.n_items <= FEW_ITEMS
-        self._random_starts = (
-            random_starts if random_starts is not None else _RANDOM_STARTS if few else 0
-        )
-        self._models = [
-            (Likelihood.on(rows, family), family.constant(self._answers)) for family in families
-        ]
-        self._runners_up: list[tuple[Likelihood, float]] = []
+        self.answers, self.subset, self.families, self._rng = answers, subset, families, rng
+        self._stage = subset.rows.monitor.stage
+        if random_starts is None:
+            random_starts = _RANDOM_STARTS if subset.rows.n_items <= FEW_ITEMS else 0
+        self._random_starts = random_starts
+
+        own = answers if subset.rows is answers.rows else Answers(subset.rows)
+        self._on_subset = functools.cache(lambda family: Target.of(family, answers, own))
+        self.on_all_rows = self._on_subset
+        if own is not answers:
+            self.on_all_rows = functools.cache(lambda family: Target.of(family, answers))
         alike = len({family.called for family in families}) == 1
-        with rows.monitor.stage("svd"):
-            self._embeddings = embeddings_of(
-                self._answers, families[0] if alike else None, most, rng
-            )
+        with self._stage("svd"):
+            embeddings = embeddings_of(own, families[0] if alike else None, most, rng)
 
-    def best(self, k: int, limits: Limits) -> Optimum:
-        """The best mixture of k classes. The first call settles the family."""
-        with self._rows.monitor.stage("kmeans"):
-            starts = spectral_starts(self._embeddings, k, self._rng, self._effort)
-        with self._rows.monitor.stage("search"):
-            fields = []
-            for model, constant in self._models:
-                first = model.start(starts.labels, k)
-                climbs = em(model.smoothed(), first, Limits(_STEPS_TO_CHOOSE_FAMILY)).climbs
-                fields.append(_Field(model, constant, starts.names, climbs))
-            field = self._least_bic(fields).climbed(Limits(_STEPS_TO_CHOOSE_START), smoothed=True)
-            self._runners_up += [entry for entry in self._models if entry[0] is not field.model]
-            self._models = [(field.model, field.constant)]
-            if self._random_starts and k > 1:
-                finalists = self._with_random_starts(field, k).top(_FINALISTS)
-            else:
-                finalists = field.top(1)
-            return finalists.climbed(limits, smoothed=False).best()
+        @functools.cache
+        def starts(k: int) -> SpectralStarts:
+            with self._stage("kmeans"):
+                return spectral_starts(embeddings, k, rng, effort)
 
-    def soundest(self, k: int, limits: Limits) -> Optimum:
-        """The best mixture, in the next best family if a variance collapses in the first."""
-        optimum = self.best(k, limits)
-        return self.best(k, limits) if optimum.collapsed and self.drop_family() else optimum
+        self._spectral_starts = starts
+        self._first_steps = functools.cache(self._first_steps_anew)
 
-    def drop_family(self) -> bool:
-        """Go back on the settled family, if there is another."""
-        others, self._runners_up = self._runners_up, []
-        self._models = others or self._models
+    def _first_steps_anew(self, family: Family, k: int) -> Runs:
+        starts, target = self._spectral_starts(k), self._on_subset(family)
+        with self._stage("search"):
+            first = target.model.start(starts.labels, k)
+            return target.run(first, starts.names, Limits(_STEPS_TO_CHOOSE_FAMILY), smoothed=True)
+
+    def best_family(self, k: int, roughly: bool = False) -> Family:
+        """The one with the least BIC for k classes: on all rows, or `roughly` on the subset."""
+        if len(self.families) == 1:
+            return self.families[0]
+        rivals = [self._first_steps(family, k) for family in self.families]
+        with self._stage("search"):
+            if self.subset.is_sample and not roughly:
+                return least_bic(rivals, self.subset.weight, self.on_all_rows).model.family
+            return race(rivals, _STEPS_TO_CHOOSE_FAMILY, smoothed=True).model.family
+
+    def drop(self, family: Family) -> bool:
+        """Give up a family whose variances collapse, if there is another."""
+        others = [other for other in self.families if other != family]
+        self.families = others or self.families
         return bool(others)
 
-    def _least_bic(self, fields: list[_Field]) -> _Field:
-        def rank(field: _Field) -> tuple[bool, float]:
-            best = field.best()
-            fair = field.model.is_comparable(best.parameters, best.moments, self._answers.whole)
-            return not fair, best.criteria.bic
+    def best(self, family: Family, k: int, limits: Limits) -> Runs:
+        """The best start of k classes, at its optimum on the subset."""
+        runs = self._first_steps(family, k)
+        with self._stage("search"):
+            runs = runs.continued(Limits(_STEPS_TO_CHOOSE_START), smoothed=True)
+            if not (self._random_starts and k > 1):
+                return with_rare_classes(_first_sound(runs, limits), limits)
+            runs = runs.continued(Limits(_RANDOM_STEPS)).beside(self._random(runs.target, k))
+            best = runs.ranked(0, _FINALISTS).continued(limits).best()
+            for _ in range(_ROUNDS_PAST_COLLAPSE):
+                if not best.collapsed.all():
+                    break
+                finalists = self._random(runs.target, k).ranked(0, _FINALISTS)
+                best = best.beside(finalists.continued(limits)).best()
+            return with_rare_classes(best, limits)
 
-        return min(fields, key=rank)
+    def _random(self, target: Target, k: int) -> Runs:
+        first = target.model.random_start(k, self._random_starts, CONCENTRATION, self._rng)
+        return target.run(first, ["random"] * self._random_starts, Limits(_RANDOM_STEPS))
 
-    def _with_random_starts(self, field: _Field, k: int) -> _Field:
-        first = field.model.random_start(k, self._random_starts, _CONCENTRATION, self._rng)
-        climbs = em(field.model, first, Limits(_RANDOM_STEPS)).climbs
-        spectral = field.climbed(Limits(_RANDOM_STEPS), smoothed=False).climbs
-        names = field.names + ["random"] * self._random_starts
-        return field._replace(names=names, climbs=side_by_side(spectral, climbs))
+    def soundest(self, k: int, limits: Limits) -> Runs:
+        """The best start in the best family whose variances do not collapse, if there is one."""
+        while True:
+            family = self.best_family(k)
+            runs = self.best(family, k, limits)
+            if not (runs.collapsed.all() and self.drop(family)):
+                return runs
+
+    def beyond_sample(self, runs: Runs) -> Runs:
+        """A start from the subset, a few steps on its way to the optimum of all rows."""
+        target, few = self.on_all_rows(runs.model.family), Limits(STEPS_ON_ALL_ROWS)
+        if not self.subset.is_sample:  # its sums are those of all rows
+            return runs._replace(target=target)
+        # A faint signal can be lost in a sample, so SCK on all rows gets to compete.
+        k, rng = runs.climbs.parameters.shares.shape[2], self._rng
+        with self._stage("svd"):
+            embedding = papers_embedding(self.answers.rows, k, rng)
+            labels = spectral_starts([embedding], k, rng, KMEANS_EFFORT).labels
+        with self._stage("em"):
+            both = side_by_side(runs.as_start(), target.model.start(labels, k))
+            best = target.run(both, [*runs.names, "sck"], few).best()
+            return with_rare_classes(best, few) if has_spare_class(runs) else best
+
+
+def _first_sound(runs: Runs, limits: Limits) -> Runs:
+    """The likeliest start at its optimum, or the next one if a variance collapses on the way."""
+    ends = (runs.ranked(s, s + 1).continued(limits) for s in range(len(runs.names)))
+    first = next(ends)
+    if not first.collapsed.all():
+        return first
+    return next((end for end in ends if not end.collapsed.all()), first)

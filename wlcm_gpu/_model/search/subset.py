@@ -11,7 +11,8 @@ from ..._core.rows import Context, Rows
 from ..._kernels import classes
 from ..._rows.local import DenseStorage
 from ..._solvers.conditioning import conditioned
-from ..._solvers.samples import draw_sample
+from ..._solvers.covering import far_rows_first
+from ..._solvers.sampling import takes_sample
 
 # With at most this many items the likelihood is rugged, and a pass over the distinct rows is cheap.
 # Set with benchmarks.known, as are the next.
@@ -25,25 +26,32 @@ class Subset(NamedTuple):
 
     subjects: Rows  # all, or a sample
     rows: Rows  # the same, with equal rows merged if there are few items
-    is_sample: bool
-    weight: float  # how many subjects one of its own stands for
+    is_sample: bool = False
+    weight: float = 1.0  # how many subjects one of its own stands for
 
 
 def subset_of(rows: Rows, k: int, rng: np.random.Generator) -> Subset:
     """For rows in their own units. Few items come to the host, where steps have no latency."""
     size = max(_SAMPLE, _SAMPLE_PER_CLASS * k, _SAMPLE_PER_ITEM * rows.n_items)
     size = max(_SAMPLE_PER_CLASS * k, min(size, _MOST_VALUES // rows.storage.values_per_row))
-    subjects, weight, is_sample = rows, 1.0, rows.n_rows > 3 * size
-    if is_sample:
-        sample = conditioned(rows, lambda framed: draw_sample(framed, k, size, rng)).in_frame(
-            rows.frame
-        )
-        assert sample.weights is not None
-        # The criteria must go by the subjects drawn, or they would take noise for classes.
-        weight = max(1, sample.scan(classes.item_sums).sizes.item() / sample.n_rows)
-        subjects = sample.weighted(sample.align(sample.weights.collect() / weight))
-    merged = distinct_rows(subjects) if rows.n_items <= FEW_ITEMS else subjects
-    return Subset(subjects, merged, is_sample, weight)
+    subset = Subset(rows, rows)
+    if takes_sample(rows, size, "mixture sample"):
+        sample = conditioned(rows, lambda framed: far_rows_first(framed, k, size, rng))
+        sample = sample.in_frame(rows.frame)
+        # One that falls short of its size has every row with weight.
+        subset = Subset(sample, sample) if sample.n_rows < size else standing_for(rows, sample)
+    if rows.n_items <= FEW_ITEMS and rows.shortcuts.take("distinct rows"):
+        return subset._replace(rows=distinct_rows(subset.subjects))
+    return subset
+
+
+def standing_for(rows: Rows, sample: Rows) -> Subset:
+    """A sample whose weights count the subjects drawn, or criteria would take noise for classes."""
+    if (weights := sample.weights) is None:
+        return Subset(sample, sample, True, rows.n_rows / sample.n_rows)
+    weight = max(1, sample.scan(classes.item_sums).sizes.item() / sample.n_rows)
+    subjects = sample.weighted(sample.align(weights.collect() / weight))
+    return Subset(subjects, subjects, True, weight)
 
 
 def on_host(rows: Rows) -> tuple[Host, Host]:

@@ -1,0 +1,50 @@
+"""Choose the family with the least BIC on all rows. A sample only rules out those far behind."""
+
+import math
+from collections.abc import Callable
+
+from ..._solvers.em import Limits
+from ..families import Family
+from .runs import Runs, Target, race, sound
+
+_ERRORS = 3  # standard errors of a sample's estimate: a family that is further behind is out
+STEPS_ON_ALL_ROWS = 3  # in a round of a race
+
+
+def least_bic(
+    on_sample: list[Runs], weight: float, on_all_rows: Callable[[Family], Target]
+) -> Runs:
+    """The runs of the winning family. Each subject of the sample stands for `weight` subjects."""
+    close = _close(sound(on_sample), weight)
+    if len(close) == 1:
+        return close[0]
+    rivals = [
+        on_all_rows(runs.model.family).run(runs.as_start(), runs.names, Limits(STEPS_ON_ALL_ROWS))
+        for runs in (one.best() for one in close)
+    ]
+    winner = race(rivals, STEPS_ON_ALL_ROWS).model.family
+    return next(runs for runs in close if runs.model.family == winner)
+
+
+def _close(on_sample: list[Runs], weight: float) -> list[Runs]:
+    """Those that may have the least BIC on all rows.
+
+    With p parameters, a sample's log-likelihood l is about p/2 too high by chance, so that of all
+    rows is about w l - (w - 1) p/2. A difference between two families has a variance of about
+    2 |Δl| + |Δp|/2 on the sample.
+    """
+    found = [runs.comparable for runs in on_sample]
+    bics = [
+        one._replace(
+            log_likelihood=weight * one.log_likelihood - (weight - 1) * one.n_parameters / 2,
+            n_subjects=weight * one.n_subjects,
+        ).bic
+        for one in found
+    ]
+    leader, close = found[bics.index(min(bics))], []
+    for runs, one, bic in zip(on_sample, found, bics, strict=True):
+        variance = 2 * abs(one.log_likelihood - leader.log_likelihood)
+        variance += abs(one.n_parameters - leader.n_parameters) / 2
+        if bic - 2 * weight * (_ERRORS * math.sqrt(variance) + runs.hope) <= min(bics):
+            close.append(runs)
+    return close

@@ -1,0 +1,184 @@
+"""Look for a rare class among the rows that a mixture fits worst.
+
+Starts seldom find a class of a few subjects in a thousand, and a sample may lack it. EM then spends
+that class on splitting another. So two classes that are cheap to merge make room for a new one.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._core.arrays import Host
+from ..._core.errors import NonFiniteError
+from ..._core.rows import Rows
+from ..._kernels import mixture as kernels
+from ..._kernels.features import Indicator, Square, Value
+from ..._solvers.em import Limits
+from ..._solvers.sampling import most_important
+from ..._solvers.starts import each, pick
+from ..likelihood import Likelihood, Moments, Parameters, expect
+from .family import STEPS_ON_ALL_ROWS
+from .runs import Runs, race
+
+START = "worst-fitted rows"
+_MOST_GAIN = 0.01  # in log-likelihood for each cell: a class of 1% that gains 1 on every item
+_PAIRS = 3  # of classes, whose merger is tried
+_WORST = 1024  # rows, among which the new class is looked for
+_SINGLE_SEEDS, _GROUP_SEEDS = 4, (4, 16, 64, 256)  # the worst rows, one by one and together
+_STEPS = 8
+_LEAST_MEMBERS = 4  # subjects: fewer are outliers, and no class
+# Added to a class's variance in the misfit: a share of that within all classes, and for a discrete
+# item a constant, so that one rare answer does not make a row the worst.
+_POOLED, _DISCRETE = 0.1, 0.02
+
+
+class Newcomer(NamedTuple):
+    """A mixture with one more class, which is its last."""
+
+    parameters: Parameters
+    gain: float  # in log-likelihood, or a little less
+    size: float  # the new class's weight
+
+
+def has_spare_class(runs: Runs) -> bool:
+    """Whether merging two classes of the one start loses less than a rare class could gain."""
+    return _without_spare_class(runs) is not None
+
+
+def with_rare_classes(runs: Runs, limits: Limits) -> Runs:
+    """The one start, or a likelier one in which rare classes have taken the place of spare ones."""
+    for _ in range(runs.climbs.parameters.shares.shape[2]):
+        merged = _without_spare_class(runs)
+        if merged is None or (new := newcomer(merged)) is None:
+            break
+        if new.gain < (runs.climbs.log_likelihood - merged.climbs.log_likelihood).item() / 2:
+            break
+        rival = runs.target.run(new.parameters, [START], Limits(STEPS_ON_ALL_ROWS))
+        before = runs._replace(names=[""])  # so that the winner can be told
+        if not (winner := race([before, rival], STEPS_ON_ALL_ROWS)).names[0]:
+            break
+        if (winner := winner.continued(limits)).collapsed.all():
+            break
+        runs = winner
+    return runs
+
+
+def _without_spare_class(runs: Runs) -> Runs | None:
+    """The best mixture with two classes merged, unless that loses too much."""
+    model, moments = runs.model, runs.climbs.moments
+    if (k := moments.sizes.shape[2]) < 2:
+        return None
+    # Row a, column b: the log-likelihood of a's members under b's parameters.
+    natural = model.family.natural(model.softened(moments).items)
+    answers = np.broadcast_to(moments.answers, natural.offsets.shape)[0, 0]
+    cross = moments.totals.reshape(k, -1) @ natural.weights.reshape(k, -1).T
+    cross = cross - answers @ natural.offsets[0, 0].T
+    losses = np.diag(cross)[:, None] - cross
+    firsts, seconds = np.triu_indices(k, 1)
+    cheapest = np.minimum(losses, losses.T)[firsts, seconds].argsort(stable=True)[:_PAIRS]
+
+    mergers = np.tile(np.eye(k), (len(cheapest), 1, 1))
+    mergers[np.arange(len(cheapest)), firsts[cheapest], seconds[cheapest]] = 1
+    mergers = mergers[np.arange(k) != seconds[cheapest, None]].reshape(-1, k - 1, k)
+
+    def merge(sums: Host) -> Host:
+        return np.einsum("sab,b...->sa...", mergers, sums[0, 0])[None]
+
+    sums = moments._replace(
+        totals=merge(moments.totals), sizes=merge(moments.sizes), answers=merge(moments.answers)
+    )
+    merged = runs.target.run(model.smoothed().maximise(sums), [START] * len(mergers), Limits(1))
+    merged = merged.best()
+    loss = (runs.climbs.log_likelihood - merged.climbs.log_likelihood).item()
+    return merged if loss < _MOST_GAIN * answers.sum() else None
+
+
+def newcomer(runs: Runs) -> Newcomer | None:
+    """The best further class for the one start, if the worst-fitted rows make one.
+
+    This is incremental EM (Neal and Hinton): the steps visit those rows alone, and the sums of all
+    other rows stay as they are.
+    """
+    model, (parameters, moments, _, _) = runs.model, runs.climbs
+    try:
+        misfit = _misfit(model, parameters)
+    except NonFiniteError:  # the squares of amounts beyond the root of the largest float
+        return None
+    drawn = most_important(model.given, min(_WORST, model.rows.n_rows // 4 + 1), misfit)
+    worst = model.of_rows(drawn.of(model.given))
+    before, _ = worst.expect(parameters, label=False)
+    others = each(_with_empty_class, each(np.subtract, moments, before.moments))
+
+    def maximise(totals: Host, sizes: Host, answers: Host) -> Parameters:
+        sums = others._replace(
+            totals=others.totals + totals,
+            sizes=np.maximum(others.sizes + sizes, 0),
+            answers=np.maximum(others.answers + answers, 0),
+        )
+        return model.smoothed().maximise(sums)
+
+    found: Moments | kernels.FeatureSums = _seeded(worst, parameters)
+    for _ in range(_STEPS):
+        larger = maximise(found.totals, found.sizes, found.answers)
+        after, _ = worst.expect(larger, label=False)
+        found = after.moments
+
+    # The other rows lose the new class's share of their prior.
+    gains = after.log_likelihood - before.log_likelihood
+    gains = (gains + others.sizes.sum() * np.log1p(-larger.shares[..., -1]))[0]
+    sizes = found.sizes[0, :, -1]
+    one_subject = model.evidence(moments.totals, moments.answers).one_subject.item()
+    gains[sizes < (_LEAST_MEMBERS - 0.5) * one_subject] = 0
+    if not gains[best := gains.argmax()] > 0:
+        return None
+    return Newcomer(pick(larger, np.array([[best]])), float(gains[best]), float(sizes[best]))
+
+
+def _with_empty_class(sums: Host) -> Host:
+    return np.concatenate([sums, np.zeros_like(sums[:, :, :1])], axis=2) if sums.ndim > 2 else sums
+
+
+def _seeded(worst: Likelihood, parameters: Parameters) -> kernels.FeatureSums:
+    """The worst rows' sums for several starts, in each of which a few are moved to a new class."""
+    rows, k = worst.rows, parameters.shares.shape[2]
+    posterior = expect(rows, worst.family, parameters, "probabilities").kept.on_host()[0]
+    ranks = np.arange(rows.n_rows)[:, None]
+    seeds = np.hstack([ranks == np.arange(_SINGLE_SEEDS), ranks < _GROUP_SEEDS])[..., None]
+    members = np.concatenate([posterior[:, None] * ~seeds, seeds], axis=2)
+    source = rows.align(members.reshape(1, rows.n_rows, -1).astype(rows.frame.dtype))
+    features, width = worst.family.features, source.n_items
+    return rows.scan(kernels.sums_by_class, features, source.blockwise, k + 1, width=width)
+
+
+def _misfit(model: Likelihood, parameters: Parameters) -> Rows:
+    """Each row's Pearson statistic in its likeliest class, Σ (f - mean)² / variance, standardised.
+
+    The sum runs over the features f of its answers. It is linear in those and in their squares, so
+    it is a score like the E-step's, and it does not depend on an item's units.
+    """
+    family, rows, k = model.family, model.given, parameters.shares.shape[2]
+    _, labels = model.expect(parameters, label=True)
+    levels = tuple(f for f in family.features if isinstance(f, Indicator))
+    features = levels if levels == family.features else (*levels, Value(), Square())
+    width = max(k, len(features) * rows.storage.values_per_row)
+    sums = rows.scan(kernels.sums_by_class, features, labels.blockwise, k, width=width)
+    answers = sums.answers[..., None, :]
+    means = sums.totals / np.maximum(answers, 1e-300)
+    if features != levels:
+        means, squares = means[..., :-1, :], np.delete(means, -2, axis=-2)
+    else:
+        squares = means  # an indicator is its own square
+
+    variances = np.maximum(squares - means**2, 0)
+    pooled = (variances * answers).sum(axis=2, keepdims=True)
+    pooled /= np.maximum(answers.sum(axis=2, keepdims=True), 1e-300)
+    discrete = ~family.measured(rows.n_items) & (not family.is_density)
+    widened = variances + _POOLED * pooled + _DISCRETE * discrete
+    precisions = np.where(widened > 64 * rows.frame.eps * squares, 1 / widened, 0)
+
+    natural = -2 * means * precisions
+    natural[..., : len(levels), :] += precisions[..., : len(levels), :]
+    natural = np.concatenate([natural, precisions[..., len(levels) :, :]], axis=-2)
+    offsets = ((variances - means**2) * precisions).sum(axis=-2)
+    score = kernels.own_class_score
+    return rows.scan(score, features, natural, offsets, labels.blockwise, width=width).rows
