@@ -19,6 +19,7 @@ from ._model.fit import Fit, RefinedFit
 from ._model.job import Kernel, Library, NanPolicy, Options
 from ._model.methods.lca import lca
 from ._model.methods.partition import Starts
+from ._model.methods.rank import Rank
 from ._model.methods.rmk import rmk
 from ._model.methods.sck import sck
 from ._rows.opening import as_store
@@ -34,6 +35,7 @@ class _Estimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin
     device: object
     library: Library | None
     nan_policy: NanPolicy
+    shortcuts: bool = True  # which older pickles lack
 
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
         """Fit the responses X (N, J). y is ignored."""
@@ -97,6 +99,7 @@ class _Partition(_Estimator):
         device: object = None,
         library: Library | None = None,
         nan_policy: NanPolicy = "raise",
+        shortcuts: bool = True,
         random_state: Seed = None,
     ) -> None:
         self.n_clusters = n_clusters
@@ -107,6 +110,7 @@ class _Partition(_Estimator):
         self.device = device
         self.library = library
         self.nan_policy = nan_policy
+        self.shortcuts = shortcuts
         self.random_state = random_state
 
 
@@ -115,8 +119,10 @@ class SCK(_Partition):
 
     Parameters
     ----------
-    n_clusters, n_init, max_iter, tol, kernel, device, library, nan_policy, random_state
+    n_clusters, rank, n_init, max_iter, tol
         As in `sck`.
+    kernel, device, library, nan_policy, shortcuts, random_state
+        Likewise.
 
     Attributes
     ----------
@@ -134,6 +140,36 @@ class SCK(_Partition):
     """
 
     _method = staticmethod(sck)
+    rank: Rank = None  # which older pickles lack
+
+    def __init__(
+        self,
+        n_clusters: int = 3,
+        *,
+        rank: Rank = None,
+        n_init: Starts = "auto",
+        max_iter: int = 100,
+        tol: float | None = TOLERANCE,
+        kernel: Kernel = "auto",
+        device: object = None,
+        library: Library | None = None,
+        nan_policy: NanPolicy = "raise",
+        shortcuts: bool = True,
+        random_state: Seed = None,
+    ) -> None:
+        super().__init__(
+            n_clusters,
+            n_init=n_init,
+            max_iter=max_iter,
+            tol=tol,
+            kernel=kernel,
+            device=device,
+            library=library,
+            nan_policy=nan_policy,
+            shortcuts=shortcuts,
+            random_state=random_state,
+        )
+        self.rank = rank
 
 
 class RMK(_Partition):
@@ -141,7 +177,7 @@ class RMK(_Partition):
 
     Parameters
     ----------
-    n_clusters, n_init, max_iter, tol, kernel, device, library, nan_policy, random_state
+    n_clusters, n_init, max_iter, tol, kernel, device, library, nan_policy, shortcuts, random_state
         As in `rmk`.
 
     Examples
@@ -160,7 +196,7 @@ class LCA(_Estimator):
     ----------
     n_clusters, family, variances, trials, n_init, max_iter, tol
         As in `lca`.
-    kernel, device, library, sampling_weights, nan_policy, random_state
+    kernel, device, library, sampling_weights, nan_policy, shortcuts, random_state
         As in `sck`.
 
     Attributes
@@ -197,6 +233,7 @@ class LCA(_Estimator):
         library: Library | None = None,
         sampling_weights: bool | None = None,
         nan_policy: NanPolicy = "raise",
+        shortcuts: bool = True,
         random_state: Seed = None,
     ) -> None:
         self.n_clusters = n_clusters
@@ -211,6 +248,7 @@ class LCA(_Estimator):
         self.library = library
         self.sampling_weights = sampling_weights
         self.nan_policy = nan_policy
+        self.shortcuts = shortcuts
         self.random_state = random_state
 
     def predict_proba(self, X: Any) -> UserArray:

@@ -2,10 +2,11 @@
 
 import argparse
 import dataclasses
+import functools
 import inspect
 import shlex
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -19,7 +20,7 @@ from .._model.families import Answers
 from .._model.families.kinds import names_by_item
 from .._model.fit import Fit, RefinedFit
 from .._model.job import Options, open_job
-from .._model.methods import METHODS
+from .._model.methods import METHODS, lca
 from .._model.methods.refine import refine
 from .._report import Analysis
 from . import arguments, subjects
@@ -46,14 +47,14 @@ def analyse(args: argparse.Namespace, console: Console) -> Analysis:
     options["sample_weight"] = weights
     options["sampling_weights"] = args.sampling_weights
     options["nan_policy"] = "omit" if has_gaps else "raise"
+    options["shortcuts"] = not args.no_shortcuts
     choice = _choose(table, args, options, steps) if args.k == "auto" else None
     k: Any = choice.k if choice else args.k
-    fit = _fit(table, k, args, options, steps)
+    fit = _fit(table, k, choice, args, options, steps)
     fit = dataclasses.replace(fit, items=tuple(table.items), metadata=how_read(table, missing))
     if args.refine or (sides and not isinstance(fit, RefinedFit)):
-        variances: Any = args.variances or "shared"
         fit = refined = refine(
-            table.values, fit, args.refine or "auto", variances=variances, **options
+            table.values, fit, args.refine or "auto", variances=args.variances, **options
         )
         steps.append(
             f"Refined the classes by EM, for the {refined.rule.family.description} family."
@@ -92,22 +93,37 @@ def analyse(args: argparse.Namespace, console: Console) -> Analysis:
 def _fit(
     table: ResponseTable,
     k: int,
+    choice: Choice | None,
     args: argparse.Namespace,
     options: dict[str, Any],
     steps: list[str],
 ) -> Fit:
     method = METHODS[args.method].fit
     assert method is not None
-    own = {"n_init": args.n_init, "random_state": args.seed}
+    own, options = {"n_init": args.n_init}, options | {"random_state": args.seed}
+    parameters = inspect.signature(method).parameters
     if args.max_iter is not None:
         own["max_iter"] = args.max_iter
-    if "family" in inspect.signature(method).parameters:
+    if "rank" in parameters:
+        own["rank"] = args.rank
+    elif args.rank != "auto":
+        raise InputError(f"--method {args.method} has no rank. Leave out --rank.")
+    if "family" in parameters:
         own |= _family(table, args)
     elif args.family != "auto" and args.k != "auto":
         raise InputError(
             f"--method {args.method} has no family. Pass --method lca, or --refine {args.family}."
         )
-    fit = method(table.values, k, **own, **options)
+    if method is lca.lca and choice and choice.mixture:  # no worse a model than its table shows
+        request = functools.partial(lca.Request.checked, k, **own)
+        fit: Fit = lca.fit_mixture(table.values, cast(Options, options), request, choice.mixture)
+    else:
+        fit = method(table.values, k, **own, **options)
+    if args.rank == "auto" and fit.info.rank and fit.info.rank < min(k, *table.values.shape):
+        steps.append(
+            f"Lowered the rank to {fit.info.rank}, since the later singular vectors hold only "
+            f"noise. --rank {k} gives the paper's Algorithm 2."
+        )
     if fit.info.start:
         steps.append(
             f"Fitted a mixture of the family {fit.info.family}; the {fit.info.start} start won."
@@ -129,6 +145,8 @@ def _choose(
     table: ResponseTable, args: argparse.Namespace, options: dict[str, Any], steps: list[str]
 ) -> Choice:
     own = {"random_state": args.seed, "n_resamples": args.k_resamples}
+    if args.method == "lca":
+        own["n_init"] = args.n_init
     if args.k_method in ("auto", "bic"):
         own |= _family(table, args)
     choice = select_k(table.values, args.k_method, args.max_k, **own, **options)

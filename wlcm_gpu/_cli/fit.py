@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from .._core.errors import MissingExtraError
 from .._model.families import candidates
+from .._model.fit import RefinedFit
 from .._model.methods import METHODS
 from . import arguments, outputs
 from .console import Console
@@ -26,6 +27,8 @@ _FILES = ("labels.csv", "theta.csv", "model.npz", "report.html")
 # Written where the fit has them.
 _TABLES = (
     "category_probabilities.csv",
+    "class_shares.csv",
+    "variances.csv",
     "fit_indices.csv",
     "class_covariates.csv",
     "class_outcomes.csv",
@@ -102,6 +105,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
     add = arguments.add_computing(parser).add_argument
     add("--n-init", type=_count_or_auto, default="auto", help="K-means starts; random ones for lca")
+    add("--rank", type=_count_or_auto, default="auto", help="singular vectors that SCK clusters on")
+    add("--no-shortcuts", action="store_true", help="take no sample, copy or look-ahead")
     add("--max-iter", type=int, help="the most iterations of a start: 100, or 5000 for lca")
 
 
@@ -124,6 +129,8 @@ def run(args: argparse.Namespace, console: Console) -> None:
 
 
 def _as_json(analysis: "Analysis") -> dict[str, Any]:
+    from .._report.tables import variance_table
+
     fit, table, choice = analysis.fit, analysis.table, analysis.choice
     result = {
         "n_subjects": int((fit.labels >= 0).sum()),
@@ -143,8 +150,13 @@ def _as_json(analysis: "Analysis") -> dict[str, Any]:
     for name in ("covariates", "outcomes"):
         if found := getattr(analysis, name):
             result[name] = _records(found.table)
-    refined = ("family", "log_likelihood", "aic", "bic", "entropy")
-    return result | {name: getattr(fit, name) for name in refined if hasattr(fit, name)}
+    if isinstance(fit, RefinedFit):
+        criteria = ("family", "log_likelihood", "aic", "bic", "entropy")
+        result |= {name: getattr(fit, name) for name in criteria}
+        result["class_shares"] = fit.class_shares.tolist()
+    if (variances := variance_table(table.items, fit)) is not None:
+        result["variances"] = _records(variances)
+    return result
 
 
 def _records(table: Any) -> Any:
@@ -154,12 +166,13 @@ def _records(table: Any) -> Any:
 def _write(args: argparse.Namespace, analysis: "Analysis", console: Console) -> None:
     from .._io.writing import write_csv
     from .._report import render
-    from .._report.tables import category_table
+    from .._report.tables import category_table, share_table, variance_table
 
     fit, table, spread = analysis.fit, analysis.table, analysis.fit.intervals
     labels, bounds = outputs.label_table(table, fit.labels, analysis.probabilities), {}
     others = analysis.choice, analysis.covariates, analysis.outcomes
-    tables = [category_table(table, fit), *(one and one.table for one in others)]
+    tables = [category_table(table, fit), share_table(fit), variance_table(table.items, fit)]
+    tables += [one and one.table for one in others]
     if spread is not None:
         labels["stability"] = spread.stability
         bounds = {"low": spread.theta_low, "high": spread.theta_high}

@@ -13,6 +13,7 @@ Seed: TypeAlias = "int | np.random.Generator | np.random.RandomState | None"
 
 _NARROW = {"bool", "int8", "uint8", "int16", "uint16", "float16", "bfloat16", "float32"}
 _WIDE = {"int32", "uint32", "int64", "uint64", "float64"}
+_MOST_REPEATS = 100_000
 
 
 def check_count(name: str, value: object, least: int = 1) -> int:
@@ -22,6 +23,13 @@ def check_count(name: str, value: object, least: int = 1) -> int:
     if int(value) < least:
         raise InputError(f"{name} is {value}; pass a whole number of at least {least}.")
     return int(value)
+
+
+def check_repeats(name: str, value: object, least: int = 1) -> int:
+    """A number of starts or of resamples, which a run can finish."""
+    if (count := check_count(name, value, least)) > _MOST_REPEATS:
+        raise InputError(f"{name} is {count:,}; pass at most {_MOST_REPEATS:,}.")
+    return count
 
 
 def check_real(name: str, value: object, low: float, high: float) -> float:
@@ -52,6 +60,11 @@ def compute_dtype(name: str) -> str:
         return "float32"
     if name in _WIDE:
         return "float64"
+    if name.startswith(("float8", "float4", "qint", "quint")):
+        raise InputTypeError(
+            f"The responses are {name}, which has no arithmetic of its own. Widen them first, as "
+            "with x.to(torch.float16), or x.dequantize() for a quantised tensor."
+        )
     if name.startswith("complex"):
         raise InputTypeError(
             f"Complex data not supported: the responses are {name}. Pass their real part."

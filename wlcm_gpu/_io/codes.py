@@ -33,3 +33,11 @@ def _apart(codes: Host, rest: Host) -> bool:
         return False
     gap = max(rest[0] - nearest, nearest - rest[-1])
     return bool(gap >= max(2, spread / 2) or (nearest < -10 and rest[0] >= 0))
+
+
+def is_sas_zero(values: Host) -> Host:
+    """Where a value is 16⁻⁶⁵, to the six digits that an export keeps at least.
+
+    That is what pandas makes of a 0 in a SAS transport file, whose floats are IBM's.
+    """
+    return (values > 5.39759e-79) & (values < 5.39762e-79)

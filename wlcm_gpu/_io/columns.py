@@ -12,6 +12,7 @@ from .._core.errors import InputError, listing, warn
 from . import scales, ticks
 from .background import is_named_as_background
 from .cells import MOST_CATEGORIES, Cells, Missing, read_cells
+from .codes import is_sas_zero
 from .roles import counts_up
 from .scales import Scale
 from .spelling import plain
@@ -83,6 +84,9 @@ class Converter:
 
     def _take(self, name: str, values: Host) -> None:
         required = name in self._required
+        if values.dtype == np.float64 and (zeros := is_sas_zero(values)).any():
+            values = np.where(zeros, 0.0, values)
+            self._note("Read 5.4e-79 as 0: pandas writes that for the zeros of a SAS file.")
         if self.missing.numbers and (coded := np.isin(values, self.missing.numbers)).any():
             values = np.where(coded, np.nan, values)
         if values.dtype.kind == "f":

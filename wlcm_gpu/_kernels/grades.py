@@ -16,6 +16,14 @@ class NearCorners(Result):
     sizes: Summed  # (1, K)
 
 
+class AroundCorners(Result):
+    """Sums over the rows around each of K points."""
+
+    totals: Summed  # (1, K, r)
+    sizes: Summed  # (1, K)
+    squares: Summed  # (1, K): of their distances from the point, along one direction
+
+
 def centred(block: Block, means: Array) -> Block:
     """A view of sparse rows less the items' means (1, 1, J)."""
     x = widen(block)
@@ -35,6 +43,21 @@ def near_corners(block: Block, slopes: Array, intercepts: Array, noise: Array) -
     beyond = (slopes @ scores.mT + intercepts - 1) / noise
     members = weigh(block, xp.exp(-2 * xp.square(keep_where(beyond < 0, beyond))))
     return NearCorners(members @ scores, xp.sum(members, axis=-1))
+
+
+def around_corners(block: Block, centres: Array, slopes: Array) -> AroundCorners:
+    """From a block of scores in which the noise is standard normal, for `centres` (1, K, r).
+
+    A row counts by a normal kernel as wide as the noise. `slopes` (1, K, r) are unit vectors.
+    """
+    xp, scores = block.xp, block.real(block.array)
+    squares = xp.sum(scores * scores, axis=-1)[:, None, :] - 2 * centres @ scores.mT
+    squares = squares + xp.sum(centres * centres, axis=-1, keepdims=True)
+    members = weigh(block, xp.exp(-xp.abs(squares) / 2))
+    along = slopes @ scores.mT - xp.sum(slopes * centres, axis=-1, keepdims=True)
+    return AroundCorners(
+        members @ scores, xp.sum(members, axis=-1), xp.sum(members * along * along, axis=-1)
+    )
 
 
 def memberships(block: Block, centre: Array, offsets: Array) -> CheckedRows:

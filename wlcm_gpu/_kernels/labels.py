@@ -48,6 +48,6 @@ def count_agreement(block: Block, others: Array, so_far: Array | None) -> PerRow
 
 
 def confusion(block: Block, others: Array, k: int, n_others: int) -> Total:
-    """(B, K, n_others): the weight of the rows with each label here, and each in B other labellings."""
+    """(B, K, n_others): the rows' weight by their label here and in each of B labellings."""
     own = weigh(block, one_hot(block, block.array[..., 0], k))
     return Total(own @ one_hot(block, others[..., 0], n_others).mT)

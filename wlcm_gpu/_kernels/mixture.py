@@ -134,7 +134,7 @@ def sums_of_members(block: Block, features: Features, members: Array) -> Feature
 def own_class_score(
     block: Block, features: Features, natural: Array, offsets: Array, labels: Array
 ) -> PerRow:
-    """(B, n, 1): each row's score in the class of its label, over the root of its answers' number."""
+    """(B, n, 1): each row's score in its own class, if positive, over √(its answers)."""
     xp, x = block.xp, widen(block)
     scores = class_scores(x, [x.apply(f) for f in features], natural, offsets)[:, 0, ...]
     own = xp.sum(scores * one_hot(block, labels[..., 0], offsets.shape[2]), axis=1, keepdims=True)

@@ -74,7 +74,7 @@ class Fit(Fitted, tag="Fit"):
         Counts of subjects, or sums of their weights.
     info : FitInfo
         How it was computed.
-    singular_values : array of shape (min(K, N, J),), or None
+    singular_values : array of shape (info.rank,), or None
         Of R, for SCK; 0 where a direction was dropped.
     answered : array of shape (J, K), or None
         If there were gaps, the share of each class that answered each item.
@@ -113,7 +113,7 @@ class Fit(Fitted, tag="Fit"):
         ----------
         responses : array of shape (n, J)
             Of any kind that `sck` takes. A table's columns are matched to `items` by name.
-        kernel, device, library, nan_policy, progress, group
+        kernel, device, library, nan_policy, shortcuts, progress, group
             As in `sck`. `nan_policy` is the fit's unless given.
 
         Returns
@@ -138,7 +138,7 @@ class Fit(Fitted, tag="Fit"):
 
         Parameters
         ----------
-        responses, kernel, device, library, nan_policy, progress, group
+        responses, kernel, device, library, nan_policy, shortcuts, progress, group
             As in `predict`.
 
         Returns
@@ -161,12 +161,12 @@ class Fit(Fitted, tag="Fit"):
 
         Parameters
         ----------
-        responses, kernel, device, library, nan_policy, progress, group
+        responses, kernel, device, library, nan_policy, shortcuts, progress, group
             As in `predict`.
 
         Returns
         -------
-        array of shape (n, min(K, N, J))
+        array of shape (n, info.rank)
 
         Examples
         --------
@@ -216,11 +216,15 @@ class Fit(Fitted, tag="Fit"):
         if self.labels.dtype.kind != "i" or ((self.labels < -1) | (self.labels >= k)).any():
             raise ValueError("its labels are not those of its classes")
 
+    @property
+    def _estimates(self) -> summary.Estimates | None:
+        return None
+
     def __repr__(self) -> str:
-        return summary.as_text(self)
+        return summary.as_text(self, self._estimates)
 
     def _repr_html_(self) -> str:
-        return summary.as_html(self)
+        return summary.as_html(self, self._estimates)
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -293,6 +297,11 @@ class RefinedFit(Fit, tag="RefinedFit"):
         known = rule.family.measured(self.n_items) & ~np.isnan(host_theta(self)[0])
         return self._like_theta(np.where(known, variances[0], np.nan).T, positive=True)
 
+    @property
+    def _estimates(self) -> summary.Estimates:
+        variances = None if self.variances is None else to_host(self.variances)
+        return summary.Estimates(to_host(self.class_shares), variances)
+
     def _like_theta(self, values: Host, positive: bool = False) -> UserArray:
         """In Θ̂'s dtype, unless some values lie outside its range."""
         place, dtype = Place.of(self.theta), dtype_name(self.theta.dtype)
@@ -312,7 +321,7 @@ class RefinedFit(Fit, tag="RefinedFit"):
 
         Parameters
         ----------
-        responses, kernel, device, library, nan_policy, progress, group
+        responses, kernel, device, library, nan_policy, shortcuts, progress, group
             As in `predict`.
 
         Returns
@@ -379,6 +388,6 @@ def warn_of_other_responses(fit: Fit, labels: Rows) -> None:
     table = labels.scan(label_kernels.confusion, own.blockwise, k, k, width=k).total[0]
     if (share := 1 - np.trace(table) / table.sum()) > _BY_ROUNDING:
         warn(
-            f"These responses put {share:.0%} of the subjects in another class than the fit did, so "
-            "they are not those of the fit. Pass its own, in the same order and coding."
+            f"These responses put {share:.0%} of the subjects in another class than the fit did, "
+            "so they are not those of the fit. Pass its own, in the same order and coding."
         )

@@ -83,7 +83,8 @@ class NearestRule(Rule, tag="NearestRule"):
             raise ValueError("its projection is for other items")
         if self.projection is not None:
             rank, k = self.projection.shape[1], self.shape[0]
-            if np.shape(self.centers)[1:] != (k, rank) or np.shape(self.offset)[1:] != (1, rank):
+            shapes = [None if one is None else one.shape[1:] for one in (self.centers, self.offset)]
+            if shapes != [(k, rank), (1, rank)]:
                 raise ValueError("its centres are for another projection")
 
     def unshifted(self) -> Self:

@@ -73,7 +73,7 @@ def top_svd(
         It stops once every |R v - s u| / s is about this or less.
     max_passes : int
         It stops with a warning after this many passes.
-    random_state, kernel, device, library, progress, group
+    random_state, kernel, device, library, shortcuts, progress, group
         As in `sck`. It takes neither weights nor gaps.
 
     Returns
@@ -146,7 +146,7 @@ def kmeans(
         The limits, as in `sck`.
     sample_weight, sampling_weights, nan_policy
         As in `sck`.
-    random_state, kernel, device, library, progress, group
+    random_state, kernel, device, library, shortcuts, progress, group
         As in `sck`.
 
     Returns
@@ -178,7 +178,7 @@ def class_means(
         From 0 to K - 1; -1 leaves a row out.
     n_clusters : int
         K.
-    kernel, device, library, sample_weight, sampling_weights, nan_policy, progress, group
+    kernel, device, library, sample_weight, sampling_weights, nan_policy, shortcuts, progress, group
         As in `sck`.
 
     Returns

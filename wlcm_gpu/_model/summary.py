@@ -1,7 +1,7 @@
 """A fit in a few lines, for a terminal or a notebook."""
 
 import html
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 
@@ -9,7 +9,7 @@ from .._core.arrays import Host, UserArray
 from .._core.place import to_host
 from .stems import without_stems
 
-_MOST_CLASSES = 12  # lines of a summary
+_MOST_CLASSES, _MOST_VARIANCES = 12, 8  # lines of a summary
 
 
 class Summarised(Protocol):
@@ -92,33 +92,75 @@ def shorten(text: str, most: int) -> str:
     return text if len(text) <= most else f"{text[:head]}…{text[head + 1 - most :]}"
 
 
-def _table(fit: Summarised) -> list[tuple[str, ...]]:
-    if fit.theta.ndim == 3:
-        return []
+class Estimates(NamedTuple):
+    """What a mixture knows of its classes, beside their labels and means."""
+
+    shares: Host  # (K,)
+    variances: Host | None  # (J, K), NaN for an item that is not normal
+
+
+Table: TypeAlias = list[tuple[str, ...]]
+"""Rows of cells, of which the first row is the head."""
+
+
+def _classes(fit: Summarised, estimates: Estimates | None) -> Table:
     sizes = to_host(fit.class_sizes)
-    table: list[tuple[str, ...]] = [("class", "size", "share", "set apart by (class, others)")]
+    shares = ("share",) if estimates is None else ("by label", "in model")
+    table: Table = [("class", "size", *shares, "set apart by (class, others)")]
     for k, items in enumerate(distinctive(fit, 3)[:_MOST_CLASSES]):
         apart = "; ".join(f"{shorten(name, 30)} ({a:.3g}, {b:.3g})" for name, a, b in items)
         size = f"{sizes[k]:,.1f}" if sizes.dtype.kind == "f" else f"{sizes[k]:,}"
-        table.append((str(k), size, f"{sizes[k] / sizes.sum():.1%}", apart))
+        in_model = () if estimates is None else (f"{estimates.shares[k]:.1%}",)
+        table.append((str(k), size, f"{sizes[k] / sizes.sum():.1%}", *in_model, apart))
     if len(sizes) > _MOST_CLASSES:
-        table.append(("…", "", "", f"and {len(sizes) - _MOST_CLASSES} smaller classes"))
+        rest = f"and {len(sizes) - _MOST_CLASSES} smaller classes"
+        table.append(("…", "", *[""] * len(shares), rest))
     return table
 
 
-def as_text(fit: Summarised) -> str:
-    """For a terminal."""
-    table = _table(fit)
-    width = max((len(row[1]) for row in table), default=0)
-    lines = [f"{k:>5}  {size:>{width}}  {share:>6}  {apart}" for k, size, share, apart in table]
-    return "\n".join([fit.headline, *lines])
+def _variances(fit: Summarised, variances: Host) -> Table:
+    """A column for each class, or one for all if they share their variances."""
+    normal, names = np.flatnonzero(~np.isnan(variances).all(axis=1)), short_names(fit)
+    least, most = (extreme.reduce(variances[normal], axis=1) for extreme in (np.fmin, np.fmax))
+    if (least == most).all():
+        head, shown = ["all classes"], least[:, None]
+    else:
+        shown = variances[normal, :_MOST_CLASSES]
+        head = [f"class {k}" for k in range(shown.shape[1])]
+    table: Table = [(*head, "variance of")]
+    for j, line in zip(normal[:_MOST_VARIANCES], shown, strict=False):
+        table.append((*(f"{value:.4g}" for value in line), shorten(names[j], 60)))
+    if len(normal) > _MOST_VARIANCES:
+        table.append((*[""] * len(head), f"and {len(normal) - _MOST_VARIANCES:,} more items"))
+    return table
 
 
-def as_html(fit: Summarised) -> str:
+def _tables(fit: Summarised, estimates: Estimates | None) -> list[Table]:
+    if fit.theta.ndim == 3:
+        return []
+    if estimates is None or estimates.variances is None:
+        return [_classes(fit, estimates)]
+    return [_classes(fit, estimates), _variances(fit, estimates.variances)]
+
+
+def as_text(fit: Summarised, estimates: Estimates | None = None) -> str:
+    """For a terminal. Numbers go to the right of their columns, and each row ends in words."""
+    lines = [fit.headline]
+    for table in _tables(fit, estimates):
+        widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+        for *numbers, words in table:
+            lines.append("  ".join([*map(str.rjust, numbers, widths), words]))
+    return "\n".join(lines)
+
+
+def as_html(fit: Summarised, estimates: Estimates | None = None) -> str:
     """For a notebook."""
-    rows = [
-        "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in row)
-        for tag, row in zip(["th", *["td"] * (_MOST_CLASSES + 1)], _table(fit), strict=False)
+
+    def row(cells: tuple[str, ...], tag: str) -> str:
+        return "<tr>" + "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in cells) + "</tr>"
+
+    tables = [
+        f"<table>{row(head, 'th')}{''.join(row(cells, 'td') for cells in body)}</table>"
+        for head, *body in _tables(fit, estimates)
     ]
-    body = "".join(f"<tr>{row}</tr>" for row in rows)
-    return f"<p><b>{html.escape(fit.headline)}</b></p><table>{body}</table>"
+    return f"<p><b>{html.escape(fit.headline)}</b></p>{''.join(tables)}"

@@ -57,6 +57,10 @@ def _grids(analysis: Analysis) -> dict[str, tables.Grid]:
         names = summary.short_names(fit)
         titles = {table.items[j]: names[j] for j in summary.most_telling(fit, _TABLED_ITEMS)}
         grids["categories"] = tables.category_grid(categories, titles)
+    if (shares := tables.share_table(fit)) is not None:
+        grids["shares"] = tables.share_grid(shares)
+    if (variances := tables.variance_table(summary.short_names(fit), fit)) is not None:
+        grids["variances"] = tables.variance_grid(variances.head(_TABLED_ITEMS))
     if analysis.choice is not None:
         grids["indices"] = tables.index_grid(analysis.choice)
     if analysis.probabilities is not None:

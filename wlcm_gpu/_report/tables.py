@@ -1,6 +1,7 @@
 """The results as tables, for the report and for CSV files."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -66,6 +67,39 @@ def category_table(table: ResponseTable, fit: Fit) -> pd.DataFrame | None:
     labels = [table.value_labels.get(n, {}).get(c, "") for n, c in zip(names, codes, strict=True)]
     columns = {f"class_{c}": column for c, column in enumerate(chances[items, levels].T)}
     return pd.DataFrame({"item": names, "category": codes, "label": labels, **columns})
+
+
+def share_table(fit: Fit) -> pd.DataFrame | None:
+    """A row for each class of a mixture, with its share by label and in the model."""
+    if not isinstance(fit, RefinedFit):
+        return None
+    sizes = np.asarray(fit.class_sizes)
+    columns = {"size": sizes, "share_by_label": sizes / sizes.sum(), "share": fit.class_shares}
+    return pd.DataFrame({"class": range(fit.n_clusters), **columns})
+
+
+def variance_table(items: Sequence[str], fit: Fit) -> pd.DataFrame | None:
+    """A row for each normal item, with its variance in each class."""
+    if not isinstance(fit, RefinedFit) or fit.variances is None:
+        return None
+    columns = {f"class_{c}": column for c, column in enumerate(np.asarray(fit.variances).T)}
+    return pd.DataFrame({"item": items, **columns}).dropna(subset=list(columns), how="all")
+
+
+def share_grid(shares: pd.DataFrame) -> Grid:
+    """The two kinds of share."""
+    kinds = {"share": "In the model", "share_by_label": "By label"}
+    rows = [[title, *map("{:.1%}".format, shares[name])] for name, title in kinds.items()]
+    return Grid(["", *class_names(len(shares))], [Group("", rows)])
+
+
+def variance_grid(variances: pd.DataFrame) -> Grid:
+    """A row for each item of the table."""
+    rows = [
+        [item, *(_cell("{:.4g}", value) for value in values)]
+        for item, *values in variances.itertuples(index=False)
+    ]
+    return Grid(["", *class_names(variances.shape[1] - 1)], [Group("", rows)])
 
 
 def category_grid(categories: pd.DataFrame, titles: dict[str, str]) -> Grid:

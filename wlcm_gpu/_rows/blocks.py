@@ -1,9 +1,12 @@
 """Rows that arrive block by block and only in order, as from a DataLoader."""
 
+import contextlib
+import copy
+import itertools
 import tempfile
 import zlib
-from collections.abc import Callable, Iterable, Iterator
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,7 +15,7 @@ from .._core.checks import compute_dtype, dtype_name
 from .._core.errors import InputError, InputTypeError
 from .._core.place import Place, is_array, is_sparse, to_host
 from .local import DenseStorage, LocalStorage
-from .tables import column_names, matched, table_cells
+from .tables import TableSource, column_names, column_order, matched, table_cells
 
 _JOINED_VALUES = 2**22  # small blocks are joined up to this, so that each kernel has enough to do
 
@@ -27,7 +30,7 @@ def blocks(loader: Iterable[UserArray] | Callable[[], Iterable[UserArray]]) -> "
     ----------
     loader : iterable, or a function that returns one
         Such as a DataLoader. It yields arrays or tables (n, J) of any height and on any device, or
-        tuples that start with one.
+        tuples that start with one. Tables keep their column names, and are matched by them.
 
     Returns
     -------
@@ -42,7 +45,16 @@ def blocks(loader: Iterable[UserArray] | Callable[[], Iterable[UserArray]]) -> "
     return Blocks(loader)
 
 
-class Blocks:
+class _Spool(NamedTuple):
+    """A one-shot loader's rows, in a temporary file."""
+
+    values: Host
+    place: Place  # of its first block
+    names: tuple[str, ...] | None
+    order: list[int] | slice  # of the columns that are wanted
+
+
+class Blocks(TableSource):
     """Rows from a loader, as `blocks` makes them.
 
     Examples
@@ -57,23 +69,48 @@ class Blocks:
                 f"blocks takes a loader, but got a {type(loader).__name__}. Pass something that "
                 "yields blocks of rows, or a function that returns such a thing."
             )
-        self._loader, self._spooled = loader, None
+        self._loader = loader
+        self._items: tuple[str, ...] | None = None  # to which tables are matched
+        self._first_names: list[tuple[str, ...] | None] = []  # once a block has been read
+        self._spooled: _Spool | None = None
         if isinstance(loader, Iterator):
             self._spooled = self._spool()
+
+    @property
+    def names(self) -> tuple[str, ...] | None:
+        """The columns' names, if the loader yields tables."""
+        if not self._first_names:
+            next(iter(self), None)
+        return self._first_names[0] if self._first_names else None
+
+    def matched(self, items: Sequence[str] | None) -> "Blocks":
+        """The same rows, with the columns of tables matched to these items by name."""
+        if items is None:
+            return self
+        other = copy.copy(self)
+        other._items, other._first_names = tuple(items), []
+        if spool := self._spooled:
+            order = column_order(spool.names, other._items)
+            other._spooled = spool._replace(order=order or slice(None))
+            other._first_names = [spool.names and other._items]
+        return other
 
     def __iter__(self) -> Iterator[Array]:
         """The blocks (n, J) that have rows, checked."""
         if self._spooled is not None:
-            values, place = self._spooled
+            values, place, _, order = self._spooled
             height = max(1, _JOINED_VALUES // values.shape[1])
-            yield from (place.put(values[i : i + height]) for i in range(0, len(values), height))
+            for start in range(0, len(values), height):
+                yield place.put(values[start : start + height, order])
             return
         loader = self._loader if isinstance(self._loader, Iterable) else self._loader()
-        names, n_items = None, None
+        names, n_items = self._items, None
         for number, item in enumerate(loader):
             first = _first_of(item)
             names = names or column_names(first)
-            block = _as_array(matched(first, names))
+            table = matched(first, names)
+            self._first_names = self._first_names or [column_names(table)]
+            block = _as_array(table)
             if block.ndim != 2 or block.shape[1] != (n_items := n_items or block.shape[1]):
                 raise InputError(
                     f"Block {number} has shape {tuple(block.shape)}, but each must be (rows, "
@@ -82,23 +119,27 @@ class Blocks:
             if block.shape[0]:
                 yield block
 
-    def _spool(self) -> tuple[Host, Place]:
-        first, n_rows = None, 0
-        with tempfile.TemporaryFile() as file:
-            for block in self:
-                values = to_host(block)
-                first = first or (values.dtype, values.shape[1], Place.of(block))
-                if not np.can_cast(values.dtype, first[0]):
-                    raise InputError(
-                        f"A block holds {values.dtype} after one of {first[0]}. Use one dtype."
-                    )
-                file.write(np.ascontiguousarray(values, first[0]).tobytes())
-                n_rows += len(values)
-            if first is None:
-                raise _no_rows()
+    def _spool(self) -> _Spool:
+        """In the narrowest dtype that holds all blocks: pandas turns to floats at its first gap."""
+        blocks = iter(self)
+        if (first := next(blocks, None)) is None:
+            raise _no_rows()
+        dtype, n_items, place = to_host(first).dtype, first.shape[1], Place.of(first)
+        with contextlib.ExitStack() as stack:
+            file = stack.enter_context(tempfile.TemporaryFile())
+            for values in map(to_host, itertools.chain([first], blocks)):
+                if not np.can_cast(values.dtype, dtype):
+                    narrow, file = file, stack.enter_context(tempfile.TemporaryFile())
+                    wide = np.promote_types(dtype, values.dtype)
+                    narrow.seek(0)
+                    while chunk := narrow.read(_JOINED_VALUES * dtype.itemsize):
+                        file.write(np.frombuffer(chunk, dtype).astype(wide).tobytes())
+                    narrow.close()
+                    dtype = wide
+                file.write(np.ascontiguousarray(values, dtype).tobytes())
             file.flush()
-            dtype, n_items, place = first
-            return np.memmap(file, dtype, "r", shape=(n_rows, n_items)), place
+            stored = np.memmap(file, dtype, "r").reshape(-1, n_items)
+        return _Spool(stored, place, self.names, slice(None))
 
 
 def _first_of(item: Any) -> Any:

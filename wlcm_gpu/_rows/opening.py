@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._core.arrays import Array
-from .._core.checks import compute_dtype
+from .._core.checks import compute_dtype, dtype_name
 from .._core.csr import Csr
 from .._core.errors import InputError, InputTypeError
 from .._core.place import HOST, Place, as_csr, is_array, is_sparse, to_host
@@ -49,6 +49,11 @@ def _from_sequence(responses: Any) -> Any:
             "The responses are text or a path, but must be numbers. "
             "Pass read_responses(path).values for a file."
         )
+    if hasattr(responses, "obs_names") and hasattr(responses, "var_names"):
+        raise InputTypeError(
+            f"The responses are an {type(responses).__name__}, which can hold several matrices. "
+            "Pass its .X, one of its .layers or .obsm, or .to_df() to keep the items' names."
+        )
     indexed = hasattr(responses, "__getitem__") or hasattr(responses, "__array__")
     if isinstance(responses, Iterable) and not indexed:
         raise InputTypeError(
@@ -89,6 +94,7 @@ def open_local(responses: object, target: Place | None = None) -> LocalStorage:
 def _open_array(array: Array, target: Place | None) -> LocalStorage:
     home = Place.of(array)
     array = home.backend.detached(array)
+    compute_dtype(dtype_name(array.dtype))
     if not home.backend.computes:
         if not home.on_host:
             raise InputError(

@@ -1,6 +1,7 @@
 """Tables of any library: their column names, and their cells as plain numbers."""
 
 import sys
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,6 +11,19 @@ from .._core.arrays import Host
 from .._core.checks import compute_dtype
 from .._core.errors import InputError, InputTypeError, listing, warn
 from .._core.place import is_array
+
+
+class TableSource(ABC):
+    """Responses that are no table, but may yield tables."""
+
+    @property
+    @abstractmethod
+    def names(self) -> tuple[str, ...] | None:
+        """Of the columns, as `column_names` gives them."""
+
+    @abstractmethod
+    def matched(self, items: Sequence[str] | None) -> "TableSource":
+        """The same source with these items, as `matched` gives them."""
 
 
 def _is_pandas(value: Any) -> bool:
@@ -35,6 +49,8 @@ def _other_table(value: Any) -> Any:
 
 def column_names(responses: Any) -> tuple[str, ...] | None:
     """A table's column names as text; None for an array, and for columns numbered from 0."""
+    if isinstance(responses, TableSource):
+        return responses.names
     if _is_pandas(responses) or _is_dask(responses):
         names = list(responses.columns)
     elif (table := _other_table(responses)) is not None:
@@ -56,13 +72,22 @@ def table_columns(table: Any) -> dict[str, list[Any]] | None:
 
 def matched(responses: Any, items: Sequence[str] | None) -> Any:
     """The responses with these items in this order. Columns without names go by position."""
-    names = column_names(responses)
-    if names is None or names == items:
+    if isinstance(responses, TableSource):
+        return responses.matched(items)
+    if (order := column_order(column_names(responses), items)) is None:
         return responses
+    table = _in_memory(responses)
+    return table.iloc[:, order] if _is_pandas(table) else _other_table(table)[:, order].to_native()
+
+
+def column_order(names: Sequence[str] | None, items: Sequence[str] | None) -> list[int] | None:
+    """Each item's position among the named columns; None if they are to be taken as they are."""
+    if names is None or names == items:
+        return None
     if items is None:
         items = tuple(map(str, range(len(names))))
         if names == items or set(names) != set(items):
-            return responses
+            return None
         warn(
             "The columns are numbered out of order, and were matched to the items by number. "
             "Pass an array to match them by position."
@@ -78,9 +103,7 @@ def matched(responses: Any, items: Sequence[str] | None) -> Any:
             "Several columns share a name, so they cannot be matched to the items. Rename them, "
             "or pass an array to match items by position."
         )
-    table = _in_memory(responses)
-    order = [positions[item] for item in items]
-    return table.iloc[:, order] if _is_pandas(table) else _other_table(table)[:, order].to_native()
+    return [positions[item] for item in items]
 
 
 def _in_memory(responses: Any) -> Any:

@@ -5,13 +5,17 @@ import numpy as np
 from .._core.arrays import Host
 from .._core.errors import InputError
 from .._core.rows import Rows
-from .._kernels import grades
+from .._kernels import grades, products
 from .covering import covering_sample
 from .kmeans import TooFewRowsError, kmeans
 from .restarts import Effort
 
 _CENTRES_PER_CORNER, _SAMPLE_PER_CENTRE, _LEAST_SAMPLE = 10, 40, 2048
 _MOVES = 30
+_NOISELESS = 1e-6  # of the scores' variance
+_PEAKED = 0.6  # of the noise's variance, under the kernel
+# A mode further in, in the noise's deviations or in membership, is the bulk of the subjects.
+_MOST_INWARD, _LEAST_OWN_SHARE = 3, 0.6
 _ROUGH = Effort(n_init=1, max_iter=30, tol=1e-4)
 
 
@@ -34,7 +38,32 @@ def corners(scores: Rows, noise: Host, rng: np.random.Generator) -> Host:
         near = scores.scan(grades.near_corners, slopes, intercepts, deviations)
         sizes = near.sizes[0, :, None]
         found = np.where(sizes > 0, near.totals[0] / sizes, found)
-    return found
+    return _at_pure_classes(scores, found, slopes[0], noise)
+
+
+def _at_pure_classes(scores: Rows, found: Host, slopes: Host, noise: Host) -> Host:
+    """The corners, each moved to the mode nearby if that is a class of pure subjects.
+
+    Noise scatters such a class to both sides of its corner, and the outer side draws the estimate
+    too far out. Under a normal kernel as wide as the noise, a point with noise has half the noise's
+    variance, and rows that are spread evenly have all of it.
+    """
+    variances, axes = np.linalg.eigh(noise)
+    if variances.min() < _NOISELESS:
+        return found
+    whitening, colouring = axes / np.sqrt(variances), (axes * np.sqrt(variances)).T
+    points = scores.widened().scan(products.project, whitening.T[None]).rows
+    outward = slopes @ colouring.T
+    outward = outward / np.linalg.norm(outward, axis=1, keepdims=True)
+    modes = start = found @ whitening
+    for _ in range(_MOVES):
+        around = points.scan(grades.around_corners, modes[None], outward[None])
+        sizes = np.maximum(around.sizes[0], 1e-300)
+        modes = np.where(around.sizes[0, :, None] > 0, around.totals[0] / sizes[:, None], modes)
+    modes_found = modes @ colouring
+    own_share = 1 + np.vecdot(modes_found - found, slopes)
+    near = (np.vecdot(start - modes, outward) < _MOST_INWARD) & (own_share > _LEAST_OWN_SHARE)
+    return np.where((near & (around.squares[0] / sizes < _PEAKED))[:, None], modes_found, found)
 
 
 def _centres(scores: Rows, rng: np.random.Generator) -> Host:

@@ -9,7 +9,7 @@ from .._core.arrays import Host
 from .._core.rows import Rows
 from .lloyd import Pace, Runs, lloyd, worst_served
 from .seeding import plus_plus
-from .starts import each, side_by_side
+from .starts import each, pick, side_by_side
 
 TOLERANCE = 1e-9  # of Lloyd's: in effect, until no row changes its class
 
@@ -19,6 +19,7 @@ _LEAST_STARTS, _USUAL_STARTS, _MOST_STARTS = 3, 8, 24
 _USUAL_WORK, _FIRST_WORK, _ROUND_WORK = 2**26, 2**14, 2**21
 _SHAKES = (0.5, 0.25, 0.12, 0.06)  # of the root-mean-square residual
 _CLEARLY_WORSE = 0.05
+_SAMPLING_ERROR, _RIVALS = 1.0, 2  # times 1 / √(a sample's rows); the most that go on to all rows
 LEAST_LOSS = 0.25  # of a merger's cost: what is left of it once the other centres have moved
 _IDLE = 0.25  # of a class's even share of the objective's scale
 
@@ -102,6 +103,16 @@ class Trial(NamedTuple):
         """
         a_class = LEAST_LOSS * cheapest_merger(runs.best())[:, None] / _objective_scale(runs)
         return _any_close(_excess(runs), self.same, np.minimum(a_class, _CLEARLY_WORSE))
+
+    def too_close_to_call(self, best: Runs, runs: Runs) -> Host | None:
+        """Centres (B, S, K, J) of the best run, and of other optima within the sample's error."""
+        both = side_by_side(best, runs)
+        excess = _excess(both)
+        near = (excess > self.same) & (excess < _SAMPLING_ERROR / np.sqrt(self.sample.n_rows))
+        if not (count := min(near.sum(axis=1).max(), _RIVALS)):
+            return None
+        order = np.where(near, excess, np.inf).argsort(axis=1, stable=True)[:, :count]
+        return np.concatenate([best.means, pick(both.means, order)], axis=1)
 
     def improve(self, runs: Runs, rounds: int, rng: np.random.Generator) -> Runs:
         """The best start, after rounds of new ones around it until they bring nothing."""

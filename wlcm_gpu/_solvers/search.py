@@ -9,6 +9,7 @@ from .._core.arrays import Host
 from .._core.rows import Rows
 from .._kernels import products, sampling
 from . import restarts
+from .booklets import linked_classes
 from .covering import covering_sample, even_sample
 from .lloyd import Pace, Runs, lloyd
 from .restarts import Effort, Trial
@@ -22,7 +23,7 @@ _SAMPLE_PER_CLASS = 48
 _SAMPLE_PER_ITEM = 4  # with fewer, a row's pull on its own mean holds it in any class
 _LARGER_SAMPLE = 8  # times the first, for close calls
 _SAMPLE_TOLERANCE = 1e-5
-_ROUNDS_ON_SMALL = 3
+_ROUNDS_ON_SMALL, _FRESH_STARTS = 3, 16
 _SAME_ON_SAMPLE, _SAME_ON_ALL = 1e-3, 2e-6  # objectives that differ by less are one optimum
 
 # An even sample misses a class that it should hold this many rows of once in 150 times.
@@ -61,6 +62,8 @@ def search(rows: Rows, k: int, rng: np.random.Generator, effort: Effort) -> Star
     if effort.n_init is not None:
         seeds = plus_plus(searcher.covering_sample(searcher.size), k, effort.n_init, rng)
         return _Found(lloyd(rows, seeds, effort.max_iter, effort.tol).runs.best(), True).start()
+    if linked := linked_classes(rows, k, rng):
+        return searcher.rival(linked.means(k)).start()
     if rows.n_items <= max(_WIDE, _WIDE_PER_CLASS * k) or rows.frame.gaps:
         return searcher.best().start()
 
@@ -151,9 +154,19 @@ class _Searcher:
             # Mend the coarse faults while that is cheap, and leave the close calls to more rows.
             best = trial.improve(runs, min(rounds - 1, _ROUNDS_ON_SMALL), rng)
             trial = self._trial(draw(self._larger_size))
+            # The best optimum of many rows may have no basin among few, so new seeds join.
             others = runs.means[:, 1 + len(given) :]
-            runs = trial.run(np.concatenate([*given, best.means, others], axis=1))
-        return _Found(trial.improve(runs, rounds, rng), trial.sample.n_rows == self._rows.n_rows)
+            fresh = plus_plus(trial.sample, self._k, _FRESH_STARTS, rng)
+            runs = trial.run(np.concatenate([*given, best.means, others, fresh], axis=1))
+        best = trial.improve(runs, rounds, rng)
+        if trial.sample.n_rows == self._rows.n_rows:
+            return _Found(best, on_all_rows=True)
+        if not self._rough and (rivals := trial.too_close_to_call(best, runs)) is not None:
+            effort = self._effort._replace(tol=_SAMPLE_TOLERANCE)
+            return _Found(
+                trial._replace(sample=self._rows, effort=effort).run(rivals).best(), False
+            )
+        return _Found(best, on_all_rows=False)
 
     def _trial(self, sample: Rows) -> Trial:
         if sample.n_rows == self._rows.n_rows and not self._rough:

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._core.arrays import Host
 from .._core.rows import Rows
-from .._kernels import classes, products
+from .._kernels import classes, products, recoding
 from .compacting import compacted, without_empty_items
 from .deflation import Multiply, resolve_small, resolved
 from .krylov import Eigen, Stopping, all_pairs, top_eigen, top_of_matrix
@@ -47,6 +47,22 @@ class Spectrum(NamedTuple):
     solver: str
     converged: bool
     dtype: str
+
+    def of_rank(self, rank: Host) -> "Spectrum":
+        """Without the directions past each problem's rank (B,)."""
+        kept = np.arange(self.values.shape[1]) < rank[:, None]
+        if kept.all():
+            return self
+        embedding = self.embedding
+        if not embedding.context.view:  # or else it was not asked for, and these are the rows
+            embedding = embedding.scan(recoding.scaled_leading, kept[:, None].astype(float)).rows
+        return self._replace(
+            values=self.values * kept,
+            vectors=self.vectors * kept[..., None],
+            projection=self.projection * kept[..., None],
+            offset=self.offset * kept[:, None],
+            embedding=embedding,
+        )
 
     def expand(self, points: Host) -> Host:
         """Points (B, m, r) in the embedding's first r columns, as rows of the rank-r R̂."""

@@ -115,7 +115,8 @@ def _points(fit: Fit, taken: object) -> Host:
     else:
         sample = to_host(taken)[0]
     if fit.singular_values is None:
-        fit = sck(sample, fit.n_clusters, random_state=0, n_init=1, nan_policy="omit")
+        k = fit.n_clusters
+        fit = sck(sample, k, rank=k, random_state=0, n_init=1, nan_policy="omit")
     return to_host(fit.embed(sample)).astype(float)
 
 

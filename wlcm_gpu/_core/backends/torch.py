@@ -11,7 +11,7 @@ import array_api_compat as compat
 from ..arrays import Array, DType, Host, Namespace
 from ..checks import dtype_name
 from ..csr import Csr, check_compressed, check_indices
-from ..errors import InputError
+from ..errors import InputError, InputTypeError
 from .base import Event, IndexingBackend, Link, SparseMatrix
 
 if TYPE_CHECKING:
@@ -39,6 +39,13 @@ class TorchBackend(IndexingBackend):
         return DType(getattr(torch, name))
 
     def detached(self, array: "torch.Tensor") -> Array:
+        import torch
+
+        if isinstance(array, torch.masked.MaskedTensor):
+            raise InputTypeError(
+                "Torch's masked tensors are not supported. Pass x.to_tensor(float('nan')) of a "
+                "float tensor, with nan_policy='omit' for responses."
+            )
         return cast(Array, array.detach())
 
     def to_host(self, array: "torch.Tensor") -> Host:

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..._core.arrays import Host, UserArray
 from ..._core.block import Frame
-from ..._core.checks import check_count, check_real
+from ..._core.checks import check_real, check_repeats
 from ..._core.errors import ConvergenceWarning, InputError, listing, warn
 from ..._core.place import to_host
 from ..._core.rows import Rows
@@ -65,7 +65,7 @@ def bootstrap(
         The intervals' coverage.
     sample_weight, sampling_weights, nan_policy
         As in `sck`.
-    random_state, kernel, device, library, progress, group
+    random_state, kernel, device, library, shortcuts, progress, group
         As in `refine`. Whole-number weights are taken as repeated subjects, and others as sampling
         weights.
 
@@ -86,7 +86,7 @@ def bootstrap(
 
     def check() -> _Request:
         return _Request(
-            check_count("n_resamples", n_resamples, 2), check_real("level", level, 0, 1)
+            check_repeats("n_resamples", n_resamples, 2), check_real("level", level, 0, 1)
         )
 
     require_weights(fit, options, "bootstrap")

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..._core.arrays import Host, UserArray
 from ..._core.checks import check_choice
-from ..._core.errors import InputError, listing, warn
+from ..._core.errors import ConvergenceWarning, InputError, listing, warn
 from ..._kernels import structural
 from ..fit import RefinedFit
 from ..job import Options, takes_options
@@ -24,7 +24,9 @@ Correction: TypeAlias = Literal["two-step", "ml"]
 
 Z_95 = 1.959964
 _MOST_STEPS, _LONGEST_STEP = 100, 3.0  # of Newton's, in logits for a standard deviation
+_SETTLED = 0.1  # logits
 _SEPARATED = 50  # a standard error, in those units, that no overlap of classes gives
+_QUARTILES_APART = 1.349  # standard deviations, for normal values
 _COLLINEAR = 1e-8  # of a covariate's variance that the ones before it leave
 
 
@@ -136,7 +138,7 @@ def covariates(
     method : {"two-step", "ml"}
         "two-step" goes by the answers' likelihood in each class (Bakk and Kuha). "ml" goes by the
         labels and their rates of error (Vermunt's three-step).
-    kernel, device, library, sample_weight, sampling_weights, nan_policy, progress
+    kernel, device, library, sample_weight, sampling_weights, nan_policy, shortcuts, progress
         As in `bootstrap`.
     group
         Not supported: gather the subjects on one rank.
@@ -173,7 +175,8 @@ def covariates(
         start = np.zeros((1, k, p))
         start[0, :, 0] = np.log(step.shares / step.shares[0])
         with data.monitor.stage("regression"):
-            coef, inverse = _newton(evaluate, start, data.frame.eps)
+            reach = np.abs(design.values).max(axis=0)
+            coef, inverse, converged = _newton(evaluate, start, reach, data.frame.eps)
 
         through_table = None
         if by_label:
@@ -186,6 +189,12 @@ def covariates(
 
     names = ("intercept", *variables.names)
     loose = _separated(np.diag(inverse).reshape(k, p) * design.mean_weight, names)
+    if not (converged or loose.any()):
+        warn(
+            "The regression did not converge, so its coefficients may be wrong. Look for far "
+            "values of a covariate, such as codes for no answer.",
+            ConvergenceWarning,
+        )
     fixed, whole = (
         np.where(loose[:, None] | loose, np.nan, one).reshape(k, p, k, p).transpose(1, 0, 3, 2)
         for one in spread
@@ -224,9 +233,11 @@ def _standardised(variables: Variables, weights: Host) -> _Design:
             f"The covariates {listing(names[constant].tolist())} are constant among the subjects "
             "who have all covariates. Leave them out; the intercept is added for you."
         )
-    means, deviations = known.mean(axis=0), known.std(axis=0)
+    _check_independent(np.atleast_2d(np.corrcoef(known.T)), names)
+    # By the middle half of the values, so that a far one does not squeeze the rest together.
+    low, means, high = np.quantile(known, [0.25, 0.5, 0.75], axis=0)
+    deviations = np.where(high > low, (high - low) / _QUARTILES_APART, known.std(axis=0))
     known = (known - means) / deviations
-    _check_independent(known.T @ known / len(known), names)
     values = np.zeros((len(used), 1 + len(names)))
     values[used, 0], values[used, 1:] = 1, known
     to_own_units = np.diag([1, *(1 / deviations)])
@@ -245,10 +256,16 @@ def _check_independent(correlations: Host, names: Host) -> None:
             )
 
 
+class _Maximum(NamedTuple):
+    coef: Host
+    inverse: Host  # of the information
+    converged: bool
+
+
 def _newton(
-    evaluate: Callable[[Host], structural.Logit], coef: Host, eps: float
-) -> tuple[Host, Host]:
-    """The maximum with class 0 held at zeros, and the inverse of the information there."""
+    evaluate: Callable[[Host], structural.Logit], coef: Host, reach: Host, eps: float
+) -> _Maximum:
+    """The maximum with class 0 held at zeros. `reach` is each covariate's largest magnitude."""
     found, p = evaluate(coef), coef.shape[2]
     for _ in range(_MOST_STEPS):
         # The likelihood need not be concave, so each direction goes by the size of its curvature.
@@ -256,14 +273,16 @@ def _newton(
         values = np.maximum(np.abs(values), 1e-14 * np.abs(values).max())
         inverse = np.pad(vectors / values @ vectors.T, (p, 0))
         step = inverse @ found.gradient[0]
-        if np.abs(step).max() < 100 * eps ** (2 / 3) or np.abs(coef).max() > 100:
-            break
+        # A tiny step can still move the logit of a subject with a far value.
+        moves = np.abs(step.reshape(coef.shape) * reach).max()
+        if np.abs(step).max() < 100 * eps ** (2 / 3) and moves < _SETTLED:
+            return _Maximum(coef, inverse, converged=True)
         step = step.reshape(coef.shape) * min(1, _LONGEST_STEP / np.abs(step).max())
         floor = found.log_likelihood - 64 * eps * np.abs(found.log_likelihood)
         while (found := evaluate(coef + step)).log_likelihood < floor:
             step = step / 2
         coef = coef + step
-    return coef, inverse
+    return _Maximum(coef, inverse, converged=False)
 
 
 def _separated(variances: Host, names: tuple[str, ...]) -> Host:

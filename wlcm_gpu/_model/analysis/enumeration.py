@@ -14,7 +14,7 @@ from ..search.optimum import Search
 from ..search.rare import newcomer
 from ..search.runs import Runs
 
-# Too few classes make the answers look overdispersed, so the first family is the best for this many.
+# Too few classes make the answers look overdispersed, so the first family is chosen for these.
 FIRST_K = 4
 _CLEAR_GAIN = 2  # in log-likelihood for each member: the tail of a common class gains far less
 

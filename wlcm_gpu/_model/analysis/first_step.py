@@ -79,7 +79,9 @@ class FirstStep:
         self._features = rule.family.features
         weights = job.rows.weights
         fractions = weights is not None and not value_range(weights).whole
-        self._sampling = fractions if job.sampling_weights is None else job.sampling_weights
+        self.has_sampling_weights = (
+            fractions if job.sampling_weights is None else job.sampling_weights
+        )
 
         self._agreement = self.posterior.scan(structural.agreement)
         self._sizes = self._agreement.with_labels[0].sum(axis=1, keepdims=True)
@@ -128,7 +130,7 @@ class FirstStep:
             if not by_label:  # the answers' likelihood does not depend on the shares
                 needs.sizes = needs.sizes * 0
             natural, offsets, logs, of_squares = self._parts(self._solve(self._flat(needs), width))
-            args = self._features, terms, posterior, data.blockwise, self._sampling
+            args = self._features, terms, posterior, data.blockwise, self.has_sampling_weights
             spread = rows.scan(
                 structural.spread, *args, natural, offsets, logs, of_squares, width=width
             )

@@ -1,22 +1,25 @@
 """How the classes differ in other variables, corrected for uncertain labels."""
 
 import functools
+import math
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Unpack
+from typing import TYPE_CHECKING, NamedTuple, Unpack
 
 import numpy as np
 
 from ..._core.arrays import Host, UserArray
 from ..._core.errors import InputError, listing, warn
-from ..._kernels import structural
+from ..._kernels import cells, structural
 from ..fit import RefinedFit
 from ..job import Options, takes_options
 from ..storage import Record
-from .first_step import first_step
+from .first_step import FirstStep, first_step
 from .variables import variables_of
 
 if TYPE_CHECKING:
     import pandas as pd
+
+_AT_A_TIME = 32  # outcomes that share their passes; their joint covariance grows as the square
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -72,14 +75,14 @@ class Outcomes(Record, tag="Outcomes"):
             "wald": self.wald[:, None],
             "p_value": self.p_values[:, None],
         }
-        cells = np.broadcast_arrays(*columns.values())
-        return pd.DataFrame({name: one.ravel() for name, one in zip(columns, cells, strict=True)})
+        full = np.broadcast_arrays(*columns.values())
+        return pd.DataFrame({name: one.ravel() for name, one in zip(columns, full, strict=True)})
 
     def __repr__(self) -> str:
         import pandas as pd
 
-        cells = np.vectorize("{:.4g} ({:.2g})".format)(self.means, self.se)
-        table = pd.DataFrame(cells, list(self.names)).add_prefix("class ")
+        entries = np.vectorize("{:.4g} ({:.2g})".format)(self.means, self.se)
+        table = pd.DataFrame(entries, list(self.names)).add_prefix("class ")
         table = table.assign(Wald=self.wald, p=self.p_values, subjects=self.n_subjects)
         head = f"Class means by BCH (standard errors); Wald tests on {self.df} degree(s) of freedom"
         return f"{head}\n{table.to_string(float_format='{:.3g}'.format)}"
@@ -103,7 +106,7 @@ def outcomes(
     Y : table, or array of shape (N, Q)
         Rows go by position. Text and categories become indicators. Each outcome uses the subjects
         who have it.
-    kernel, device, library, sample_weight, sampling_weights, nan_policy, progress
+    kernel, device, library, sample_weight, sampling_weights, nan_policy, shortcuts, progress
         As in `bootstrap`.
     group
         Not supported: gather the subjects on one rank.
@@ -126,36 +129,62 @@ def outcomes(
         known = ~np.isnan(values) & (step.weights_on_host() > 0)[:, None]
         centres, units = _units(names, values, known)
         step.check_distinct(by_label=True)
-        data = step.beside(np.hstack([known, np.where(known, (values - centres) / units, 0)]))
-        sums = data.scan(structural.sums_by_label, step.posterior.blockwise).total[0]
-        counts, totals = np.split(sums.T, 2)  # (Q, K), by label
+        standard = np.where(known, (values - centres) / units, 0)
+        groups = np.array_split(np.arange(len(names)), math.ceil(len(names) / _AT_A_TIME))
+        parts = [_class_means(step, standard[:, group], known[:, group]) for group in groups]
+    means, fixed, whole, members = (np.concatenate(fields) for fields in zip(*parts, strict=True))
 
-        inverse = np.linalg.inv(step.errors)
-        sizes = counts @ inverse
-        scarce = sizes <= 1e-9 * counts.sum(axis=1, keepdims=True)
-        sizes[scarce] = np.inf
-        means = totals @ inverse / sizes
-
-        residuals = totals[:, None, :] - means[..., None] * counts[:, None, :]
-        in_errors = -np.einsum("qka,bk->qkab", residuals @ inverse, inverse)
-        through_table = step.through_table(in_errors.reshape(means.size, *inverse.shape))
-        terms = functools.partial(structural.mean_terms, means[None], inverse[None], through_table)
-        spread = step.covariances(terms, data, np.diag(1 / sizes.ravel()), by_label=True)
-
-    if scarce.any():
-        lacking = listing([f"{names[q]} in class {c}" for q, c in np.argwhere(scarce)])
-        warn(f"Too few subjects have a value, so the mean is NaN: {lacking}. Fit fewer classes.")
-    means, scale = np.where(scarce, np.nan, means), np.where(scarce, np.nan, units[:, None])
-    fixed, whole = (np.einsum("qkql->qkl", one.reshape(2 * means.shape)) for one in spread)
+    scarce, alone = np.isnan(means), ~np.isnan(means) & (members < 2)
+    for entries, consequence in (
+        (scarce, "Too few subjects have a value, so the mean is NaN"),
+        (alone, "Only one subject has a value, so the standard error and the test are NaN"),
+    ):
+        if entries.any():
+            lacking = listing([f"{names[q]} in class {c}" for q, c in np.argwhere(entries)])
+            warn(f"{consequence}: {lacking}. Fit fewer classes.")
+    scale, tested = np.where(scarce | alone, np.nan, units[:, None]), np.where(alone, np.nan, means)
     return Outcomes(
         names=names,
-        means=centres[:, None] + scale * means,
+        means=centres[:, None] + units[:, None] * means,
         se=scale * np.sqrt(whole.diagonal(axis1=1, axis2=2)),
         se_fixed=scale * np.sqrt(fixed.diagonal(axis1=1, axis2=2)),
-        wald=_wald(means, whole),
-        wald_fixed=_wald(means, fixed),
+        wald=_wald(tested, whole),
+        wald_fixed=_wald(tested, fixed),
         n_subjects=known.sum(axis=0),
     )
+
+
+class _Means(NamedTuple):
+    """Of some standardised outcomes."""
+
+    means: Host  # (Q, K); NaN where too few have a value
+    fixed: Host  # (Q, K, K): their covariances, with the fit taken as known
+    whole: Host
+    members: Host  # (Q, K): how many subjects with each label have a value
+
+
+def _class_means(step: FirstStep, values: Host, known: Host) -> _Means:
+    data, posterior = step.beside(np.hstack([known, values])), step.posterior.blockwise
+    sums = data.scan(structural.sums_by_label, posterior).total[0]
+    counts, totals = np.split(sums.T, 2)  # (Q, K), by label
+    inverse = np.linalg.inv(step.errors)
+    sizes = counts @ inverse
+    scarce = sizes <= 1e-9 * counts.sum(axis=1, keepdims=True)
+    sizes[scarce] = np.inf
+    means = totals @ inverse / sizes
+
+    residuals = totals[:, None, :] - means[..., None] * counts[:, None, :]
+    in_errors = -np.einsum("qka,bk->qkab", residuals @ inverse, inverse)
+    through_table = step.through_table(in_errors.reshape(means.size, *inverse.shape))
+    terms = functools.partial(structural.mean_terms, means[None], inverse[None], through_table)
+    spread = step.covariances(terms, data, np.diag(1 / sizes.ravel()), by_label=True)
+    fixed, whole = (np.einsum("qkql->qkl", one.reshape(2 * means.shape)) for one in spread)
+
+    members = counts
+    if step.has_sampling_weights and data.weights is not None:  # each row is then one subject
+        each_once = data.weighted(data.scan(cells.presence).rows)
+        members = np.split(each_once.scan(structural.sums_by_label, posterior).total[0].T, 2)[0]
+    return _Means(np.where(scarce, np.nan, means), fixed, whole, members)
 
 
 def _units(names: tuple[str, ...], values: Host, known: Host) -> tuple[Host, Host]:

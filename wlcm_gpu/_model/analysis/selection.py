@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Literal, NamedTuple, TypeAlias, Unpack, get_ar
 import numpy as np
 
 from ..._core.arrays import Host, UserArray
-from ..._core.checks import check_choice, check_count
+from ..._core.checks import check_choice, check_count, check_repeats
 from ..._core.errors import InputError, warn
 from ..._core.rows import Rows
 from ..._solvers.conditioning import conditioned
@@ -145,7 +145,7 @@ def select_k(
         The limits on K-means, as in `sck`.
     sample_weight, sampling_weights, nan_policy
         As in `sck`. Weights shape the fits, but the edge test counts each subject once.
-    random_state, kernel, device, library, progress, group
+    random_state, kernel, device, library, shortcuts, progress, group
         As in `sck`.
 
     Returns
@@ -163,7 +163,7 @@ def select_k(
 
     def check() -> _Request:
         check_choice("method", method, get_args(Rule))
-        count = check_count("n_resamples", n_resamples, least=0)
+        count = check_repeats("n_resamples", n_resamples, least=0)
         if method in ("paper", "edge") and (
             count or not isinstance(family, str) or family != "auto"
         ):

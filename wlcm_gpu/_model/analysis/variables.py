@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from ..._core.arrays import Host, UserArray
-from ..._core.errors import InputError, InputTypeError
+from ..._core.errors import InputError, InputTypeError, listing
 from ..._core.place import is_array, is_sparse, to_host
 from ..._rows.tables import column_names, table_columns
 
@@ -54,13 +54,32 @@ def _as_table(what: str, given: Any) -> "pd.DataFrame":
     if isinstance(given, pd.DataFrame):
         return given if column_names(given) else given.add_prefix(f"{what} ")
     if isinstance(given, dict):
-        return pd.DataFrame(given)
+        return _by_position(what, given)
     if (columns := table_columns(given)) is not None:
         return pd.DataFrame(columns)
     values = to_host(given) if is_array(given) else np.asarray(given, object)
     if is_sparse(given) or values.ndim not in (1, 2):
         raise InputTypeError(f"The {what}s must be a table, or a dense array of shape (N, P).")
     return pd.DataFrame(values).infer_objects().add_prefix(f"{what} ")
+
+
+def _by_position(what: str, given: dict[Any, Any]) -> "pd.DataFrame":
+    """A table of these columns. pandas itself would align them by their indices."""
+    import pandas as pd
+
+    columns = {}
+    for name, column in given.items():
+        values = to_host(column) if is_array(column) else column
+        if getattr(values, "ndim", 1) != 1 or not pd.api.types.is_list_like(values):
+            raise InputTypeError(f"The {what} {name!r} must have one value for each subject.")
+        columns[name] = pd.Series(values).reset_index(drop=True)
+    if len({len(column) for column in columns.values()}) > 1:
+        lengths = listing([f"{name} has {len(column):,}" for name, column in columns.items()])
+        raise InputError(
+            f"The {what}s differ in length: {lengths}. Give each a value for every subject, with "
+            "NaN for a missing one."
+        )
+    return pd.DataFrame(columns)
 
 
 def _as_numbers(what: str, column: "pd.Series") -> Host | None:

@@ -42,7 +42,7 @@ class Answers:
 
     @staticmethod
     def for_many_passes(rows: Rows) -> "Answers":
-        """In float64 where there is one, and from a sparse copy where that pays and loses nothing."""
+        """In float64 if there is one, and from a sparse copy if that pays and loses nothing."""
         wide = rows.widened()
         answers = Answers(compacted(wide))
         if answers.rows is not wide and answers.are_far.any():

@@ -25,6 +25,7 @@ from ..storage import Record
 from .base import Method, check_classes
 
 _MOST_FILLS, _SETTLED = 200, 1e-4  # SVDs of rows with gaps, and the last change of its values
+_LEAST_OUTSIDE = 0.25  # of an item's noise that the residual is taken to show
 _OUTSIDE = 0.01  # of the answers' range: Θ̂ may leave it by this much without a warning
 
 
@@ -61,7 +62,7 @@ class GradeFit(Record, Fitted, tag="GradeFit"):
 
         Parameters
         ----------
-        responses, kernel, device, library, nan_policy, progress, group
+        responses, kernel, device, library, nan_policy, shortcuts, progress, group
             As in `Fit.predict`.
 
         Returns
@@ -101,7 +102,7 @@ def gom(responses: UserArray, n_clusters: int, **options: Unpack[Options]) -> Gr
         Of any kind that `sck` takes.
     n_clusters : int
         K, the number of extreme profiles: from 2 to J + 1.
-    sample_weight, nan_policy, random_state, kernel, device, library, progress, group
+    sample_weight, nan_policy, random_state, kernel, device, library, shortcuts, progress, group
         As in `sck`.
 
     Returns
@@ -177,7 +178,9 @@ def _extreme_profiles(rows: Rows, k: int, rng: np.random.Generator) -> _Profiles
     scores = spectrum.embedding.scan(products.project, weight**0.5 * np.eye(k - 1)[None]).rows
     residual = np.maximum(second - first**2 - (loadings**2).sum(axis=0), 0)
     projection = spectrum.projection[0] * weight**0.5
-    noise = projection * residual @ projection.T * weight / answers.mean()
+    # The residual lacks the part of each item's noise that lies along the singular vectors.
+    outside = np.maximum(1 - (spectrum.vectors[0] ** 2).sum(axis=0), _LEAST_OUTSIDE)
+    noise = projection * (residual / outside) @ projection.T * weight / answers.mean()
     with rows.monitor.stage("corners"):
         profiles = rows.frame.unscale(means + corners(scores, noise, rng) @ loadings)[0]
     squares = rows.frame.unscale(rows.frame.unscale((residual * answers).sum(axis=1)))

@@ -5,7 +5,7 @@ from functools import partial
 from typing import NamedTuple, Unpack
 
 from ..._core.arrays import UserArray
-from ..._core.checks import check_count
+from ..._core.checks import check_count, check_repeats
 from ..._solvers.em import MAX_ITER, Limits
 from ..families import Answers
 from ..families.candidates import FamilyArgument, Variances, Wish
@@ -47,7 +47,7 @@ class Request(NamedTuple):
         return Request(
             k=check_count("n_clusters", n_clusters),
             wish=Wish.checked(family, variances, trials),
-            random_starts=None if n_init == "auto" else check_count("n_init", n_init, least=0),
+            random_starts=None if n_init == "auto" else check_repeats("n_init", n_init, least=0),
             limits=check_limits(max_iter, tol),
         )
 
@@ -89,7 +89,7 @@ def lca(
         The limits on EM, as in `refine`.
     sample_weight, sampling_weights, nan_policy
         As in `sck`.
-    random_state, kernel, device, library, progress, group
+    random_state, kernel, device, library, shortcuts, progress, group
         As in `sck`.
 
     Returns

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..._core.arrays import Host
 from ..._core.block import Frame
-from ..._core.checks import check_count, check_real
+from ..._core.checks import check_count, check_real, check_repeats
 from ..._core.errors import ConvergenceWarning, InputError, warn
 from ..._core.rows import Rows
 from ..._solvers.conditioning import conditioned
@@ -20,6 +20,7 @@ from ..info import Outcome, fit_info
 from ..job import Options, open_job
 from ..rule import NearestRule
 from .base import Refit, check_classes
+from .rank import Rank, check_rank
 
 Starts: TypeAlias = int | Literal["auto"]
 _REFIT_EFFORT = Effort(max_iter=300)  # among hundreds of resamples, a few converge slowly
@@ -32,8 +33,13 @@ class Estimate(NamedTuple):
     theta: Host  # (B, K, J), in the responses' units
     rule: NearestRule
     solver: str
-    singular_values: Host | None = None
-    svd_converged: bool = True
+    spectrum: Spectrum | None = None  # SCK's, in the frame's scale
+    rank: Host | None = None  # (B,)
+
+    @property
+    def svd_converged(self) -> bool:
+        """Whether the SVD met its tolerance, if there was one."""
+        return self.spectrum is None or self.spectrum.converged
 
 
 Steps: TypeAlias = Callable[[Rows, int, np.random.Generator, Effort, Host | None], Estimate]
@@ -41,7 +47,7 @@ Steps: TypeAlias = Callable[[Rows, int, np.random.Generator, Effort, Host | None
 
 
 def spectral_estimate(
-    frame: Frame, spectrum: Spectrum, classes: Clustering, profiles: Host | None = None
+    frame: Frame, spectrum: Spectrum, rank: Host, classes: Clustering, profiles: Host | None = None
 ) -> Estimate:
     """SCK's result for classes in the embedding. `profiles` fill gaps; by default, R̂'s do."""
     if profiles is None:
@@ -61,8 +67,8 @@ def spectral_estimate(
         theta=frame.unscale(spectrum.expand(classes.means)),
         rule=rule,
         solver=spectrum.solver,
-        singular_values=frame.unscale(spectrum.values),
-        svd_converged=spectrum.converged,
+        spectrum=spectrum,
+        rank=np.minimum(rank, spectrum.values.shape[1]),
     )
 
 
@@ -71,7 +77,7 @@ def check_effort(n_init: Starts, max_iter: int, tol: float | None) -> Effort:
     if isinstance(n_init, str) and n_init != "auto":
         raise InputError(f"n_init is {n_init!r}; pass 'auto' or a whole number.")
     return Effort(
-        n_init=None if isinstance(n_init, str) else check_count("n_init", n_init),
+        n_init=None if isinstance(n_init, str) else check_repeats("n_init", n_init),
         max_iter=check_count("max_iter", max_iter),
         tol=tol if tol is None or tol == 0 else check_real("tol", tol, 0, 1),
     )
@@ -82,11 +88,15 @@ class Request(NamedTuple):
 
     k: int
     effort: Effort
+    rank: Rank
 
     @staticmethod
-    def checked(n_clusters: int, n_init: Starts, max_iter: int, tol: float | None) -> "Request":
+    def checked(
+        n_clusters: int, n_init: Starts, max_iter: int, tol: float | None, rank: Rank = None
+    ) -> "Request":
         """Or an error that names the argument."""
-        return Request(check_count("n_clusters", n_clusters), check_effort(n_init, max_iter, tol))
+        k = check_count("n_clusters", n_clusters)
+        return Request(k, check_effort(n_init, max_iter, tol), check_rank(rank, k))
 
 
 def fit_partition(
@@ -94,16 +104,23 @@ def fit_partition(
 ) -> Fit:
     """The public function of a method."""
     with open_job(responses, options, check) as job:
-        k, effort = job.settings
+        k, effort, _ = job.settings
         check_classes(job.rows, k)
         found = conditioned(job.rows, lambda rows: steps(rows, k, job.rng, effort, None))
-        classes, values = found.classes, found.singular_values
+        classes, values = found.classes, None
+        if found.spectrum is not None:
+            values = Frame(classes.dtype, found.rule.scale).unscale(found.spectrum.values)
         _warn_if_short(found, effort)
         gaps.warn_of_silent_rows(job.rows, classes.labels)
         unanswered = classes.answers == 0
         converged = classes.converged and found.svd_converged
         outcome = Outcome(
-            found.solver, classes.iterations, converged, classes.objective, classes.dtype
+            found.solver,
+            classes.iterations,
+            converged,
+            classes.objective,
+            classes.dtype,
+            found.rank,
         )
         return Fit(
             method=method,

@@ -71,7 +71,7 @@ def refine(
     tol : float or None
         EM stops once a step gains less than this in log-likelihood for each subject. By default it
         stops once all that is left to gain is negligible.
-    kernel, device, library, sample_weight, sampling_weights, nan_policy, progress, group
+    kernel, device, library, sample_weight, sampling_weights, nan_policy, shortcuts, progress, group
         As in `sck`. `nan_policy` is the fit's unless given, and a weighted fit needs its weights.
 
     Returns

@@ -52,7 +52,7 @@ def rmk(
         The limits on K-means, as in `sck`.
     sample_weight, sampling_weights, nan_policy
         As in `sck`.
-    random_state, kernel, device, library, progress, group
+    random_state, kernel, device, library, shortcuts, progress, group
         As in `sck`.
 
     Returns

@@ -6,36 +6,80 @@ import numpy as np
 
 from ..._core.arrays import Host, UserArray
 from ..._core.checks import Seed
+from ..._core.errors import warn
 from ..._core.rows import Rows
 from ..._solvers.kmeans import kmeans
 from ..._solvers.restarts import TOLERANCE, Effort
 from ..._solvers.svd import top_svd
 from ..fit import Fit
+from ..gaps import without_silent_rows
 from ..job import Kernel, Library, NanPolicy, Options
-from .base import Method
+from .base import Method, Refit
 from .partition import Estimate, Request, Starts, fit_partition, refit_partition, spectral_estimate
+from .rank import Rank, better_rank
 from .sck_with_gaps import steps_with_gaps
 
 
 def sck_steps(
-    rows: Rows, k: int, rng: np.random.Generator, effort: Effort, start: Host | None
+    rows: Rows,
+    k: int,
+    rng: np.random.Generator,
+    effort: Effort,
+    start: Host | None,
+    rank: Host | int | None = None,
 ) -> Estimate:
-    """Algorithm 2."""
+    """Algorithm 2, on `rank` singular vectors for each problem; by default on K."""
+    ranks = np.full(rows.n_problems, k if rank is None else rank)
     if rows.frame.gaps:
-        return steps_with_gaps(rows, k, rng, effort, start)
+        return steps_with_gaps(rows, k, ranks, rng, effort, start)
     with rows.monitor.stage("svd"):  # R̂ = U Σ V'
-        spectrum = top_svd(rows, k, rng)
+        spectrum = top_svd(rows, int(ranks.max()), rng).of_rank(ranks)
     with rows.monitor.stage("kmeans"):  # Ẑ, from the rows of U
         centers = None if start is None else rows.frame.encode(start) @ spectrum.projection.mT
         classes = kmeans(spectrum.embedding, k, rng, effort, centers)
     with rows.monitor.stage("theta"):  # R̂'Ẑ(Ẑ'Ẑ)⁻¹ is V Σ times the class means of U
-        return spectral_estimate(rows.frame, spectrum, classes)
+        return spectral_estimate(rows.frame, spectrum, ranks, classes)
+
+
+def _steps_at_rank(
+    rank: Rank, rows: Rows, k: int, rng: np.random.Generator, effort: Effort, start: Host | None
+) -> Estimate:
+    """A clearly better rank than K is taken for "auto", and pointed out for None."""
+    if not (rank is None or isinstance(rank, str)):
+        return sck_steps(rows, k, rng, effort, start, rank)
+    found = sck_steps(rows, k, rng, effort, start)
+    spectrum = found.spectrum
+    assert spectrum is not None
+
+    def embedding() -> Rows:
+        if not rows.frame.gaps:
+            return spectrum.embedding
+        return found.rule.embedding(without_silent_rows(rows, found.classes.labels))
+
+    if (better := better_rank(spectrum, found.classes, embedding, rng)) is None:
+        return found
+    if rank == "auto":
+        return sck_steps(rows, k, rng, effort, start, better.rank)
+    worst = int(better.ratio.argmax())
+    where = f"In problem {worst}, t" if rows.n_problems > 1 else "T"
+    warn(
+        f"{where}he classes are largely noise: those from the first {better.rank[worst]} singular "
+        f"vector(s) alone explain {better.ratio[worst]:.1f} times as much, as when classes are "
+        "low, middle and high on all items. Pass rank='auto', or use rmk or lca."
+    )
+    return found
+
+
+def _refit(rows: Rows, fit: Fit, classes: Host, rng: np.random.Generator) -> Refit:
+    rank = min(fit.info.rank or len(classes), len(classes))
+    return refit_partition(partial(sck_steps, rank=rank), rows, fit, classes, rng)
 
 
 def sck(
     responses: UserArray,
     n_clusters: int,
     *,
+    rank: Rank = None,
     random_state: Seed = None,
     n_init: Starts = "auto",
     max_iter: int = 100,
@@ -46,6 +90,7 @@ def sck(
     sample_weight: UserArray | None = None,
     sampling_weights: bool | None = None,
     nan_policy: NanPolicy = "raise",
+    shortcuts: bool = True,
     progress: bool = False,
     group: object = None,
 ) -> Fit:
@@ -58,6 +103,9 @@ def sck(
         HDF5 array; a Dask array; a table or a list. It is never modified.
     n_clusters : int
         K, the number of classes.
+    rank : int, "auto" or None
+        The paper's K₀: how many singular vectors the classes are found on. None takes K, as
+        Algorithm 2 does, and warns if fewer are clearly better. "auto" then takes those.
     random_state : int, NumPy generator or None
         The same seed gives the same fit.
     n_init : int or "auto"
@@ -82,6 +130,9 @@ def sck(
         like a survey's.
     nan_policy : {"raise", "omit"}
         "omit" fits on the cells that are neither NaN nor masked.
+    shortcuts : bool
+        False does all the work on all rows where they lie, with no sample, copy or look-ahead.
+        `info.shortcuts` names those that a fit took.
     progress : bool
         Whether to show stages and passes on standard error.
     group : torch.distributed.ProcessGroup or None
@@ -110,11 +161,12 @@ def sck(
         sample_weight=sample_weight,
         sampling_weights=sampling_weights,
         nan_policy=nan_policy,
+        shortcuts=shortcuts,
         progress=progress,
         group=group,
     )
-    check = partial(Request.checked, n_clusters, n_init, max_iter, tol)
-    return fit_partition("sck", sck_steps, responses, options, check)
+    check = partial(Request.checked, n_clusters, n_init, max_iter, tol, rank)
+    return fit_partition("sck", partial(_steps_at_rank, rank), responses, options, check)
 
 
-METHOD = Method("sck", sck, partial(refit_partition, sck_steps))
+METHOD = Method("sck", sck, _refit)

@@ -12,9 +12,10 @@ from ..._core.arrays import Host
 from ..._core.rows import Rows
 from ..._kernels import gaps
 from ..._solvers import sampling
+from ..._solvers.booklets import linked_classes
 from ..._solvers.class_means import class_means
 from ..._solvers.kmeans import Clustering, TooFewRowsError, kmeans
-from ..._solvers.lloyd import Runs, lloyd
+from ..._solvers.lloyd import Pace, Runs, lloyd
 from ..._solvers.restarts import Effort
 from ..._solvers.svd import Average, Spectrum, top_svd
 from ..gaps import by_answers, without_silent_rows
@@ -48,21 +49,22 @@ class _Settled(NamedTuple):
 
 
 def steps_with_gaps(
-    rows: Rows, k: int, rng: np.random.Generator, effort: Effort, start: Host | None
+    rows: Rows, k: int, rank: Host, rng: np.random.Generator, effort: Effort, start: Host | None
 ) -> Estimate:
     """Alternate between the SVD of the filled matrix and Lloyd's steps in its embedding."""
     if start is None:
-        settled = _by_way_of_a_sample(rows, k, rng, effort) or _from_scratch(rows, k, rng, effort)
+        settled = _by_way_of_a_sample(rows, k, rank, rng, effort)
+        settled = settled or _from_scratch(rows, k, rank, rng, effort)
         found, spectrum = settled.found.by_size(), settled.spectrum
     else:
-        found, spectrum = _settle(rows, _nearest(rows, rows.frame.encode(start)), rng, effort)
+        found, spectrum = _settle(rows, _nearest(rows, rows.frame.encode(start)), rank, rng, effort)
     image = spectrum.projection.mT
     embedded = found._replace(centers=found.centers @ image, means=found.means @ image)
-    return spectral_estimate(rows.frame, spectrum, embedded, profiles=found.centers)
+    return spectral_estimate(rows.frame, spectrum, rank, embedded, profiles=found.centers)
 
 
 def _by_way_of_a_sample(
-    rows: Rows, k: int, rng: np.random.Generator, effort: Effort
+    rows: Rows, k: int, rank: Host, rng: np.random.Generator, effort: Effort
 ) -> _Settled | None:
     """None if R is small, or has structure that a sample lacks: faint, or a rare class."""
     size = max(_SAMPLE, _SAMPLE_PER_CLASS * k, _SAMPLE_PER_ITEM * rows.n_items)
@@ -72,7 +74,7 @@ def _by_way_of_a_sample(
         return None
     sample = sampling.sample(rows, size, rng)
     try:
-        rough = _from_scratch(sample, k, rng, effort)
+        rough = _from_scratch(sample, k, rank, rng, effort)
     except TooFewRowsError:
         return None
     # In this order, the labels of all rows will seldom need new numbers.
@@ -82,9 +84,9 @@ def _by_way_of_a_sample(
         first = _nearest(rows, means)  # plain distances will do, and are far cheaper
     else:  # the classes overlap, and their boundaries creep: let them do so on a part of the rows
         part = sampling.large_sample(rows, rows.n_rows // _PART, rng)
-        closer = _settle(part, _nearest(part, means, projection), rng, effort)
+        closer = _settle(part, _nearest(part, means, projection), rank, rng, effort)
         first = _nearest(rows, closer.found.means, closer.spectrum.projection)
-    settled = _settle(rows, first, rng, effort, first_steps=1)
+    settled = _settle(rows, first, rank, rng, effort, first_steps=1)
     cosines = np.linalg.svdvals(rough.spectrum.vectors @ settled.spectrum.vectors.mT)
     return settled if cosines.min() >= _ALIKE else None
 
@@ -94,20 +96,28 @@ def _nearest(rows: Rows, means: Host, projection: Host | None = None) -> _Classe
     return _Classes(labels, run.means[:, 0], run.sizes[:, 0])
 
 
-def _from_scratch(rows: Rows, k: int, rng: np.random.Generator, effort: Effort) -> _Settled:
+def _from_scratch(
+    rows: Rows, k: int, rank: Host, rng: np.random.Generator, effort: Effort
+) -> _Settled:
     """Start from SCK of an unbiased stand-in for each row, weighted by its share of answers."""
     with rows.monitor.stage("start"):
         stand_ins = by_answers(rows, power=1).view(gaps.inflated)
-        embedding = top_svd(stand_ins, k, rng).embedding
+        embedding = top_svd(stand_ins, int(rank.max()), rng).of_rank(rank).embedding
         labels = kmeans(embedding, k, rng, effort._replace(rounds=1)).labels
         labels = labels.weighted(stand_ins.weights).scan(gaps.unless_weightless).rows
         means, sizes = class_means(rows, labels, k)
-    return _settle(rows, _Classes(labels, np.nan_to_num(means), sizes), rng, effort)
+        first = _Classes(labels, np.nan_to_num(means), sizes)
+        if linked := linked_classes(rows, k, rng):  # gaps in booklets are not at random in a row
+            both = np.stack([first.means, linked.means(k)], axis=1)
+            best = lloyd(rows, both, effort.max_iter, _OF_VARIATION, pace=Pace.RACE).runs.best()
+            first = _nearest(rows, best.means[:, 0])
+    return _settle(rows, first, rank, rng, effort)
 
 
 def _settle(
     rows: Rows,
     now: _Classes,
+    rank: Host,
     rng: np.random.Generator,
     effort: Effort,
     first_steps: int = _STEPS_PER_SVD,
@@ -119,7 +129,10 @@ def _settle(
             filled = rows.view(gaps.filled, now.labels.blockwise, now.means, storage="filled")
             weight = now.sizes.sum(axis=1)[:, None, None]
             average = Average(now.sizes[:, None] @ now.means / weight, weight)
-            spectrum = top_svd(filled, k, rng, guess=guess, embed=False, average=average)
+            spectrum = top_svd(
+                filled, int(rank.max()), rng, guess=guess, embed=False, average=average
+            )
+            spectrum = spectrum.of_rank(rank)
             rows = rows.widened() if spectrum.dtype == "float64" else rows
             run, labels = lloyd(
                 rows, now.means[:, None], steps, 0, keep="labels", projection=spectrum.projection

@@ -7,7 +7,7 @@ from typing import NamedTuple, Unpack
 import numpy as np
 
 from ..._core.arrays import Host, UserArray
-from ..._core.checks import check_count
+from ..._core.checks import check_count, check_repeats
 from ..._core.errors import InputError, InputTypeError, listing, warn
 from ..._core.place import is_array, to_host
 from ..._core.rows import Rows
@@ -131,8 +131,10 @@ def transitions(
         As in `lca`.
     n_init : int or "auto"
         Random starts beside the mixture of all waves. "auto" is 24 for up to 24 items, else none.
-    sample_weight, sampling_weights, nan_policy, random_state, kernel, device, library, progress
+    sample_weight, sampling_weights, nan_policy
         As in `sck`, with a weight for each subject.
+    random_state, kernel, device, library, shortcuts, progress
+        As in `sck`.
     group
         Not supported: gather the subjects on one rank.
 
@@ -163,7 +165,7 @@ def transitions(
             n_waves=len(stack.parts),
             stationary=bool(stationary),
             wish=Wish.checked(family, variances, trials),
-            random_starts=None if n_init == "auto" else check_count("n_init", n_init, least=0),
+            random_starts=None if n_init == "auto" else check_repeats("n_init", n_init, least=0),
             limits=check_limits(max_iter, tol),
         )
 
@@ -177,14 +179,8 @@ def transitions(
             rows = rows.weighted(rows.align(np.tile(weights, request.n_waves)[None, :, None]))
         answers = check_varied(Answers(rows))
         families = request.wish.families(answers, job.rows)
-        search = Search(
-            answers,
-            subset_of(rows, request.k, job.rng),
-            families,
-            request.k,
-            job.rng,
-            random_starts=0,
-        )
+        subset = subset_of(rows, request.k, job.rng)
+        search = Search(answers, subset, families, request.k, job.rng, random_starts=0)
         mixture = search.beyond_sample(search.soundest(request.k, Limits(_STEPS_TO_CHOOSE)))
         panel = Panel(mixture.model, request.n_waves, request.stationary, weights)
         start = _best_chain(panel, mixture.climbs.parameters, weights, request, job.rng)
@@ -270,7 +266,7 @@ def _unknown_steps(answered: Host, stationary: bool) -> Host:
     """(T - 1,): the steps of which the answers say nothing, given who answered each wave (T, N)."""
     direct = (answered[:-1] & answered[1:]).any(axis=1)
     before, after = (np.logical_or.accumulate(waves) for waves in (answered, answered[::-1]))
-    spanned, held = (before[:-1] & after[::-1][1:]).any(axis=1), answered.any(axis=1)
+    spanned, held = (before[:-1] & after[::-1][1:]).any(axis=1), answered.max(axis=1)
     known = spanned & held[:-1] & held[1:]
     if stationary:
         direct, known = np.full_like(direct, direct.any()), np.full_like(known, spanned.any())

@@ -4,6 +4,7 @@ import functools
 
 import numpy as np
 
+from ..._solvers.booklets import linked_classes
 from ..._solvers.em import Limits
 from ..._solvers.restarts import Effort
 from ..._solvers.starts import side_by_side
@@ -17,6 +18,7 @@ from .subset import FEW_ITEMS, Subset
 # Set with benchmarks.known, on sets with known classes and on published optima.
 _STEPS_TO_CHOOSE_FAMILY, _STEPS_TO_CHOOSE_START = 10, 20
 _RANDOM_STARTS, _RANDOM_STEPS, _FINALISTS = 64, 100, 6
+_BATCH = 256  # random starts in one pass
 _ROUNDS_PAST_COLLAPSE = 4  # of further random starts, while all finalists collapse
 CONCENTRATION = 0.3  # of the Dirichlet that a random start's posteriors come from
 KMEANS_EFFORT = Effort(tol=1e-5, rounds=1)  # EM goes on from wherever K-means ends
@@ -59,13 +61,17 @@ class Search:
                 return spectral_starts(embeddings, k, rng, effort)
 
         self._spectral_starts = starts
+        self._linked = functools.cache(lambda k: linked_classes(own.rows, k, rng, standardise=True))
         self._first_steps = functools.cache(self._first_steps_anew)
 
     def _first_steps_anew(self, family: Family, k: int) -> Runs:
         starts, target = self._spectral_starts(k), self._on_subset(family)
         with self._stage("search"):
-            first = target.model.start(starts.labels, k)
-            return target.run(first, starts.names, Limits(_STEPS_TO_CHOOSE_FAMILY), smoothed=True)
+            first, names = target.model.start(starts.labels, k), starts.names
+            if linked := self._linked(k):
+                by_booklet = target.model.of_rows(linked.rows).start(linked.labels, k)
+                first, names = side_by_side(first, by_booklet), [*names, "booklets"]
+            return target.run(first, names, Limits(_STEPS_TO_CHOOSE_FAMILY), smoothed=True)
 
     def best_family(self, k: int, roughly: bool = False) -> Family:
         """The one with the least BIC for k classes: on all rows, or `roughly` on the subset."""
@@ -95,13 +101,20 @@ class Search:
             for _ in range(_ROUNDS_PAST_COLLAPSE):
                 if not best.collapsed.all():
                     break
-                finalists = self._random(runs.target, k).ranked(0, _FINALISTS)
-                best = best.beside(finalists.continued(limits)).best()
+                best = best.beside(self._random(runs.target, k).continued(limits)).best()
             return with_rare_classes(best, limits)
 
     def _random(self, target: Target, k: int) -> Runs:
-        first = target.model.random_start(k, self._random_starts, CONCENTRATION, self._rng)
-        return target.run(first, ["random"] * self._random_starts, Limits(_RANDOM_STEPS))
+        """The best few of the random starts, which run in batches to bound their memory."""
+
+        def batch(count: int) -> Runs:
+            first = target.model.random_start(k, count, CONCENTRATION, self._rng)
+            return target.run(first, ["random"] * count, Limits(_RANDOM_STEPS))
+
+        best = batch(min(self._random_starts, _BATCH))
+        for done in range(_BATCH, self._random_starts, _BATCH):
+            best = best.ranked(0, _FINALISTS).beside(batch(min(self._random_starts - done, _BATCH)))
+        return best.ranked(0, _FINALISTS)
 
     def soundest(self, k: int, limits: Limits) -> Runs:
         """The best start in the best family whose variances do not collapse, if there is one."""

@@ -159,7 +159,9 @@ def _misfit(model: Likelihood, parameters: Parameters) -> Rows:
     family, rows, k = model.family, model.given, parameters.shares.shape[2]
     _, labels = model.expect(parameters, label=True)
     levels = tuple(f for f in family.features if isinstance(f, Indicator))
-    features = levels if levels == family.features else (*levels, Value(), Square())
+    features: kernels.Features = levels
+    if levels != family.features:
+        features = (*levels, Value(), Square())
     width = max(k, len(features) * rows.storage.values_per_row)
     sums = rows.scan(kernels.sums_by_class, features, labels.blockwise, k, width=width)
     answers = sums.answers[..., None, :]
