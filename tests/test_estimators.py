@@ -22,7 +22,10 @@ def exempt(estimator):
     return dict.fromkeys(names, reason) if isinstance(estimator, wg.LCA) else {}
 
 
-@pytest.mark.filterwarnings("ignore:A class")  # their inputs are a few rows of noise
+# Their inputs are a few rows of noise.
+@pytest.mark.filterwarnings(
+    "ignore:A class", "ignore:The classes are largely", "ignore:The model has"
+)
 @parametrize_with_checks([wg.SCK(), wg.RMK(), wg.LCA(n_init=4)], expected_failed_checks=exempt)
 def test_scikit_learns_checks(estimator, check):
     check(estimator)

@@ -12,6 +12,8 @@ import pytest
 
 import wlcm_gpu as wg
 from tests.support import ROOT
+from wlcm_gpu._model.methods import lca
+from wlcm_gpu._solvers.em import Limits
 
 FAULTS = ROOT / "tests" / "data" / "faults"
 QUESTIONS = ["q1", "q2", "q3", "q4"]
@@ -202,3 +204,66 @@ def test_real_surveys_are_fitted_on_their_questions(run, data_dir, name, n_items
     )
     assert found["n_items"] == n_items
     assert {"age", "gender"} <= set(re.findall(r">(\w+)</th>", Path("r/report.html").read_text()))
+
+
+def classes_of(run, name, *flags):
+    printed = run("fit", FAULTS / name, "--out", "r", "--no-report", *flags)
+    return pd.read_csv("r/labels.csv")["class"], printed
+
+
+@pytest.mark.parametrize("flags", [["-k", 3], []])
+def test_classes_from_low_to_high_lower_the_rank(run, flags):
+    labels, printed = classes_of(run, "low-middle-high.csv", *flags)
+    assert wg.metrics.hamming_error(np.arange(300) // 100, labels) < 0.02
+    assert "Lowered the rank to 1" in printed.out
+    assert "Lowered" not in classes_of(run, "low-middle-high.csv", "-k", 3, "--rank", 3)[1].out
+
+
+def test_ratings_and_minutes_get_a_family_each(run, fit):
+    labels, _ = classes_of(run, "lca-one-count-family.csv", "-k", 2, "--method", "lca")
+    assert wg.metrics.hamming_error(np.arange(300) % 2, labels) == 0
+    found = fit("lca-one-count-family.csv", "--method", "lca", "--no-shortcuts")
+    assert (found["family"], found["shortcuts"]) == (["categorical"] * 8 + ["normal"] * 5, [])
+
+
+def test_the_zeros_that_pandas_reads_from_sas(fit):
+    found = fit("sas-zeros-by-pandas.csv", "--method", "lca")
+    assert found["family"] == "categorical"
+    assert any("7 looks like a code" in warning for warning in found["warnings"])
+    with pytest.warns(wg.DataWarning):
+        values = wg.read_responses(FAULTS / "sas-zeros-by-pandas.csv").values
+    assert set(values.ravel()) == {0, 1, 2, 3, 7}
+
+
+def test_a_mixtures_shares_and_variances_are_in_every_output(run):
+    flags = "-k", 2, "--method", "lca", "--out", "r", "--bootstrap", 0
+    printed = run("fit", FAULTS / "lca-one-count-family.csv", *flags).out
+    found = json.loads(run("fit", FAULTS / "lca-one-count-family.csv", *flags, "--json").out)
+    model, report = wg.load("r/model.npz"), Path("r/report.html").read_text("utf-8")
+    for shares in (found["class_shares"], pd.read_csv("r/class_shares.csv")["share"]):
+        np.testing.assert_allclose(shares, model.class_shares)
+    for table in (pd.DataFrame(found["variances"]), pd.read_csv("r/variances.csv")):
+        assert table["item"].tolist() == list(model.items[8:])
+        np.testing.assert_allclose(table.iloc[:, 1:], model.variances[8:], rtol=1e-6)
+    for text in (printed, report, model._repr_html_()):
+        assert f"{model.variances[8, 0]:.4g}" in text
+        assert "in model" in text or "In the model" in text
+
+
+def test_the_model_is_no_worse_than_the_table_shows(run, monkeypatch):
+    data = wg.simulate("bernoulli", 600, 9, 4, 1, random_state=1)
+    np.save("answers.npy", data.responses)
+    # A refit that cannot search at all stands for one that misses the best optimum.
+    search = lca.Search
+
+    def hasty(*args, random_starts):
+        found = search(*args, random_starts=0)
+        found.soundest = lambda k, limits: found.best(found.families[0], k, Limits(1))
+        return found
+
+    monkeypatch.setattr(lca, "Search", hasty)
+    flags = "--method", "lca", "--max-k", 5, "--max-iter", 2, "--json"
+    found = json.loads(run("fit", "answers.npy", *flags).out)
+    line = found["choice"]["table"][found["n_clusters"] - 1]
+    assert found["n_clusters"] > 1
+    assert found["log_likelihood"] >= line["log_likelihood"] - 1e-6

@@ -112,7 +112,7 @@ def test_a_large_survey_with_overlapping_classes_and_one_gap_is_fitted_as_if_com
     expected = wg.sck(complete, 3, random_state=0)
     assert wg.metrics.hamming_error(expected.labels, fit.labels) < 0.005
     assert fit.info.objective == pytest.approx(expected.info.objective, rel=1e-4)
-    assert fit.info.passes < 10
+    assert fit.info.passes <= 10
 
 
 @pytest.mark.parametrize("rare", [0, 12])

@@ -62,9 +62,25 @@ def test_volume_does_not_decide_the_classes(documents, kind):
     assert fit.log_likelihood == pytest.approx((special.logsumexp(joint, axis=0) + volume).sum())
 
 
-def test_the_multinomial_takes_no_gaps(documents):
-    with pytest.raises(wg.InputError, match="takes no gaps"):
-        wg.lca(with_gaps(documents[0], 0.01), 3, family="multinomial", nan_policy="omit")
+@pytest.mark.parametrize("share", [1e-4, 0.3])
+def test_the_multinomial_with_gaps_is_just_under_that_of_the_answered_items(documents, share):
+    counts, labels = with_gaps(documents[0], share), documents[1]
+    fit = wg.lca(counts, 3, nan_policy="omit", random_state=0)
+    assert fit.family == "multinomial"
+    assert wg.metrics.hamming_error(labels, fit.labels) < 0.02
+    assert fit.answered.mean() == pytest.approx(1 - share, abs=0.01)
+
+    answered, given = ~np.isnan(counts), np.nan_to_num(counts)
+    totals = given.sum(axis=1)
+    joint = given @ np.log(fit.theta) - totals[:, None] * np.log(answered @ fit.theta)
+    ways = special.gammaln(totals + 1) - special.gammaln(given + 1).sum(axis=1)
+    success = totals.mean() / totals.var()
+    volume = stats.nbinom.logpmf(totals, totals.mean() * success / (1 - success), success)
+    exact = (special.logsumexp(joint + np.log(fit.class_shares), axis=1) + ways + volume).sum()
+    assert 0 <= exact - fit.log_likelihood < share * len(counts)
+
+    complete = wg.lca(documents[0], 3, random_state=0)
+    assert wg.metrics.hamming_error(labels, complete.predict(counts, nan_policy="omit")) < 0.02
 
 
 def test_class_variances_are_scikit_learns_in_any_units():

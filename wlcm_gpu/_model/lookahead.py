@@ -5,7 +5,7 @@ import numpy as np
 from .._core.arrays import Host
 from .._core.rows import Rows
 from .._solvers import sampling
-from .._solvers.em import Evaluation
+from .._solvers.em import EMResult, Evaluation, Limits, em
 from .likelihood import Likelihood, Moments, Parameters
 
 # Set with benchmarks.tuning --method refine.
@@ -13,9 +13,24 @@ _STRIDE, _LEAST_STRIDE = 32, 8  # rows for each that is in the sample
 _LEAST_ROWS, _MOST_VALUES = 8192, 2**23  # of the sample
 _STEPS, _MOMENTUM = 16, 0.8
 _SLOW = 1  # overshoots: a climb that needs no more is left alone
+# Plain steps after a look fall off so fast that they understate what is left. So looks go on until
+# they themselves promise less than this share of what may be left.
+_NEARLY_THERE = 0.25
 
 
-class Lookahead:
+def last_climb(
+    model: Likelihood, start: Parameters, limits: Limits, label: bool
+) -> EMResult[Parameters, Moments]:
+    """`em` from one start, looking ahead if the rows are many enough for that to pay."""
+    ahead = _Lookahead(model)
+    if not ahead.pays:
+        return em(model, start, limits, label=label)
+    if limits.tol is None:
+        limits = limits._replace(nearly_there=_NEARLY_THERE)
+    return em(ahead, start, limits, label=label)
+
+
+class _Lookahead:
     """A model for `em` with one start, whose overshoot is many steps on a sample of the rows.
 
     Each of those is corrected by how a step on all rows differed from the sample's own, from the
@@ -32,6 +47,16 @@ class Lookahead:
         self._log_likelihood = -np.inf
         self._evaluated: Parameters  # the last that were not taken back
         self._last_step: tuple[Parameters, Parameters]  # of the last look: its end and its start
+
+    @property
+    def pays(self) -> bool:
+        """Whether a look is allowed, and its sample neither too small nor too large."""
+        enough = self.rows.n_rows // self._stride >= _LEAST_ROWS
+        return (
+            enough
+            and self._stride >= self._least_stride
+            and "look-ahead" in self.rows.shortcuts.allowed
+        )
 
     def expect(self, parameters: Parameters, label: bool) -> tuple[Evaluation[Moments], Rows]:
         """The E-step on all rows."""
@@ -50,9 +75,7 @@ class Lookahead:
     def overshoot(self, parameters: Parameters, earlier: Parameters, momentum: Host) -> Parameters:
         """Go on from `parameters`, which are one step past those that were last evaluated."""
         self._overshoots += 1
-        few_rows = self.rows.n_rows // self._stride < _LEAST_ROWS
-        pays = not few_rows and self._overshoots > _SLOW and self._stride >= self._least_stride
-        if pays and self.rows.shortcuts.take("look-ahead"):
+        if self.pays and self._overshoots > _SLOW and self.rows.shortcuts.take("look-ahead"):
             return self._look(parameters)
         return self._whole.overshoot(parameters, earlier, momentum)
 

@@ -13,9 +13,9 @@ from .restarts import Effort
 _CENTRES_PER_CORNER, _SAMPLE_PER_CENTRE, _LEAST_SAMPLE = 10, 40, 2048
 _MOVES = 30
 _NOISELESS = 1e-6  # of the scores' variance
-_PEAKED = 0.6  # of the noise's variance, under the kernel
+_PEAKED = 0.75  # of the noise's variance, under the kernel
 # A mode further in, in the noise's deviations or in membership, is the bulk of the subjects.
-_MOST_INWARD, _LEAST_OWN_SHARE = 3, 0.6
+_MOST_INWARD, _LEAST_OWN_SHARE = 2, 0.7
 _ROUGH = Effort(n_init=1, max_iter=30, tol=1e-4)
 
 

@@ -27,6 +27,7 @@ class Limits(NamedTuple):
 
     max_iter: int = MAX_ITER
     tol: float | None = None  # of a step's gain for each subject; None: of all that is left
+    nearly_there: float = _NEARLY_THERE
 
 
 class Evaluation(NamedTuple, Generic[M]):
@@ -119,7 +120,7 @@ def em(model: Model[P, M], start: P, limits: Limits, *, label: bool = False) -> 
         before, (found, labels) = found, model.expect(parameters, label and not pushed.any())
         gain = found.log_likelihood - before.log_likelihood
         found = where(pushed & (gain < 0), before, found)
-        progress = _judge(progress, gain, pushed, found, limits.tol, model.rows.n_rows)
+        progress = _judge(progress, gain, pushed, found, limits, model.rows.n_rows)
         latest[active.index] = found.log_likelihood
         history.append(latest.copy())
 
@@ -129,11 +130,11 @@ def _judge(
     gain: Host,
     pushed: Host,
     found: Evaluation[M],
-    tol: float | None,
+    limits: Limits,
     n_rows: int,
 ) -> _Progress:
     """Whether to stop, and whether to use momentum. Only a plain step can end a climb."""
-    if tol is None:
+    if (tol := limits.tol) is None:
         # Weights that add up to less than the rows make every gain smaller alike.
         limit = _LEFT * np.minimum(1, found.weight / n_rows)
         limit = np.maximum(limit, _LEFT_PER_SUBJECT * found.weight)
@@ -146,7 +147,8 @@ def _judge(
         converged = ~pushed & (gain <= limit)
     converged = converged | before.converged
     streak = np.where(pushed & (gain >= 0), before.streak + 1, 0)
-    return _Progress(gain, (left > _NEARLY_THERE * limit) & ~converged, streak, calm, converged)
+    far = (left > limits.nearly_there * limit) & ~converged
+    return _Progress(gain, far, streak, calm, converged)
 
 
 def _aitken(gain: Host, previous: Host) -> Host:

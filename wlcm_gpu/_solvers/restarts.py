@@ -19,7 +19,9 @@ _LEAST_STARTS, _USUAL_STARTS, _MOST_STARTS = 3, 8, 24
 _USUAL_WORK, _FIRST_WORK, _ROUND_WORK = 2**26, 2**14, 2**21
 _SHAKES = (0.5, 0.25, 0.12, 0.06)  # of the root-mean-square residual
 _CLEARLY_WORSE = 0.05
-_SAMPLING_ERROR, _RIVALS = 1.0, 2  # times 1 / √(a sample's rows); the most that go on to all rows
+_REPEATED = 0.1  # of `same`: a rival that is nearer than this to a better one is that one again
+_FRESH_ROUNDS, _REPLICATIONS = 4, 3
+_SAMPLING_ERROR, _RIVALS = 4.0, 3  # times 1 / √(a sample's rows); the most that go on to all rows
 LEAST_LOSS = 0.25  # of a merger's cost: what is left of it once the other centres have moved
 _IDLE = 0.25  # of a class's even share of the objective's scale
 
@@ -104,15 +106,28 @@ class Trial(NamedTuple):
         a_class = LEAST_LOSS * cheapest_merger(runs.best())[:, None] / _objective_scale(runs)
         return _any_close(_excess(runs), self.same, np.minimum(a_class, _CLEARLY_WORSE))
 
+    def replicated(self, runs: Runs, rng: np.random.Generator) -> Runs:
+        """The runs and fresh ones, until a few of those have reached the best optimum."""
+        k, earlier = runs.means.shape[2], runs.objective.shape[1]
+        for _ in range(_FRESH_ROUNDS):
+            if not self.close_calls(runs).any():
+                break
+            seeds = plus_plus(self.sample, k, _affordable(self.sample, k, _ROUND_WORK), rng)
+            runs = side_by_side(runs, self.run(seeds))
+            if (_excess(runs)[:, earlier:] <= self.same).sum(axis=1).min() >= _REPLICATIONS:
+                break
+        return runs
+
     def too_close_to_call(self, best: Runs, runs: Runs) -> Host | None:
         """Centres (B, S, K, J) of the best run, and of other optima within the sample's error."""
         both = side_by_side(best, runs)
+        both = pick(both, both.objective.argsort(axis=1, stable=True))
         excess = _excess(both)
-        near = (excess > self.same) & (excess < _SAMPLING_ERROR / np.sqrt(self.sample.n_rows))
-        if not (count := min(near.sum(axis=1).max(), _RIVALS)):
+        near = excess < _SAMPLING_ERROR / np.sqrt(self.sample.n_rows)
+        near &= np.diff(excess, axis=1, prepend=-np.inf) > _REPEATED * self.same
+        if (count := min(near.sum(axis=1).max(), 1 + _RIVALS)) == 1:
             return None
-        order = np.where(near, excess, np.inf).argsort(axis=1, stable=True)[:, :count]
-        return np.concatenate([best.means, pick(both.means, order)], axis=1)
+        return pick(both.means, (~near).argsort(axis=1, stable=True)[:, :count])
 
     def improve(self, runs: Runs, rounds: int, rng: np.random.Generator) -> Runs:
         """The best start, after rounds of new ones around it until they bring nothing."""

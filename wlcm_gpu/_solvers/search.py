@@ -23,7 +23,7 @@ _SAMPLE_PER_CLASS = 48
 _SAMPLE_PER_ITEM = 4  # with fewer, a row's pull on its own mean holds it in any class
 _LARGER_SAMPLE = 8  # times the first, for close calls
 _SAMPLE_TOLERANCE = 1e-5
-_ROUNDS_ON_SMALL, _FRESH_STARTS = 3, 16
+_ROUNDS_ON_SMALL = 3
 _SAME_ON_SAMPLE, _SAME_ON_ALL = 1e-3, 2e-6  # objectives that differ by less are one optimum
 
 # An even sample misses a class that it should hold this many rows of once in 150 times.
@@ -154,10 +154,10 @@ class _Searcher:
             # Mend the coarse faults while that is cheap, and leave the close calls to more rows.
             best = trial.improve(runs, min(rounds - 1, _ROUNDS_ON_SMALL), rng)
             trial = self._trial(draw(self._larger_size))
-            # The best optimum of many rows may have no basin among few, so new seeds join.
             others = runs.means[:, 1 + len(given) :]
-            fresh = plus_plus(trial.sample, self._k, _FRESH_STARTS, rng)
-            runs = trial.run(np.concatenate([*given, best.means, others, fresh], axis=1))
+            runs = trial.run(np.concatenate([*given, best.means, others], axis=1))
+            if rounds > 1:  # the best optimum of many rows may have no basin among few
+                runs = trial.replicated(runs, rng)
         best = trial.improve(runs, rounds, rng)
         if trial.sample.n_rows == self._rows.n_rows:
             return _Found(best, on_all_rows=True)

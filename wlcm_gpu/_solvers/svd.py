@@ -24,6 +24,7 @@ _STEP_COST = 1e7  # of one step's Python
 _CHEAP_PASS = 1e6  # for one problem: less than the work on the host that could spare the pass
 
 _WARM_FROM = 2**23  # values in R; below this, a sample saves less than it costs
+_WARM_STEP, _WARM_ROWS = 16, 4096  # that sample has at most one row in 16, and this many
 
 
 class _Route(enum.Enum):
@@ -218,7 +219,7 @@ def _random_start(rows: Rows, width: int, rng: np.random.Generator) -> Host:
 def _start(rows: Rows, k: int, width: int, rng: np.random.Generator, guess: Host | None) -> Host:
     """Random vectors, the first k of them near the answer for a sample of the rows."""
     start = _random_start(rows, width, rng)
-    step = max(16, rows.n_rows // 4096)
+    step = max(_WARM_STEP, rows.n_rows // _WARM_ROWS)
     large = rows.n_rows * rows.n_items >= _WARM_FROM and rows.n_rows >= 32 * width * step
     plain = rows.weights is None and rows.context.view is None
     if guess is None and large and plain and rows.shortcuts.take("warm start"):

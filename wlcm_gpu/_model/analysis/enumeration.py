@@ -5,10 +5,10 @@ import math
 
 import numpy as np
 
-from ..._solvers.em import Limits, em
+from ..._solvers.em import Limits
 from ..._solvers.kmeans import TooFewRowsError
 from ..families import Family
-from ..lookahead import Lookahead
+from ..lookahead import last_climb
 from ..search.family import STEPS_ON_ALL_ROWS
 from ..search.optimum import Search
 from ..search.rare import newcomer
@@ -36,7 +36,7 @@ def optima(search: Search, family: Family, most: int, limits: Limits, exact: boo
             if exact and search.subset.is_sample:
                 runs = search.beyond_sample(runs)
                 with runs.model.rows.monitor.stage("em"):
-                    climb = em(Lookahead(runs.model), runs.climbs.parameters, limits).climbs
+                    climb = last_climb(runs.model, runs.climbs.parameters, limits, False).climbs
                 runs = runs._replace(climbs=climb)
             found.append(runs)
     return found
@@ -57,6 +57,14 @@ def indices(runs: Runs) -> dict[str, float]:
         "entropy": criteria.entropy,
         "smallest_share": float(np.min(shares)),
     }
+
+
+def adds_clear_class(smaller: Runs, larger: Runs) -> bool:
+    """Whether one more class lowers BIC, and gains much for each member of the smallest class."""
+    before, after = smaller.criteria, larger.criteria
+    size = larger.climbs.moments.sizes.min()
+    clear = after.log_likelihood - before.log_likelihood > _CLEAR_GAIN * size
+    return clear and after.bic < before.bic and not larger.collapsed.all()
 
 
 def lacks_rare_class(search: Search, on_sample: Runs) -> bool:

@@ -26,7 +26,7 @@ from ..mixture import Mixture
 from ..search.optimum import KMEANS_EFFORT, Search
 from ..search.runs import Runs
 from ..search.subset import Subset, subset_of
-from .enumeration import FIRST_K, first_family, indices, lacks_rare_class, optima
+from .enumeration import FIRST_K, adds_clear_class, first_family, indices, lacks_rare_class, optima
 from .likelihood_ratio import p_value, subjects_to_redraw
 from .residuals import edge_ratio, partitions, residual_norm
 
@@ -271,7 +271,7 @@ def _by_mixtures(job: Job[_Request], answers: Answers, families: list[Family], m
     def enumerate_on(rows: Subset, exact: bool, family: Family) -> _Enumeration:
         mixtures = optima(search, family, most, limits, exact)
         table = _table(mixtures, rows if request.method == "auto" else None, request.effort, rng)
-        return _Enumeration(mixtures, table, *_decide(table, by_bic))
+        return _Enumeration(mixtures, table, *_decide(mixtures, table, by_bic))
 
     found = _in_best_family(search, functools.partial(enumerate_on, subset, exact))
     sampled = subset.is_sample and not exact
@@ -346,13 +346,16 @@ def _table(
     return table.assign(accepted=(table["edge_ratio"] < EDGE) & table["bic"].notna())
 
 
-def _decide(table: "pd.DataFrame", by_bic: bool) -> tuple[int, str]:
+def _decide(mixtures: list[Runs], table: "pd.DataFrame", by_bic: bool) -> tuple[int, str]:
     bic, aic = (table[name].fillna(np.inf).to_numpy() for name in ("bic", "aic"))
     if by_bic:
         return _least(bic), "bic"
     accepted = table["accepted"].to_numpy()
     if accepted.any() and _least(~accepted) <= _least(aic):
-        return _least(~accepted), "edge"
+        k = _least(~accepted)  # a class of very few can hide below the edge
+        while k < len(mixtures) and adds_clear_class(mixtures[k - 1], mixtures[k]):
+            k += 1
+        return k, "edge"
     k, gains = 1, np.diff(table["log_likelihood"].to_numpy())
     while k < len(bic) and bic[k] < bic[k - 1]:
         if k > 1 and gains[k - 1] < _LEAST_GAIN * gains[: k - 1].mean():

@@ -16,7 +16,7 @@ _THIN = 50  # answers: fewer may all be whole by chance, on a scale that has hal
 _LONGEST_SCALE = 10  # of ratings
 _MANY_COUNTS, _FEW_SCALES = 16, 0.1  # items, and a share of the items
 _TAIL = 2.2  # standard deviations above the mean: the top of a scale is nearer, a count's is not
-_STRAY = 0.01  # of the subjects, or of the cells
+_STRAY, _OFTEN = 0.01, 0.2  # of the answers
 
 
 def names_by_item(
@@ -70,15 +70,25 @@ def is_table_of_counts(answers: Answers) -> bool:
         return False
     means, deviations = answers.means, answers.deviations
     scales = (answers.highs - means < _TAIL * deviations) & (deviations > 0)
-    return (long & (means < 2 * deviations)).sum() >= _MANY_COUNTS and scales.mean() < _FEW_SCALES
+    if (long & (means < 2 * deviations)).sum() < _MANY_COUNTS:
+        return False
+    if (scales & ~long).mean() >= _FEW_SCALES:
+        return False
+    # Long scales are sliders, unless they are often 0, as the pixels of an image are.
+    return scales.mean() < _FEW_SCALES or _zeros(answers).sum() > _OFTEN * answers.weights.sum()
 
 
 def are_amounts(answers: Answers) -> bool:
     """Whether the answers are positive, but for a stray 0."""
     if answers.low != 0:
         return answers.low > 0
+    return bool((_zeros(answers) <= _few(answers.weights)).all())
+
+
+def _zeros(answers: Answers) -> Host:
+    """Their weight in each item."""
     nonzero = answers.rows.scan(mixture.cell_sums, recoding.nonzero, None).total[0, 0]
-    return bool((answers.weights - nonzero <= _few(answers.weights)).all())
+    return answers.weights - nonzero[answers.items]
 
 
 def warn_of_stray_cells(answers: Answers) -> None:

@@ -22,7 +22,7 @@ from ..job import Job
 from ..job.results import Settings
 from ..job.weights import warn_of_population_weights
 from ..likelihood import Criteria, Likelihood, Moments, Parameters
-from ..lookahead import Lookahead
+from ..lookahead import last_climb
 from ..mixture import Mixture
 from ..search.runs import Target
 from .base import Refit
@@ -61,7 +61,7 @@ class Finished(NamedTuple):
 def finish(target: Target, start: Parameters, limits: Limits) -> Finished:
     """Climb from one start."""
     model, constant, _ = target
-    climb, history, labels = em(Lookahead(model), start, limits, label=True)
+    climb, history, labels = last_climb(model, start, limits, label=True)
     moments = climb.moments
     criteria = model.criteria(moments, climb.log_likelihood.item(), constant)
     order, answers = size_order(labels, moments.won[:, 0]), moments.answers[:, 0]

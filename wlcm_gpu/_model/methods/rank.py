@@ -14,8 +14,8 @@ from ..._core.arrays import Host
 from ..._core.checks import check_count
 from ..._core.errors import InputError
 from ..._core.rows import Rows
-from ..._kernels import recoding
-from ..._solvers.class_means import class_means
+from ..._kernels import mixture, recoding
+from ..._kernels.features import Square, Value
 from ..._solvers.covering import even_sample
 from ..._solvers.kmeans import Clustering, TooFewRowsError, kmeans
 from ..._solvers.lloyd import Pace, lloyd
@@ -25,9 +25,13 @@ from ..._solvers.svd import Spectrum
 
 Rank: TypeAlias = int | Literal["auto"] | None
 
-# Times what all K columns explain. The paper's simulations and surveys reach 1.01 at most.
-CLEARLY_BETTER = 1.5
-_WORTH_CHECKING = 1.3  # the same, as a sample estimates it
+# A lower rank is clearly better if it explains this many times what all K columns do. The paper's
+# simulations and surveys reach 1.01 at most.
+_MORE_EXPLAINED = 1.5
+# One split of the first column can explain so much that no partition explains half as much again,
+# and yet join two classes. So it is also enough to explain a little more, and leave far less.
+_A_LITTLE_MORE, _LESS_LEFT = 1.05, 3
+_LENIENCE = 0.87  # on those ratios, where a sample estimates them
 _SAMPLE, _SAMPLE_PER_CLASS = 1024, 32
 _STARTS, _STEPS = 3, 17  # of K-means on the sample: enough to see a factor of 1.5
 _ONE_BY_ONE, _GROWTH = 8, 1.5  # ranks that are all tried, and the steps between later ones
@@ -45,51 +49,95 @@ def check_rank(rank: Rank, k: int) -> Rank:
     return int(rank)
 
 
+class _Variation(NamedTuple):
+    """Sums of squares in UΣ, for each subject."""
+
+    between: Host
+    within: Host
+
+    @staticmethod
+    def of(rows: Rows, labels: Rows, k: int, values: Host) -> "_Variation":
+        """For rows of U, and the singular values (B, r)."""
+        features = Value(), Square()
+        sums = rows.widened().scan(mixture.sums_by_class, features, labels.blockwise, k, width=k)
+        sizes = sums.sizes[:, 0]
+        means, squares = np.moveaxis(sums.totals[:, 0], 2, 0) / np.fmax(sizes, 1e-300)[..., None]
+        shares = sizes / sizes.sum(axis=1, keepdims=True)
+        within = np.vecdot(shares, np.vecdot(squares - means**2, values[:, None] ** 2))
+        return _Variation(_between(means, shares, values), within)
+
+    def is_clearly_beaten_by(self, other: "_Variation", lenience: float = 1.0) -> Host:
+        """For each problem."""
+        leaves_less = self.within > lenience * _LESS_LEFT * other.within
+        more = np.where(leaves_less, _A_LITTLE_MORE, _MORE_EXPLAINED)
+        return other.between > lenience * more * self.between
+
+    @property
+    def explained(self) -> Host:
+        """The share that is between the classes."""
+        return self.between / (self.between + self.within)
+
+
 class BetterRank(NamedTuple):
     """For each problem, (B,)."""
 
     rank: Host  # all columns, where no fewer are clearly better
-    ratio: Host  # what that rank explains, over what all columns do
+    before: Host  # the share of R̂'s variation that the classes of all columns explain
+    after: Host  # and that those of this rank do
 
 
 def better_rank(
-    spectrum: Spectrum, classes: Clustering, embedding: Callable[[], Rows], rng: np.random.Generator
+    spectrum: Spectrum,
+    classes: Clustering,
+    rows: Rows,
+    embed: Callable[[Rows], Rows],
+    rng: np.random.Generator,
 ) -> BetterRank | None:
     """None unless fewer leading columns of U give clearly better classes, for some problem.
 
-    `classes` are those of all columns. `embedding` gives the rows of U, should they be needed.
+    `classes` are those of all columns. `embed` makes rows of U from some or all of `rows`.
     """
-    (problems, k, full), values = classes.means.shape, spectrum.values
+    problems, k, full = classes.means.shape
     if full == 1:
         return None
-    values = values / np.maximum(values[:, :1], 1e-300)
-    explained = _between(classes.means, classes.sizes, values)
-    # No partition explains more than the columns' own variation, which Σ and the means give.
-    weight = classes.sizes.sum(axis=1, keepdims=True)
-    centre = (classes.sizes[:, None] @ classes.means)[:, 0] / weight + spectrum.offset[:, 0]
+    # Σ and the classes' means give the variation in the first r columns, and so in all.
+    largest = np.maximum(spectrum.values[:, :1], 1e-300)
+    values, weight = spectrum.values / largest, classes.sizes.sum(axis=1, keepdims=True)
+    shares = classes.sizes / weight
+    centre = (shares[:, None] @ classes.means + spectrum.offset)[:, 0]
     rounding = 16 * np.finfo(spectrum.dtype).eps
-    variation = (values**2 * (1 - weight * centre**2)).cumsum(axis=1) + rounding
-    doubtful = (variation[:, -1] > CLEARLY_BETTER * explained) & (variation[:, -2] > explained)
-    if not doubtful.any():
+    leading = ((values**2 * (1 - weight * centre**2)).cumsum(axis=1) + rounding) / weight
+    between = _between(classes.means, shares, values)
+    now = _Variation(between, leading[:, -1] - between)
+
+    # No partition explains more than all of it, or leaves less than the noise of its columns.
+    noise = full * (spectrum.next_value / largest[:, 0]) ** 2 / weight[:, 0]
+    doubtful = now.is_clearly_beaten_by(_Variation(leading[:, -1], noise))
+    promising = doubtful[:, None] & (leading[:, :-1] > between[:, None])
+    if not promising.any():
         return None
 
-    rows = embedding()
-    which = np.flatnonzero(doubtful) if rows.in_memory else np.arange(problems)
-    rows, values, explained = rows.select(which), values[which], explained[which]
-    ranks = [r for r in _ranks_below(full) if (variation[which, r - 1] > explained).any()]
-    sample = even_sample(rows, max(_SAMPLE, _SAMPLE_PER_CLASS * k), rng)
-    shares = np.array([_roughly_explained(sample, r, k, values, rng) for r in ranks]).T
-    if not (shares.max(axis=1) * weight[which, 0] > _WORTH_CHECKING * explained).any():
+    which = np.flatnonzero(promising.any(axis=1)) if rows.in_memory else np.arange(problems)
+    values, now = values[which], _Variation(now.between[which], now.within[which])
+    ranks = np.array([r for r in _ranks_below(full) if promising[:, r - 1].any()])
+    sample = embed(even_sample(rows, max(_SAMPLE, _SAMPLE_PER_CLASS * k), rng)).select(which)
+    rough = [_Variation.of(sample, _quick_labels(sample, r, k, rng), k, values) for r in ranks]
+    if not any(now.is_clearly_beaten_by(one, _LENIENCE).any() for one in rough):
         return None
 
-    best = np.array(ranks)[(shares >= _SAME * shares.max(axis=1, keepdims=True)).argmax(axis=1)]
+    explained = np.column_stack([one.between for one in rough])
+    best = ranks[(explained >= _SAME * explained.max(axis=1, keepdims=True)).argmax(axis=1)]
+    left = embed(rows).select(which)
     try:
-        labels = kmeans(_leading(rows, best), k, rng, Effort(rounds=1)).labels
+        labels = kmeans(_leading(left, best), k, rng, Effort(rounds=1)).labels
     except TooFewRowsError:  # those columns cannot tell K kinds of row apart
         return None
-    found = BetterRank(np.full(problems, full), np.ones(problems))
-    found.ratio[which] = _between(*class_means(rows, labels, k), values) / explained
-    found.rank[which] = np.where(found.ratio[which] > CLEARLY_BETTER, best, full)
+    before, after = (
+        _Variation.of(left, z, k, values) for z in (classes.labels.select(which), labels)
+    )
+    found = BetterRank(np.full(problems, full), np.zeros(problems), np.zeros(problems))
+    found.rank[which] = np.where(before.is_clearly_beaten_by(after), best, full)
+    found.before[which], found.after[which] = before.explained, after.explained
     return found if (found.rank < full).any() else None
 
 
@@ -107,20 +155,14 @@ def _leading(rows: Rows, rank: Host) -> Rows:
     return rows.scan(recoding.scaled_leading, kept.astype(float)).rows
 
 
-def _roughly_explained(
-    sample: Rows, rank: int, k: int, values: Host, rng: np.random.Generator
-) -> Host:
-    """(B,): by a quick K-means on the first columns, for each subject."""
+def _quick_labels(sample: Rows, rank: int, k: int, rng: np.random.Generator) -> Rows:
+    """By a rough K-means on the first columns."""
     points = _leading(sample, np.full(sample.n_problems, rank))
     runs = lloyd(points, plus_plus(points, k, _STARTS, rng), _STEPS, 1e-3, pace=Pace.RACE).runs
-    labels = lloyd(points, runs.best().means, 1, 0, keep="labels").kept
-    means, sizes = class_means(sample, labels, k)
-    return _between(means, sizes, values) / sizes.sum(axis=1)
+    return lloyd(points, runs.best().means, 1, 0, keep="labels").kept
 
 
-def _between(means: Host, sizes: Host, values: Host) -> Host:
-    """(B,): the sum of squares between classes in UΣ, given their means (B, K, r) in U."""
-    means = np.nan_to_num(means)
-    centre = sizes[:, None] @ means / sizes.sum(axis=1)[:, None, None]
-    offsets = (means - centre) * values[:, None]
-    return np.vecdot(sizes, np.vecdot(offsets, offsets))
+def _between(means: Host, shares: Host, values: Host) -> Host:
+    """(B,): the variation between classes in UΣ, given their means (B, K, r) in U."""
+    offsets = (means - shares[:, None] @ means) * values[:, None]
+    return np.vecdot(shares, np.vecdot(offsets, offsets))

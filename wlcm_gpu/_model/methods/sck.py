@@ -51,21 +51,22 @@ def _steps_at_rank(
     spectrum = found.spectrum
     assert spectrum is not None
 
-    def embedding() -> Rows:
-        if not rows.frame.gaps:
-            return spectrum.embedding
-        return found.rule.embedding(without_silent_rows(rows, found.classes.labels))
-
-    if (better := better_rank(spectrum, found.classes, embedding, rng)) is None:
+    if rows.frame.gaps:  # U is not at hand, since it depends on how the gaps are filled
+        answering = without_silent_rows(rows, found.classes.labels)
+        better = better_rank(spectrum, found.classes, answering, found.rule.embedding, rng)
+    else:
+        better = better_rank(spectrum, found.classes, spectrum.embedding, lambda left: left, rng)
+    if better is None:
         return found
     if rank == "auto":
         return sck_steps(rows, k, rng, effort, start, better.rank)
-    worst = int(better.ratio.argmax())
-    where = f"In problem {worst}, t" if rows.n_problems > 1 else "T"
+    b = int(better.rank.argmin())
+    whose = f"In problem {b}, the classes" if rows.n_problems > 1 else "The classes"
     warn(
-        f"{where}he classes are largely noise: those from the first {better.rank[worst]} singular "
-        f"vector(s) alone explain {better.ratio[worst]:.1f} times as much, as when classes are "
-        "low, middle and high on all items. Pass rank='auto', or use rmk or lca."
+        f"{whose} are largely noise. They explain {better.before[b]:.0%} of the variation in the "
+        f"SVD, and those from the first {better.rank[b]} singular vector(s) alone "
+        f"{better.after[b]:.0%}, as when classes are low, middle and high on all items. Pass "
+        "rank='auto', or use rmk or lca."
     )
     return found
 

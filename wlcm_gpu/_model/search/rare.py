@@ -21,7 +21,9 @@ from .family import STEPS_ON_ALL_ROWS
 from .runs import Runs, race
 
 START = "worst-fitted rows"
-_MOST_GAIN = 0.01  # in log-likelihood for each cell: a class of 1% that gains 1 on every item
+_RARE = 0.01  # of the subjects
+_MOST_GAIN = _RARE  # in log-likelihood for each cell, if such a class gains 1 on every item
+_HEAD_START = 100  # in misfit for each item, where a typical row has 0
 _PAIRS = 3  # of classes, whose merger is tried
 _WORST = 1024  # rows, among which the new class is looked for
 _SINGLE_SEEDS, _GROUP_SEEDS = 4, (4, 16, 64, 256)  # the worst rows, one by one and together
@@ -96,12 +98,23 @@ def _without_spare_class(runs: Runs) -> Runs | None:
 def newcomer(runs: Runs) -> Newcomer | None:
     """The best further class for the one start, if the worst-fitted rows make one.
 
-    This is incremental EM (Neal and Hinton): the steps visit those rows alone, and the sums of all
-    other rows stay as they are.
+    If the mixture has a rare class, that may be two, so its members get a turn of their own.
+    """
+    sizes = runs.climbs.moments.sizes[0, 0]
+    small = sizes < _RARE * sizes.sum()
+    turns = [np.zeros_like(small), small] if small.any() else [small]
+    found = [one for first in turns if (one := _among_worst(runs, first))]
+    return max(found, key=lambda one: one.gain, default=None)
+
+
+def _among_worst(runs: Runs, first: Host) -> Newcomer | None:
+    """By incremental EM (Neal and Hinton): the sums of all other rows stay as they are.
+
+    The members of the classes that come `first` (K,) count as worse than any other row.
     """
     model, (parameters, moments, _, _) = runs.model, runs.climbs
     try:
-        misfit = _misfit(model, parameters)
+        misfit = _misfit(model, parameters, first)
     except NonFiniteError:  # the squares of amounts beyond the root of the largest float
         return None
     drawn = most_important(model.given, min(_WORST, model.rows.n_rows // 4 + 1), misfit)
@@ -150,7 +163,7 @@ def _seeded(worst: Likelihood, parameters: Parameters) -> kernels.FeatureSums:
     return rows.scan(kernels.sums_by_class, features, source.blockwise, k + 1, width=width)
 
 
-def _misfit(model: Likelihood, parameters: Parameters) -> Rows:
+def _misfit(model: Likelihood, parameters: Parameters, first: Host) -> Rows:
     """Each row's Pearson statistic in its likeliest class, Σ (f - mean)² / variance, standardised.
 
     The sum runs over the features f of its answers. It is linear in those and in their squares, so
@@ -181,6 +194,6 @@ def _misfit(model: Likelihood, parameters: Parameters) -> Rows:
     natural = -2 * means * precisions
     natural[..., : len(levels), :] += precisions[..., : len(levels), :]
     natural = np.concatenate([natural, precisions[..., len(levels) :, :]], axis=-2)
-    offsets = ((variances - means**2) * precisions).sum(axis=-2)
+    offsets = ((variances - means**2) * precisions).sum(axis=-2) - _HEAD_START * first[:, None]
     score = kernels.own_class_score
     return rows.scan(score, features, natural, offsets, labels.blockwise, width=width).rows

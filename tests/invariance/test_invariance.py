@@ -1,0 +1,247 @@
+"""Where the optimum is clear, no answer depends on how the problem is posed or computed.
+
+Every variation is compared with the plain path on a dense array, and that with the true classes.
+"""
+
+import warnings
+from typing import NamedTuple
+
+import dask
+import numpy as np
+import pytest
+import scipy.sparse
+from hypothesis import Phase, example, given, settings
+
+import wlcm_gpu as wg
+from tests.invariance.problems import Recipe, problem_of, recipes
+from tests.invariance.variations import SUMS_OF_SQUARES, VARIATIONS, plainly, posed
+from wlcm_gpu._core import shortcuts
+from wlcm_gpu._core.place import to_host
+from wlcm_gpu._kernels import cells
+from wlcm_gpu._solvers import sampling
+
+# With these, 780 rows take every route that large inputs do. The samples' sizes make a plain stride
+# fall in with weights that keep every third row.
+THRESHOLDS = {
+    "_kernels.cpu.compact._SHARE": 4,
+    "_solvers.compacting._MANY_ITEMS": 8,
+    "_solvers.search._SAMPLE": 84,
+    "_solvers.search._SAMPLE_PER_CLASS": 16,
+    "_solvers.search._SAMPLE_PER_ITEM": 1,
+    "_solvers.search._LARGER_SAMPLE": 2,
+    "_solvers.corners._LEAST_SAMPLE": 200,
+    "_solvers.corners._SAMPLE_PER_CENTRE": 4,
+    "_solvers.svd._STEP_COST": 0,
+    "_solvers.svd._KRYLOV_PASSES": 1,
+    "_solvers.svd._WARM_FROM": 0,
+    "_solvers.svd._WARM_STEP": 4,
+    "_model.lookahead._LEAST_ROWS": 64,
+    "_model.lookahead._STRIDE": 3,
+    "_model.lookahead._LEAST_STRIDE": 2,
+    "_model.lookahead._SLOW": 0,
+    "_model.methods.rank._SAMPLE": 128,
+    "_model.methods.refine._SAMPLE": 84,
+    "_model.methods.refine._SAMPLE_PER_CLASS": 8,
+    "_model.methods.sck_with_gaps._SAMPLE": 250,
+    "_model.methods.sck_with_gaps._SAMPLE_PER_CLASS": 8,
+    "_model.methods.sck_with_gaps._SAMPLE_PER_ITEM": 1,
+    "_model.methods.sck_with_gaps._PAYS_FROM": 2,
+    "_model.methods.sck_with_gaps._PART": 3,
+    "_model.methods.transitions._SAMPLE": 84,
+    "_model.methods.transitions._SAMPLE_PER_CLASS": 8,
+    "_model.methods.transitions._RANDOM_STARTS": 2,
+    "_model.search.optimum._RANDOM_STARTS": 4,
+    "_model.search.subset._SAMPLE": 250,
+    "_model.search.subset._SAMPLE_PER_CLASS": 8,
+    "_model.search.subset._SAMPLE_PER_ITEM": 1,
+}
+
+
+@pytest.fixture(autouse=True)
+def small_inputs_take_every_route(monkeypatch):
+    for name, value in THRESHOLDS.items():
+        monkeypatch.setattr(f"wlcm_gpu.{name}", value)
+    with dask.config.set(scheduler="synchronous"), warnings.catch_warnings(action="ignore"):
+        yield
+
+
+class Answer(NamedTuple):
+    """What must not vary."""
+
+    labels: object = None
+    family: object = None  # a name, or one for each item
+    log_likelihood: float | None = None  # of one wave's worth of answers
+    numbers: object = ()  # anything else, free of the units and of any order
+
+
+def partition(fit):
+    return Answer(fit.labels)
+
+
+def mixture(fit):
+    return Answer(fit.labels, fit.family, fit.log_likelihood, [fit.n_parameters, fit.entropy])
+
+
+def refined(problem, how):
+    start = wg.lca(problem.responses, problem.k, **posed(problem).options)
+    responses = how.responses(problem.responses)
+    # The start is a partition with the classes of that fit, in this variation's units and order.
+    means = (np.nan_to_num(start.theta.T) * how.units)[:, how.items]
+    return mixture(wg.refine(responses, wg.rmk(means, problem.k), **how.options))
+
+
+def chosen(problem, how, rule):
+    choice = wg.select_k(how.responses(problem.responses), rule, problem.k + 1, **how.options)
+    assert choice.k == problem.k
+    exact = choice.table["log_likelihood"][choice.k - 1] if rule == "bic" else None
+    return Answer(None, frozenset(choice.family.split(", ")), exact)
+
+
+def moves(problem, how):
+    """The second wave repeats the first, so that nobody moves."""
+    found = wg.transitions([how.responses(problem.responses)] * 2, problem.k, **how.options)
+    return Answer(found.labels[:, 1], found.family, found.log_likelihood / 2, [found.n_parameters])
+
+
+def related(problem, how):
+    responses = how.responses(problem.responses)
+    fit = wg.lca(responses, problem.k, **how.options)
+    age = (problem.labels + np.random.default_rng(0).normal(0, 2, len(problem.labels)))[how.rows]
+    slopes = wg.covariates(responses, fit, age, **how.options).coef[1]
+    means = wg.outcomes(responses, fit, age, **how.options)
+    return Answer(numbers=[np.ptp(slopes), *np.sort(means.means[0]), *np.sort(means.se[0])])
+
+
+def grades(problem, how):
+    memberships = wg.gom(how.responses(problem.responses), problem.k, **how.options).memberships
+    return Answer(to_host(memberships).argmax(axis=1))
+
+
+def fitted(method, read, **own):
+    return lambda p, how: read(method(how.responses(p.responses), p.k, **own, **how.options))
+
+
+# A method joins here.
+METHODS = {
+    "sck": fitted(wg.sck, partition),
+    "sck at its own rank": fitted(wg.sck, partition, rank="auto"),
+    "rmk": fitted(wg.rmk, partition),
+    "gom": grades,
+    "lca": fitted(wg.lca, mixture),
+    "refine": refined,
+    "select_k": lambda p, how: chosen(p, how, "auto"),
+    "select_k by BIC": lambda p, how: chosen(p, how, "bic"),
+    "transitions": moves,
+    "covariates and outcomes": related,
+}
+
+
+def assert_true_classes(problem, how, found):
+    if found.labels is not None:
+        counted = slice(None) if problem.weights is None else problem.weights[how.rows] > 0
+        truth, labels = problem.labels[how.rows][counted], to_host(found.labels)[counted]
+        assert wg.metrics.hamming_error(truth, labels) == 0
+
+
+def assert_same_answer(problem, how, found, expected):
+    assert_true_classes(problem, how, found)
+    family = expected.family
+    assert found.family == (tuple(np.array(family)[how.items]) if type(family) is tuple else family)
+    if expected.log_likelihood is not None:
+        weights = np.ones(len(problem.labels)) if problem.weights is None else problem.weights
+        jacobian = (weights @ ~np.isnan(problem.responses) * np.log(how.units)).sum()
+        assert found.log_likelihood + jacobian == pytest.approx(expected.log_likelihood, abs=0.01)
+    np.testing.assert_allclose(found.numbers, expected.numbers, atol=1e-4)
+
+
+def assert_invariant(method, recipe, variations=VARIATIONS):
+    problem = problem_of(recipe)
+    expected = METHODS[method](problem, plainly(problem))
+    assert_true_classes(problem, plainly(problem), expected)
+    for name in variations:
+        if (how := VARIATIONS[name](problem)) and method not in how.lacks:
+            try:
+                assert_same_answer(problem, how, METHODS[method](problem, how), expected)
+            except Exception as error:
+                error.add_note(f"{method} varied with: {name}")
+                raise
+
+
+MIXED = Recipe(("yes/no", "measure", "count"))
+PERIODIC = Recipe(("rating",), n_items=24, rare=True, weights="every third", order="by class")
+IN_BOOKLETS = Recipe(("rating",), gaps="booklets", weights="whole")
+QUICK = settings(phases=[Phase.explicit, Phase.generate], max_examples=3)
+
+
+@pytest.mark.parametrize("method", SUMS_OF_SQUARES)
+@QUICK
+@example(recipe=PERIODIC)
+@example(recipe=IN_BOOKLETS)
+@given(recipe=recipes(one_scale=True))
+def test_a_partition_does_not_vary(method, recipe):
+    assert_invariant(method, recipe)
+
+
+@settings(QUICK, max_examples=12)
+@example(recipe=MIXED)
+@example(recipe=Recipe(("words",), gaps="scattered", weights="every other"))
+@example(recipe=PERIODIC)
+@example(recipe=IN_BOOKLETS)
+@given(recipe=recipes())
+def test_lca_does_not_vary(recipe):
+    assert_invariant("lca", recipe)
+
+
+@pytest.mark.parametrize(
+    "method", [name for name in METHODS if name not in (*SUMS_OF_SQUARES, "lca")]
+)
+@settings(QUICK, max_examples=2)
+@example(recipe=MIXED._replace(weights="every third", rare=True))
+@given(recipe=recipes())
+def test_what_builds_on_a_mixture_does_not_vary(method, recipe):
+    assert_invariant(method, recipe)
+
+
+def test_these_inputs_take_every_shortcut_and_the_plain_path_takes_none():
+    dense, gapped = (
+        problem_of(Recipe(("rating",), gaps=g)).responses for g in ("none", "scattered")
+    )
+    wide = scipy.sparse.csr_array(np.hstack([dense, np.zeros((len(dense), 200))]))
+    store = VARIATIONS["streamed"](problem_of(MIXED)).store
+    calls = [
+        lambda **options: wg.sck(dense, 3, kernel="fused", **options),
+        lambda **options: wg.sck(wide, 3, **options),
+        lambda **options: wg.sck(gapped, 3, nan_policy="omit", **options),
+        lambda **options: wg.rmk(dense, 3, **options),
+        lambda **options: wg.rmk(store(dense[:100, :9]), 3, **options),
+        lambda **options: wg.lca(dense[:, :3], 4, **options),
+        lambda **options: wg.refine(dense, wg.sck(dense, 3), **options),
+    ]
+    taken = {name for call in calls for name in call(random_state=0).info.shortcuts}
+    assert taken == set(shortcuts.NAMES)
+    assert not any(call(random_state=0, shortcuts=False).info.shortcuts for call in calls)
+
+
+def test_one_range_for_all_sparse_items_would_be_caught(monkeypatch):
+    by_item = cells._greatest_by_item
+
+    def of_all_items(block, x, *args, **options):
+        found = by_item(block, x, *args, **options)
+        return np.full_like(found, found.max()) if isinstance(x, cells.Sparse) else found
+
+    monkeypatch.setattr(cells, "_greatest_by_item", of_all_items)
+    for variation in ("csr", "fused"):
+        with pytest.raises(AssertionError):
+            assert_invariant("lca", MIXED, [variation])
+
+
+def test_a_stride_that_is_blind_to_weights_would_be_caught(monkeypatch):
+    def every_nth(rows, size, rng, importance=None):
+        indices = np.arange(0, rows.n_rows, max(1, rows.n_rows // size) | 1)[None]
+        weights = rows.weights and rows.weights.take(indices).on_host()[..., 0]
+        return sampling.Drawn(indices, weights)
+
+    recipe = Recipe(("rating",), gaps="scattered", weights="every third")
+    monkeypatch.setattr(sampling, "draw", every_nth)
+    with pytest.raises((AssertionError, ValueError)):
+        assert_invariant("refine", recipe, ["shortcuts"])

@@ -1,0 +1,91 @@
+"""Other ways to pose the same problem. A source or an option joins `VARIATIONS`."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import dask.array as da
+import numpy as np
+import pandas as pd
+import scipy.sparse
+import torch
+
+import wlcm_gpu as wg
+from tests.support import Store
+
+
+class Posed(NamedTuple):
+    """A problem as a method gets it."""
+
+    rows: np.ndarray  # the original row behind each of its own
+    items: np.ndarray
+    options: dict
+    store: Callable = np.asarray
+    units: np.ndarray | float = 1.0  # a factor on each original item
+    lacks: frozenset = frozenset()  # the methods that do not take it
+
+    def responses(self, values):
+        return self.store(np.ascontiguousarray((values * self.units)[self.rows][:, self.items]))
+
+
+def posed(problem, rows=None, items=None, store=np.asarray, units=1.0, lacks=(), **options):
+    n, j = problem.responses.shape
+    rows, items = np.arange(n) if rows is None else rows, np.arange(j) if items is None else items
+    weights = None if problem.weights is None else problem.weights[rows]
+    usual = {"sample_weight": weights, "sampling_weights": False, "nan_policy": "omit"}
+    usual |= {"kernel": "portable", "random_state": 0}
+    return Posed(rows, items, usual | options, store, units, frozenset(lacks))
+
+
+def plainly(problem):
+    """What every variation is compared with."""
+    return posed(problem, shortcuts=False)
+
+
+def _sparse(problem, store, **options):
+    return None if np.isnan(problem.responses).any() else posed(problem, store=store, **options)
+
+
+def _repeated(problem):
+    if problem.weights is None:
+        return None
+    rows = np.repeat(np.arange(len(problem.weights)), problem.weights)
+    return posed(problem, rows, sample_weight=None)
+
+
+def _in_other_units(problem):
+    if not problem.measures.any():
+        return None
+    factors = np.resize([1e6, 1e-5, 2.54, 1e-9], len(problem.measures))
+    return posed(problem, units=np.where(problem.measures, factors, 1), lacks=SUMS_OF_SQUARES)
+
+
+def _shuffled(count):
+    return np.random.default_rng(1).permutation(count)
+
+
+def _in_blocks(values):
+    return wg.blocks([pd.DataFrame(part).add_prefix("q") for part in np.array_split(values, 3)])
+
+
+def _in_chunks(values):
+    return da.from_array(values, (len(values) // 2 + 1, -1))
+
+
+SUMS_OF_SQUARES = ("sck", "sck at its own rank", "rmk", "gom")
+# Each gives None for a problem to which it does not apply.
+VARIATIONS = {
+    "shortcuts": posed,
+    "another seed": lambda p: posed(p, random_state=1),
+    "fused": lambda p: posed(p, kernel="fused"),
+    "csr": lambda p: _sparse(p, scipy.sparse.csr_array),
+    "torch csr": lambda p: _sparse(p, lambda values: torch.tensor(values).to_sparse_csr()),
+    "torch": lambda p: posed(p, store=torch.tensor),
+    "streamed": lambda p: posed(p, store=Store),
+    "streamed, plainly": lambda p: posed(p, store=Store, shortcuts=False),
+    "blocks": lambda p: posed(p, store=_in_blocks, lacks=["transitions"]),
+    "dask": lambda p: posed(p, store=_in_chunks, lacks=["transitions"]),
+    "order of rows": lambda p: posed(p, rows=_shuffled(len(p.labels))),
+    "order of items": lambda p: posed(p, items=_shuffled(len(p.measures))),
+    "repeats": _repeated,
+    "units": _in_other_units,
+}
