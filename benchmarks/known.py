@@ -1,5 +1,8 @@
 """Real data with known classes: ARI and time beside StepMix and scikit-learn, and the choice of K.
 
+Each peer gets the preparation that its users would give it. Where that has a number of dimensions,
+the peer is credited with the best of three, picked with the true classes in hand.
+
 Example: python -m benchmarks.known --data DIR
 """
 
@@ -12,7 +15,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 from sklearn.cluster import KMeans
+from sklearn.decomposition import PCA, TruncatedSVD
+from sklearn.feature_extraction.text import TfidfTransformer
 from sklearn.mixture import GaussianMixture
+from sklearn.preprocessing import normalize, scale
 from tqdm import tqdm
 
 import wlcm_gpu as wg
@@ -22,6 +28,15 @@ from . import harness, peers, surveys
 _PEER_STARTS = 10
 # With poLCA's K by BIC.
 _TEXTBOOK = {"values": 2, "carcinoma": 3, "cheating": 2, "gss82": 3}
+# What the sets hold that are not ratings or votes. Links are prepared as documents are.
+_KINDS = {
+    **dict.fromkeys(("austen", "classic3", "cstr", "polblogs"), "documents"),
+    **dict.fromkeys(("dropseq", "oaks", "tenx5"), "cells"),
+    **dict.fromkeys(("letter", "olive", "wine", "zoo"), "measurements"),
+    "microbov": "alleles",
+    "soybean": "codes",  # in no order, which every contender is told
+}
+_REDUCED, _USUAL_DIMENSIONS = ("documents", "cells", "alleles"), 50
 
 
 class KnownSet(NamedTuple):
@@ -30,17 +45,21 @@ class KnownSet(NamedTuple):
     responses: Any
     truth: Any
     k: int
-    nominal: bool = False  # whether its codes have no order, which every contender is told
+    kind: str = "ratings"
 
 
-def known_sets(folder: Path) -> dict[str, KnownSet]:
-    """By name."""
-    files = {path.stem: np.load(path) for path in sorted((folder / "known").glob("*.npz"))}
-    return {n: KnownSet(f["R"], f["truth"], int(f["K"]), n == "soybean") for n, f in files.items()}
+def known_sets(folder: Path, names: Sequence[str] = ("known",)) -> dict[str, KnownSet]:
+    """By name, from these subfolders."""
+    paths = [path for name in names for path in sorted((folder / name).glob("*.npz"))]
+    files = {path.stem: np.load(path) for path in paths}
+    return {
+        name: KnownSet(file["R"], file["truth"], int(file["K"]), _KINDS.get(name, "ratings"))
+        for name, file in files.items()
+    }
 
 
 def lca(data: KnownSet, seed: int) -> Any:
-    family = "categorical" if data.nominal else "auto"
+    family = "categorical" if data.kind == "codes" else "auto"
     return wg.lca(
         data.responses, data.k, family=family, nan_policy="omit", random_state=seed
     ).labels
@@ -50,49 +69,70 @@ def sck(data: KnownSet, seed: int) -> Any:
     return wg.sck(data.responses, data.k, nan_policy="omit", random_state=seed).labels
 
 
-def stepmix(data: KnownSet, seed: int) -> Any:
-    """With the measurement model that its manual gives for such answers."""
+def _prepared(data: KnownSet, dimensions: int, seed: int) -> Any:
+    """Complete rows on which distances mean something."""
+    values = data.responses.astype(float)
+    if data.kind == "codes":
+        return pd.get_dummies(pd.DataFrame(values).astype("category")).to_numpy(float)
+    values = np.where(np.isnan(values), np.nanmean(values, axis=0), values)
+    if data.kind == "documents":  # TF-IDF and latent semantic analysis
+        weighted = TfidfTransformer().fit_transform(values)
+        return normalize(TruncatedSVD(dimensions, random_state=seed).fit_transform(weighted))
+    if data.kind == "cells":  # logarithms of the counts at the median depth
+        depths = values.sum(axis=1, keepdims=True)
+        values = np.log1p(values / depths * np.median(depths))
+    if data.kind in ("cells", "alleles"):
+        return PCA(dimensions, random_state=seed).fit_transform(values)
+    return scale(values) if data.kind == "measurements" else values
+
+
+def stepmix(data: KnownSet, dimensions: int, seed: int) -> Any:
+    """With the measurement model that its manual gives for a few levels, or on prepared rows."""
     from stepmix.stepmix import StepMix
 
     values = data.responses.astype(float)
     low, high, whole = np.nanmin(values), np.nanmax(values), not np.nan_to_num(values % 1).any()
-    few = whole and high - low < 20
-    model = "binary" if few and high - low == 1 else "categorical" if few else "continuous"
-    values = values - low if few else values
-    model += "_nan" if np.isnan(values).any() else ""
+    if whole and high - low < 10 and data.kind not in _REDUCED:
+        values, model = values - low, "binary" if high - low == 1 else "categorical"
+        model += "_nan" if np.isnan(values).any() else ""
+    else:
+        values, model = _prepared(data, dimensions, seed), "continuous"
     peer = StepMix(
         data.k, measurement=model, n_init=_PEER_STARTS, random_state=seed, progress_bar=0
     )
     return peer.fit(values).predict(values)
 
 
-def _filled(data: KnownSet) -> Any:
-    values = data.responses.astype(float)
-    return np.where(np.isnan(values), np.nanmean(values, axis=0), values)
+def kmeans(data: KnownSet, dimensions: int, seed: int) -> Any:
+    peer = KMeans(data.k, n_init=_PEER_STARTS, random_state=seed)
+    return peer.fit_predict(_prepared(data, dimensions, seed))
 
 
-def kmeans(data: KnownSet, seed: int) -> Any:
-    return KMeans(data.k, n_init=_PEER_STARTS, random_state=seed).fit_predict(_filled(data))
-
-
-def gaussian(data: KnownSet, seed: int) -> Any:
+def gaussian(data: KnownSet, dimensions: int, seed: int) -> Any:
     peer = GaussianMixture(data.k, covariance_type="diag", n_init=_PEER_STARTS, random_state=seed)
-    return peer.fit_predict(_filled(data))
+    return peer.fit_predict(_prepared(data, dimensions, seed))
 
 
 def contest(data: KnownSet, seeds: int) -> dict[str, float]:
-    """Each contender's mean ARI and median seconds."""
-    contenders: dict[str, Callable[[KnownSet, int], Any]] = {"lca": lca, "sck": sck}
-    if peers.installed("stepmix"):
-        contenders["StepMix"] = stepmix
-    contenders |= {"KMeans": kmeans, "GaussianMixture": gaussian}
-    line = {}
-    lca(data, 0), sck(data, 0)  # loads the kernels
-    for name, method in contenders.items():
-        runs = [harness.timed(partial(method, data, seed)) for seed in range(seeds)]
-        line[f"{name} ARI"] = float(np.mean([wg.metrics.ari(data.truth, z) for _, z in runs]))
-        line[f"{name} s"] = float(np.median([seconds for seconds, _ in runs]))
-    return line
+    """Each contender's mean ARI, and its median seconds with any preparation."""
+
+    def scored(method: Callable[[int], Any]) -> tuple[float, float]:
+        runs = [harness.timed(partial(method, seed)) for seed in range(seeds)]
+        ari = np.mean([wg.metrics.ari(data.truth, labels) for _, labels in runs])
+        return float(ari), float(np.median([seconds for seconds, _ in runs]))
+
+    for method in (lca, sck):  # loads the kernels
+        method(data._replace(k=2), 0)
+    scores = {"lca": scored(partial(lca, data)), "sck": scored(partial(sck, data))}
+    others = {"StepMix": stepmix} if peers.installed("stepmix") else {}
+    options = {data.k, 2 * data.k, _USUAL_DIMENSIONS} if data.kind in _REDUCED else {0}
+    for name, peer in (others | {"KMeans": kmeans, "GaussianMixture": gaussian}).items():
+        scores[name] = max(scored(partial(peer, data, dimensions)) for dimensions in options)
+    return {
+        f"{name} {what}": value
+        for name, both in scores.items()
+        for what, value in zip(("ARI", "s"), both, strict=True)
+    }
 
 
 def choices(folder: Path, sets: dict[str, KnownSet]) -> list[dict[str, Any]]:
@@ -114,7 +154,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     parser.add_argument("--data", type=Path, required=True, help="the folder of real data sets")
     parser.add_argument("--seeds", type=int, default=3)
     args = parser.parse_args(argv)
-    sets = known_sets(args.data)
+    sets = known_sets(args.data, ("known", "known-more"))
     sets = {"wine": sets["wine"]} if args.tiny else sets
     with warnings.catch_warnings(action="ignore"):
         lines = {name: contest(data, args.seeds) for name, data in tqdm(sets.items(), "sets")}
@@ -122,7 +162,7 @@ def main(argv: Sequence[str] | None = None) -> None:
         table.loc["mean"] = table.mean()
         harness.report(args, "known", table.reset_index(names="set"), numbers="{:.3f}")
         if not args.tiny:
-            harness.report(args, "known-k", choices(args.data, sets))
+            harness.report(args, "known-k", choices(args.data, known_sets(args.data)))
 
 
 if __name__ == "__main__":

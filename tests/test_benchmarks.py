@@ -22,6 +22,7 @@ from tests.support import ROOT, python
         ("mixture", "mixture"),
         ("paths", "paths"),
         ("scaling --library torch", "scaling-exponents"),
+        ("shortcuts --rounds 1 --only look-ahead", "shortcuts"),
         ("speed --workloads batch --rounds 1", "speed-sck"),
         ("speed --workloads sparse --rounds 1 --method rmk", "speed-rmk"),
         ("tuning _rows.local._MOST_DEVICE_BLOCK 512 --workloads paper --method refine", "tuning"),
