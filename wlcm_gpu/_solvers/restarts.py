@@ -107,13 +107,16 @@ class Trial(NamedTuple):
         return _any_close(_excess(runs), self.same, np.minimum(a_class, _CLEARLY_WORSE))
 
     def replicated(self, runs: Runs, rng: np.random.Generator) -> Runs:
-        """The runs and fresh ones, until a few of those have reached the best optimum."""
+        """The runs and fresh ones, until a few of those have reached the best optimum.
+
+        With so many classes that starts are dear, no optimum is reached twice, so none are made.
+        """
         k, earlier = runs.means.shape[2], runs.objective.shape[1]
+        count = _affordable(self.sample, k, _ROUND_WORK)
         for _ in range(_FRESH_ROUNDS):
-            if not self.close_calls(runs).any():
+            if count < _USUAL_STARTS or not self.close_calls(runs).any():
                 break
-            seeds = plus_plus(self.sample, k, _affordable(self.sample, k, _ROUND_WORK), rng)
-            runs = side_by_side(runs, self.run(seeds))
+            runs = side_by_side(runs, self.run(plus_plus(self.sample, k, count, rng)))
             if (_excess(runs)[:, earlier:] <= self.same).sum(axis=1).min() >= _REPLICATIONS:
                 break
         return runs

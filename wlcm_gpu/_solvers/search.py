@@ -24,6 +24,7 @@ _SAMPLE_PER_ITEM = 4  # with fewer, a row's pull on its own mean holds it in any
 _LARGER_SAMPLE = 8  # times the first, for close calls
 _SAMPLE_TOLERANCE = 1e-5
 _ROUNDS_ON_SMALL = 3
+_STEPS_TO_DECIDE = 2  # on all rows, between optima that a sample cannot tell apart
 _SAME_ON_SAMPLE, _SAME_ON_ALL = 1e-3, 2e-6  # objectives that differ by less are one optimum
 
 # An even sample misses a class that it should hold this many rows of once in 150 times.
@@ -162,10 +163,7 @@ class _Searcher:
         if trial.sample.n_rows == self._rows.n_rows:
             return _Found(best, on_all_rows=True)
         if not self._rough and (rivals := trial.too_close_to_call(best, runs)) is not None:
-            effort = self._effort._replace(tol=_SAMPLE_TOLERANCE)
-            return _Found(
-                trial._replace(sample=self._rows, effort=effort).run(rivals).best(), False
-            )
+            best = lloyd(self._rows, rivals, _STEPS_TO_DECIDE, _SAMPLE_TOLERANCE).runs.best()
         return _Found(best, on_all_rows=False)
 
     def _trial(self, sample: Rows) -> Trial:

@@ -32,8 +32,8 @@ _MORE_EXPLAINED = 1.5
 # and yet join two classes. So it is also enough to explain a little more, and leave far less.
 _A_LITTLE_MORE, _LESS_LEFT = 1.05, 3
 _LENIENCE = 0.87  # on those ratios, where a sample estimates them
-_SAMPLE, _SAMPLE_PER_CLASS = 1024, 32
-_STARTS, _STEPS = 3, 17  # of K-means on the sample: enough to see a factor of 1.5
+_SAMPLE, _SAMPLE_PER_CLASS = 384, 16
+_STARTS, _STEPS = 2, 8  # of K-means on the sample: enough to see a factor of 1.5
 _ONE_BY_ONE, _GROWTH = 8, 1.5  # ranks that are all tried, and the steps between later ones
 _SAME = 0.999  # of what the best rank explains: a lower one that does as much is taken
 
@@ -110,10 +110,14 @@ def better_rank(
     between = _between(classes.means, shares, values)
     now = _Variation(between, leading[:, -1] - between)
 
-    # No partition explains more than all of it, or leaves less than the noise of its columns.
+    # Each column holds noise of at least half the next singular value's square. K classes must
+    # leave K^(-2/r) of normal noise in r columns unexplained, by its rate-distortion bound.
     noise = full * (spectrum.next_value / largest[:, 0]) ** 2 / weight[:, 0]
-    doubtful = now.is_clearly_beaten_by(_Variation(leading[:, -1], noise))
-    promising = doubtful[:, None] & (leading[:, :-1] > between[:, None])
+    at_best = _Variation(leading[:, -1] - noise / 2 * k ** (-2 / full), noise)
+    doubtful = now.is_clearly_beaten_by(at_best)
+    # And the classes of r columns explain little beyond the variation in those.
+    by_rank = _Variation(leading[:, :-1].T, leading[:, -1] - leading[:, :-1].T)
+    promising = (doubtful & now.is_clearly_beaten_by(by_rank, _LENIENCE)).T
     if not promising.any():
         return None
 
