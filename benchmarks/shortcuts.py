@@ -57,6 +57,13 @@ class Inputs:
         start = wg.sck(answers, 3, random_state=0)
         return f"refine, {family}, {words}", partial(wg.refine, answers, start, family)
 
+    def refined_simulation(self, family: str) -> tuple[str, Any]:
+        """The same on the survey workload, whose clear classes need few steps of EM."""
+        workload = WORKLOADS["survey"].tiny() if self._tiny else WORKLOADS["survey"]
+        answers = workload.make()[0]
+        start = wg.sck(answers, workload.n_clusters, random_state=0)
+        return f"refine, {family}, survey workload", partial(wg.refine, answers, start, family)
+
     def with_gaps(self) -> tuple[str, Any]:
         """SCK on the survey with a twentieth of its answers missing."""
         words, answers = self.survey(1_000_000)
@@ -82,20 +89,23 @@ class Inputs:
         return f"rmk, {words} in blocks", partial(wg.rmk, wg.blocks(np.array_split(answers, 9)), 3)
 
 
-_CALLS: dict[str, Callable[[Inputs], tuple[str, Any]]] = {
-    "sparse copy": lambda inputs: inputs.workload("paper"),
-    "copy without empty items": Inputs.empty_items,
-    "copy in memory": Inputs.from_a_loader,
-    "distinct rows": Inputs.few_items,
-    "warm start": lambda inputs: inputs.workload("large"),
-    "subspace start": lambda inputs: inputs.workload("large", wg.rmk),
-    "k-means sample": lambda inputs: inputs.fitted(wg.sck, 200_000),
-    "gaps sample": Inputs.with_gaps,
-    "mixture sample": lambda inputs: inputs.fitted(wg.lca, 200_000),
-    "family sample": lambda inputs: inputs.refined("auto", 1_000_000),
-    "look-ahead": lambda inputs: inputs.refined("categorical", 1_000_000),
-    _LOOK_UP: lambda inputs: inputs.refined("categorical", 200_000),
-}
+_CALLS: list[tuple[str, Callable[[Inputs], tuple[str, Any]]]] = [
+    ("sparse copy", lambda inputs: inputs.workload("paper")),
+    ("copy without empty items", Inputs.empty_items),
+    ("copy in memory", Inputs.from_a_loader),
+    ("distinct rows", Inputs.few_items),
+    ("warm start", lambda inputs: inputs.workload("large")),
+    ("warm start", lambda inputs: inputs.workload("sparse")),
+    ("subspace start", lambda inputs: inputs.workload("large", wg.rmk)),
+    ("k-means sample", lambda inputs: inputs.fitted(wg.sck, 200_000)),
+    ("gaps sample", Inputs.with_gaps),
+    ("mixture sample", lambda inputs: inputs.fitted(wg.lca, 200_000)),
+    ("family sample", lambda inputs: inputs.refined("auto", 1_000_000)),
+    ("family sample", lambda inputs: inputs.refined_simulation("auto")),
+    ("look-ahead", lambda inputs: inputs.refined("categorical", 1_000_000)),
+    (_LOOK_UP, lambda inputs: inputs.refined("categorical", 200_000)),
+    (_LOOK_UP, lambda inputs: inputs.refined_simulation("categorical")),
+]
 
 
 def without(name: str, call: Call) -> wg.Fit:
@@ -106,9 +116,8 @@ def without(name: str, call: Call) -> wg.Fit:
         return call()
 
 
-def measure(name: str, inputs: Inputs, rounds: int) -> dict[str, Any]:
+def measure(name: str, words: str, fit: Any, rounds: int) -> dict[str, Any]:
     """One row of the table."""
-    words, fit = _CALLS[name](inputs)
     on, off = (harness.reseeded(lambda seed: fit(random_state=seed)) for _ in range(2))
     seconds = harness.race({"on": on, "off": partial(without, name, off)}, rounds)
     return {
@@ -123,12 +132,13 @@ def measure(name: str, inputs: Inputs, rounds: int) -> dict[str, Any]:
 def main(argv: Sequence[str] | None = None) -> None:
     parser = harness.parser(__doc__)
     parser.add_argument("--data", type=Path, help="the folder of real data sets")
-    parser.add_argument("--only", nargs="+", choices=_CALLS, default=list(_CALLS))
+    parser.add_argument("--only", nargs="+", choices=dict(_CALLS), default=list(dict(_CALLS)))
     parser.add_argument("--rounds", type=int, default=3)
     args = parser.parse_args(argv)
     inputs = Inputs(args.data, args.tiny)
     with warnings.catch_warnings(action="ignore"):
-        rows = [measure(name, inputs, args.rounds) for name in tqdm(args.only, "shortcuts")]
+        calls = [(name, make) for name, make in _CALLS if name in args.only]
+        rows = [measure(name, *make(inputs), args.rounds) for name, make in tqdm(calls, "calls")]
     harness.report(args, "shortcuts", rows, numbers="{:.3g}")
 
 

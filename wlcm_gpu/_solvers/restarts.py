@@ -74,6 +74,12 @@ def cheapest_merger(best: Runs) -> Host:
     return _merge_costs(best).min(axis=(1, 2, 3))
 
 
+def _near(runs: Runs) -> Host:
+    """(B, 1): the most excess of a start that is near the best. A whole class's worth is not."""
+    a_class = LEAST_LOSS * cheapest_merger(runs.best())[:, None] / _objective_scale(runs)
+    return np.minimum(a_class, _CLEARLY_WORSE)
+
+
 def _any_close(excess: Host, same: float, far: Host | float = _CLEARLY_WORSE) -> Host:
     return ((excess > same) & (excess < far)).max(axis=1)
 
@@ -99,12 +105,8 @@ class Trial(NamedTuple):
         ).runs
 
     def close_calls(self, runs: Runs) -> Host:
-        """(B,): whether a start ended near the best but not on it, as on a rugged objective.
-
-        One that is behind by the worth of a whole class is not near, however many there are.
-        """
-        a_class = LEAST_LOSS * cheapest_merger(runs.best())[:, None] / _objective_scale(runs)
-        return _any_close(_excess(runs), self.same, np.minimum(a_class, _CLEARLY_WORSE))
+        """(B,): whether a start ended near the best but not on it, as on a rugged objective."""
+        return _any_close(_excess(runs), self.same, _near(runs))
 
     def replicated(self, runs: Runs, rng: np.random.Generator) -> Runs:
         """The runs and fresh ones, until a few of those have reached the best optimum.
@@ -126,7 +128,7 @@ class Trial(NamedTuple):
         both = side_by_side(best, runs)
         both = pick(both, both.objective.argsort(axis=1, stable=True))
         excess = _excess(both)
-        near = excess < _SAMPLING_ERROR / np.sqrt(self.sample.n_rows)
+        near = excess < np.minimum(_near(both), _SAMPLING_ERROR / np.sqrt(self.sample.n_rows))
         near &= np.diff(excess, axis=1, prepend=-np.inf) > _REPEATED * self.same
         if (count := min(near.sum(axis=1).max(), 1 + _RIVALS)) == 1:
             return None
