@@ -116,8 +116,9 @@ def without(name: str, call: Call) -> wg.Fit:
         return call()
 
 
-def measure(name: str, words: str, fit: Any, rounds: int) -> dict[str, Any]:
+def measure(name: str, call: tuple[str, Any], rounds: int) -> dict[str, Any]:
     """One row of the table."""
+    words, fit = call
     on, off = (harness.reseeded(lambda seed: fit(random_state=seed)) for _ in range(2))
     seconds = harness.race({"on": on, "off": partial(without, name, off)}, rounds)
     return {
@@ -138,7 +139,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     inputs = Inputs(args.data, args.tiny)
     with warnings.catch_warnings(action="ignore"):
         calls = [(name, make) for name, make in _CALLS if name in args.only]
-        rows = [measure(name, *make(inputs), args.rounds) for name, make in tqdm(calls, "calls")]
+        rows = [measure(name, make(inputs), args.rounds) for name, make in tqdm(calls, "calls")]
     harness.report(args, "shortcuts", rows, numbers="{:.3g}")
 
 

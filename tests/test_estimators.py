@@ -24,7 +24,7 @@ def exempt(estimator):
 
 # Their inputs are a few rows of noise.
 @pytest.mark.filterwarnings(
-    "ignore:A class", "ignore:The classes are largely", "ignore:The model has"
+    "ignore:A class", "ignore:The classes are partly", "ignore:The model has"
 )
 @parametrize_with_checks([wg.SCK(), wg.RMK(), wg.LCA(n_init=4)], expected_failed_checks=exempt)
 def test_scikit_learns_checks(estimator, check):

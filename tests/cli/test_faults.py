@@ -245,8 +245,9 @@ def test_a_mixtures_shares_and_variances_are_in_every_output(run):
     for table in (pd.DataFrame(found["variances"]), pd.read_csv("r/variances.csv")):
         assert table["item"].tolist() == list(model.items[8:])
         np.testing.assert_allclose(table.iloc[:, 1:], model.variances[8:], rtol=1e-6)
+    assert re.search(r"50.0%  q\d \(", printed)  # and not the minutes, which only vary more
     for text in (printed, report, model._repr_html_()):
-        assert f"{model.variances[8, 0]:.4g}" in text
+        assert f"{model.variances[8, 0]:,.5g}" in text
         assert "in model" in text or "In the model" in text
 
 

@@ -26,7 +26,7 @@ KINDS = {
     "measure": lambda rng, high: rng.normal(170 + 28 * high, 7),
     "amount": lambda rng, high: rng.exponential(1 + 300 * high),
 }
-ALONE = ("words",)  # whose family is one of whole rows
+ALONE = ("words", "amount")  # whose families "auto" gives to all items or to none
 MEASURES = ("measure", "amount")  # whose units are arbitrary
 ON_ONE_SCALE = ("yes/no", "vote", "rating", "count", "measure")  # which suit sums of squares
 
@@ -73,7 +73,15 @@ class Problem(NamedTuple):
     measures: np.ndarray  # (J,): the items whose units are arbitrary
 
 
-def recipes(one_scale=False, rare=True):
+def _is_clear(recipe):
+    """Whether every method's own rule leads to the true classes."""
+    few_items_each = recipe.gaps == "booklets" and recipe.n_items < 30
+    gains_little = recipe.kinds == ("words",)  # beside the others, by the default rule for K
+    of_rank_one = recipe.kinds == ("vote",) and recipe.k == 2  # on which Algorithm 2 splits noise
+    return not (of_rank_one or (recipe.rare and (few_items_each or gains_little)))
+
+
+def recipes(one_scale=False):
     """Of items of up to three kinds, or of one kind that suits K-means."""
     names = ON_ONE_SCALE if one_scale else [name for name in KINDS if name not in ALONE]
     kinds = st.lists(
@@ -86,12 +94,12 @@ def recipes(one_scale=False, rare=True):
         kinds=kinds.map(tuple),
         n_items=st.sampled_from([66, 24]),
         k=st.sampled_from([3, 2]),
-        rare=st.booleans() if rare else st.just(False),
+        rare=st.booleans(),
         gaps=st.sampled_from(tuple(GAPS)),
         weights=st.sampled_from(tuple(WEIGHTS)),
         order=st.sampled_from(tuple(ORDERS)),
         seed=st.integers(0, 2**16),
-    )
+    ).filter(_is_clear)
 
 
 def problem_of(recipe):

@@ -184,6 +184,7 @@ def test_a_partition_does_not_vary(method, recipe):
 
 @settings(QUICK, max_examples=12)
 @example(recipe=MIXED)
+@example(recipe=Recipe(("yes/no", "count"), k=2, rare=True, gaps="one", seed=817))
 @example(recipe=Recipe(("words",), gaps="scattered", weights="every other"))
 @example(recipe=PERIODIC)
 @example(recipe=IN_BOOKLETS)

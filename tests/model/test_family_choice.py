@@ -255,3 +255,17 @@ def test_the_n_init_of_select_k_reaches_em(monkeypatch):
     values = with_gaps(wg.simulate("bernoulli", 300, 30, 2, 0.9, random_state=0).responses, 0.01)
     wg.select_k(values, max_k=3, n_init=5, **OMIT)
     assert counts == [5, 5]
+
+
+@pytest.mark.parametrize("earners", [[0, 1, 1], [1, 1, 1]])
+def test_a_long_tail_that_shapes_the_classes_is_pointed_out(earners):
+    rng, labels = np.random.default_rng(2), np.repeat([0, 1, 2], 400)
+    ratings = rng.binomial(4, rng.uniform(0.1, 0.9, (3, 8))[labels])
+    income = rng.lognormal(10, 1, 1200).round() * np.array(earners)[labels]
+    with pytest.warns(wg.DataWarning, match="items 8 have a long tail"):
+        wg.lca(np.column_stack([ratings, income]), 3, random_state=0)
+
+
+def test_a_choice_of_k_from_a_handful_of_measurements_is_doubted():
+    with pytest.warns(wg.DataWarning, match="by chance"):
+        wg.select_k(np.random.default_rng(0).normal(size=(10, 3)), random_state=0)

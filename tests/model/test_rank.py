@@ -82,3 +82,19 @@ def test_clear_classes_keep_their_rank_without_a_further_k_means(clear, monkeypa
 def test_a_bad_rank_is_named(clear, rank):
     with pytest.raises(wg.WlcmError, match="rank is"):
         wg.sck(clear.responses, 3, rank=rank)
+
+
+@pytest.mark.parametrize(("seed", "k"), [(5, 4), (9, 4), (1, 6), (3, 6), (6, 6)])
+def test_far_classes_do_not_hide_that_two_near_ones_were_joined(seed, k):
+    rng = np.random.default_rng(seed)
+    labels = rng.integers(k, size=2000 if k == 4 else 20_000)
+    profiles = 9 * rng.normal(size=(k, 3)) @ np.linalg.qr(rng.normal(size=(30, 3))).Q.T
+    responses = profiles[labels] + rng.normal(size=(len(labels), 30))
+    fit, best = (wg.sck(responses, k, rank=rank, random_state=0) for rank in ("auto", 3))
+    assert error(labels, fit.labels) <= error(labels, best.labels) + 0.005
+
+
+@pytest.mark.parametrize("gaps", [0, 0.05])
+def test_the_edge_test_counts_ordered_classes(ordered, gaps):
+    responses = with_gaps(ordered.responses, gaps)
+    assert wg.select_k(responses, "edge", 5, nan_policy="omit", random_state=0).k == 4

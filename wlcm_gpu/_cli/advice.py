@@ -7,7 +7,8 @@ from .._model.fit import Fit, filled_theta
 from .._model.summary import names_of, shorten
 
 _MOSTLY = 0.6  # of the variation between the classes
-_TIMES_THE_TOTAL = 2  # between two classes: ratings never differ so much, and documents often do
+_TIMES_THE_TOTAL = 2  # between two classes, as documents often differ
+_LONGEST_SCALE = 10
 
 
 def shallow_classes(fit: Fit) -> str | None:
@@ -26,6 +27,8 @@ def shallow_classes(fit: Fit) -> str | None:
         )
     totals = theta.sum(axis=1)
     if totals.min() < np.abs(theta).sum(axis=1).min() / 2:  # answers of both signs have no volume
+        return None
+    if theta.min() >= 1 and theta.max() <= _LONGEST_SCALE:  # nor have ratings that start at 1
         return None
     left = sizes @ (theta - np.outer(totals, mean / mean.sum())) ** 2
     if totals.max() > _TIMES_THE_TOTAL * totals.min() or left.sum() < (1 - _MOSTLY) * between.sum():

@@ -53,6 +53,13 @@ class _Contrasts(NamedTuple):
     strength: Host
 
 
+def _units(fit: Summarised) -> Host:
+    """(J,): a normal item's standard deviation within a mixture's classes, and else 1."""
+    if (variances := getattr(fit, "variances", None)) is None:
+        return np.ones(fit.theta.shape[0])
+    return np.sqrt(np.nan_to_num(np.fmax.reduce(to_host(variances), axis=1), nan=1))
+
+
 def _contrasts(fit: Summarised) -> _Contrasts:
     theta, sizes = to_host(fit.theta).astype(float), to_host(fit.class_sizes).astype(float)
     answered = ~np.isnan(theta) * (1 if fit.answered is None else to_host(fit.answered))
@@ -63,13 +70,18 @@ def _contrasts(fit: Summarised) -> _Contrasts:
     rest = np.where(others > 0, rest, theta)
     # As a standard error would have it, where few on either side answered.
     fewer = np.minimum(answered, others / np.maximum(sizes.sum() - sizes, 1e-300))
-    return _Contrasts(theta, rest, np.nan_to_num(np.abs(theta - rest)) * np.sqrt(np.abs(fewer)))
+    return _Contrasts(
+        theta,
+        rest,
+        np.nan_to_num(np.abs(theta - rest)) * np.sqrt(np.abs(fewer)) / _units(fit)[:, None],
+    )
 
 
 def most_telling(fit: Summarised, most: int) -> Host:
     """The items on which the classes differ most, in their own order."""
     theta = to_host(fit.theta)
     spans = np.nan_to_num(np.fmax.reduce(theta, axis=1) - np.fmin.reduce(theta, axis=1))
+    spans = spans / _units(fit)
     if fit.answered is not None:
         spans = spans * np.sqrt(to_host(fit.answered).mean(axis=1))
     return np.sort(np.argsort(-spans, kind="stable")[:most])
@@ -129,7 +141,7 @@ def _variances(fit: Summarised, variances: Host) -> Table:
         head = [f"class {k}" for k in range(shown.shape[1])]
     table: Table = [(*head, "variance of")]
     for j, line in zip(normal[:_MOST_VARIANCES], shown, strict=False):
-        table.append((*(f"{value:.4g}" for value in line), shorten(names[j], 60)))
+        table.append((*(f"{value:,.5g}" for value in line), shorten(names[j], 60)))
     if len(normal) > _MOST_VARIANCES:
         table.append((*[""] * len(head), f"and {len(normal) - _MOST_VARIANCES:,} more items"))
     return table

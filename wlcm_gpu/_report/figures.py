@@ -30,7 +30,8 @@ def figures(analysis: Analysis) -> dict[str, str]:
         "embedding": _drawn(lambda ax: plot.embedding(fit, responses, ax=ax), 9, 4.6),
     }
     if (values := _spectrum(responses, fit)) is not None:
-        urls["spectrum"] = _drawn(lambda ax: plot.singular_values(values, k, ax=ax), 4.5, 3.2)
+        used = fit.info.rank or k
+        urls["spectrum"] = _drawn(lambda ax: plot.singular_values(values, used, ax=ax), 4.5, 3.2)
     if choice is not None:
         urls["choice"] = _drawn(lambda ax: plot.k_choice(choice, ax=ax), 4.5, 3.2)
     if isinstance(fit, RefinedFit) and fit.categories is not None:

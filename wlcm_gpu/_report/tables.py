@@ -96,7 +96,7 @@ def share_grid(shares: pd.DataFrame) -> Grid:
 def variance_grid(variances: pd.DataFrame) -> Grid:
     """A row for each item of the table."""
     rows = [
-        [item, *(_cell("{:.4g}", value) for value in values)]
+        [item, *(_cell("{:,.5g}", value) for value in values)]
         for item, *values in variances.itertuples(index=False)
     ]
     return Grid(["", *class_names(variances.shape[1] - 1)], [Group("", rows)])

@@ -49,6 +49,19 @@ class Spectrum(NamedTuple):
     converged: bool
     dtype: str
 
+    def first(self, count: int) -> "Spectrum":
+        """The first directions, of one whose embedding was asked for."""
+        if count >= self.values.shape[1]:
+            return self
+        return self._replace(
+            values=self.values[:, :count],
+            next_value=self.values[:, count],
+            vectors=self.vectors[:, :count],
+            projection=self.projection[:, :count],
+            offset=self.offset[..., :count],
+            embedding=self.embedding.scan(products.leading, count).rows,
+        )
+
     def of_rank(self, rank: Host) -> "Spectrum":
         """Without the directions past each problem's rank (B,)."""
         kept = np.arange(self.values.shape[1]) < rank[:, None]

@@ -144,7 +144,8 @@ def install_sparse_and_sort():
     def times_sparse(*_):
         raise AssertionError("cuSPARSE's sparse product fails, or gives zeros, on large input")
 
-    def argsort(dtype, order, values, _, shape):
+    def argsort(dtype, order, values, _, shape, descending=False):  # the last from CuPy 14.3
+        assert not descending
         _at(order, np.intp, shape)[...] = np.argsort(_at(values, dtype, shape), stable=True)
 
     vars(cupyx.cusparse).update(

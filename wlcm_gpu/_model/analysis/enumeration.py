@@ -11,7 +11,7 @@ from ..families import Family
 from ..lookahead import last_climb
 from ..search.family import STEPS_ON_ALL_ROWS
 from ..search.optimum import Search
-from ..search.rare import newcomer
+from ..search.rare import RARE, newcomer
 from ..search.runs import Runs
 
 # Too few classes make the answers look overdispersed, so the first family is chosen for these.
@@ -60,11 +60,12 @@ def indices(runs: Runs) -> dict[str, float]:
 
 
 def adds_clear_class(smaller: Runs, larger: Runs) -> bool:
-    """Whether one more class lowers BIC, and gains much for each member of the smallest class."""
+    """Whether one more class is a rare one that lowers BIC, and gains much for each member."""
     before, after = smaller.criteria, larger.criteria
     size = larger.climbs.moments.sizes.min()
+    rare = size < RARE * after.n_subjects
     clear = after.log_likelihood - before.log_likelihood > _CLEAR_GAIN * size
-    return clear and after.bic < before.bic and not larger.collapsed.all()
+    return rare and clear and after.bic < before.bic and not larger.collapsed.all()
 
 
 def lacks_rare_class(search: Search, on_sample: Runs) -> bool:
@@ -75,4 +76,4 @@ def lacks_rare_class(search: Search, on_sample: Runs) -> bool:
         return False
     criteria, k = runs.criteria, on_sample.climbs.parameters.shares.shape[2]
     penalty = criteria.n_parameters / k * math.log(criteria.n_subjects) / 2
-    return new.gain > max(penalty, _CLEAR_GAIN * new.size)
+    return new.size < RARE * criteria.n_subjects and new.gain > max(penalty, _CLEAR_GAIN * new.size)

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..._core.arrays import Host, UserArray
 from ..._core.rows import Rows
-from ..._kernels import cells, products, residual
+from ..._kernels import cells, residual
 from ..._solvers.class_means import class_means
 from ..._solvers.conditioning import checked
 from ..._solvers.kmeans import TooFewRowsError, kmeans
@@ -16,7 +16,8 @@ from ..._solvers.restarts import Effort
 from ..._solvers.svd import top_svd
 from ..fit import Fit, filled_theta
 from ..job import Options
-from ..methods.sck import sck_steps
+from ..methods.rank import better_rank
+from ..methods.sck import steps_at_rank
 
 _NORM_TOLERANCE = 3e-3  # of the residual; the norm itself is right to about its square
 
@@ -29,9 +30,12 @@ class Partition(NamedTuple):
 
 
 def partitions(
-    rows: Rows, most: int, rng: np.random.Generator, effort: Effort
+    rows: Rows, most: int, rng: np.random.Generator, effort: Effort, lower_rank: bool = False
 ) -> Iterator[Partition]:
-    """SCK for k = 1, 2, ..., as long as the rows can fill k classes. All share one SVD."""
+    """SCK for k = 1, 2, ..., as long as the rows can fill k classes. All share one SVD.
+
+    With `lower_rank`, each is at the rank that "auto" gives it.
+    """
     spectrum = None
     if not rows.frame.gaps:  # with gaps the filled matrix, and so its SVD, depends on k
         with rows.monitor.stage("svd"):
@@ -39,12 +43,16 @@ def partitions(
     for k in range(1, most + 1):
         try:
             if spectrum is None:
-                estimate = sck_steps(rows, k, rng, effort, None)
+                estimate = steps_at_rank("auto" if lower_rank else k, rows, k, rng, effort, None)
                 yield Partition(estimate.classes.labels, estimate.theta)
                 continue
-            leading = spectrum.embedding.scan(products.leading, min(k, spectrum.values.shape[1]))
             with rows.monitor.stage(f"kmeans of k={k}"):
-                found = kmeans(leading.rows, k, rng, effort)
+                top = spectrum.first(k)
+                found = kmeans(top.embedding, k, rng, effort)
+                if lower_rank and (
+                    better := better_rank(top, found, top.embedding, lambda u: u, rng)
+                ):
+                    found = kmeans(top.first(better.rank.item()).embedding, k, rng, effort)
         except TooFewRowsError:
             return
         yield Partition(found.labels, rows.frame.unscale(spectrum.expand(found.means)))

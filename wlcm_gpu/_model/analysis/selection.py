@@ -40,6 +40,7 @@ _BIC_ALONE = 10  # items: with so few, the residual has no edge to speak of
 # Of the mean earlier gain in log-likelihood. It was tuned to give the paper's 3 on both of its
 # surveys (benchmarks.known).
 _LEAST_GAIN = 0.38
+_FEW = 5  # subjects for each class
 _ROUNDS = 1  # of K-means starts: the norms barely move with the last digits of the optimum
 _ROUGH = Limits(max_iter=100, tol=1e-4)  # with many items, the rule turns on far larger gains
 _ALWAYS_TRIED, _FIRST_STAGE = 48, 12  # a larger max_k is approached in doubling stages
@@ -230,7 +231,8 @@ def _by_residuals(job: Job[_Request], most: int) -> Choice:
 
     def evidence(rows: Rows) -> list[dict[str, float]]:
         lines = []
-        for k, partition in enumerate(partitions(rows, most, job.rng, job.settings.effort), 1):
+        found = partitions(rows, most, job.rng, job.settings.effort, lower_rank=method != "paper")
+        for k, partition in enumerate(found, start=1):
             with rows.monitor.stage(f"residual of k={k}"):
                 lines.append({"k": k, "residual_norm": residual_norm(rows, partition, job.rng)})
                 if method != "paper":
@@ -290,7 +292,15 @@ def _by_mixtures(job: Job[_Request], answers: Answers, families: list[Family], m
             p_values = [p_value(to_redraw, *pair, request.n_resamples, rng) for pair in pairs]
         after = found.table.columns.get_loc("smallest_share") + 1
         found.table.insert(after, "p_value", [np.nan, *p_values])
-    model = found.chosen.model
+    model, n_subjects = found.chosen.model, found.chosen.criteria.n_subjects
+    if (
+        model.family.measured(job.rows.n_items).any()
+        and max(n_subjects, job.rows.n_rows) < _FEW * found.k
+    ):
+        warn(
+            f"With {job.rows.n_rows} subjects, {found.k} classes can fit measurements closely by "
+            "chance, so the choice means little. Lower max_k, or collect more subjects."
+        )
     return Choice(
         k=found.k,
         method=found.rule,
@@ -309,7 +319,8 @@ def _in_best_family(search: Search, enumerate_in: Callable[[Family], _Enumeratio
         found = tried[family] = enumerate_in(family)
         if _void_near(found.table, found.k) and search.drop(family):
             del tried[family]
-        best = search.best_family(found.k)
+        on_all_rows = search.reconsidered(found.chosen)
+        best = on_all_rows.model.family if on_all_rows else search.best_family(found.k)
         if best == family:
             return found
         family = best

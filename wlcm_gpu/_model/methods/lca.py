@@ -21,6 +21,7 @@ from .mixture_fit import (
     check_varied,
     finish,
     refit_mixture,
+    warn_of_skewed_items,
 )
 from .partition import Starts
 
@@ -125,14 +126,17 @@ def fit_mixture(
             families = [rival.family] if rival else wish.families(answers, job.rows)
             subset = subset_of(answers.rows, k, job.rng)
         search = Search(answers, subset, families, k, job.rng, random_starts=random_starts)
-        best = search.beyond_sample(search.soundest(k, limits))
+        best = search.optimum(k, limits)
         with job.rows.monitor.stage("em"):
             if rival:
                 given = rival.in_units(best.model.rows.frame).parameters
                 best = best.beside(best.target.run(given, ["table"], Limits(1))).best()
             found = finish(best.target, best.climbs.parameters, limits)
         name = wish.name_of(best.model.family)
-        return as_refined_fit(job, answers, found, "lca", name, job.items, best.names[0])
+        fit = as_refined_fit(job, answers, found, "lca", name, job.items, best.names[0])
+        if wish.family == "auto":
+            warn_of_skewed_items(fit, answers)
+        return fit
 
 
 METHOD = Method("lca", lca, refit_mixture)

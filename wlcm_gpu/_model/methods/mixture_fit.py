@@ -9,6 +9,7 @@ import numpy as np
 from ..._core.arrays import Host
 from ..._core.checks import check_count, check_real
 from ..._core.errors import ConvergenceWarning, InputError, listing, warn
+from ..._core.place import to_host
 from ..._core.rows import Rows
 from ..._kernels import classes as class_kernels
 from ..._solvers.em import Limits, em
@@ -28,6 +29,9 @@ from ..search.runs import Target
 from .base import Refit
 
 _REFIT_LIMITS = Limits(tol=1e-6)  # resampling moves the optimum far more than this
+_SKEWED = 0.8  # an amount's standard deviation over its mean
+# An item shapes the classes if they leave this share of its variance, or differ in it this much.
+_LEFT_WITHIN, _UNEQUAL = 0.7, 6
 
 
 def check_limits(max_iter: int, tol: float | None) -> Limits:
@@ -111,6 +115,25 @@ def warn_of_variances(family: Family, answers: Answers, on_floor: bool) -> None:
             f"The items {listing(dead)} are smaller than the rounding of the others in "
             f"{answers.rows.storage.dtype}, so they were given no say in the classes. If they are "
             "measurements in small units, rescale them or pass float64."
+        )
+
+
+def warn_of_skewed_items(fit: RefinedFit, answers: Answers) -> None:
+    """Where a long-tailed amount, taken as normal beside other items, shapes the classes."""
+    if fit.likelihood != "mixed" or fit.variances is None:
+        return
+    variances, shares = to_host(fit.variances).astype(float), to_host(fit.class_shares)
+    if not (amounts := (answers.lows >= 0) & ~np.isnan(variances).any(axis=1)).any():
+        return
+    skewed = amounts & (answers.deviations > _SKEWED * answers.means)
+    parts_them = variances @ shares < _LEFT_WITHIN * answers.deviations**2
+    holds_tail = variances.max(axis=1) > _UNEQUAL * variances.min(axis=1)
+    if len(items := np.flatnonzero(skewed & (parts_them | holds_tail))):
+        names = [fit.items[j] if fit.items else j for j in items.tolist()]
+        warn(
+            f"The items {listing(names)} have a long tail or a mass at 0, but were fitted as "
+            "normal and shape the classes, which may then only split that tail. Try log(1 + x) of "
+            "them, or a few bands."
         )
 
 

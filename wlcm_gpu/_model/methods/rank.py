@@ -5,6 +5,7 @@ are noise. They weigh as much as the first, so K-means on all K columns splits t
 partition explains tells the two apart: its sum of squares between classes, in UΣ.
 """
 
+import contextlib
 from collections.abc import Callable
 from typing import Literal, NamedTuple, TypeAlias
 
@@ -14,7 +15,7 @@ from ..._core.arrays import Host
 from ..._core.checks import check_count
 from ..._core.errors import InputError
 from ..._core.rows import Rows
-from ..._kernels import mixture, recoding
+from ..._kernels import mixture, products
 from ..._kernels.features import Square, Value
 from ..._solvers.covering import even_sample
 from ..._solvers.kmeans import Clustering, TooFewRowsError, kmeans
@@ -28,14 +29,16 @@ Rank: TypeAlias = int | Literal["auto"] | None
 # A lower rank is clearly better if it explains this many times what all K columns do. The paper's
 # simulations and surveys reach 1.01 at most.
 _MORE_EXPLAINED = 1.5
-# One split of the first column can explain so much that no partition explains half as much again,
-# and yet join two classes. So it is also enough to explain a little more, and leave far less.
-_A_LITTLE_MORE, _LESS_LEFT = 1.05, 3
+# Far classes can explain so much that no partition explains half as much again, though two near
+# ones were joined. So it is also enough to leave this many times less unexplained; or the second,
+# if the singular values past that rank are within `_FLAT` of the next one, as those of noise are.
+_LESS_LEFT, _LESS_LEFT_BESIDE_NOISE, _FLAT = 3, 1.25, 1.15
+_NOISELESS = 1e-4  # of the variation: what is left below this is rounding
 _LENIENCE = 0.87  # on those ratios, where a sample estimates them
 _SAMPLE, _SAMPLE_PER_CLASS = 384, 16
-_STARTS, _STEPS = 2, 8  # of K-means on the sample: enough to see a factor of 1.5
+_STARTS, _STEPS = 3, 8  # of K-means on the sample: enough to see a factor of 1.5
 _ONE_BY_ONE, _GROWTH = 8, 1.5  # ranks that are all tried, and the steps between later ones
-_SAME = 0.999  # of what the best rank explains: a lower one that does as much is taken
+_SAME = 1.02  # times what the best rank leaves: a lower one that leaves no more is taken
 
 
 def check_rank(rank: Rank, k: int) -> Rank:
@@ -66,11 +69,11 @@ class _Variation(NamedTuple):
         within = np.vecdot(shares, np.vecdot(squares - means**2, values[:, None] ** 2))
         return _Variation(_between(means, shares, values), within)
 
-    def is_clearly_beaten_by(self, other: "_Variation", lenience: float = 1.0) -> Host:
-        """For each problem."""
-        leaves_less = self.within > lenience * _LESS_LEFT * other.within
-        more = np.where(leaves_less, _A_LITTLE_MORE, _MORE_EXPLAINED)
-        return other.between > lenience * more * self.between
+    def is_clearly_beaten_by(self, other: "_Variation", flat: Host, lenience: float = 1.0) -> Host:
+        """By a lower rank, past which the singular values may be `flat`."""
+        less = lenience * np.where(flat, _LESS_LEFT_BESIDE_NOISE, _LESS_LEFT)
+        leaves_less = self.within > less * other.within + _NOISELESS * self.between
+        return leaves_less | (other.between > lenience * _MORE_EXPLAINED * self.between)
 
     @property
     def explained(self) -> Host:
@@ -114,34 +117,37 @@ def better_rank(
     # leave K^(-2/r) of normal noise in r columns unexplained, by its rate-distortion bound.
     noise = full * (spectrum.next_value / largest[:, 0]) ** 2 / weight[:, 0]
     at_best = _Variation(leading[:, -1] - noise / 2 * k ** (-2 / full), noise)
-    doubtful = now.is_clearly_beaten_by(at_best)
+    flat = (spectrum.values[:, 1:] < _FLAT * spectrum.next_value[:, None]).T  # (r, B), past rank r
+    doubtful = now.is_clearly_beaten_by(at_best, flat[-1])
     # And the classes of r columns explain little beyond the variation in those.
     by_rank = _Variation(leading[:, :-1].T, leading[:, -1] - leading[:, :-1].T)
-    promising = (doubtful & now.is_clearly_beaten_by(by_rank, _LENIENCE)).T
+    promising = (doubtful & now.is_clearly_beaten_by(by_rank, flat, _LENIENCE)).T
     if not promising.any():
         return None
 
     which = np.flatnonzero(promising.any(axis=1)) if rows.in_memory else np.arange(problems)
-    values, now = values[which], _Variation(now.between[which], now.within[which])
-    ranks = np.array([r for r in _ranks_below(full) if promising[:, r - 1].any()])
+    values, flat = values[which], flat[:, which]
+    now = _Variation(now.between[which], now.within[which])
+    ranks = [r for r in _ranks_below(full) if promising[:, r - 1].any()]
     sample = embed(even_sample(rows, max(_SAMPLE, _SAMPLE_PER_CLASS * k), rng)).select(which)
-    rough = [_Variation.of(sample, _quick_labels(sample, r, k, rng), k, values) for r in ranks]
-    if not any(now.is_clearly_beaten_by(one, _LENIENCE).any() for one in rough):
+    rough = {r: _Variation.of(sample, _quick_labels(sample, r, k, rng), k, values) for r in ranks}
+    if not any(now.is_clearly_beaten_by(rough[r], flat[r - 1], _LENIENCE).any() for r in ranks):
         return None
 
-    explained = np.column_stack([one.between for one in rough])
-    best = ranks[(explained >= _SAME * explained.max(axis=1, keepdims=True)).argmax(axis=1)]
+    # The sample only raises the doubt. All rows decide.
     left = embed(rows).select(which)
-    try:
-        labels = kmeans(_leading(left, best), k, rng, Effort(rounds=1)).labels
-    except TooFewRowsError:  # those columns cannot tell K kinds of row apart
-        return None
-    before, after = (
-        _Variation.of(left, z, k, values) for z in (classes.labels.select(which), labels)
-    )
+    before = _Variation.of(left, classes.labels.select(which), k, values)
     found = BetterRank(np.full(problems, full), np.zeros(problems), np.zeros(problems))
-    found.rank[which] = np.where(before.is_clearly_beaten_by(after), best, full)
-    found.before[which], found.after[which] = before.explained, after.explained
+    found.before[which], least = before.explained, np.full(len(which), np.inf)
+    for rank in ranks:
+        with contextlib.suppress(TooFewRowsError):  # those columns may not tell K kinds apart
+            labels = kmeans(_leading(left, rank), k, rng, Effort(rounds=2)).labels
+            after = _Variation.of(left, labels, k, values)
+            wins = before.is_clearly_beaten_by(after, flat[rank - 1]) & (
+                _SAME * after.within < least
+            )
+            least = np.where(wins, after.within, least)
+            found.rank[which[wins]], found.after[which[wins]] = rank, after.explained[wins]
     return found if (found.rank < full).any() else None
 
 
@@ -153,15 +159,13 @@ def _ranks_below(full: int) -> list[int]:
     return ranks
 
 
-def _leading(rows: Rows, rank: Host) -> Rows:
-    """Each problem's first columns, with zeros after them."""
-    kept = np.arange(rank.max()) < rank[:, None, None]
-    return rows.scan(recoding.scaled_leading, kept.astype(float)).rows
+def _leading(rows: Rows, rank: int) -> Rows:
+    return rows.scan(products.leading, rank).rows
 
 
 def _quick_labels(sample: Rows, rank: int, k: int, rng: np.random.Generator) -> Rows:
     """By a rough K-means on the first columns."""
-    points = _leading(sample, np.full(sample.n_problems, rank))
+    points = _leading(sample, rank)
     runs = lloyd(points, plus_plus(points, k, _STARTS, rng), _STEPS, 1e-3, pace=Pace.RACE).runs
     return lloyd(points, runs.best().means, 1, 0, keep="labels").kept
 

@@ -41,7 +41,7 @@ def sck_steps(
         return spectral_estimate(rows.frame, spectrum, ranks, classes)
 
 
-def _steps_at_rank(
+def steps_at_rank(
     rank: Rank, rows: Rows, k: int, rng: np.random.Generator, effort: Effort, start: Host | None
 ) -> Estimate:
     """A clearly better rank than K is taken for "auto", and pointed out for None."""
@@ -63,9 +63,9 @@ def _steps_at_rank(
     b = int(better.rank.argmin())
     whose = f"In problem {b}, the classes" if rows.n_problems > 1 else "The classes"
     warn(
-        f"{whose} are largely noise. They explain {better.before[b]:.0%} of the variation in the "
+        f"{whose} are partly noise. They explain {better.before[b]:.1%} of the variation in the "
         f"SVD, and those from the first {better.rank[b]} singular vector(s) alone "
-        f"{better.after[b]:.0%}, as when classes are low, middle and high on all items. Pass "
+        f"{better.after[b]:.1%}, as when classes run from low to high on all items. Pass "
         "rank='auto', or use rmk or lca."
     )
     return found
@@ -167,7 +167,7 @@ def sck(
         group=group,
     )
     check = partial(Request.checked, n_clusters, n_init, max_iter, tol, rank)
-    return fit_partition("sck", partial(_steps_at_rank, rank), responses, options, check)
+    return fit_partition("sck", partial(steps_at_rank, rank), responses, options, check)
 
 
 METHOD = Method("sck", sck, _refit)

@@ -181,7 +181,7 @@ def transitions(
         families = request.wish.families(answers, job.rows)
         subset = subset_of(rows, request.k, job.rng)
         search = Search(answers, subset, families, request.k, job.rng, random_starts=0)
-        mixture = search.beyond_sample(search.soundest(request.k, Limits(_STEPS_TO_CHOOSE)))
+        mixture = search.optimum(request.k, Limits(_STEPS_TO_CHOOSE))
         panel = Panel(mixture.model, request.n_waves, request.stationary, weights)
         start = _best_chain(panel, mixture.climbs.parameters, weights, request, job.rng)
         unknown = _unknown_steps(answered > 0, request.stationary)

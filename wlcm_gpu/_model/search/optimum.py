@@ -18,6 +18,7 @@ from .subset import FEW_ITEMS, Subset
 # Set with benchmarks.known, on sets with known classes and on published optima.
 _STEPS_TO_CHOOSE_FAMILY, _STEPS_TO_CHOOSE_START = 10, 20
 _RANDOM_STARTS, _RANDOM_STEPS, _FINALISTS = 64, 100, 6
+_FEW_IN_SAMPLE = 32  # members of a class
 _BATCH = 256  # random starts in one pass
 _ROUNDS_PAST_COLLAPSE = 4  # of further random starts, while all finalists collapse
 CONCENTRATION = 0.3  # of the Dirichlet that a random start's posteriors come from
@@ -138,6 +139,31 @@ class Search:
             both = side_by_side(runs.as_start(), target.model.start(labels, k))
             best = target.run(both, [*runs.names, "sck"], few).best()
             return with_rare_classes(best, few) if has_spare_class(runs) else best
+
+    def reconsidered(self, runs: Runs) -> Runs | None:
+        """The best family on all rows from these classes, if one is too rare in the sample.
+
+        The sample cannot show what such a class needs, such as a variance of its own.
+        """
+        shares = runs.climbs.parameters.shares
+        rare = shares.min() * self.subset.subjects.n_rows < _FEW_IN_SAMPLE
+        if not (rare and self.subset.is_sample and len(self.families) > 1):
+            return None
+        with self._stage("search"):
+            own = self.on_all_rows(runs.model.family)
+            _, labels = own.model.expect(runs.as_start(), label=True)
+            starts = [
+                (t, t.model.start(labels, shares.size))
+                for t in map(self.on_all_rows, self.families)
+            ]
+            rivals = [t.run(start, runs.names, Limits(STEPS_ON_ALL_ROWS)) for t, start in starts]
+            return race(rivals, STEPS_ON_ALL_ROWS)
+
+    def optimum(self, k: int, limits: Limits) -> Runs:
+        """The best family and start for k classes, on their way to the optimum of all rows."""
+        best = self.beyond_sample(self.soundest(k, limits))
+        other = self.reconsidered(best)
+        return other if other and other.model.family != best.model.family else best
 
 
 def _first_sound(runs: Runs, limits: Limits) -> Runs:

@@ -21,8 +21,8 @@ from .family import STEPS_ON_ALL_ROWS
 from .runs import Runs, race
 
 START = "worst-fitted rows"
-_RARE = 0.01  # of the subjects
-_MOST_GAIN = _RARE  # in log-likelihood for each cell, if such a class gains 1 on every item
+RARE = 0.01  # of the subjects
+_MOST_GAIN = RARE  # in log-likelihood for each cell, if such a class gains 1 on every item
 _HEAD_START = 100  # in misfit for each item, where a typical row has 0
 _PAIRS = 3  # of classes, whose merger is tried
 _WORST = 1024  # rows, among which the new class is looked for
@@ -101,7 +101,7 @@ def newcomer(runs: Runs) -> Newcomer | None:
     If the mixture has a rare class, that may be two, so its members get a turn of their own.
     """
     sizes = runs.climbs.moments.sizes[0, 0]
-    small = sizes < _RARE * sizes.sum()
+    small = sizes < RARE * sizes.sum()
     turns = [np.zeros_like(small), small] if small.any() else [small]
     found = [one for first in turns if (one := _among_worst(runs, first))]
     return max(found, key=lambda one: one.gain, default=None)
