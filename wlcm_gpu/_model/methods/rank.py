@@ -32,7 +32,7 @@ _MORE_EXPLAINED = 1.5
 # Far classes can explain so much that no partition explains half as much again, though two near
 # ones were joined. So it is also enough to leave this many times less unexplained; or the second,
 # if the singular values past that rank are within `_FLAT` of the next one, as those of noise are.
-_LESS_LEFT, _LESS_LEFT_BESIDE_NOISE, _FLAT = 3, 1.25, 1.15
+_LESS_LEFT, _LESS_LEFT_BESIDE_NOISE, _FLAT = 3, 1.25, 1.07
 _NOISELESS = 1e-4  # of the variation: what is left below this is rounding
 _LENIENCE = 0.87  # on those ratios, where a sample estimates them
 _SAMPLE, _SAMPLE_PER_CLASS = 384, 16

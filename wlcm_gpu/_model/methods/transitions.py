@@ -27,7 +27,7 @@ from ..job import Job, Options, open_job, takes_options
 from ..job.weights import warn_of_population_weights
 from ..likelihood import Criteria, Moments, Parameters
 from ..markov import Chain, ChainMoments, Panel
-from ..search.optimum import CONCENTRATION, Search
+from ..search.optimum import CONCENTRATION, FEW_IN_SAMPLE, Search
 from ..search.subset import FEW_ITEMS, subset_of
 from ..storage import Record
 from .base import check_classes
@@ -241,13 +241,15 @@ def _best_chain(
     if some is panel:
         return best.parameters
 
-    # The sample may lack a rare class, which the mixture has; or an answer, or a move.
+    # The sample may lack an answer or a move; or a rare class, which the mixture then has.
     evidence = some.likelihood.evidence(best.moments.totals, best.moments.answers)
     from_sample = best.parameters._replace(
         items=some.likelihood.family.maximise(evidence, evidence.one_subject),
         initial=(1 - _UNSEEN_MOVES) * best.parameters.initial + _UNSEEN_MOVES / k,
         matrices=(1 - _UNSEEN_MOVES) * best.parameters.matrices + _UNSEEN_MOVES / k,
     )
+    if mixture.shares.min() * size >= FEW_IN_SAMPLE:
+        return from_sample
     both = side_by_side(from_sample, panel.start(mixture))
     return _likeliest(panel, both, Limits(_STEPS_ON_ALL), 1).parameters
 

@@ -18,7 +18,7 @@ from .subset import FEW_ITEMS, Subset
 # Set with benchmarks.known, on sets with known classes and on published optima.
 _STEPS_TO_CHOOSE_FAMILY, _STEPS_TO_CHOOSE_START = 10, 20
 _RANDOM_STARTS, _RANDOM_STEPS, _FINALISTS = 64, 100, 6
-_FEW_IN_SAMPLE = 32  # members of a class
+FEW_IN_SAMPLE = 32  # members of a class
 _BATCH = 256  # random starts in one pass
 _ROUNDS_PAST_COLLAPSE = 4  # of further random starts, while all finalists collapse
 CONCENTRATION = 0.3  # of the Dirichlet that a random start's posteriors come from
@@ -146,7 +146,7 @@ class Search:
         The sample cannot show what such a class needs, such as a variance of its own.
         """
         shares = runs.climbs.parameters.shares
-        rare = shares.min() * self.subset.subjects.n_rows < _FEW_IN_SAMPLE
+        rare = shares.min() * self.subset.subjects.n_rows < FEW_IN_SAMPLE
         if not (rare and self.subset.is_sample and len(self.families) > 1):
             return None
         with self._stage("search"):
