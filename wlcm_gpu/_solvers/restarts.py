@@ -130,6 +130,7 @@ class Trial(NamedTuple):
         excess = _excess(both)
         near = excess < np.minimum(_near(both), _SAMPLING_ERROR / np.sqrt(self.sample.n_rows))
         near &= np.diff(excess, axis=1, prepend=-np.inf) > _REPEATED * self.same
+        near[:, 0] = True  # the best, even if its classes are so alike that nothing is near
         if (count := min(near.sum(axis=1).max(), 1 + _RIVALS)) == 1:
             return None
         return pick(both.means, (~near).argsort(axis=1, stable=True)[:, :count])
