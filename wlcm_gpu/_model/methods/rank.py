@@ -131,7 +131,8 @@ def better_rank(
     ranks = [r for r in _ranks_below(full) if promising[:, r - 1].any()]
     sample = embed(even_sample(rows, max(_SAMPLE, _SAMPLE_PER_CLASS * k), rng)).select(which)
     rough = {r: _Variation.of(sample, _quick_labels(sample, r, k, rng), k, values) for r in ranks}
-    if not any(now.is_clearly_beaten_by(rough[r], flat[r - 1], _LENIENCE).any() for r in ranks):
+    ranks = [r for r in ranks if now.is_clearly_beaten_by(rough[r], flat[r - 1], _LENIENCE).any()]
+    if not ranks:
         return None
 
     # The sample only raises the doubt. All rows decide.
@@ -141,7 +142,7 @@ def better_rank(
     found.before[which], least = before.explained, np.full(len(which), np.inf)
     for rank in ranks:
         with contextlib.suppress(TooFewRowsError):  # those columns may not tell K kinds apart
-            labels = kmeans(_leading(left, rank), k, rng, Effort(rounds=2)).labels
+            labels = kmeans(_leading(left, rank), k, rng, Effort(tol=1e-4, rounds=1)).labels
             after = _Variation.of(left, labels, k, values)
             wins = before.is_clearly_beaten_by(after, flat[rank - 1]) & (
                 _SAME * after.within < least
