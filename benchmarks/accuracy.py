@@ -7,7 +7,7 @@ import numpy as np
 from tqdm import tqdm
 
 import wlcm_gpu as wg
-from wlcm_gpu._model.families import EXAMPLES
+from wlcm_gpu._model.mixture.families import EXAMPLES
 
 from . import harness, peers
 

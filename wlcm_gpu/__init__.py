@@ -3,7 +3,7 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from . import metrics, theory
+from . import _old_pickles, metrics, theory
 from ._core.errors import (
     ConvergenceWarning,
     DataWarning,
@@ -16,21 +16,27 @@ from ._core.errors import (
 )
 from ._core.version import __version__ as __version__
 from ._model.analysis.bootstrap import bootstrap
-from ._model.analysis.covariates import Covariates, covariates
-from ._model.analysis.outcomes import Outcomes, outcomes
-from ._model.analysis.selection import Choice, select_k
-from ._model.fit import Fit, Intervals, RefinedFit
-from ._model.info import FitInfo
-from ._model.loading import load
-from ._model.methods.gom import GradeFit, gom
+from ._model.analysis.covariates import covariates
+from ._model.analysis.outcomes import outcomes
+from ._model.analysis.selection import select_k
+from ._model.methods.gom import gom
 from ._model.methods.lca import lca
+from ._model.methods.loading import load
 from ._model.methods.refine import refine
 from ._model.methods.rmk import rmk
 from ._model.methods.sck import sck
-from ._model.methods.transitions import Transitions, transitions
+from ._model.methods.steps import class_means, kmeans, top_svd
+from ._model.methods.transitions import transitions
+from ._model.results.choice import Choice
+from ._model.results.fit import Fit, RefinedFit
+from ._model.results.grades import GradeFit
+from ._model.results.info import FitInfo
+from ._model.results.intervals import Intervals
+from ._model.results.relations import Covariates, Outcomes
+from ._model.results.steps import KMeansResult, SVDResult
+from ._model.results.storage import _restore as _restore  # pickles call it by this name
+from ._model.results.transitions import Transitions
 from ._model.simulation import Simulation, simulate
-from ._model.steps import KMeansResult, SVDResult, class_means, kmeans, top_svd
-from ._model.storage import _restore as _restore  # pickles call it by this name
 from ._rows.blocks import Blocks, blocks
 
 if TYPE_CHECKING:
@@ -92,6 +98,8 @@ _LAZY = {
     "ResponseTable": "_io",
     "read_responses": "_io",
 }
+
+_old_pickles.install()
 
 
 def __getattr__(name: str) -> Any:

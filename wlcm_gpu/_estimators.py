@@ -14,14 +14,14 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from ._core.arrays import UserArray
 from ._core.checks import Seed
 from ._model.analysis.residuals import squared_error
-from ._model.families.candidates import FamilyArgument, Variances
-from ._model.fit import Fit, RefinedFit
 from ._model.job import Kernel, Library, NanPolicy, Options
 from ._model.methods.lca import lca
 from ._model.methods.partition import Starts
 from ._model.methods.rank import Rank
 from ._model.methods.rmk import rmk
 from ._model.methods.sck import sck
+from ._model.mixture.families.candidates import FamilyArgument, Variances
+from ._model.results.fit import Fit, RefinedFit
 from ._rows.opening import as_store
 from ._solvers.em import MAX_ITER
 from ._solvers.restarts import TOLERANCE

@@ -10,9 +10,10 @@ from ._core.arrays import Host
 from ._core.checks import check_count
 from ._core.errors import InputError, NotFittedError, require
 from ._core.place import to_host
-from ._model.fit import Fit, filled_theta, host_theta
 from ._model.methods.sck import sck
-from ._model.rule import NearestRule
+from ._model.results.fit import Fit
+from ._model.results.fitted import filled_theta, host_theta
+from ._model.results.rule import NearestRule
 from ._rows.blocks import Blocks
 from ._solvers.numbering import alignment
 

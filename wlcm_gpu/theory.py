@@ -9,8 +9,8 @@ from collections.abc import Sequence
 
 from ._core.checks import check_count, check_real
 from ._core.errors import InputError
-from ._model.families import check_rho, example_named
-from ._model.families.base import Noise
+from ._model.mixture.families import check_rho, example_named
+from ._model.mixture.families.example import Noise
 
 __all__ = ["Noise", "assumption_holds", "clustering_error_rate", "noise", "theta_error_rate"]
 

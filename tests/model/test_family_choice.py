@@ -11,10 +11,10 @@ import wlcm_gpu as wg
 from tests.support import assert_same_classes, with_gaps
 from wlcm_gpu._core.place import to_host
 from wlcm_gpu._kernels import cells
-from wlcm_gpu._model.families import Answers
-from wlcm_gpu._model.families.normal import Normal
 from wlcm_gpu._model.job import Options, open_job
-from wlcm_gpu._model.search.runs import Target
+from wlcm_gpu._model.mixture.families import Answers
+from wlcm_gpu._model.mixture.families.normal import Normal
+from wlcm_gpu._model.mixture.model import Target
 from wlcm_gpu._solvers.em import Limits
 
 error = wg.metrics.hamming_error

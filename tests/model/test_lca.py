@@ -10,7 +10,6 @@ from sklearn.mixture import GaussianMixture
 import wlcm_gpu as wg
 from tests.support import ROOT, assert_same_classes, assert_same_fit, with_gaps
 from wlcm_gpu._core.place import Place, to_host
-from wlcm_gpu._model.families.base import Subjects
 
 MIXED = ("bernoulli",) * 3 + ("categorical", "poisson", "normal", "normal")
 

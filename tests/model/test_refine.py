@@ -11,9 +11,9 @@ from tests.support import assert_same_classes, assert_same_fit, with_gaps
 from wlcm_gpu._core.place import to_host
 from wlcm_gpu._core.twins import by_operation
 from wlcm_gpu._kernels import cpu, mixture
-from wlcm_gpu._model import lookahead
-from wlcm_gpu._model.families.base import REGISTRY, Family, Natural, Subjects, Support
-from wlcm_gpu._model.likelihood import expect
+from wlcm_gpu._kernels.cells import Support
+from wlcm_gpu._model.mixture import lookahead
+from wlcm_gpu._model.mixture.families.base import REGISTRY, Family, Natural
 
 
 def log_densities(family, responses, theta, variances=None):

@@ -3,8 +3,9 @@
 import numpy as np
 
 from .._core.place import to_host
-from .._model.fit import Fit, filled_theta
-from .._model.summary import names_of, shorten
+from .._model.results.fit import Fit
+from .._model.results.fitted import filled_theta
+from .._model.results.summary import names_of, shorten
 
 _MOSTLY = 0.6  # of the variation between the classes
 _TIMES_THE_TOTAL = 2  # between two classes, as documents often differ

@@ -15,13 +15,15 @@ from .._io import ResponseTable
 from .._model.analysis.bootstrap import bootstrap
 from .._model.analysis.covariates import covariates
 from .._model.analysis.outcomes import outcomes
-from .._model.analysis.selection import Choice, select_k
-from .._model.families import Answers
-from .._model.families.kinds import names_by_item
-from .._model.fit import Fit, RefinedFit
+from .._model.analysis.selection import select_k
 from .._model.job import Options, open_job
 from .._model.methods import METHODS, lca
+from .._model.methods.mixture_fit import Request
 from .._model.methods.refine import refine
+from .._model.mixture.families import Answers
+from .._model.mixture.families.kinds import names_by_item
+from .._model.results.choice import Choice
+from .._model.results.fit import Fit, RefinedFit
 from .._report import Analysis
 from . import arguments, subjects
 from .advice import shallow_classes
@@ -115,7 +117,7 @@ def _fit(
             f"--method {args.method} has no family. Pass --method lca, or --refine {args.family}."
         )
     if method is lca.lca and choice and choice.mixture:  # no worse a model than its table shows
-        request = functools.partial(lca.Request.checked, k, **own)
+        request = functools.partial(Request.checked, k, **own)
         fit: Fit = lca.fit_mixture(table.values, cast(Options, options), request, choice.mixture)
     else:
         fit = method(table.values, k, **own, **options)
@@ -172,12 +174,12 @@ def _with_intervals(
     if not count:
         return fit
     try:
-        spread = bootstrap(table.values, fit, count, random_state=args.seed, **options)
+        intervals = bootstrap(table.values, fit, count, random_state=args.seed, **options)
     except InputError as error:
         if args.bootstrap:
             raise
         steps.append(f"Drew no intervals: {error}")
         return fit
-    steady = (spread.stability[fit.labels >= 0] >= 0.9).mean()
+    steady = (intervals.stability[fit.labels >= 0] >= 0.9).mean()
     steps.append(f"Resampled {count} times: {steady:.0%} of the subjects keep their class in 90%.")
-    return dataclasses.replace(fit, intervals=spread)
+    return dataclasses.replace(fit, intervals=intervals)

@@ -7,9 +7,9 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from .._core.errors import MissingExtraError
-from .._model.families import candidates
-from .._model.fit import RefinedFit
 from .._model.methods import METHODS
+from .._model.mixture.families import candidates
+from .._model.results.fit import RefinedFit
 from . import arguments, outputs
 from .console import Console
 
@@ -168,14 +168,14 @@ def _write(args: argparse.Namespace, analysis: "Analysis", console: Console) -> 
     from .._report import render
     from .._report.tables import category_table, share_table, variance_table
 
-    fit, table, spread = analysis.fit, analysis.table, analysis.fit.intervals
+    fit, table, intervals = analysis.fit, analysis.table, analysis.fit.intervals
     labels, bounds = outputs.label_table(table, fit.labels, analysis.probabilities), {}
     others = analysis.choice, analysis.covariates, analysis.outcomes
     tables = [category_table(table, fit), share_table(fit), variance_table(table.items, fit)]
     tables += [one and one.table for one in others]
-    if spread is not None:
-        labels["stability"] = spread.stability
-        bounds = {"low": spread.theta_low, "high": spread.theta_high}
+    if intervals is not None:
+        labels["stability"] = intervals.stability
+        bounds = {"low": intervals.theta_low, "high": intervals.theta_high}
     with outputs.staged(args.out, _FILES + _TABLES) as folder:
         for name, content in zip(_TABLES, tables, strict=True):
             if content is not None:

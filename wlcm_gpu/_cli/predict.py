@@ -7,8 +7,8 @@ from pathlib import Path
 import numpy as np
 
 from .._core.errors import InputError
-from .._model.fit import Fit
-from .._model.loading import load
+from .._model.methods.loading import load
+from .._model.results.fit import Fit
 from . import arguments, outputs, subjects
 from .console import Console
 from .remembered import outside_the_fit, read_as_fitted
@@ -35,7 +35,10 @@ def run(args: argparse.Namespace, console: Console) -> None:
     outputs.check_targets([args.out] if args.out else [], args.file, model)
     fit = load(model)
     if not isinstance(fit, Fit):
-        raise InputError(f"A fit by {fit.method} gives no labels. Use its predict in Python.")
+        raise InputError(
+            f"{model} holds a {type(fit).__name__}, which gives no labels for one table. "
+            "Open it with wlcm_gpu.load in Python."
+        )
     table = read_as_fitted(args, fit, console)
     console.locate_with(table.where)
     for line in table.describe():

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._core.errors import InputError, listing
-from .._model.fitted import Fitted
+from .._model.results.fitted import Fitted
 from . import arguments, subjects
 from .console import Console
 

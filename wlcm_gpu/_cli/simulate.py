@@ -8,7 +8,7 @@ import numpy as np
 from .._core.arrays import Host
 from .._core.checks import check_count
 from .._core.errors import InputError
-from .._model.families import EXAMPLES as FAMILIES
+from .._model.mixture.families import EXAMPLES as FAMILIES
 from .._model.simulation import simulate
 from . import outputs
 from .console import Console

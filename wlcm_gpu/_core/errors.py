@@ -80,3 +80,7 @@ def listing(values: Sequence[object], most: int = 8) -> str:
     """The first few values for a message, and how many are left out."""
     rest = f" and {len(values) - most:,} more" if len(values) > most else ""
     return ", ".join(str(value) for value in values[:most]) + rest
+
+
+class UnknownPartError(LookupError):
+    """A saved model is whole, but has a part that this release does not know."""

@@ -38,6 +38,7 @@ class Context(NamedTuple):
     weights: Storage | None = None  # (B, N, 1)
     is_responses: bool = False  # whether a scan counts as a pass over R
     view: View | None = None
+    side: Storage | None = None  # (1, N, m): other variables of the rows, for a prior
 
 
 class Rows:
@@ -140,7 +141,7 @@ class Rows:
         return to_host(self.collect())
 
     def take(self, indices: Host) -> "Rows":
-        """Stored rows (B or 1, m), with their weights, in this process's memory."""
+        """Stored rows (B or 1, m) with their weights and side columns, in this process's memory."""
         return self._part(indices, lambda storage: storage.take(indices))
 
     def thin(self, step: int) -> "Rows":
@@ -149,10 +150,9 @@ class Rows:
 
     def _part(self, indices: Host, cut: Callable[[Storage], Storage]) -> "Rows":
         self.monitor.note_read(self.storage.rows_read(indices) / self.n_rows)
-        weights = self.context.weights and cut(self.context.weights)
-        return Rows(
-            cut(self.storage), Context(self.frame, self.context.twins, self.monitor, weights)
-        )
+        weights, side = (one and cut(one) for one in (self.context.weights, self.context.side))
+        context = Context(self.frame, self.context.twins, self.monitor, weights, side=side)
+        return Rows(cut(self.storage), context)
 
     def select(self, problems: Host) -> "Rows":
         """Some of the B problems. The rows must be dense and in memory."""
@@ -183,8 +183,18 @@ class Rows:
 
     @property
     def is_sparse(self) -> bool:
-        """Whether an absent entry is a zero."""
+        """Whether only some entries are stored."""
         return self.storage.is_sparse
+
+    @property
+    def absent_is_zero(self) -> bool:
+        """Whether there are answers of 0 that are not stored, and that no kernel sees as cells."""
+        return self.is_sparse and not self.frame.gaps
+
+    @property
+    def can_shift(self) -> bool:
+        """Whether the items can be centred. Rows that cannot be need more digits instead."""
+        return not self.is_sparse
 
     @property
     def n_stored(self) -> int:
@@ -205,6 +215,15 @@ class Rows:
     def weighted(self, weights: "Rows | None") -> "Rows":
         """The same rows under other weights, or none."""
         return self.using(None if weights is None else weights.storage)
+
+    @property
+    def side(self) -> "Rows | None":
+        """(1, N, m): the rows' other variables, if they have any."""
+        return None if self.context.side is None else self._derived(self.context.side, None)
+
+    def beside(self, side: "Rows") -> "Rows":
+        """The same rows with side columns, which are split as they are."""
+        return Rows(self.storage, self.context._replace(side=side.storage))
 
     def in_frame(self, frame: Frame) -> "Rows":
         """The same rows in other units."""

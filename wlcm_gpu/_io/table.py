@@ -8,7 +8,7 @@ import pandas as pd
 
 from .._core.arrays import Host
 from .._core.errors import listing
-from .._model.summary import shorten
+from .._model.results.summary import shorten
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ from .._core.arrays import Array
 from .._core.block import Block, Frame
 from .._core.results import Gathered, Greatest, Result
 from .arithmetic import keep_where, row_weights
-from .operand import Cells, Dense, Sparse, widen
+from .operand import Cells, Sparse, widen
 from .results import Largest, PerRow
 
 
@@ -81,8 +81,7 @@ def first_outside(block: Block, support: Support, items: Array | None) -> FirstC
 
 def within(block: Block, supports: tuple[Support, ...], items: Array) -> Block:
     """A dense view with a gap for each answer outside its support. `items` (1, S, J) say whose."""
-    xp, x = block.xp, _stored(block)
-    x = Dense(x.dense(), block.place) if isinstance(x, Sparse) else x
+    xp, x = block.xp, _stored(block).as_dense()
     values = x.values
     for s, support in enumerate(supports):
         outside = _outside(block, x, support, items[:, s : s + 1, :])

@@ -1,9 +1,9 @@
-"""Kernels for EM. Every family's log-likelihood is linear in F features of the answers."""
+"""Kernels for EM, for a log-likelihood that is linear in F features of each answer."""
 
 from typing import Literal, NamedTuple, TypeAlias
 
 from .._core.arrays import Array
-from .._core.block import Block
+from .._core.block import Block, Frame
 from .._core.results import Result, Summed
 from .._core.rows import Stacked
 from .arithmetic import keep_where, members_of, nearest, one_hot, row_weights, weigh
@@ -34,49 +34,60 @@ class Expectation(Result):
     kept: Stacked  # (B, n, S) labels or (B, n, S x K) probabilities, if asked for
 
 
-class Sums(NamedTuple):
-    """The fields of `FeatureSums`, still on the device."""
+class Posterior(NamedTuple):
+    """What Bayes's rule makes of a block's rows, still on the device."""
 
-    totals: Array
-    sizes: Array
+    probabilities: Array  # (B, S, K, n)
+    log_likelihood: Array  # these four are as in `Expectation`
+    entropy: Array
+    won: Array
+    kept: Array | None
+
+
+class Members(NamedTuple):
+    """The rows' weight in each class, still on the device."""
+
+    weights: Array  # (B, S, K, n): 0 for a row without any answer
+    sizes: Array  # these two are as in `FeatureSums`
     answers: Array
 
 
 def expect(
-    block: Block,
-    features: Features,
-    natural: Array,
-    offsets: Array,
-    log_shares: Array,
-    keep: Keep,
-    row_priors: Array | None,
+    block: Block, features: Features, natural: Array, offsets: Array, log_shares: Array, keep: Keep
 ) -> Expectation:
-    """The E-step for natural parameters (B, S, K, F, J) and offsets (B, S, K, J).
-
-    A row's log prior is `log_shares` (B, S, K), plus its own `row_priors` (B, n, K) if there are
-    any. A row without any answer has its prior as its posterior, and counts for nothing.
-    """
-    xp, x = block.xp, widen(block)
-    problems, starts, k = log_shares.shape
+    """The E-step for natural parameters (B, S, K, F, J), offsets and log shares (B, S, K)."""
+    x = widen(block)
     planes = [x.apply(feature) for feature in features]
-    scores = class_scores(x, planes, natural, offsets) + log_shares[..., None]
-    if row_priors is not None:
-        scores = scores + row_priors.mT[:, None, ...]
-
-    labels, least = nearest(block, -scores)
-    scores = scores + least[:, :, None, :]  # the best is 0, so that nothing underflows
-    odds = xp.exp(scores)
-    total = xp.sum(odds, axis=2)
-    posterior = odds / total[:, :, None, :]
-    entropy = xp.log(total) - xp.sum(posterior * scores, axis=2)
-    labels = x.labelled(labels)
-
-    sums = feature_sums(block, x, planes, posterior)
-    kept = labels if keep == "labels" else xp.reshape(posterior, (problems, starts * k, -1))
+    joint = class_scores(x, planes, natural, offsets) + log_shares[..., None]
+    posterior = bayes(block, x, joint, keep)
+    members = weighted_members(block, x, posterior.probabilities)
     return Expectation(
-        totals=sums.totals,
-        sizes=sums.sizes,
-        answers=sums.answers,
+        totals=feature_totals(planes, members.weights),
+        sizes=members.sizes,
+        answers=members.answers,
+        log_likelihood=posterior.log_likelihood,
+        entropy=posterior.entropy,
+        won=posterior.won,
+        kept=posterior.kept,
+    )
+
+
+def bayes(block: Block, x: Cells, joint: Array, keep: Keep) -> Posterior:
+    """From log(prior x likelihood) (B, S, K, n).
+
+    A row without any answer has its prior as its posterior, and counts for nothing.
+    """
+    xp, (problems, starts, k, _) = block.xp, joint.shape
+    labels, least = nearest(block, -joint)
+    joint = joint + least[:, :, None, :]  # the best is 0, so that nothing underflows
+    odds = xp.exp(joint)
+    total = xp.sum(odds, axis=2)
+    probabilities = odds / total[:, :, None, :]
+    entropy = xp.log(total) - xp.sum(probabilities * joint, axis=2)
+    labels = x.labelled(labels)
+    kept = labels if keep == "labels" else xp.reshape(probabilities, (problems, starts * k, -1))
+    return Posterior(
+        probabilities=probabilities,
         log_likelihood=xp.sum(weigh(block, x.unless_silent(xp.log(total) - least)), axis=-1),
         entropy=xp.sum(weigh(block, x.unless_silent(entropy)), axis=-1),
         won=xp.sum(weigh(block, one_hot(block, labels, k)), axis=-1),
@@ -96,23 +107,30 @@ def class_scores(x: Cells, planes: list[Cells], natural: Array, offsets: Array) 
     return xp.reshape(scores, (problems, starts, k, -1))
 
 
-def feature_sums(block: Block, x: Cells, planes: list[Cells], members: Array) -> Sums:
-    """`sums_of_members`, for a block that is widened already."""
-    xp, members = block.xp, weigh(block, members)
-    problems, starts, k, n = members.shape
-    members = x.unless_silent(xp.reshape(members, (problems, starts * k, n)))
-    sizes = xp.sum(members, axis=-1)
-    totals = xp.stack([plane.summed(members) for plane in planes], axis=2)
+def weighted_members(block: Block, x: Cells, memberships: Array) -> Members:
+    """From each row's share (B, S, K, n) in each class."""
+    xp, weights = block.xp, weigh(block, memberships)
+    problems, starts, k, n = weights.shape
+    weights = x.unless_silent(xp.reshape(weights, (problems, starts * k, n)))
+    sizes = xp.sum(weights, axis=-1)
     if x.exposure is None:
-        answers = x.answers(members, sizes)
+        answers = x.answers(weights, sizes)
     else:
-        exposed = members * x.exposure[:, None, :]
+        exposed = weights * x.exposure[:, None, :]
         answers = x.answers(exposed, xp.sum(exposed, axis=-1))
-    return Sums(
-        totals=xp.reshape(totals, (problems, starts, k, len(planes), -1)),
+    return Members(
+        weights=xp.reshape(weights, (problems, starts, k, n)),
         sizes=xp.reshape(sizes, (problems, starts, k)),
         answers=xp.reshape(answers, (problems, starts, k, -1)),
     )
+
+
+def feature_totals(planes: list[Cells], weights: Array) -> Array:
+    """(B, S, K, F, J): each plane's sums over the rows, under weights (B, S, K, n)."""
+    xp, (problems, starts, k, n) = planes[0].place.xp, weights.shape
+    weights = xp.reshape(weights, (problems, starts * k, n))
+    totals = xp.stack([plane.summed(weights) for plane in planes], axis=2)
+    return xp.reshape(totals, (problems, starts, k, len(planes), -1))
 
 
 def sums_by_class(block: Block, features: Features, classes: Array | None, k: int) -> FeatureSums:
@@ -127,8 +145,30 @@ def sums_by_class(block: Block, features: Features, classes: Array | None, k: in
 def sums_of_members(block: Block, features: Features, members: Array) -> FeatureSums:
     """For each row's share (B, S, K, n) in each class."""
     x = widen(block)
-    sums = feature_sums(block, x, [x.apply(f) for f in features], members)
-    return FeatureSums(sums.totals, sums.sizes, sums.answers)
+    found = weighted_members(block, x, members)
+    totals = feature_totals([x.apply(f) for f in features], found.weights)
+    return FeatureSums(totals, found.sizes, found.answers)
+
+
+def design_matrix(
+    block: Block, others: tuple[tuple[CellFunction, int], ...], items: Array, levels: Array
+) -> Block:
+    """A dense view in which column d is one feature of the item `items[d]`. Gaps stay gaps.
+
+    First come the `others`, each with its number of columns. The rest are indicators of `levels`.
+    """
+    xp, gaps = block.xp, block.frame.gaps
+    values = widen(block._replace(frame=block.frame._replace(gaps=False))).values
+    values = xp.take(values, items, axis=2)
+    columns, first = [], 0
+    for feature, count in others:
+        columns.append(feature(values[..., first : first + count]))
+        first += count
+    if levels.shape[0]:
+        columns.append(block.real(values[..., first:] == levels))
+    design = xp.concat(columns, axis=2) if len(columns) > 1 else columns[0]
+    design = xp.where(xp.isnan(values), values, design) if gaps else design
+    return block._replace(values=design, frame=Frame(block.frame.dtype, gaps=gaps))
 
 
 def own_class_score(

@@ -61,6 +61,10 @@ class Cells(Operand):
     def of_items(self, values: Array) -> Array:
         """The same for a value (B, 1, J) for each item."""
 
+    @abstractmethod
+    def as_dense(self) -> "Dense":
+        """The same cells, with every one stored."""
+
     def apply(self, function: CellFunction) -> Self:
         """A function of every cell."""
         return self.with_values(function(self.values))
@@ -127,6 +131,13 @@ class Dense(Cells):
     def of_items(self, values: Array) -> Array:
         return values
 
+    def as_dense(self) -> "Dense":
+        return self
+
+    def columns(self, items: Array) -> "Dense":
+        """The cells of some items."""
+        return Dense(self.place.xp.take(self.values, items, axis=2), self.place)
+
 
 class Gapped(Dense):
     """Rows with missing answers, which show as 0."""
@@ -140,6 +151,11 @@ class Gapped(Dense):
     def answered_share(self) -> Array:
         """(B, n): of the items."""
         return self.observed.row_sums() / self.shape[2]
+
+    def columns(self, items: Array) -> Dense:
+        xp, values = self.place.xp, super().columns(items).values
+        answered = self.observed.columns(items).values > 0
+        return Gapped(xp.where(answered, values, xp.full_like(values, xp.nan)), self.place)
 
     def over_answered(self, vectors: Array) -> Array:
         return self.observed.times(vectors)
@@ -178,11 +194,12 @@ class Sparse(Cells):
 
     def gram(self, weights: Array | None) -> Array:
         """Through a dense copy: cuSPARSE's sparse product fails, or gives zeros, on large input."""
-        return Dense(self.dense(), self.place).gram(weights)
+        return self.as_dense().gram(weights)
 
-    def dense(self) -> Array:
-        """A copy (1, n, J) with the zeros."""
-        return self.place.backend.to_dense(self._matrix)[None, ...]
+    def as_dense(self) -> Dense:
+        dense = Dense(self.place.backend.to_dense(self._matrix)[None, ...], self.place)
+        dense.exposure = self.exposure
+        return dense
 
     def row_sums(self) -> Array:
         shape = (1, 1, self.csr.n_items)

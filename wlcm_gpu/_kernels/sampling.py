@@ -53,14 +53,14 @@ def greedy_seeds(
     xp, n, take_rows = block.xp, block.values.shape[1], block.place.backend.take_rows
     (problems, starts, wanted, trials), side = uniforms.shape, math.isqrt(n - 1) + 1
     triangle, runs = xp.triu(block.zeros(side, side) + 1), problems * starts
-    chances, chosen, made = xp.reshape(uniforms, (problems, starts, -1, 1)), [], 0
+    draws, chosen, made = xp.reshape(uniforms, (problems, starts, -1, 1)), [], 0
     while made < wanted:
         count = 1 if have + made < ONE_BY_ONE else min((have + made) // _GROWTH, wanted - made)
         count = max(1, min(count, _MOST_OPTIONS // (runs * trials * n)))
         pool = slice(made * trials, made * trials + (1 if mass is None else count * trials))
         odds = row_weights(block)[:, None, :] if mass is None else mass
         running = _running_sums(odds, triangle)[:, :, None, :]
-        below = running[..., : n - 1] < running[..., -1:] * chances[:, :, pool, :]
+        below = running[..., : n - 1] < running[..., -1:] * draws[:, :, pool, :]
         rows = xp.sum(xp.astype(below, xp.int8), axis=-1)
         candidates = rows_at(block, xp.reshape(rows, (problems, -1)))
         options = distances(candidates)

@@ -43,7 +43,7 @@ class Logit(Result):
     hessian: Summed  # (1, K x P, K x P)
 
 
-class Spread(Result):
+class InfluenceSquares(Result):
     """The sums of squares (1, q, q) of the rows' influence on the estimating equations."""
 
     fixed: Summed  # with the first step taken as known
@@ -51,60 +51,64 @@ class Spread(Result):
 
 
 def _labels(block: Block, posterior: Array) -> Array:
-    """As indicators (1, K, n)."""
+    """Each row's most probable class, as indicators (1, K, n)."""
     return one_hot(block, nearest(block, -posterior).labels, posterior.shape[1])
 
 
 def _pairs(block: Block, left: Array, right: Array) -> Array:
-    """All products of lines (1, a, n) and (1, b, n), as (1, a x b, n)."""
+    """Each row's outer product of its vectors in (1, a, n) and (1, b, n), as (1, a x b, n)."""
     return block.xp.reshape(left[:, :, None, :] * right[:, None, ...], (1, -1, left.shape[2]))
 
 
 def agreement(block: Block) -> Agreement:
-    """From a block of posteriors."""
+    """Σ w r 1(label)' and Σ w r r', from a block of posteriors r."""
     posterior = block.real(block.array).mT
     members = weigh(block, posterior)
     return Agreement(members @ _labels(block, posterior).mT, members @ posterior.mT)
 
 
 def sums_by_label(block: Block, posterior: Array) -> Total:
-    """(1, K, m), from a block of data."""
+    """(1, K, m): the weighted sums of a block of data, by each row's most probable class."""
     return Total(weigh(block, _labels(block, posterior.mT)) @ block.real(block.array))
 
 
-# Covariates. The data's first line is the intercept, and all are 0 for a row that lacks any.
+# Covariates. The data's first column is the intercept, and all are 0 for a row that lacks any.
 
 
-class _Chances(NamedTuple):
+class _LogitPosterior(NamedTuple):
     prior: Array  # (1, K, n): given the covariates
     posterior: Array  # given the evidence too
     evidence: Array  # (1, n): its probability
 
 
-def _chances(
+def _logit_posterior(
     block: Block, posterior: Array, x: Array, coef: Array, table: Array, by_label: bool
-) -> _Chances:
+) -> _LogitPosterior:
+    """Bayes's rule, for the prior softmax(coef · x) and a row's evidence in each class."""
     xp, logits = block.xp, coef @ x
     odds = xp.exp(logits - xp.max(logits, axis=1, keepdims=True))
     prior = odds / xp.sum(odds, axis=1, keepdims=True)
     joint = prior * (table @ (_labels(block, posterior) if by_label else posterior))
     evidence = xp.sum(joint, axis=1) + float(xp.finfo(block.dtype).smallest_normal)
-    return _Chances(prior, joint / evidence[:, None, :], evidence)
+    return _LogitPosterior(prior, joint / evidence[:, None, :], evidence)
 
 
 def logit(block: Block, posterior: Array, coef: Array, table: Array, by_label: bool) -> Logit:
-    """From a block of data, for coefficients (1, K, P).
+    """The regression's likelihood on a block of data x, for coefficients (1, K, P).
+
+    With the prior p and the posterior r of a row, the gradient is Σ w (r - p) ⊗ x, and the Hessian
+    is Σ w [diag(r - p) + p p' - r r'] ⊗ x x'.
 
     The `table` (1, K, K) times a row's label, or else its posterior, is its evidence in each class.
     """
     xp, x, (_, k, p) = block.xp, block.real(block.array).mT, coef.shape
-    chances = _chances(block, posterior.mT, x, coef, table, by_label)
-    before, after = _pairs(block, chances.prior, x), _pairs(block, chances.posterior, x)
+    found = _logit_posterior(block, posterior.mT, x, coef, table, by_label)
+    before, after = _pairs(block, found.prior, x), _pairs(block, found.posterior, x)
     change = weigh(block, after - before)
     same_class = block.real(block.arange(k)[:, None] == block.arange(k))[:, None, :, None]
     within = xp.reshape(xp.reshape(change @ x.mT, (k, p, 1, p)) * same_class, (1, k * p, k * p))
     return Logit(
-        log_likelihood=xp.sum(weigh(block, xp.log(chances.evidence) * x[:, 0, :]), axis=-1),
+        log_likelihood=xp.sum(weigh(block, xp.log(found.evidence) * x[:, 0, :]), axis=-1),
         gradient=xp.sum(change, axis=-1),
         hessian=within + weigh(block, before) @ before.mT - weigh(block, after) @ after.mT,
     )
@@ -113,13 +117,16 @@ def logit(block: Block, posterior: Array, coef: Array, table: Array, by_label: b
 def logit_terms(
     coef: Host, table: Host, through_table: Host | None, block: Block, posterior: Array, x: Array
 ) -> Terms:
-    """With the equations' derivatives `through_table`, the evidence is the labels."""
+    """Each row's term (r - p) ⊗ x of the gradient.
+
+    If the evidence is the labels, `through_table` has the equations' derivatives in their table.
+    """
     sent = block.place.put_floats([coef, table], block.frame.dtype)
-    chances = _chances(block, posterior, x, sent[0], sent[1], through_table is not None)
-    own = _pairs(block, chances.posterior - chances.prior, x)
+    found = _logit_posterior(block, posterior, x, sent[0], sent[1], through_table is not None)
+    own = _pairs(block, found.posterior - found.prior, x)
     if through_table is not None:
         return _with_table(block, own, posterior, through_table)
-    return Terms(own, own * 0, _logit_slopes(block, chances.posterior, x))
+    return Terms(own, block.xp.zeros_like(own), _logit_slopes(block, found.posterior, x))
 
 
 def _logit_slopes(block: Block, after: Array, x: Array) -> Array:
@@ -130,19 +137,23 @@ def _logit_slopes(block: Block, after: Array, x: Array) -> Array:
 
 
 def logit_slopes_by_label(block: Block, posterior: Array, coef: Array, table: Array) -> Total:
-    """(1, K x P, K, K): the equations' derivatives in the table's logarithms. From the data."""
+    """(1, K x P, K, K): the equations' derivatives in the logarithms of the table's entries."""
     x, labels = block.real(block.array).mT, _labels(block, posterior.mT)
-    after = _chances(block, posterior.mT, x, coef, table, by_label=True).posterior
+    after = _logit_posterior(block, posterior.mT, x, coef, table, by_label=True).posterior
     return Total(_logit_slopes(block, after, x) @ weigh(block, labels).mT[:, None, ...])
 
 
-# Outcomes. The data have Q lines that are 1 where an outcome is known, and then its Q values.
+# Outcomes. The data have Q columns that are 1 where an outcome is known, and then its Q values.
 
 
 def mean_terms(
     means: Host, inverse: Host, through_table: Host, block: Block, posterior: Array, data: Array
 ) -> Terms:
-    """For means (1, Q, K), and BCH's weights (1, K, K) by label and class."""
+    """Each row's term v (y - mean), for means (1, Q, K).
+
+    v is BCH's weight: the entry for the row's label and the class in the `inverse` (1, K, K) of the
+    table of errors.
+    """
     sent_means, weights = block.place.put_floats([means, inverse], block.frame.dtype)
     known, values = data[:, : means.shape[1], None, :], data[:, means.shape[1] :, None, :]
     members = (weights.mT @ _labels(block, posterior))[:, None, ...]
@@ -151,14 +162,20 @@ def mean_terms(
 
 
 def _with_table(block: Block, own: Array, posterior: Array, through_table: Host) -> Terms:
-    """Given the equations' derivatives (1, q, K, K) in the classes' weight by label."""
+    """The terms of a step that goes by labels, given its derivatives (1, q, K, K) in their table.
+
+    A row adds its posterior to the table's column for its label, and so moves the equations.
+    """
     derivatives = block.place.put(through_table, block.frame.dtype)
     by_class = derivatives @ _labels(block, posterior)[:, None, ...]
     return Terms(own, *_averaged(block, posterior, by_class))
 
 
 def _averaged(block: Block, posterior: Array, values: Array) -> tuple[Array, Array]:
-    """The posterior mean (1, q, n) of values (1, q, K, n); and its slopes in the class scores."""
+    """The posterior mean (1, q, n) of values v (1, q, K, n), and its derivatives in the scores.
+
+    The posterior r is the softmax of the class scores, so those derivatives are r (v - mean).
+    """
     mean = block.xp.sum(posterior[:, None, ...] * values, axis=2)
     return mean, posterior[:, None, ...] * (values - mean[:, :, None, :])
 
@@ -166,12 +183,14 @@ def _averaged(block: Block, posterior: Array, values: Array) -> tuple[Array, Arr
 # The first step. These take a block of the responses.
 
 
-def _scores(block: Block, features: Features, natural: Array, offsets: Array, logs: Array) -> Array:
+def _scores(
+    block: Block, features: Features, natural: Array, offsets: Array, log_shares: Array
+) -> Array:
     x = widen(block)
-    return class_scores(x, [x.apply(f) for f in features], natural, offsets) + logs[..., None]
+    return class_scores(x, [x.apply(f) for f in features], natural, offsets) + log_shares[..., None]
 
 
-def dependence(
+def equation_derivatives(
     block: Block, features: Features, terms: TermsOf, posterior: Array, data: Array
 ) -> FeatureSums:
     """The equations' derivatives in the mixture's natural parameters, with q in the place of S."""
@@ -179,14 +198,22 @@ def dependence(
 
 
 def missing_information(
-    block: Block, features: Features, posterior: Array, natural: Array, offsets: Array, logs: Array
+    block: Block,
+    features: Features,
+    posterior: Array,
+    natural: Array,
+    offsets: Array,
+    log_shares: Array,
 ) -> FeatureSums:
-    """How the E-step's sums move as the natural parameters move in q directions."""
-    scores = _scores(block, features, natural, offsets, logs)
+    """Louis's missing information, times q directions of the natural parameters.
+
+    That is how the E-step's sums move with the posteriors, as the class scores move.
+    """
+    scores = _scores(block, features, natural, offsets, log_shares)
     return sums_of_members(block, features, _averaged(block, posterior.mT, scores)[1])
 
 
-def spread(
+def influence_squares(
     block: Block,
     features: Features,
     terms: TermsOf,
@@ -195,21 +222,22 @@ def spread(
     sampling: bool,
     natural: Array,
     offsets: Array,
-    logs: Array,
-    of_squares: Array,
-) -> Spread:
-    """A row's part in the E-step's sums, times the last four, is its influence through the fit.
+    log_shares: Array,
+    square_weights: Array,
+) -> InfluenceSquares:
+    """Σ w a a' for each row's influence a on the equations, or Σ w² a a' for `sampling` weights.
 
-    Those go with the features, answers, classes and squares. Sampling weights count twice.
+    The last four arguments are C I⁻¹, as a direction of the natural parameters. A row's influence
+    through the fit is its posterior mean of the class scores in that direction.
     """
     found = terms(block, posterior.mT, block.real(data).mT)
     through_fit, _ = _averaged(
-        block, posterior.mT, _scores(block, features, natural, offsets, logs)
+        block, posterior.mT, _scores(block, features, natural, offsets, log_shares)
     )
-    through_fit = through_fit + widen(block).apply(block.xp.square).times(of_squares)
+    through_fit = through_fit + widen(block).apply(block.xp.square).times(square_weights)
 
     def squares(influence: Array) -> Array:
         once = weigh(block, influence)
         return (once * row_weights(block)[:, None, :] if sampling else once) @ influence.mT
 
-    return Spread(squares(found.own), squares(found.own + found.shared + through_fit))
+    return InfluenceSquares(squares(found.own), squares(found.own + found.shared + through_fit))

@@ -1,1 +1,1 @@
-"""The statistics: the two methods, the fit record, and what builds on them."""
+"""The statistics: the methods, the records that they return, and what builds on those."""

@@ -10,9 +10,8 @@ from .._core.checks import Seed, check_count, compute_dtype, dtype_name, generat
 from .._core.devices import resolve
 from .._core.errors import InputError
 from .._core.place import Place, to_host
-from .families import Example, check_rho, example_named
-from .families.base import Subjects
 from .job import Library
+from .mixture.families import Example, check_rho, example_named
 
 _BLOCK = 2**20  # values drawn at a time: a few MB, however large the matrix
 
@@ -70,7 +69,7 @@ def simulate(
     theta : array of shape (J, K), or None
         In place of ρB.
     class_shares : array of shape (K,), or None
-        Each class's chance; equal by default. No drawn class is left empty.
+        Each class's probability; equal by default. No drawn class is left empty.
     dtype : dtype or None
         Of the responses; float64 by default, or float32 on a device without it.
     library, device
@@ -108,9 +107,11 @@ def simulate(
         if out is None:
             out = place.xp.empty(shape, dtype=place.dtype(name), device=place.device)
         height = max(1, _BLOCK // shape[1])
+        parameters = kind.with_theta(theta, variance)
         for start in range(0, shape[0], height):
-            means = theta.T[labels[start : start + height], None]
-            block = _narrowed(kind.draw(rng, Subjects(means, variance)), name, kind)
+            block = _narrowed(
+                kind.draw(rng, parameters, labels[start : start + height]), name, kind
+            )
             out[start : start + len(block), :] = place.put(block)
     return Simulation(out, place.put(labels, "int64"), place.put(theta, wide), family)
 
@@ -124,7 +125,7 @@ def _name_of(dtype: Any) -> str:
     return name
 
 
-def _narrowed(block: Host, name: str, family: Example) -> Host:
+def _narrowed(block: Host, name: str, family: Example[Any]) -> Host:
     narrow = block.astype("float32" if name == "bfloat16" else name)
     fits = (
         np.isfinite(narrow).all()
@@ -165,7 +166,7 @@ def _on_host(name: str, given: object, ndim: int) -> Host | None:
 
 def _complete(
     given: _Truth,
-    family: Example,
+    family: Example[Any],
     rng: np.random.Generator,
     n_subjects: int | None,
     n_items: int | None,

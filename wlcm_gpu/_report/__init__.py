@@ -6,8 +6,8 @@ import numpy as np
 
 from .._core.errors import require
 from .._core.version import __version__
-from .._model import summary
-from .._model.stems import without_stems
+from .._model.results import summary
+from .._model.results.stems import without_stems
 from . import tables
 from .analysis import Analysis
 from .crosstabs import crosstabs

@@ -8,10 +8,9 @@ import numpy as np
 
 from .._core.arrays import Host
 from .._io import ResponseTable
-from .._model.analysis.covariates import Covariates
-from .._model.analysis.outcomes import Outcomes
-from .._model.analysis.selection import Choice
-from .._model.fit import Fit
+from .._model.results.choice import Choice
+from .._model.results.fit import Fit
+from .._model.results.relations import Covariates, Outcomes
 
 
 @dataclass(frozen=True, kw_only=True)

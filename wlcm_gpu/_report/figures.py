@@ -13,8 +13,9 @@ from matplotlib.figure import Figure
 from .. import plot
 from .._core.place import to_host
 from .._io import ResponseTable
-from .._model.fit import Fit, RefinedFit, filled_theta
-from .._model.steps import top_svd
+from .._model.methods.steps import top_svd
+from .._model.results.fit import Fit, RefinedFit
+from .._model.results.fitted import filled_theta
 from .analysis import Analysis
 
 _MORE_VALUES = 7  # singular values beyond the K-th, to show where they level off

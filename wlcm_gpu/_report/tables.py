@@ -9,10 +9,9 @@ import pandas as pd
 
 from .._core.arrays import Host
 from .._io import ResponseTable
-from .._model.analysis.covariates import Covariates
-from .._model.analysis.outcomes import Outcomes
-from .._model.analysis.selection import Choice
-from .._model.fit import Fit, RefinedFit
+from .._model.results.choice import Choice
+from .._model.results.fit import Fit, RefinedFit
+from .._model.results.relations import Covariates, Outcomes
 
 _INDICES = {
     "k": ("K", "{:.0f}"),
@@ -61,11 +60,11 @@ def category_table(table: ResponseTable, fit: Fit) -> pd.DataFrame | None:
     """A row for each answer that an item has, with its probability in each class."""
     if not isinstance(fit, RefinedFit) or fit.categories is None:
         return None
-    chances = np.asarray(fit.category_probabilities)
-    items, levels = np.nonzero((chances > 1e-8).any(axis=2))
+    probabilities = np.asarray(fit.category_probabilities)
+    items, levels = np.nonzero((probabilities > 1e-8).any(axis=2))
     names, codes = [table.items[j] for j in items], [fit.categories[i] for i in levels]
     labels = [table.value_labels.get(n, {}).get(c, "") for n, c in zip(names, codes, strict=True)]
-    columns = {f"class_{c}": column for c, column in enumerate(chances[items, levels].T)}
+    columns = {f"class_{c}": column for c, column in enumerate(probabilities[items, levels].T)}
     return pd.DataFrame({"item": names, "category": codes, "label": labels, **columns})
 
 
@@ -107,8 +106,8 @@ def category_grid(categories: pd.DataFrame, titles: dict[str, str]) -> Grid:
     groups = []
     for item, rows in categories[categories["item"].isin(titles)].groupby("item", sort=False):
         cells = [
-            [label or f"{code:g}", *(_cell("{:.2f}", chance) for chance in chances)]
-            for _, code, label, *chances in rows.itertuples(index=False)
+            [label or f"{code:g}", *(_cell("{:.2f}", p) for p in probabilities)]
+            for _, code, label, *probabilities in rows.itertuples(index=False)
         ]
         groups.append(Group(titles[str(item)], cells))
     return Grid(["", *class_names(categories.shape[1] - 3)], groups)

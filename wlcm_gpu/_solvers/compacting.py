@@ -32,7 +32,7 @@ class Narrowed(NamedTuple):
     items: Host
     n_items: int  # of the whole
 
-    def spread(self, vectors: Host) -> Host:
+    def padded(self, vectors: Host) -> Host:
         """Vectors (..., some items) with zeros for the other items."""
         whole = np.zeros((*vectors.shape[:-1], self.n_items))
         whole[..., self.items] = vectors

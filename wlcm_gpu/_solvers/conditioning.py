@@ -105,8 +105,8 @@ def probe_rows(rows: Rows) -> Host:
     if isinstance(values, Csr):  # only the items that these rows have
         items, columns = np.unique(to_host(values.indices), return_inverse=True)
         probe = np.zeros((1, count, max(1, len(items))))
-        lines = np.repeat(np.arange(count), np.diff(to_host(values.indptr)))
-        probe[0, lines, columns] = to_host(values.data)
+        entry_rows = np.repeat(np.arange(count), np.diff(to_host(values.indptr)))
+        probe[0, entry_rows, columns] = to_host(values.data)
     else:
         probe = to_host(values).astype(np.float64)
     usable = np.isfinite(probe)
@@ -131,7 +131,7 @@ def _framed(rows: Rows, probe: Host, peak: Host) -> Rows:
             f"Integers near {peak.max():.3g} would lose their last digits in {dtype}. "
             "Subtract a common offset first."
         )
-    if rows.is_sparse:  # a shift would fill the matrix; more digits do the same job
+    if not rows.can_shift:  # more digits do the same job
         return rows.in_units(scale, None).widened() if far else rows.in_units(scale, None)
     if rows.frame.gaps:
         return _about_typical_answers(rows.in_units(scale, _rounded(mean, dtype)), probe)

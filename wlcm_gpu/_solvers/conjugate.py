@@ -1,8 +1,8 @@
 """Conjugate gradients for (M⁻¹ - E) x = b, where only products with M and with E are known.
 
 SciPy's would need products with M⁻¹. Here M is the preconditioner, so every direction is M times
-some source, and that source is the missing product. Vectors are lines (q, D), each a system of
-its own, and all of them share each product.
+some source, and that source is the missing product. The q vectors in an array (q, D) are
+separate systems, which share each product.
 """
 
 from collections.abc import Callable
@@ -20,7 +20,7 @@ _MATERIAL = 1e-3  # of the first residual: less than this may stay unsolved
 class Solution(NamedTuple):
     """x, and whether the matrix was positive definite and the steps were enough."""
 
-    lines: Host
+    vectors: Host
     solved: bool
 
 

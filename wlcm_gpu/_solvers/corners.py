@@ -5,12 +5,12 @@ import numpy as np
 from .._core.arrays import Host
 from .._core.errors import InputError
 from .._core.rows import Rows
+from .._core.tuning import tuned
 from .._kernels import grades, products
 from .covering import covering_sample
 from .kmeans import TooFewRowsError, kmeans
 from .restarts import Effort
 
-_CENTRES_PER_CORNER, _SAMPLE_PER_CENTRE, _LEAST_SAMPLE = 10, 40, 2048
 _MOVES = 30
 _NOISELESS = 1e-6  # of the scores' variance
 _PEAKED = 0.75  # of the noise's variance, under the kernel
@@ -68,9 +68,12 @@ def _at_pure_classes(scores: Rows, found: Host, slopes: Host, noise: Host) -> Ho
 
 def _centres(scores: Rows, rng: np.random.Generator) -> Host:
     """As many as the rows can fill, up to ten for each corner."""
+    tuning = tuned().corners
     k = scores.n_items + 1
-    count = max(k, min(_CENTRES_PER_CORNER * k, scores.n_rows // 2))
-    sample = covering_sample(scores, k, max(_LEAST_SAMPLE, _SAMPLE_PER_CENTRE * count), rng)
+    count = max(k, min(tuning.centres_per_corner * k, scores.n_rows // 2))
+    sample = covering_sample(
+        scores, k, max(tuning.least_sample, tuning.sample_per_centre * count), rng
+    )
     while True:
         try:
             return kmeans(sample, count, rng, _ROUGH).means[0]

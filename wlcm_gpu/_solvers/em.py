@@ -1,4 +1,8 @@
-"""EM, for S starts of each of B problems at once, and for any model that has the two steps."""
+"""EM, for S starts of each of B problems at once, and for any model that has the two steps.
+
+The steps are those of Dempster, Laird and Rubin. They are accelerated by Nesterov's momentum, which
+restarts whenever it lowers the likelihood, and they stop by Aitken's estimate of what is left.
+"""
 
 from typing import Generic, NamedTuple, Protocol, TypeVar
 
@@ -6,16 +10,13 @@ import numpy as np
 
 from .._core.arrays import Host
 from .._core.rows import Rows
+from .._core.tuning import tuned
 from .starts import ActiveStarts, where
 
-P = TypeVar("P")  # parameters: a named tuple of arrays (B, S, ...)
-M = TypeVar("M")  # moments: likewise
+P = TypeVar("P")  # parameters: nested tuples of arrays (B, S, ...)
+T = TypeVar("T")  # sufficient statistics: likewise
 
 MAX_ITER = 5000  # a flat likelihood of few items can take thousands of steps, each of them cheap
-
-# Set with benchmarks.tuning --method refine.
-_MOMENTUM = 0.7  # of the last step, added to the next; it grows, as Nesterov's, while it pays
-_NEARLY_THERE = 4  # times the limit: the next step may be the last, so it is a plain one
 
 # What may be left to gain: 1e-4 puts the estimates within a hundredth of a standard error.
 _LEFT, _LEFT_PER_SUBJECT = 1e-4, 1e-8
@@ -27,132 +28,137 @@ class Limits(NamedTuple):
 
     max_iter: int = MAX_ITER
     tol: float | None = None  # of a step's gain for each subject; None: of all that is left
-    nearly_there: float = _NEARLY_THERE
+    nearly_there: float | None = None  # in place of the tuned constant of that name
 
 
-class Evaluation(NamedTuple, Generic[M]):
+class Evaluation(NamedTuple, Generic[T]):
     """What an E-step finds."""
 
-    moments: M
+    statistics: T
     log_likelihood: Host  # (B, S), up to a constant
     rounding: Host  # (B, S): its error
     weight: Host  # (B, S): of all subjects
 
 
-class Model(Protocol[P, M]):
+class Model(Protocol[P, T]):
     """The two steps, on some rows."""
 
     @property
     def rows(self) -> Rows: ...
 
-    def expect(self, parameters: P, label: bool) -> tuple[Evaluation[M], Rows]:
-        """The E-step, in one pass; and if asked, each row's most probable class."""
+    def e_step(self, parameters: P, label: bool) -> tuple[Evaluation[T], Rows]:
+        """The expected statistics; and if asked, each row's most probable class."""
 
-    def maximise(self, moments: M) -> P:
-        """The M-step."""
+    def m_step(self, statistics: T, current: P) -> P:
+        """Parameters that are at least as likely as the `current` ones, given their statistics."""
 
-    def overshoot(self, parameters: P, earlier: P, momentum: Host) -> P:
-        """Valid parameters that lie further along the step from `earlier`, by (B, S) of it."""
+    def extrapolate(self, parameters: P, earlier: P, momentum: Host) -> P:
+        """Valid parameters near `parameters + momentum (parameters - earlier)`, for (B, S)."""
 
 
-class Climbs(NamedTuple, Generic[P, M]):
-    """Where the starts ended."""
+class Ends(NamedTuple, Generic[P, T]):
+    """Where the runs from S starts ended."""
 
     parameters: P
-    moments: M
+    statistics: T
     log_likelihood: Host  # (B, S)
     converged: Host  # (B, S)
 
 
-class EMResult(NamedTuple, Generic[P, M]):
-    """The climbs, their log-likelihoods (iterations, B, S), and the labels if asked for."""
+class EMResult(NamedTuple, Generic[P, T]):
+    """The ends, the log-likelihoods on the way (iterations, B, S), and the labels if asked for."""
 
-    climbs: Climbs[P, M]
+    ends: Ends[P, T]
     history: Host
     labels: Rows
 
 
 class _Progress(NamedTuple):
-    """How each start is getting on, (B, S)."""
+    """How each run is getting on, (B, S)."""
 
     gain: Host  # of its last step; negative if that was taken back
-    far: Host  # whether enough is left to gain for momentum to pay
+    is_far: Host  # whether enough is left to gain for momentum to pay
     streak: Host  # steps in a row that momentum has improved
-    calm: Host  # plain steps in a row with little left to gain
+    calm_steps: Host  # plain steps in a row with little left to gain
     converged: Host
 
+    @staticmethod
+    def at_start(shape: tuple[int, ...]) -> "_Progress":
+        no, zeros = np.full(shape, False), np.zeros(shape)
+        return _Progress(np.full(shape, np.inf), no, zeros, zeros, converged=no)
 
-def em(model: Model[P, M], start: P, limits: Limits, *, label: bool = False) -> EMResult[P, M]:
-    """Iterate, with one pass a step for all starts that still climb.
+
+def em(model: Model[P, T], start: P, limits: Limits, *, label: bool = False) -> EMResult[P, T]:
+    """Iterate, with one E-step at a time for all runs that have not converged.
 
     Momentum saves most of the passes. A step that it spoils is taken back, and the last step is
     always a plain one, so the likelihood never falls and the result is an M-step's. To `label` the
     rows, S must be 1.
     """
-    parameters = plain = start
-    found, labels = model.expect(start, label)
+    # `found` is the E-step of the `current` parameters, and `plain` the last M-step's result.
+    current = plain = start
+    found, labels = model.e_step(start, label)
     latest, history = found.log_likelihood.copy(), [found.log_likelihood]
-    active = ActiveStarts[Climbs[P, M]](*latest.shape)
-    zeros = np.zeros(latest.shape)
-    progress = _Progress(zeros + np.inf, zeros > 0, zeros, zeros, converged=zeros > 0)
+    active, progress = ActiveStarts[Ends[P, T]](*latest.shape), _Progress.at_start(latest.shape)
     while True:
-        climbing = ~progress.converged & (len(history) < limits.max_iter)
-        if not climbing.all():
-            active.record(
-                Climbs(parameters, found.moments, found.log_likelihood, progress.converged)
-            )
-            if not climbing.any():
+        running = ~progress.converged & (len(history) < limits.max_iter)
+        if not running.all():
+            active.record(Ends(current, found.statistics, found.log_likelihood, progress.converged))
+            if not running.any():
                 return EMResult(active.results, np.array(history), labels)
-            active.retire(climbing)
-            plain, found, progress = (
-                active.narrowed(plain),
-                active.narrowed(found),
-                active.narrowed(progress),
-            )
+            active.retire(running)
+            current, plain, found, progress = active.narrowed((current, plain, found, progress))
 
-        earlier, plain = plain, model.maximise(found.moments)
-        pushed = progress.far & (len(history) + 1 < limits.max_iter)
-        momentum = np.maximum(_MOMENTUM, progress.streak / (progress.streak + 3))
-        parameters = plain
+        earlier, plain = plain, model.m_step(found.statistics, current)
+        is_last = len(history) + 1 >= limits.max_iter
+        pushed, tried = progress.is_far & (not is_last), plain
         if pushed.any():
-            parameters = model.overshoot(plain, earlier, np.where(pushed, momentum, 0))
+            tried = model.extrapolate(plain, earlier, np.where(pushed, _momentum(progress), 0))
 
-        before, (found, labels) = found, model.expect(parameters, label and not pushed.any())
-        gain = found.log_likelihood - before.log_likelihood
-        found = where(pushed & (gain < 0), before, found)
+        outcome, labels = model.e_step(tried, label and not pushed.any())
+        gain = outcome.log_likelihood - found.log_likelihood
+        taken_back = pushed & (gain < 0)
+        current, found = where(taken_back, (current, found), (tried, outcome))
         progress = _judge(progress, gain, pushed, found, limits, model.rows.n_rows)
         latest[active.index] = found.log_likelihood
         history.append(latest.copy())
+
+
+def _momentum(progress: _Progress) -> Host:
+    """Nesterov's t / (t + 3) after t good steps in a row, but never less than the tuned value."""
+    return np.maximum(tuned().em.momentum, progress.streak / (progress.streak + 3))
 
 
 def _judge(
     before: _Progress,
     gain: Host,
     pushed: Host,
-    found: Evaluation[M],
+    found: Evaluation[T],
     limits: Limits,
     n_rows: int,
 ) -> _Progress:
-    """Whether to stop, and whether to use momentum. Only a plain step can end a climb."""
-    if (tol := limits.tol) is None:
+    """Whether to stop, and whether to use momentum. Only a plain step can end a run."""
+    was_plain = ~pushed
+    if limits.tol is None:
         # Weights that add up to less than the rows make every gain smaller alike.
         limit = _LEFT * np.minimum(1, found.weight / n_rows)
         limit = np.maximum(limit, _LEFT_PER_SUBJECT * found.weight)
         at_rest = gain <= found.rounding
         left = np.where(at_rest, 0, _aitken(gain, before.gain))
-        calm = np.where(~pushed & (left <= limit), before.calm + 1, 0)
-        converged = (calm >= _CALM_STEPS) | (~pushed & at_rest)
+        calm_steps = np.where(was_plain & (left <= limit), before.calm_steps + 1, 0)
+        converged = (calm_steps >= _CALM_STEPS) | (was_plain & at_rest)
     else:
-        limit, left, calm = tol * found.weight, gain, before.calm
-        converged = ~pushed & (gain <= limit)
+        limit, left, calm_steps = limits.tol * found.weight, gain, before.calm_steps
+        converged = was_plain & (gain <= limit)
     converged = converged | before.converged
     streak = np.where(pushed & (gain >= 0), before.streak + 1, 0)
-    far = (left > limits.nearly_there * limit) & ~converged
-    return _Progress(gain, far, streak, calm, converged)
+    nearly_there = tuned().em.nearly_there if limits.nearly_there is None else limits.nearly_there
+    is_far = (left > nearly_there * limit) & ~converged
+    return _Progress(gain, is_far, streak, calm_steps, converged)
 
 
 def _aitken(gain: Host, previous: Host) -> Host:
-    """The sum of this gain and all later ones, if they keep falling at the same rate."""
+    """This gain g and all later ones, if each is r = g / previous times the last: g / (1 - r)."""
     with np.errstate(divide="ignore", invalid="ignore"):
         left = np.where(gain < previous, gain / (1 - gain / previous), np.inf)
     return np.where(previous < 0, gain, left)  # a step that was taken back shows no rate

@@ -11,12 +11,7 @@ import numpy as np
 
 from .._core.arrays import Host
 from .._core.threads import in_parallel, thread_limit
-
-# Set with benchmarks.tuning.
-_BASIS = 96  # vectors kept before a restart, unless six blocks are more
-_FAR = 16  # times the tolerance: more than one step seldom gains
-_POWER_ROUNDS, _POWERS = 3, 3  # times that a start is made orthonormal; products before each
-_WORTH_A_THREAD, _SMALL_MATRIX = 2**12, 64  # values of a batch's matrices; the side of one
+from .._core.tuning import tuned
 
 T = TypeVar("T")
 _TINY = np.finfo(float).tiny
@@ -76,7 +71,7 @@ def all_pairs(matrix: Host, mean: Host | None) -> AllPairs:
 
 
 def _eigh(matrices: Host) -> tuple[Host, Host]:
-    if len(matrices) == 1 or matrices.shape[1] > _SMALL_MATRIX:
+    if len(matrices) == 1 or matrices.shape[1] > tuned().krylov.small_matrix:
         return np.linalg.eigh(matrices)
     values, vectors = zip(*_shared_out(np.linalg.eigh, matrices), strict=True)
     return np.concatenate(values), np.concatenate(vectors)
@@ -84,7 +79,7 @@ def _eigh(matrices: Host) -> tuple[Host, Host]:
 
 def _shared_out(work: Callable[..., T], *batches: Host) -> list[T]:
     """The results for consecutive shares of the problems: LAPACK gives small ones no threads."""
-    parts = min(len(batches[0]), batches[0].size // _WORTH_A_THREAD)
+    parts = min(len(batches[0]), batches[0].size // tuned().krylov.worth_a_thread)
     if parts < 2:
         return [work(*batches)]
     shares = (np.array_split(batch, min(parts, thread_limit())) for batch in batches)
@@ -105,9 +100,10 @@ def top_of_matrix(
     """
 
     def powers(matrices: Host, block: Host) -> Host:
+        tuning = tuned().krylov
         size = np.fmax(np.linalg.trace(matrices), _TINY)[:, None, None]  # against overflow
-        for _ in range(_POWER_ROUNDS):
-            for _ in range(_POWERS):
+        for _ in range(tuning.power_rounds):
+            for _ in range(tuning.powers):
                 block = block @ matrices / size
             block = np.linalg.qr(block.mT).Q.mT
         return block
@@ -168,8 +164,9 @@ def top_eigen(
 
     J must be at least three blocks.
     """
+    tuning = tuned().krylov
     problems, width, n_items = start.shape
-    space = _Space(problems, min(max(_BASIS, 6 * width), n_items - width), n_items)
+    space = _Space(problems, min(max(tuning.basis, 6 * width), n_items - width), n_items)
     if mean is not None:  # with m in the space, its term adds no new direction and no residual
         start = np.concatenate([mean, start[:, 1:]], axis=1)
     block, restarted = orthonormal(start, space.basis, rng), False
@@ -189,7 +186,7 @@ def top_eigen(
         converged = bool((errors <= allowed).all())
         if converged or last:
             break
-        skip_test = stopping.cheap and bool((errors > _FAR * allowed).any())
+        skip_test = stopping.cheap and bool((errors > tuning.far * allowed).any())
         block = orthonormal(outside, space.basis, rng)
         if full:
             best = pairs.vectors[:, : max(width, space.room // 3)]

@@ -7,15 +7,12 @@ import numpy as np
 
 from .._core.arrays import Host
 from .._core.rows import Rows
+from .._core.tuning import tuned
 from .._kernels import classes, sampling
 from .._kernels.arithmetic import ROUNDING
 from .._kernels.burst import burst
 from .starts import ActiveStarts, pick
 
-# Set with benchmarks.tuning, with the surveys.
-_MOMENTUM = 0.75  # of the means' last move, while they keep moving that way
-_BURST = (0.0, 0.6, 0.6, 0.6, 0.6, 0.0, 0.0)  # the momenta of the steps between two tests
-_CATCHING_UP = 1.5  # times its last gain: a racing start that is further behind is given up
 _MOST_IN_A_BURST = 2**24  # values that it holds at once
 
 
@@ -155,10 +152,11 @@ class _Stepper:
 
     def advance(self, centers: Host, most: int) -> tuple[_Step, int]:
         """One step or a burst of at most `most`, and how many that were."""
+        tuning = tuned().lloyd
         rows, (problems, starts, k, _) = self.rows, centers.shape
         held = problems * rows.n_rows * max(starts * k, rows.n_items)
-        if self._in_bursts and most > len(_BURST) and held <= _MOST_IN_A_BURST:
-            return self._burst(centers), len(_BURST) + 1
+        if self._in_bursts and most > len(tuning.burst) and held <= _MOST_IN_A_BURST:
+            return self._burst(centers), len(tuning.burst) + 1
         norms = None if self._norms is None else self._norms.blockwise
         width = starts * (k if self._projection is None else k * k)
         found = rows.scan(classes.assign, centers, self._keep, self._projection, norms, width=width)
@@ -166,11 +164,12 @@ class _Stepper:
         return self._averaged(centers, found.totals, found.sizes, found.answers, found.cost), 1
 
     def _burst(self, centers: Host) -> _Step:
+        tuning = tuned().lloyd
         rows = self.rows
-        found = rows.call(burst, rows.place.put(centers, rows.frame.dtype), _BURST)
+        found = rows.call(burst, rows.place.put(centers, rows.frame.dtype), tuning.burst)
         centers, sums, cost = (array.astype(np.float64) for array in rows.place.fetch(found))
         rows.check_finite([sums, cost])
-        for _ in range(len(_BURST) + 1):
+        for _ in range(len(tuning.burst) + 1):
             rows.monitor.tick(rows.context.is_responses)
         return self._averaged(centers, sums[..., :-1], sums[..., -1], sums[..., -1:], cost)
 
@@ -204,7 +203,7 @@ def _overshot(now: _Carried, step: _Step) -> Host:
     """Centres past the means, for the starts whose step went the way of their last move."""
     last_move = step.means - now.earlier_means
     onward = (_inner(step.means - step.centers, last_move) > 0) & ~step.settled
-    return step.means + np.where(onward, _MOMENTUM, 0)[..., None, None] * last_move
+    return step.means + np.where(onward, tuned().lloyd.momentum, 0)[..., None, None] * last_move
 
 
 def _may_catch_up(now: _Carried, step: _Step, active: ActiveStarts[Runs]) -> Host:
@@ -212,7 +211,9 @@ def _may_catch_up(now: _Carried, step: _Step, active: ActiveStarts[Runs]) -> Hos
     best = step.objective.min(axis=1, keepdims=True)
     if active.has_results:
         best = np.minimum(best, active.results.objective.min(axis=1)[active.index[0]])
-    return step.objective - _CATCHING_UP * np.abs(now.objective - step.objective) <= best
+    return (
+        step.objective - tuned().lloyd.catching_up * np.abs(now.objective - step.objective) <= best
+    )
 
 
 def _problems_worth_keeping(rows: Rows, moving: Host) -> Host | None:

@@ -1,4 +1,8 @@
-"""How hard K-means looks for its best optimum: more effort only while the starts disagree."""
+"""How hard K-means looks for its best optimum: more effort only while the starts disagree.
+
+Further starts around the best one make this an iterated local search. Its moves include the swap of
+Fränti and Kivijärvi, which takes a centre from where it is least needed and seeds it elsewhere.
+"""
 
 import operator
 from typing import NamedTuple
@@ -7,23 +11,15 @@ import numpy as np
 
 from .._core.arrays import Host
 from .._core.rows import Rows
+from .._core.tuning import tuned
 from .lloyd import Pace, Runs, lloyd, worst_served
 from .seeding import plus_plus
 from .starts import each, pick, side_by_side
 
 TOLERANCE = 1e-9  # of Lloyd's: in effect, until no row changes its class
 
-# Set with benchmarks.tuning, on the simulated workloads and the paper's two surveys.
-# Starts at first and in a later round, by the multiply-adds that one step of one start costs.
-_LEAST_STARTS, _USUAL_STARTS, _MOST_STARTS = 3, 8, 24
-_USUAL_WORK, _FIRST_WORK, _ROUND_WORK = 2**26, 2**14, 2**21
-_SHAKES = (0.5, 0.25, 0.12, 0.06)  # of the root-mean-square residual
-_CLEARLY_WORSE = 0.05
 _REPEATED = 0.1  # of `same`: a rival that is nearer than this to a better one is that one again
-_FRESH_ROUNDS, _REPLICATIONS = 4, 3
-_SAMPLING_ERROR, _RIVALS = 4.0, 3  # times 1 / √(a sample's rows); the most that go on to all rows
 LEAST_LOSS = 0.25  # of a merger's cost: what is left of it once the other centres have moved
-_IDLE = 0.25  # of a class's even share of the objective's scale
 
 
 class Effort(NamedTuple):
@@ -36,15 +32,20 @@ class Effort(NamedTuple):
 
 
 def _affordable(sample: Rows, k: int, spare_work: int) -> int:
-    """The usual number of starts, fewer if they are dear, and more while `spare_work` lasts."""
+    """How many starts to make on this sample.
+
+    That is the usual number, or fewer if one start takes much work. If more than the usual number
+    fit into `spare_work` multiply-adds for each step, it is that many.
+    """
+    tuning = tuned().restarts
     work = max(1, k * sample.n_stored // sample.n_problems)
-    usual = min(max(_LEAST_STARTS, _USUAL_WORK // work), _USUAL_STARTS)
-    return min(max(usual, spare_work // work), _MOST_STARTS)
+    usual = min(max(tuning.least_starts, tuning.usual_work // work), tuning.usual_starts)
+    return min(max(usual, spare_work // work), tuning.most_starts)
 
 
 def first_starts(sample: Rows, k: int, rng: np.random.Generator) -> Host:
     """The seeds that every fit tries."""
-    return plus_plus(sample, k, _affordable(sample, k, _FIRST_WORK), rng)
+    return plus_plus(sample, k, _affordable(sample, k, tuned().restarts.first_work), rng)
 
 
 def _objective_scale(runs: Runs) -> Host:
@@ -59,36 +60,48 @@ def _objective_scale(runs: Runs) -> Host:
 
 
 def _excess(runs: Runs) -> Host:
-    """How far each start is behind the best, (B, S)."""
+    """(B, S): each start's objective less the best one's, over the objective's scale."""
     return (runs.objective - runs.objective.min(axis=1, keepdims=True)) / _objective_scale(runs)
 
 
 def _merge_costs(runs: Runs) -> Host:
-    """(B, S, K, K): what merging two classes adds to the objective (Ward's criterion)."""
+    """(B, S, K, K): what merging two classes adds to the objective.
+
+    This is Ward's criterion, |a - b|² m n / (m + n) for the means a and b and the sizes m and n.
+    """
     sizes = runs.sizes[..., None]
-    return separations(runs.means) * (sizes * sizes.mT / np.fmax(sizes + sizes.mT, 1e-300) + 1e-300)
+    weights = sizes * sizes.mT / np.fmax(sizes + sizes.mT, 1e-300)
+    return separations(runs.means) * (weights + 1e-300)  # so that the diagonal stays infinite
 
 
 def cheapest_merger(best: Runs) -> Host:
-    """(B,): for each problem's one run."""
+    """(B,): the least that merging two classes adds to the objective of each problem's one run."""
     return _merge_costs(best).min(axis=(1, 2, 3))
 
 
 def _near(runs: Runs) -> Host:
-    """(B, 1): the most excess of a start that is near the best. A whole class's worth is not."""
+    """(B, 1): the largest excess with which a start still counts as near the best.
+
+    A start that is behind by as much as a merger costs has missed a class, and is never near.
+    """
     a_class = LEAST_LOSS * cheapest_merger(runs.best())[:, None] / _objective_scale(runs)
-    return np.minimum(a_class, _CLEARLY_WORSE)
+    return np.minimum(a_class, tuned().restarts.clearly_worse)
 
 
-def _any_close(excess: Host, same: float, far: Host | float = _CLEARLY_WORSE) -> Host:
-    return ((excess > same) & (excess < far)).max(axis=1)
+def _any_close(excess: Host, same: float, clearly_worse: Host | float) -> Host:
+    """(B,): whether a start ended on another optimum than the best, but not on a far worse one."""
+    return np.asarray(((excess > same) & (excess < clearly_worse)).any(axis=1))
 
 
 def _in_doubt(runs: Runs, best: Runs, same: float) -> Host:
-    """(B,): whether the starts disagree, or agree on a class that does little but split another."""
-    idle = cheapest_merger(best) * best.sizes.shape[2] < _IDLE * _objective_scale(best)[:, 0]
-    excess = _excess(runs)
-    return _any_close(excess, same) | ((excess <= same).mean(axis=1) < 0.5) | idle
+    """(B,): whether further starts may find a better optimum than the best of these runs."""
+    tuning, excess = tuned().restarts, _excess(runs)
+    has_close_rival = _any_close(excess, same, tuning.clearly_worse)
+    seldom_reached = (excess <= same).mean(axis=1) < 0.5
+    # A class that is cheap to merge does little but split another, and is of more use elsewhere.
+    even_share = _objective_scale(best)[:, 0] / best.sizes.shape[2]
+    has_idle_class = cheapest_merger(best) < tuning.idle * even_share
+    return has_close_rival | seldom_reached | has_idle_class
 
 
 class Trial(NamedTuple):
@@ -113,27 +126,32 @@ class Trial(NamedTuple):
 
         With so many classes that starts are dear, no optimum is reached twice, so none are made.
         """
+        tuning = tuned().restarts
         k, earlier = runs.means.shape[2], runs.objective.shape[1]
-        count = _affordable(self.sample, k, _ROUND_WORK)
-        for _ in range(_FRESH_ROUNDS):
-            if count < _USUAL_STARTS or not self.close_calls(runs).any():
+        count = _affordable(self.sample, k, tuning.round_work)
+        for _ in range(tuning.fresh_rounds):
+            if count < tuning.usual_starts or not self.close_calls(runs).any():
                 break
             runs = side_by_side(runs, self.run(plus_plus(self.sample, k, count, rng)))
-            if (_excess(runs)[:, earlier:] <= self.same).sum(axis=1).min() >= _REPLICATIONS:
+            on_best = _excess(runs)[:, earlier:] <= self.same
+            if on_best.sum(axis=1).min() >= tuning.replications:
                 break
         return runs
 
     def too_close_to_call(self, best: Runs, runs: Runs) -> Host | None:
         """Centres (B, S, K, J) of the best run, and of other optima within the sample's error."""
+        tuning = tuned().restarts
         both = side_by_side(best, runs)
         both = pick(both, both.objective.argsort(axis=1, stable=True))
         excess = _excess(both)
-        near = excess < np.minimum(_near(both), _SAMPLING_ERROR / np.sqrt(self.sample.n_rows))
-        near &= np.diff(excess, axis=1, prepend=-np.inf) > _REPEATED * self.same
+        near = excess < np.minimum(_near(both), tuning.sampling_error / np.sqrt(self.sample.n_rows))
+        behind_previous = np.diff(excess, axis=1, prepend=-np.inf)
+        near &= behind_previous > _REPEATED * self.same
         near[:, 0] = True  # the best, even if its classes are so alike that nothing is near
-        if (count := min(near.sum(axis=1).max(), 1 + _RIVALS)) == 1:
+        if (count := min(near.sum(axis=1).max(), 1 + tuning.rivals)) == 1:
             return None
-        return pick(both.means, (~near).argsort(axis=1, stable=True)[:, :count])
+        near_ones_first = (~near).argsort(axis=1, stable=True)
+        return pick(both.means, near_ones_first[:, :count])
 
     def improve(self, runs: Runs, rounds: int, rng: np.random.Generator) -> Runs:
         """The best start, after rounds of new ones around it until they bring nothing."""
@@ -149,18 +167,20 @@ class Trial(NamedTuple):
             both = side_by_side(before, part.run(_proposals(part.sample, before, rng)))
             for field, value in zip(best, both.best(), strict=True):
                 field[problems] = value
-            problems = problems[_excess(both)[:, 0] > self.same]
+            improved = _excess(both)[:, 0] > self.same  # the earlier best is now behind
+            problems = problems[improved]
         return best
 
 
 def _proposals(sample: Rows, best: Runs, rng: np.random.Generator) -> Host:
     """Starts of three kinds: a few centres moved elsewhere, all centres shaken, and fresh seeds."""
+    tuning = tuned().restarts
     problems, _, k, n_items = best.means.shape
-    count = _affordable(sample, k, _ROUND_WORK)
+    count = _affordable(sample, k, tuning.round_work)
     n_moved, n_fresh = max(2, count // 6), count // 6
     n_shaken = count - n_moved - n_fresh
 
-    kept = _without_spare(best, n_moved, 1 + k // 16)
+    kept = _without_spare(best, n_moved, n_spared=1 + k // 16)
     seeds = plus_plus(sample, k, n_moved, rng, kept)
     # In many dimensions a row is mostly noise, and as a centre among means it would stay alone.
     # So each new seed is drawn in towards its nearest mean, whose class it then splits.
@@ -172,7 +192,7 @@ def _proposals(sample: Rows, best: Runs, rng: np.random.Generator) -> Host:
     starts.append(np.concatenate([_without_spare(best, 1, 1), outlier], axis=2))
 
     residual = np.sqrt(best.objective / best.sizes.sum(axis=2) / n_items)
-    shakes = (residual * np.resize(_SHAKES, n_shaken))[..., None, None]
+    shakes = (residual * np.resize(tuning.shakes, n_shaken))[..., None, None]
     starts.append(best.means + shakes * rng.standard_normal((problems, n_shaken, k, n_items)))
     if n_fresh:
         starts.append(plus_plus(sample, k, n_fresh, rng))
@@ -180,9 +200,10 @@ def _proposals(sample: Rows, best: Runs, rng: np.random.Generator) -> Host:
 
 
 def _without_spare(best: Runs, variants: int, n_spared: int) -> Host:
-    """(B, variants, K - n_spared, J): the means less those that merge most cheaply.
+    """(B, variants, K - n_spared, J): the means, without those that are cheapest to merge away.
 
-    Each variant starts from another of them.
+    The first variant begins by leaving out the cheapest mean, the second the next cheapest, and so
+    on. Each then goes on with whichever is cheapest among those that it still has.
     """
     problems, _, k, n_items = best.means.shape
     merged = _merge_costs(best)

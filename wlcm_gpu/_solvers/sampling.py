@@ -106,6 +106,9 @@ def at_hand(rows: Rows) -> Rows:
         return rows
     if not rows.shortcuts.take("copy in memory"):
         return rows
-    both = [rows] if rows.weights is None else [rows, rows.weights]
-    values, *weights = map(DenseStorage, rows.place.fetch([one.collect() for one in both]))
-    return Rows(values, rows.context._replace(weights=weights[0] if weights else None))
+    sources = {"values": rows, "weights": rows.weights, "side": rows.side}
+    arrays = {name: source.collect() for name, source in sources.items() if source is not None}
+    fetched = map(DenseStorage, rows.place.fetch(list(arrays.values())))
+    stored = dict(zip(arrays, fetched, strict=True))
+    context = rows.context._replace(weights=stored.get("weights"), side=stored.get("side"))
+    return Rows(stored["values"], context)

@@ -7,6 +7,7 @@ import numpy as np
 
 from .._core.arrays import Host
 from .._core.rows import Rows
+from .._core.tuning import tuned
 from .._kernels import products, sampling
 from . import restarts
 from .booklets import linked_classes
@@ -17,22 +18,10 @@ from .seeding import plus_plus
 from .starts import pick
 from .svd import top_svd
 
-# Set with benchmarks.tuning, which shows the objective beside the time.
-_SAMPLE = 2048
-_SAMPLE_PER_CLASS = 48
-_SAMPLE_PER_ITEM = 4  # with fewer, a row's pull on its own mean holds it in any class
-_LARGER_SAMPLE = 8  # times the first, for close calls
-_SAMPLE_TOLERANCE = 1e-5
-_ROUNDS_ON_SMALL = 3
-_STEPS_TO_DECIDE = 2  # on all rows, between optima that a sample cannot tell apart
-_SAME_ON_SAMPLE, _SAME_ON_ALL = 1e-3, 2e-6  # objectives that differ by less are one optimum
-
 # An even sample misses a class that it should hold this many rows of once in 150 times.
 _SURELY_SAMPLED = 5
 
-_WIDE, _WIDE_PER_CLASS = 64, 4  # with more items than both, the search begins in a subspace
-_SUBSPACE_TOLERANCE, _SUBSPACE_PASSES = 0.02, 10
-_HIDDEN = 0.5  # of the cheapest merger: a dearer one in the shadows may be the wrong one
+_HIDDEN = 0.5  # of the cheapest merger: a dearer one among the scores may be the wrong one
 _APART = 4  # standard deviations. The two halves of one class are 2.7 to 3.5 apart.
 
 
@@ -59,13 +48,14 @@ class _Found(NamedTuple):
 
 def search(rows: Rows, k: int, rng: np.random.Generator, effort: Effort) -> Start:
     """Each problem's best start."""
+    tuning = tuned().kmeans
     searcher = _Searcher(rows, k, rng, effort)
     if effort.n_init is not None:
         seeds = plus_plus(searcher.covering_sample(searcher.size), k, effort.n_init, rng)
         return _Found(lloyd(rows, seeds, effort.max_iter, effort.tol).runs.best(), True).start()
     if linked := linked_classes(rows, k, rng):
         return searcher.rival(linked.means(k)).start()
-    if rows.n_items <= max(_WIDE, _WIDE_PER_CLASS * k) or rows.frame.gaps:
+    if rows.n_items <= max(tuning.wide, tuning.wide_per_class * k) or rows.frame.gaps:
         return searcher.best().start()
 
     guess, clear = _in_subspace(rows, k, rng, effort)
@@ -87,20 +77,23 @@ class _Guess(NamedTuple):
 
 
 def _in_subspace(rows: Rows, k: int, rng: np.random.Generator, effort: Effort) -> _Guess:
-    """K-means of the rows' shadows on their top k singular vectors.
+    """K-means of the rows' scores on their top k singular vectors, which are the rows of UΣ.
 
-    Among many items a row is mostly noise, and makes a poor seed. Its shadow has lost most of
+    Among many items a row is mostly noise, and makes a poor seed. Its scores have lost most of
     that noise, but little of what sets the classes apart.
     """
-    spectrum = top_svd(rows, k, rng, _SUBSPACE_TOLERANCE, _SUBSPACE_PASSES, shifted=False)
+    tuning = tuned().kmeans
+    spectrum = top_svd(
+        rows, k, rng, tuning.subspace_tolerance, tuning.subspace_passes, shifted=False
+    )
     lengths = spectrum.values[:, None] * np.eye(spectrum.values.shape[1])
-    shadows = spectrum.embedding.scan(products.combine, lengths).rows
-    found = _Searcher(shadows, k, rng, effort, rough=True).best()
+    scores = spectrum.embedding.scan(products.combine, lengths).rows
+    found = _Searcher(scores, k, rng, effort, rough=True).best()
     best = found.best
     noise = best.objective[:, 0] / k  # the sum of squares within classes, along one direction
     variance = noise / best.sizes.sum(axis=(1, 2))
     apart = restarts.separations(best.means).min(axis=(1, 2, 3)) > _APART**2 * variance
-    # Two classes that share a shadow would raise the next singular value above the noise.
+    # Two classes with the same scores would raise the next singular value above the noise.
     complete = spectrum.next_value**2 - noise < _HIDDEN * restarts.cheapest_merger(best)
     return _Guess(found.start().centers @ spectrum.vectors, apart & complete)
 
@@ -111,9 +104,10 @@ class _Searcher:
     def __init__(
         self, rows: Rows, k: int, rng: np.random.Generator, effort: Effort, rough: bool = False
     ) -> None:
+        tuning = tuned().kmeans
         self._rows, self._k, self._rng, self._effort, self._rough = rows, k, rng, effort, rough
-        usual = max(_SAMPLE, _SAMPLE_PER_CLASS * k)
-        most = min(_LARGER_SAMPLE * usual, rows.n_rows)
+        usual = max(tuning.sample, tuning.sample_per_class * k)
+        most = min(tuning.larger_sample * usual, rows.n_rows)
         if rows.storage.is_distributed and rows.context.is_responses:  # never gather R in bulk
             most = min(most, max(rows.n_rows // 16, 8 * k))
         self.size = min(usual, most)
@@ -131,7 +125,9 @@ class _Searcher:
 
     def rival(self, guess: Host) -> _Found:
         """The best of a guess (B, K, J) and further starts. A sample alone cannot overrule it."""
-        size = min(max(self.size, _SAMPLE_PER_ITEM * self._rows.n_items), self._larger_size)
+        size = min(
+            max(self.size, tuned().kmeans.sample_per_item * self._rows.n_items), self._larger_size
+        )
         found = self._on_samples(self.covering_sample, size, [guess[:, None]])
         if found.on_all_rows:
             return found
@@ -147,13 +143,14 @@ class _Searcher:
 
     def _on_samples(self, draw: Callable[[int], Rows], size: int, given: list[Host]) -> _Found:
         """The `given` starts, each (B, 1, K, J), compete with new ones."""
+        tuning = tuned().kmeans
         rng, rounds = self._rng, self._effort.rounds
         trial = self._trial(draw(size))
         seeds = restarts.first_starts(trial.sample, self._k, rng)
         runs = trial.run(np.concatenate([*given, seeds], axis=1))
         if trial.sample.n_rows < self._larger_size and trial.close_calls(runs).any():
             # Mend the coarse faults while that is cheap, and leave the close calls to more rows.
-            best = trial.improve(runs, min(rounds - 1, _ROUNDS_ON_SMALL), rng)
+            best = trial.improve(runs, min(rounds - 1, tuning.rounds_on_small), rng)
             trial = self._trial(draw(self._larger_size))
             others = runs.means[:, 1 + len(given) :]
             runs = trial.run(np.concatenate([*given, best.means, others], axis=1))
@@ -163,13 +160,18 @@ class _Searcher:
         if trial.sample.n_rows == self._rows.n_rows:
             return _Found(best, on_all_rows=True)
         if not self._rough and (rivals := trial.too_close_to_call(best, runs)) is not None:
-            best = lloyd(self._rows, rivals, _STEPS_TO_DECIDE, _SAMPLE_TOLERANCE).runs.best()
+            best = lloyd(
+                self._rows, rivals, tuning.steps_to_decide, tuning.sample_tolerance
+            ).runs.best()
         return _Found(best, on_all_rows=False)
 
     def _trial(self, sample: Rows) -> Trial:
+        tuning = tuned().kmeans
         if sample.n_rows == self._rows.n_rows and not self._rough:
-            return Trial(sample, self._effort, _SAME_ON_ALL)
-        return Trial(sample, self._effort._replace(tol=_SAMPLE_TOLERANCE), _SAME_ON_SAMPLE)
+            return Trial(sample, self._effort, tuning.same_on_all)
+        return Trial(
+            sample, self._effort._replace(tol=tuning.sample_tolerance), tuning.same_on_sample
+        )
 
     def _has_rare_class(self, step: Runs, distances: Rows) -> Host:
         """(B,): whether a class is too rare for an even sample, or such a class might pay.

@@ -28,11 +28,11 @@ def plus_plus(
     # Off both ends, which rounding could turn into a row without any mass.
     uniforms = rng.uniform(1e-6, 1 - 1e-6, (problems, starts, k - have, trials))
     earlier = [] if kept is None else [kept.reshape(problems, starts * have, -1)]
-    chances, *sent = place.put_floats([uniforms, *earlier], sample.frame.dtype)
+    sent_uniforms, *sent = place.put_floats([uniforms, *earlier], sample.frame.dtype)
 
     distances = _Distances(sample, starts)
     mass = place.xp.min(distances(sent[0]), axis=2) if sent else None
-    found = sample.call(sampling.greedy_seeds, distances, mass, have, chances)
+    found = sample.call(sampling.greedy_seeds, distances, mass, have, sent_uniforms)
     new = to_host(found).astype(np.float64)
     return new if kept is None else np.concatenate([kept, new], axis=2)
 

@@ -4,7 +4,7 @@ A loop's state is a named tuple of host arrays, whose leading axes are B problem
 """
 
 from collections.abc import Callable
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, TypeVar, cast
 
 import numpy as np
 
@@ -15,21 +15,32 @@ Other = TypeVar("Other")
 
 
 def each(function: Callable[..., object], state: State, *others: State) -> State:
-    """Apply a function to the matching arrays of some states, through nested ones."""
+    """Apply a function to the matching arrays of some states, through nested tuples."""
     if state is None:
         return state
-    kind: Any = type(state)
-    if isinstance(state, tuple):
-        return kind._make(each(function, *fields) for fields in zip(state, *others, strict=True))
-    result: Any = function(state, *others)
-    return result
+    if not isinstance(state, tuple):
+        return cast(State, function(state, *others))
+    fields = [each(function, *matching) for matching in zip(state, *others, strict=True)]
+    return cast(State, getattr(state, "_make", tuple)(fields))
+
+
+def arrays_of(state: object) -> list[Any]:
+    """A state's arrays, in the order in which `each` visits them."""
+    found: list[Any] = []
+    each(found.append, state)
+    return found
+
+
+def for_each_start(values: Host, like: Host) -> Host:
+    """Values (B, S), with further axes so that they broadcast against an array (B, S, ...)."""
+    return values.reshape(values.shape + (1,) * (like.ndim - 2))
 
 
 def where(condition: Host, chosen: State, otherwise: State) -> State:
     """The first state for the starts where the condition (B, S) holds, else the second."""
     if not condition.any():
         return otherwise
-    return each(lambda a, b: np.where(condition.T, a.T, b.T).T, chosen, otherwise)
+    return each(lambda a, b: np.where(for_each_start(condition, a), a, b), chosen, otherwise)
 
 
 def pick(state: State, starts: Host) -> State:

@@ -7,6 +7,7 @@ import numpy as np
 
 from .._core.arrays import Host
 from .._core.rows import Rows
+from .._core.tuning import tuned
 from .._kernels import classes, products, recoding
 from .compacting import compacted, without_empty_items
 from .deflation import Multiply, resolve_small, resolved
@@ -15,16 +16,6 @@ from .sampling import large_sample
 
 TOLERANCE = 1e-3  # gives the exact SVD's labels on the paper's settings (benchmarks.accuracy)
 MAX_PASSES = 200  # pure noise, the hardest case, takes about a quarter of these
-
-# The route's cost model, in multiply-adds. Set with benchmarks.tuning, as is the next.
-_EIGH_COST = 50  # times J³
-_KRYLOV_PASSES = 5
-_READ_COST = 8  # of one value
-_STEP_COST = 1e7  # of one step's Python
-_CHEAP_PASS = 1e6  # for one problem: less than the work on the host that could spare the pass
-
-_WARM_FROM = 2**23  # values in R; below this, a sample saves less than it costs
-_WARM_STEP, _WARM_ROWS = 16, 4096  # that sample has at most one row in 16, and this many
 
 
 class _Route(enum.Enum):
@@ -112,7 +103,7 @@ def top_svd(
     if rows.is_sparse and (narrow := without_empty_items(rows, least=k)):
         guess = None if guess is None else guess[..., narrow.items]
         found = top_svd(narrow.rows, k, rng, tol, max_passes, guess=guess, embed=embed)
-        vectors, projection = narrow.spread(found.vectors), narrow.spread(found.projection)
+        vectors, projection = narrow.padded(found.vectors), narrow.padded(found.projection)
         return found._replace(vectors=vectors, projection=projection)
     k = min(k, rows.n_items, rows.n_rows)
     width = k + 1 + k // 12  # the further vectors show the gap, and find what a start lacks
@@ -209,18 +200,19 @@ class _Operator:
 
 
 def _cheapest_route(rows: Rows, width: int) -> _Route:
+    tuning = tuned().svd
     n, j = rows.n_rows, rows.n_items
-    gram, python = n * j * (j / 2 + _READ_COST), _STEP_COST / rows.n_problems
-    krylov = _KRYLOV_PASSES * (n * j * (2 * width + _READ_COST) + python)
-    if j < 4 * width or gram + _EIGH_COST * j**3 < krylov:
+    gram, python = n * j * (j / 2 + tuning.read_cost), tuning.step_cost / rows.n_problems
+    krylov = tuning.krylov_passes * (n * j * (2 * width + tuning.read_cost) + python)
+    if j < 4 * width or gram + tuning.eigh_cost * j**3 < krylov:
         return _Route.GRAM
-    on_gram = _KRYLOV_PASSES * (j * j * (width + _READ_COST) + python)
+    on_gram = tuning.krylov_passes * (j * j * (width + tuning.read_cost) + python)
     return _Route.KRYLOV_ON_GRAM if gram + on_gram < krylov else _Route.KRYLOV
 
 
 def _pass_is_cheap(rows: Rows, width: int) -> bool:
     on_device = rows.in_memory and not rows.place.on_host
-    return on_device or rows.n_stored // rows.n_problems * 2 * width < _CHEAP_PASS
+    return on_device or rows.n_stored // rows.n_problems * 2 * width < tuned().svd.cheap_pass
 
 
 def _random_start(rows: Rows, width: int, rng: np.random.Generator) -> Host:
@@ -231,9 +223,10 @@ def _random_start(rows: Rows, width: int, rng: np.random.Generator) -> Host:
 
 def _start(rows: Rows, k: int, width: int, rng: np.random.Generator, guess: Host | None) -> Host:
     """Random vectors, the first k of them near the answer for a sample of the rows."""
+    tuning = tuned().svd
     start = _random_start(rows, width, rng)
-    step = max(_WARM_STEP, rows.n_rows // _WARM_ROWS)
-    large = rows.n_rows * rows.n_items >= _WARM_FROM and rows.n_rows >= 32 * width * step
+    step = max(tuning.warm_step, rows.n_rows // tuning.warm_rows)
+    large = rows.n_rows * rows.n_items >= tuning.warm_from and rows.n_rows >= 32 * width * step
     plain = rows.weights is None and rows.context.view is None
     if guess is None and large and plain and rows.shortcuts.take("warm start"):
         some = large_sample(rows, rows.n_rows // step, rng)

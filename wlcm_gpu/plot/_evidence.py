@@ -6,8 +6,9 @@ import numpy as np
 
 from .._core.errors import InputError
 from .._core.place import to_host
-from .._model.analysis.selection import EDGE, Choice
-from .._model.fit import Fit
+from .._model.analysis.selection import EDGE
+from .._model.results.choice import Choice
+from .._model.results.fit import Fit
 from ._style import COLORS, axes_for, count_along
 
 if TYPE_CHECKING:

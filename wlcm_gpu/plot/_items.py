@@ -7,9 +7,10 @@ import numpy as np
 
 from .._core.errors import InputError
 from .._core.place import to_host
-from .._model import summary
-from .._model.fit import Fit, Intervals, RefinedFit, filled_theta
-from .._model.methods.gom import GradeFit
+from .._model.results import summary
+from .._model.results.fitted import Fitted, filled_theta
+from .._model.results.fitted_mixture import FittedMixture
+from .._model.results.intervals import Intervals
 from ._style import (
     MOST_NAMES,
     axes_for,
@@ -28,7 +29,7 @@ _PANEL = 1.08  # from one class's bars to the next, of a bar's length
 
 
 def profiles(
-    fit: Fit | GradeFit,
+    fit: Fitted,
     intervals: Intervals | None = None,
     *,
     max_items: int = 30,
@@ -40,7 +41,7 @@ def profiles(
 
     Parameters
     ----------
-    fit : Fit or GradeFit
+    fit : Fit, GradeFit or Transitions
         Of one matrix.
     intervals : Intervals or None
         From `bootstrap`.
@@ -77,12 +78,12 @@ def profiles(
     return with_legend(ax, k)
 
 
-def heatmap(fit: Fit, *, ax: "Axes | None" = None) -> "Axes":
+def heatmap(fit: Fitted, *, ax: "Axes | None" = None) -> "Axes":
     """Θ̂, items down and classes across. Over 50 items are grouped by their highest class.
 
     Parameters
     ----------
-    fit : Fit
+    fit : Fit, GradeFit or Transitions
         Of one matrix.
     ax : matplotlib axes or None
         Where to draw; by default a new figure.
@@ -122,7 +123,7 @@ def heatmap(fit: Fit, *, ax: "Axes | None" = None) -> "Axes":
 
 
 def categories(
-    fit: RefinedFit,
+    fit: FittedMixture,
     names: Sequence[str] | None = None,
     *,
     max_items: int = 30,
@@ -132,7 +133,7 @@ def categories(
 
     Parameters
     ----------
-    fit : RefinedFit
+    fit : RefinedFit or Transitions
         With categorical or yes/no items.
     names : list of str or None
         Of `fit.categories`, for the legend.
@@ -153,19 +154,19 @@ def categories(
     """
     import matplotlib
 
-    if not isinstance(fit, RefinedFit) or fit.categories is None:
+    if not isinstance(fit, FittedMixture) or fit.categories is None:
         raise InputError("The fit has no categories. Fit with wg.lca(..., family='categorical').")
-    chances, k = to_host(fit.category_probabilities), fit.n_clusters
-    has_any = ~np.isnan(chances).all(axis=(1, 2))
-    chances = np.nan_to_num(chances)
-    telling = np.where(has_any, np.ptp(chances, axis=2).sum(axis=1), -1)
+    probabilities, k = to_host(fit.category_probabilities), fit.n_clusters
+    has_any = ~np.isnan(probabilities).all(axis=(1, 2))
+    probabilities = np.nan_to_num(probabilities)
+    telling = np.where(has_any, np.ptp(probabilities, axis=2).sum(axis=1), -1)
     shown = np.sort(np.argsort(-telling, kind="stable")[: min(max_items, has_any.sum())])
-    ax, ends = axes_for(ax, 1.6 + 0.24 * len(shown)), chances[shown].cumsum(axis=1)
+    ax, ends = axes_for(ax, 1.6 + 0.24 * len(shown)), probabilities[shown].cumsum(axis=1)
     names = names or [f"{level:g}" for level in fit.categories]
     colors = matplotlib.colormaps["viridis"](np.linspace(0.95, 0.1, len(names)))
     rows, panels = np.repeat(np.arange(len(shown)), k), _PANEL * np.arange(k)
     for level, (name, color) in enumerate(zip(names, colors, strict=True)):
-        widths = chances[shown, level]
+        widths = probabilities[shown, level]
         starts = panels + ends[:, level] - widths
         ax.barh(
             rows, widths.ravel(), left=starts.ravel(), color=color, label=summary.shorten(name, 24)

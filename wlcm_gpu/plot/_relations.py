@@ -7,9 +7,8 @@ import numpy as np
 
 from .._core.arrays import Host
 from .._core.place import to_host
-from .._model.analysis.covariates import Z_95, Covariates
-from .._model.analysis.outcomes import Outcomes
-from .._model.methods.transitions import Transitions
+from .._model.results.relations import Z_95, Covariates, Outcomes
+from .._model.results.transitions import Transitions
 from ._style import (
     axes_for,
     look_of,

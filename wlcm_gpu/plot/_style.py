@@ -6,9 +6,8 @@ from typing import TYPE_CHECKING, Any
 from .._core.arrays import Host
 from .._core.errors import InputError
 from .._core.place import to_host
-from .._model import summary
-from .._model.fit import Fit
-from .._model.methods.gom import GradeFit
+from .._model.results import summary
+from .._model.results.fitted import Fitted
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -19,7 +18,7 @@ _MARKERS = "osD^vPX"
 MOST_NAMES, _MOST_LEGEND = 50, 16  # that stay legible
 
 
-def theta_of(fit: Fit | GradeFit) -> Host:
+def theta_of(fit: Fitted) -> Host:
     if fit.theta.ndim == 3:
         raise InputError("A plot shows one fit, not a batch. Fit that problem on its own.")
     return to_host(fit.theta).astype(float)
@@ -34,7 +33,7 @@ def axes_for(ax: "Axes | None", height: float) -> "Axes":
     return ax
 
 
-def style_of(fit: Fit | GradeFit, c: int) -> dict[str, Any]:
+def style_of(fit: Fitted, c: int) -> dict[str, Any]:
     sizes = to_host(fit.class_sizes)
     label = f"class {c} ({100 * sizes[c] / sizes.sum():.3g}%)"
     return look_of(c) | {"label": label}
@@ -55,7 +54,7 @@ def with_legend(ax: "Axes", k: int, marker_scale: float = 1) -> "Axes":
     return ax
 
 
-def name_items(ax: "Axes", fit: Fit | GradeFit, shown: Host) -> None:
+def name_items(ax: "Axes", fit: Fitted, shown: Host) -> None:
     names = summary.short_names(fit)
     name_rows(ax, [names[j] for j in shown])
 

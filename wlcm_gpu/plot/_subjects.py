@@ -8,9 +8,9 @@ from .._core.arrays import Host
 from .._core.csr import Csr
 from .._core.errors import InputError
 from .._core.place import to_host
-from .._model.fit import Fit
-from .._model.methods.gom import GradeFit
 from .._model.methods.sck import sck
+from .._model.results.fit import Fit
+from .._model.results.grades import GradeFit
 from .._rows.opening import open_local
 from .._rows.tables import matched
 from .._solvers.restarts import separations

@@ -218,9 +218,9 @@ def burst(block: Block, centers: Host, momenta: tuple[float, ...]) -> Burst:
 
 
 def has_planes(features: mixture.Features, *args: object) -> bool:
-    """Whether the twin can take these arguments of `mixture.expect`: the last is `row_priors`."""
+    """Whether the twin can take these arguments of `mixture.expect`."""
     known = all(isinstance(feature, Plane) for feature in features)
-    return known and len(features) <= MOST_PLANES and args[-1] is None
+    return known and len(features) <= MOST_PLANES
 
 
 def expect(
@@ -230,7 +230,6 @@ def expect(
     offsets: Host,
     log_shares: Host,
     keep: mixture.Keep,
-    _: None,
 ) -> mixture.Expectation:
     """The twin of `mixture.expect`. Its scores are minus the portable ones, so the least wins."""
     (problems, starts, k), gaps = log_shares.shape, block.frame.gaps

@@ -68,11 +68,11 @@ def look_up(tile: Tile, inputs: Inputs, outputs: Outputs, scratch: Scratch) -> N
 
 
 def has_levels(features: mixture.Features, natural: Host, *args: object) -> bool:
-    """Whether these arguments of `mixture.expect` suit a table: the last is `row_priors`."""
+    """Whether these arguments of `mixture.expect` suit a table."""
     distinct = all(isinstance(f, Indicator) for f in features) and len({*features}) == len(features)
     n_items = natural.shape[-1]
     fits = n_items >= _MANY and n_items * (len(features) + 2) <= _MOST_LINES
-    return distinct and _LEAST_LEVELS <= len(features) <= MOST_PLANES and fits and args[-1] is None
+    return distinct and _LEAST_LEVELS <= len(features) <= MOST_PLANES and fits
 
 
 def expect(
@@ -82,7 +82,6 @@ def expect(
     offsets: Host,
     log_shares: Host,
     keep: mixture.Keep,
-    _: None,
 ) -> mixture.Expectation:
     """The twin of `mixture.expect`. Its scores are minus the portable ones, so the least wins."""
     (_problems, starts, k), gaps, n_items = log_shares.shape, block.frame.gaps, natural.shape[-1]

@@ -148,13 +148,12 @@ def expect(
     offsets: Host,
     log_shares: Host,
     keep: mixture.Keep,
-    row_priors: Host | None,
 ) -> mixture.Expectation:
     """The twin of `mixture.expect`: one sweep in the usual case, and else fused products."""
     _, starts, k = log_shares.shape
-    if starts > 1 or k > max(SPARSE_LANES) or features != (Value(),) or row_priors is not None:
+    if starts > 1 or k > max(SPARSE_LANES) or features != (Value(),):
         block = _with_fused_products(block)
-        return mixture.expect(block, features, natural, offsets, log_shares, keep, row_priors)
+        return mixture.expect(block, features, natural, offsets, log_shares, keep)
     swept = _sweep(
         block,
         -natural[:, 0, :, 0],

@@ -18,10 +18,12 @@ from ..._kernels import labels as label_kernels
 from ..._solvers.conditioning import checked, conditioned
 from ..._solvers.numbering import matching, relabelled
 from ..._solvers.starts import pick
-from ..fit import Fit, Intervals, host_theta, require_weights, warn_of_other_responses
 from ..job import Options, takes_options, value_range
 from ..methods import METHODS
 from ..methods.base import Refit
+from ..results.fit import Fit, require_weights, warn_of_other_responses
+from ..results.fitted import host_theta
+from ..results.intervals import Intervals
 
 _BATCH_VALUES = 2**22  # of the embeddings or sums of one batch of resamples: some tens of MB
 
@@ -50,8 +52,9 @@ def bootstrap(
 ) -> Intervals:
     """Percentile intervals for Θ̂ and the class shares, and each subject's stability.
 
-    A resample is a set of Poisson weights on the same rows, so R is never copied and many
-    resamples share each pass. Each is refitted by the fit's method, starting from its classes.
+    This is the Poisson bootstrap: in a resample, each row gets a weight that is drawn from
+    Poisson(1). So R is never copied, and many resamples share each pass. Each is refitted by the
+    fit's method, starting from its classes.
 
     Parameters
     ----------
@@ -115,6 +118,7 @@ def bootstrap(
                 stability=job.column(found.agreed) / n_resamples,
                 level=level,
                 n_resamples=n_resamples,
+                items=fit.items,
             )
 
 

@@ -2,8 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Literal, NamedTuple, TypeAlias, Unpack, get_args
+from typing import Literal, NamedTuple, TypeAlias, Unpack, get_args
 
 import numpy as np
 
@@ -11,107 +10,19 @@ from ..._core.arrays import Host, UserArray
 from ..._core.checks import check_choice
 from ..._core.errors import ConvergenceWarning, InputError, listing, warn
 from ..._kernels import structural
-from ..fit import RefinedFit
 from ..job import Options, takes_options
-from ..storage import Record
+from ..results.fit import RefinedFit
+from ..results.relations import Covariates
 from .first_step import first_step
 from .variables import Variables, variables_of
 
-if TYPE_CHECKING:
-    import pandas as pd
-
 Correction: TypeAlias = Literal["two-step", "ml"]
 
-Z_95 = 1.959964
 _MOST_STEPS, _LONGEST_STEP = 100, 3.0  # of Newton's, in logits for a standard deviation
 _SETTLED = 0.1  # logits
 _SEPARATED = 50  # a standard error, in those units, that no overlap of classes gives
 _QUARTILES_APART = 1.349  # standard deviations, for normal values
 _COLLINEAR = 1e-8  # of a covariate's variance that the ones before it leave
-
-
-@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Covariates(Record, tag="Covariates"):
-    """The log odds of each class against class 0. All arrays are NumPy's.
-
-    Attributes
-    ----------
-    names : tuple of 1 + P str
-        "intercept", and then the covariates. A text column has one for each level but its first.
-    coef, se : arrays of shape (1 + P, K)
-        Class 0 has zeros. The errors include the fit's own; they are NaN under separation.
-    se_fixed : array of shape (1 + P, K)
-        Sandwich errors that take the fit as known, as other programs report them.
-    covariance, covariance_fixed : arrays of shape (1 + P, K, 1 + P, K)
-        For contrasts, such as against another class.
-    references : dict
-        Each text column's first level, which the others are set against.
-    n_subjects : int
-        Those with weight, an answer and every covariate.
-    """
-
-    method: str
-    names: tuple[str, ...]
-    coef: Host
-    covariance: Host
-    covariance_fixed: Host
-    references: dict[str, str]
-    n_subjects: int
-
-    @property
-    def se(self) -> Host:
-        """(1 + P, K), with the fit's own error."""
-        return np.sqrt(np.einsum("pkpk->pk", self.covariance))
-
-    @property
-    def se_fixed(self) -> Host:
-        """(1 + P, K), with the fit taken as known."""
-        return np.sqrt(np.einsum("pkpk->pk", self.covariance_fixed))
-
-    @property
-    def odds_ratios(self) -> Host:
-        """(1 + P, K), for one unit of a covariate."""
-        return _exp(self.coef)
-
-    @property
-    def p_values(self) -> Host:
-        """(1 + P, K): two-sided, by `se`; NaN for class 0."""
-        from scipy.special import ndtr
-
-        with np.errstate(invalid="ignore", divide="ignore"):
-            return 2 * ndtr(-np.abs(self.coef / self.se))
-
-    @property
-    def table(self) -> "pd.DataFrame":
-        """A row for each class but 0 and each covariate, with the odds ratio's 95% interval."""
-        import pandas as pd
-
-        names, classes = np.broadcast_arrays(np.array(self.names)[:, None], range(len(self.coef.T)))
-        columns = {
-            "class": classes,
-            "covariate": names,
-            "coef": self.coef,
-            "se": self.se,
-            "se_fixed": self.se_fixed,
-            "odds_ratio": self.odds_ratios,
-            "low": _exp(self.coef - Z_95 * self.se),
-            "high": _exp(self.coef + Z_95 * self.se),
-            "p_value": self.p_values,
-        }
-        return pd.DataFrame({name: values[:, 1:].T.ravel() for name, values in columns.items()})
-
-    def __repr__(self) -> str:
-        head = f"Odds of each class against class 0 ({self.method}), {self.n_subjects:,} subjects"
-        table = self.table.drop(columns="se_fixed")
-        against = [f"{name} is set against {level}." for name, level in self.references.items()]
-        return "\n".join(
-            [head, table.to_string(index=False, float_format="{:.3g}".format), *against]
-        )
-
-
-def _exp(logs: Host) -> Host:
-    with np.errstate(over="ignore"):
-        return np.exp(logs)
 
 
 @takes_options
@@ -124,7 +35,9 @@ def covariates(
 ) -> Covariates:
     """Regress class on covariates, with the classes' profiles held at a fit's.
 
-    A regression on the labels would shrink every slope, as it takes them for certain.
+    The model is the multinomial logit p(class k | x) ∝ exp(βₖ · x), fitted in a second step. A
+    regression on the labels would shrink every slope, as it takes them for certain. The standard
+    errors allow for the fit's own, by Louis's information and Murphy and Topel's correction.
 
     Parameters
     ----------
@@ -185,7 +98,7 @@ def covariates(
             through_table = step.through_table(np.where(table > 0, logs / table, 0))
         terms = functools.partial(structural.logit_terms, coef, table, through_table)
         in_own_units = np.kron(np.eye(k), design.to_own_units)
-        spread = step.covariances(terms, data, in_own_units @ inverse, by_label)
+        covariances = step.covariances(terms, data, in_own_units @ inverse, by_label)
 
     names = ("intercept", *variables.names)
     loose = _separated(np.diag(inverse).reshape(k, p) * design.mean_weight, names)
@@ -197,7 +110,7 @@ def covariates(
         )
     fixed, whole = (
         np.where(loose[:, None] | loose, np.nan, one).reshape(k, p, k, p).transpose(1, 0, 3, 2)
-        for one in spread
+        for one in covariances
     )
     return Covariates(
         method=method,

@@ -7,19 +7,19 @@ import numpy as np
 
 from ..._solvers.em import Limits
 from ..._solvers.kmeans import TooFewRowsError
-from ..families import Family
-from ..lookahead import last_climb
-from ..search.family import STEPS_ON_ALL_ROWS
-from ..search.optimum import Search
-from ..search.rare import RARE, newcomer
-from ..search.runs import Runs
+from ..mixture.families import AnyFamily
+from ..mixture.lookahead import last_run
+from ..mixture.search.optimum import Search
+from ..mixture.search.rare import RARE, newcomer
+from ..mixture.search.runs import Runs
 
 # Too few classes make the answers look overdispersed, so the first family is chosen for these.
 FIRST_K = 4
 _CLEAR_GAIN = 2  # in log-likelihood for each member: the tail of a common class gains far less
+_STEPS_BEFORE_LOOKING = 2  # on all rows, for a rare class: one to leave the sample's optimum
 
 
-def first_family(search: Search) -> Family:
+def first_family(search: Search) -> AnyFamily:
     """The one to begin with, whatever the most classes to try."""
     for k in range(FIRST_K, 1, -1):
         with contextlib.suppress(TooFewRowsError):
@@ -27,7 +27,7 @@ def first_family(search: Search) -> Family:
     return search.best_family(1, roughly=True)
 
 
-def optima(search: Search, family: Family, most: int, limits: Limits, exact: bool) -> list[Runs]:
+def optima(search: Search, family: AnyFamily, most: int, limits: Limits, exact: bool) -> list[Runs]:
     """For k = 1, 2, ..., as long as the rows can fill k classes. If `exact`, on all rows."""
     found = []
     with contextlib.suppress(TooFewRowsError):
@@ -36,19 +36,19 @@ def optima(search: Search, family: Family, most: int, limits: Limits, exact: boo
             if exact and search.subset.is_sample:
                 runs = search.beyond_sample(runs)
                 with runs.model.rows.monitor.stage("em"):
-                    climb = last_climb(runs.model, runs.climbs.parameters, limits, False).climbs
-                runs = runs._replace(climbs=climb)
+                    ends = last_run(runs.model, runs.ends.parameters, limits, label=False).ends
+                runs = runs._replace(ends=ends)
             found.append(runs)
     return found
 
 
 def indices(runs: Runs) -> dict[str, float]:
-    """A line of the table. A collapsed variance leaves the likelihood without a maximum."""
-    criteria, shares = runs.criteria, runs.climbs.parameters.shares
+    """A row of the table. A collapsed variance leaves the likelihood without a maximum."""
+    criteria, shares = runs.criteria, runs.shares
     if runs.collapsed.all():
         criteria = criteria._replace(log_likelihood=np.nan, entropy=np.nan)
     return {
-        "k": shares.shape[-1],
+        "k": runs.k,
         "log_likelihood": criteria.log_likelihood,
         "n_parameters": criteria.n_parameters,
         "aic": criteria.aic,
@@ -62,7 +62,7 @@ def indices(runs: Runs) -> dict[str, float]:
 def adds_clear_class(smaller: Runs, larger: Runs) -> bool:
     """Whether one more class is a rare one that lowers BIC, and gains much for each member."""
     before, after = smaller.criteria, larger.criteria
-    size = larger.climbs.moments.sizes.min()
+    size = larger.ends.statistics.sizes.min()
     rare = size < RARE * after.n_subjects
     clear = after.log_likelihood - before.log_likelihood > _CLEAR_GAIN * size
     return rare and clear and after.bic < before.bic and not larger.collapsed.all()
@@ -71,9 +71,9 @@ def adds_clear_class(smaller: Runs, larger: Runs) -> bool:
 def lacks_rare_class(search: Search, on_sample: Runs) -> bool:
     """Whether all rows hold a clear further class, which lowers BIC but is too rare to sample."""
     target = search.on_all_rows(on_sample.model.family)
-    runs = target.run(on_sample.as_start(), on_sample.names, Limits(STEPS_ON_ALL_ROWS - 1))
+    runs = Runs.of(target, on_sample.as_start(), on_sample.names, Limits(_STEPS_BEFORE_LOOKING))
     if (new := newcomer(runs)) is None:
         return False
-    criteria, k = runs.criteria, on_sample.climbs.parameters.shares.shape[2]
+    criteria, k = runs.criteria, runs.k
     penalty = criteria.n_parameters / k * math.log(criteria.n_subjects) / 2
     return new.size < RARE * criteria.n_subjects and new.gain > max(penalty, _CLEAR_GAIN * new.size)

@@ -1,4 +1,4 @@
-"""The bootstrap likelihood-ratio test of K classes against K - 1."""
+"""The bootstrap likelihood-ratio test of K classes against K - 1 (McLachlan's)."""
 
 import numpy as np
 
@@ -7,11 +7,11 @@ from ..._core.errors import InputError
 from ..._core.rows import Rows
 from ..._solvers.em import Limits
 from ..._solvers.kmeans import TooFewRowsError
-from ..families import Answers
-from ..families.base import Subjects
-from ..search.optimum import Search
-from ..search.runs import Runs, Target
-from ..search.subset import FEW_ITEMS, Subset, distinct_rows, host_rows, on_host
+from ..mixture.families import Answers
+from ..mixture.model import Target
+from ..mixture.search.optimum import Search
+from ..mixture.search.runs import Runs
+from ..mixture.search.subset import Subset, distinct_rows, has_few_items, host_rows, on_host
 
 _MOST_VALUES = 2**26  # of a data set that is drawn again and again on the host
 _LIMITS = Limits(tol=1e-6)  # the statistic is needed to about a tenth
@@ -49,26 +49,24 @@ def p_value(
 
 def _redrawn(answers: Host, source: Runs, rng: np.random.Generator) -> Rows:
     """New answers from the same subjects, with the same gaps."""
-    (means, variances), shares = source.climbs.parameters
-    shares = shares[0, 0]
+    shares = source.shares[0, 0]
     labels = rng.choice(len(shares), len(answers), p=shares)
-    if variances is not None:
-        variances = np.broadcast_to(variances[0, 0], means[0, 0, :, 0].shape)[labels]
-    drawn = source.model.family.draw(rng, Subjects(means[0, 0, labels], variances, answers))
+    drawn = source.model.family.draw(rng, source.ends.parameters.family, labels, answers)
     like = source.model.rows
     values = np.where(np.isnan(answers), np.nan, like.frame.decode(drawn[None])[0])
     rows = host_rows(values, None, like.in_units(None, None))
-    merges = rows.n_items <= FEW_ITEMS and rows.shortcuts.take("distinct rows")
+    merges = has_few_items(rows) and rows.shortcuts.take("distinct rows")
     return distinct_rows(rows) if merges else rows
 
 
 def _gain(rows: Rows, source: Runs, rng: np.random.Generator) -> float:
     """The larger mixture gets the search that the data had. The smaller starts from the truth."""
-    family, truth, answers = source.model.family, source.climbs.parameters, Answers(rows)
+    family, truth, answers = source.model.family, source.ends.parameters, Answers(rows)
     target = Target(source.model.of_rows(rows), family.constant(answers), source.target.steps)
-    smaller, k = target.run(truth, source.names, _LIMITS), truth.shares.shape[2] + 1
+    smaller, k = Runs.of(target, truth, source.names, _LIMITS), source.k + 1
     try:
-        larger = Search(answers, Subset(rows, rows), [family], k, rng).best(family, k, _LIMITS)
+        search = Search.spectral(answers, Subset(rows, rows), [family], k, rng)
+        larger = search.best(family, k, _LIMITS)
     except TooFewRowsError:
         return 0.0
     return larger.criteria.log_likelihood - smaller.criteria.log_likelihood

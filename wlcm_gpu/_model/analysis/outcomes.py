@@ -2,90 +2,20 @@
 
 import functools
 import math
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, NamedTuple, Unpack
+from typing import NamedTuple, Unpack
 
 import numpy as np
 
 from ..._core.arrays import Host, UserArray
 from ..._core.errors import InputError, listing, warn
 from ..._kernels import cells, structural
-from ..fit import RefinedFit
 from ..job import Options, takes_options
-from ..storage import Record
+from ..results.fit import RefinedFit
+from ..results.relations import Outcomes
 from .first_step import FirstStep, first_step
 from .variables import variables_of
 
-if TYPE_CHECKING:
-    import pandas as pd
-
 _AT_A_TIME = 32  # outcomes that share their passes; their joint covariance grows as the square
-
-
-@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Outcomes(Record, tag="Outcomes"):
-    """Each class's mean of Q variables. All arrays are NumPy's.
-
-    Attributes
-    ----------
-    names : tuple of Q str
-        A text column has one for each level, whose mean is that level's share.
-    means, se : arrays of shape (Q, K)
-        The errors include the fit's own. NaN where too few of a class have a value.
-    se_fixed : array of shape (Q, K)
-        Sandwich errors that take the fit as known, as other programs report them.
-    wald, wald_fixed : arrays of shape (Q,)
-        The test that all classes have one mean, by either kind of error, on K - 1 degrees of
-        freedom.
-    n_subjects : array of shape (Q,)
-        Those with weight, an answer and a value.
-    """
-
-    names: tuple[str, ...]
-    means: Host
-    se: Host
-    se_fixed: Host
-    wald: Host
-    wald_fixed: Host
-    n_subjects: Host
-
-    @property
-    def df(self) -> int:
-        """The tests' degrees of freedom."""
-        return self.means.shape[1] - 1
-
-    @property
-    def p_values(self) -> Host:
-        """(Q,), of `wald`."""
-        from scipy.special import chdtrc
-
-        return chdtrc(self.df, self.wald)
-
-    @property
-    def table(self) -> "pd.DataFrame":
-        """A row for each outcome and class."""
-        import pandas as pd
-
-        columns = {
-            "outcome": np.array(self.names)[:, None],
-            "class": np.arange(self.df + 1),
-            "mean": self.means,
-            "se": self.se,
-            "se_fixed": self.se_fixed,
-            "wald": self.wald[:, None],
-            "p_value": self.p_values[:, None],
-        }
-        full = np.broadcast_arrays(*columns.values())
-        return pd.DataFrame({name: one.ravel() for name, one in zip(columns, full, strict=True)})
-
-    def __repr__(self) -> str:
-        import pandas as pd
-
-        entries = np.vectorize("{:.4g} ({:.2g})".format)(self.means, self.se)
-        table = pd.DataFrame(entries, list(self.names)).add_prefix("class ")
-        table = table.assign(Wald=self.wald, p=self.p_values, subjects=self.n_subjects)
-        head = f"Class means by BCH (standard errors); Wald tests on {self.df} degree(s) of freedom"
-        return f"{head}\n{table.to_string(float_format='{:.3g}'.format)}"
 
 
 @takes_options
@@ -94,8 +24,10 @@ def outcomes(
 ) -> Outcomes:
     """Each class's mean of other variables, by the method of Bolck, Croon and Hagenaars (BCH).
 
-    Means by label lie too close together, as each label has members of other classes. BCH undoes
-    that with weights of which many are negative, so a share near 0 or 1 can come out beyond it.
+    Means by label lie too close together, as each label has members of other classes. With D[k, c]
+    as the share of class k that gets the label c, a subject with the label c counts D⁻¹[c, k] in
+    the mean of class k. Many of those weights are negative, so a share near 0 or 1 can come out
+    beyond it. The standard errors allow for the fit's own, as in `covariates`.
 
     Parameters
     ----------
@@ -177,8 +109,8 @@ def _class_means(step: FirstStep, values: Host, known: Host) -> _Means:
     in_errors = -np.einsum("qka,bk->qkab", residuals @ inverse, inverse)
     through_table = step.through_table(in_errors.reshape(means.size, *inverse.shape))
     terms = functools.partial(structural.mean_terms, means[None], inverse[None], through_table)
-    spread = step.covariances(terms, data, np.diag(1 / sizes.ravel()), by_label=True)
-    fixed, whole = (np.einsum("qkql->qkl", one.reshape(2 * means.shape)) for one in spread)
+    covariances = step.covariances(terms, data, np.diag(1 / sizes.ravel()), by_label=True)
+    fixed, whole = (np.einsum("qkql->qkl", one.reshape(2 * means.shape)) for one in covariances)
 
     members = counts
     if step.has_sampling_weights and data.weights is not None:  # each row is then one subject
@@ -192,7 +124,7 @@ def _units(names: tuple[str, ...], values: Host, known: Host) -> tuple[Host, Hos
     ranges = values.max(0, where=known, initial=-np.inf) - values.min(
         0, where=known, initial=np.inf
     )
-    if constant := [name for name, spread in zip(names, ranges, strict=True) if not spread > 0]:
+    if constant := [name for name, span in zip(names, ranges, strict=True) if not span > 0]:
         raise InputError(
             f"The outcomes {listing(constant)} are constant or empty, so the classes cannot differ "
             "in them. Leave them out."

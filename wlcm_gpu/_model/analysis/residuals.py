@@ -14,10 +14,11 @@ from ..._solvers.conditioning import checked
 from ..._solvers.kmeans import TooFewRowsError, kmeans
 from ..._solvers.restarts import Effort
 from ..._solvers.svd import top_svd
-from ..fit import Fit, filled_theta
 from ..job import Options
 from ..methods.rank import better_rank
 from ..methods.sck import steps_at_rank
+from ..results.fit import Fit
+from ..results.fitted import filled_theta
 
 _NORM_TOLERANCE = 3e-3  # of the residual; the norm itself is right to about its square
 
@@ -71,12 +72,12 @@ def edge_ratio(rows: Rows, labels: Rows, k: int, rng: np.random.Generator) -> fl
     """
     if rows.weights is not None:  # the noise is that of the subjects, whatever they stand for
         rows = rows.weighted(rows.scan(cells.presence).rows)
-    exact = rows.widened() if rows.is_sparse else rows
+    exact = rows if rows.can_shift else rows.widened()
     means, sizes = class_means(exact, labels, k)
     means = np.nan_to_num(means)
     squares = exact.scan(residual.class_squares, labels.blockwise, means, width=k).total
     variances, rounding = squares / sizes[..., None], 64 * exact.frame.eps
-    varies = variances > (rounding if rows.is_sparse else rounding**2) * means**2
+    varies = variances > (rounding if rows.absent_is_zero else rounding**2) * means**2
     if not varies.any():
         return 0.0
     norm = _norm(rows, labels, means, np.where(varies, variances**-0.5, 0), rng)
@@ -86,7 +87,9 @@ def edge_ratio(rows: Rows, labels: Rows, k: int, rng: np.random.Generator) -> fl
 def _norm(
     rows: Rows, labels: Rows, profiles: Host, factors: Host | None, rng: np.random.Generator
 ) -> Host:
-    rows = rows.widened() if rows.is_sparse else rows  # its residual is a difference of products
+    rows = (
+        rows.widened() if rows.absent_is_zero else rows
+    )  # its residual is a difference of products
     view = rows.view(residual.residual, labels.blockwise, profiles, factors)
     return top_svd(view, 1, rng, _NORM_TOLERANCE, embed=False, shifted=False).values
 

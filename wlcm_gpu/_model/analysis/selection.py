@@ -3,7 +3,6 @@
 import functools
 import itertools
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import TYPE_CHECKING, Literal, NamedTuple, TypeAlias, Unpack, get_args
 
 import numpy as np
@@ -15,17 +14,18 @@ from ..._core.rows import Rows
 from ..._solvers.conditioning import conditioned
 from ..._solvers.em import Limits
 from ..._solvers.restarts import TOLERANCE, Effort
-from ..families import Answers, Family
-from ..families.candidates import FamilyArgument, Variances, Wish
 from ..job import Job, Options, open_job, takes_options
 from ..job.weights import warn_of_population_weights
-from ..likelihood import expect
 from ..methods.mixture_fit import check_varied
 from ..methods.partition import Starts, check_effort
-from ..mixture import Mixture
-from ..search.optimum import KMEANS_EFFORT, Search
-from ..search.runs import Runs
-from ..search.subset import Subset, subset_of
+from ..mixture.families import Answers, AnyFamily
+from ..mixture.families.candidates import Candidates, FamilyArgument, Variances
+from ..mixture.search.optimum import Search
+from ..mixture.search.runs import Runs
+from ..mixture.search.starts import KMEANS_EFFORT
+from ..mixture.search.subset import Subset, subset_of
+from ..results.choice import Choice
+from ..results.mixture_rule import Mixture
 from .enumeration import FIRST_K, adds_clear_class, first_family, indices, lacks_rare_class, optima
 from .likelihood_ratio import p_value, subjects_to_redraw
 from .residuals import edge_ratio, partitions, residual_norm
@@ -44,62 +44,12 @@ _FEW = 5  # subjects for each class
 _ROUNDS = 1  # of K-means starts: the norms barely move with the last digits of the optimum
 _ROUGH = Limits(max_iter=100, tol=1e-4)  # with many items, the rule turns on far larger gains
 _ALWAYS_TRIED, _FIRST_STAGE = 48, 12  # a larger max_k is approached in doubling stages
-_RULES = {
-    "bic": "the least BIC",
-    "edge": "the noise-edge test",
-    "gain": "the falling gain in likelihood",
-    "paper": "the paper's rule",
-}
-
-
-@dataclass(frozen=True, eq=False)
-class Choice:
-    """The chosen number of classes.
-
-    Attributes
-    ----------
-    k : int or None
-        The choice. None only if method="edge" accepted no k.
-    method : str
-        The rule that decided: "bic", "edge", "gain" or "paper".
-    table : DataFrame
-        A row for each `k`. For "auto" and "bic" it has `log_likelihood`, `n_parameters`, `aic`,
-        `bic`, `adjusted_bic`, `entropy`, `smallest_share`, and `p_value` if that was asked for.
-        For all but "bic" it has `residual_norm`, the spectral norm of SCK's R - ẐΘ̂'. For "auto" and
-        "edge" it has `edge_ratio`, that of the standardised residual over √N + √J, and `accepted`,
-        which says whether that is under 1.03. The indices are NaN for a k at which every start
-        ended with a class that has no variance on an item.
-    family : str or None
-        That of the fit indices, in words.
-    n_sampled : int or None
-        If the table comes from a sample of a large R, its number of subjects.
-    mixture : object or None
-        The parameters behind the chosen row, for the package's own use.
-    """
-
-    k: int | None
-    method: str
-    table: "pd.DataFrame"
-    family: str | None = None
-    n_sampled: int | None = None
-    mixture: Mixture | None = None
-
-    @property
-    def rule(self) -> str:
-        """`method`, in words."""
-        return _RULES[self.method]
-
-    def __repr__(self) -> str:
-        family = f" ({self.family})" if self.family else ""
-        sample = f", on a sample of {self.n_sampled:,} subjects" if self.n_sampled else ""
-        table = self.table.to_string(index=False, float_format="{:.3f}".format)
-        return f"K = {self.k}, by {self.rule}{family}{sample}\n{table}"
 
 
 class _Request(NamedTuple):
     method: str
     max_k: int
-    wish: Wish
+    candidates: Candidates
     n_resamples: int
     effort: Effort
 
@@ -171,9 +121,12 @@ def select_k(
             raise InputError(
                 f"method={method!r} fits no mixture. For family and n_resamples, pass method='bic'."
             )
-        wish, effort = Wish.checked(family, variances, trials), check_effort(n_init, max_iter, tol)
+        candidates, effort = (
+            Candidates.checked(family, variances, trials),
+            check_effort(n_init, max_iter, tol),
+        )
         return _Request(
-            method, check_count("max_k", max_k), wish, count, effort._replace(rounds=_ROUNDS)
+            method, check_count("max_k", max_k), candidates, count, effort._replace(rounds=_ROUNDS)
         )
 
     with open_job(responses, options, check) as job:
@@ -183,7 +136,7 @@ def select_k(
             answers = Answers.for_many_passes(job.rows)
             if method == "bic" or answers.low < answers.high:
                 warn_of_population_weights(job)
-                families = job.settings.wish.families(check_varied(answers), job.rows)
+                families = job.settings.candidates.families(check_varied(answers), job.rows)
                 decide = functools.partial(_by_mixtures, job, answers, families)
         choice = _in_stages(decide, min(max_k, job.rows.n_rows))
         _warn_if_open(choice, max_k)
@@ -230,14 +183,14 @@ def _by_residuals(job: Job[_Request], most: int) -> Choice:
     method = job.settings.method
 
     def evidence(rows: Rows) -> list[dict[str, float]]:
-        lines = []
+        entries = []
         found = partitions(rows, most, job.rng, job.settings.effort, lower_rank=method != "paper")
         for k, partition in enumerate(found, start=1):
             with rows.monitor.stage(f"residual of k={k}"):
-                lines.append({"k": k, "residual_norm": residual_norm(rows, partition, job.rng)})
+                entries.append({"k": k, "residual_norm": residual_norm(rows, partition, job.rng)})
                 if method != "paper":
-                    lines[-1]["edge_ratio"] = edge_ratio(rows, partition.labels, k, job.rng)
-        return lines
+                    entries[-1]["edge_ratio"] = edge_ratio(rows, partition.labels, k, job.rng)
+        return entries
 
     table = pd.DataFrame(conditioned(job.rows, evidence))
     if method == "paper":
@@ -259,7 +212,9 @@ class _Enumeration(NamedTuple):
         return self.mixtures[self.k - 1]
 
 
-def _by_mixtures(job: Job[_Request], answers: Answers, families: list[Family], most: int) -> Choice:
+def _by_mixtures(
+    job: Job[_Request], answers: Answers, families: list[AnyFamily], most: int
+) -> Choice:
     request, rng = job.settings, job.rng
     to_redraw = subjects_to_redraw(answers.rows) if request.n_resamples else None
     exact = request.method == "bic" or to_redraw is not None
@@ -268,9 +223,11 @@ def _by_mixtures(job: Job[_Request], answers: Answers, families: list[Family], m
 
     widest, effort = max(most, FIRST_K), request.effort._replace(tol=KMEANS_EFFORT.tol)
     subset = subset_of(answers.rows, widest, rng)
-    search = Search(answers, subset, families, widest, rng, effort, effort.n_init or random_starts)
+    search = Search.spectral(
+        answers, subset, families, widest, rng, effort, effort.n_init or random_starts
+    )
 
-    def enumerate_on(rows: Subset, exact: bool, family: Family) -> _Enumeration:
+    def enumerate_on(rows: Subset, exact: bool, family: AnyFamily) -> _Enumeration:
         mixtures = optima(search, family, most, limits, exact)
         table = _table(mixtures, rows if request.method == "auto" else None, request.effort, rng)
         return _Enumeration(mixtures, table, *_decide(mixtures, table, by_bic))
@@ -307,13 +264,15 @@ def _by_mixtures(job: Job[_Request], answers: Answers, families: list[Family], m
         table=found.table,
         family=model.family.description,
         n_sampled=subset.subjects.n_rows if sampled else None,
-        mixture=Mixture.of(model.family, model.rows, found.chosen.climbs.parameters),
+        mixture=Mixture.of(model, found.chosen.ends.parameters),
     )
 
 
-def _in_best_family(search: Search, enumerate_in: Callable[[Family], _Enumeration]) -> _Enumeration:
+def _in_best_family(
+    search: Search, enumerate_in: Callable[[AnyFamily], _Enumeration]
+) -> _Enumeration:
     """The enumeration in a family that is the best one for the k that it chooses."""
-    tried: dict[Family, _Enumeration] = {}
+    tried: dict[AnyFamily, _Enumeration] = {}
     family = first_family(search)
     while family not in tried:
         found = tried[family] = enumerate_in(family)
@@ -338,20 +297,15 @@ def _table(
         return table
 
     def columns(rows: Rows) -> list[dict[str, float]]:
-        lines, found = [], partitions(rows, len(mixtures), rng, effort)
+        entries, found = [], partitions(rows, len(mixtures), rng, effort)
         for k, runs in enumerate(mixtures, start=1):
             with rows.monitor.stage(f"residual of k={k}"):
-                family, frame, partition = (
-                    runs.model.family,
-                    runs.model.rows.frame,
-                    next(found, None),
-                )
-                seen = family.view_of(subset.subjects.in_units(frame.scale, frame.shift))
-                posterior = expect(seen, family, runs.climbs.parameters, "probabilities").kept
+                partition, model = next(found, None), runs.model.of_rows(subset.subjects)
+                posterior = model.classify(runs.ends.parameters, "probabilities")
                 norm = np.nan if partition is None else residual_norm(rows, partition, rng)
                 ratio = edge_ratio(rows, posterior, k, rng)
-                lines.append({"residual_norm": norm * subset.weight**0.5, "edge_ratio": ratio})
-        return lines
+                entries.append({"residual_norm": norm * subset.weight**0.5, "edge_ratio": ratio})
+        return entries
 
     table = table.join(pd.DataFrame(conditioned(subset.subjects, columns)))
     return table.assign(accepted=(table["edge_ratio"] < EDGE) & table["bic"].notna())

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._core.arrays import Array, UserArray
+from ..._core.arrays import Array, Host, UserArray
 from ..._core.checks import compute_dtype, dtype_name
 from ..._core.errors import InputError, InputTypeError
 from ..._core.place import Place, is_array, to_host
@@ -41,6 +41,24 @@ def _as_column(name: str, given: UserArray, rows: Rows) -> Array:
     if len(shape) == 2:
         return values[..., None]
     return Place.of(values).xp.broadcast_to(values[None, :, None], (rows.n_problems, n, 1))
+
+
+def side_columns(values: UserArray, rows: Rows) -> Rows:
+    """Other variables (N, m) of this process's rows, as a source (1, N, m)."""
+
+    def as_columns() -> Host:
+        columns, n = (
+            np.asarray(to_host(values), rows.widened().frame.dtype),
+            rows.storage.n_local_rows,
+        )
+        if columns.ndim != 2 or len(columns) != n or not np.isfinite(columns).all():
+            raise InputError(
+                f"The side columns have shape {columns.shape}; pass a row of finite numbers for "
+                f"each of the {n} subjects."
+            )
+        return columns[None]
+
+    return rows.align(rows.storage.everywhere(as_columns))
 
 
 def value_range(column: Rows) -> Range:

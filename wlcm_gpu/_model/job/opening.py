@@ -5,6 +5,7 @@ import dataclasses
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
+from ..._core.arrays import UserArray
 from ..._core.backends import DASK
 from ..._core.checks import generator
 from ..._core.devices import resolve
@@ -21,6 +22,7 @@ from ..._rows.local import LocalStorage
 from ..._rows.opening import as_store, open_local
 from ..._rows.stacked import Stack, StackedStorage
 from ..._rows.tables import column_names
+from .columns import side_columns
 from .options import DEFAULTS, Options, check_options
 from .results import Job, Settings
 from .weights import as_sampling_weights, weighted
@@ -32,11 +34,12 @@ def open_job(
     options: Options,
     check: Callable[[], Settings],
     arrange: Callable[[object], object] | None = None,
+    side: UserArray | None = None,
 ) -> Iterator[Job[Settings]]:
     """Check the arguments and open the responses. If that fails on one rank, it fails on all.
 
     `check` returns the function's own arguments, checked. `arrange` may put a table's columns in
-    order; by default, ranks take the first one's.
+    order; by default, ranks take the first one's. The rows carry any `side` columns (N, m).
     """
     options = DEFAULTS | options
 
@@ -90,6 +93,8 @@ def open_job(
             rows = _with_gaps(rows)
         if job.sampling_weights:
             rows = as_sampling_weights(rows)
+        if side is not None:
+            rows = rows.beside(side_columns(side, rows))
         yield dataclasses.replace(job, rows=rows)
 
 
@@ -165,7 +170,7 @@ def _with_gaps(rows: Rows) -> Rows:
     can_have_gaps = "float" in rows.storage.dtype or rows.storage.may_be_masked
     if not can_have_gaps or not rows.scan(cells.any_gap).value:
         return rows
-    if rows.is_sparse:
+    if rows.absent_is_zero:
         raise InputError(
             "A sparse matrix cannot have gaps: an absent entry is a zero response. Remove its "
             "NaN entries, or pass a dense array with NaN for every missing answer."

@@ -8,7 +8,7 @@ import numpy as np
 from ..._core.arrays import Host
 from ..._core.errors import InputError
 from ..._core.rows import Rows
-from ..fit import Fit
+from ..results.fit import Fit
 
 
 class Refit(NamedTuple):

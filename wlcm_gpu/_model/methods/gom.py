@@ -1,7 +1,5 @@
 """Grades of membership: each subject as a mixture of K extreme profiles."""
 
-import functools
-from dataclasses import dataclass
 from typing import NamedTuple, Unpack
 
 import numpy as np
@@ -13,15 +11,13 @@ from ..._core.rows import Rows
 from ..._kernels import classes, grades, mixture, products
 from ..._kernels import gaps as gap_kernels
 from ..._kernels.features import Square, Value
-from ..._solvers.conditioning import checked, conditioned, item_means
+from ..._solvers.conditioning import conditioned, item_means
 from ..._solvers.corners import corners
 from ..._solvers.svd import Spectrum, top_svd
-from .. import gaps, summary
-from ..families import Answers
-from ..fitted import Fitted
-from ..info import Outcome, fit_info
-from ..job import Options, open_job, takes_options
-from ..storage import Record
+from ..job import Options, gaps, open_job, takes_options
+from ..mixture.families import Answers
+from ..results.grades import GradeFit, memberships_in
+from ..results.info import Outcome, fit_info
 from .base import Method, check_classes
 
 _MOST_FILLS, _SETTLED = 200, 1e-4  # SVDs of rows with gaps, and the last change of its values
@@ -29,72 +25,13 @@ _LEAST_OUTSIDE = 0.25  # of an item's noise that the residual is taken to show
 _OUTSIDE = 0.01  # of the answers' range: Θ̂ may leave it by this much without a warning
 
 
-@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class GradeFit(Record, Fitted, tag="GradeFit"):
-    """Extreme profiles, and how much each subject has of each.
-
-    Attributes
-    ----------
-    memberships : array of shape (N, K)
-        Each row adds up to 1; it is NaN for a subject without any answer.
-    theta : array of shape (J, K)
-        The expected answers of a subject who belongs wholly to one profile.
-    class_sizes : array of shape (K,)
-        The sums of the memberships, by which the profiles are ordered.
-    answered, info, items, metadata
-        As in `Fit`. The objective is the sum of squares that K - 1 scores leave.
-    """
-
-    memberships: UserArray
-    class_sizes: UserArray
-    answered: UserArray | None
-    profiles: Host  # Θ̂' (K, J) in float64, with 0 for an item that nobody answered
-
-    @property
-    def headline(self) -> str:
-        """What was fitted, in a line."""
-        size = f"{self.memberships.shape[0]:,} subjects x {self.n_items:,} items"
-        return f"Grades of membership: {size}, {self.n_clusters} extreme profiles"
-
-    @takes_options
-    def predict(self, responses: UserArray, **options: Unpack[Options]) -> UserArray:
-        """The memberships of some rows.
-
-        Parameters
-        ----------
-        responses, kernel, device, library, nan_policy, shortcuts, progress, group
-            As in `Fit.predict`.
-
-        Returns
-        -------
-        array of shape (n, K)
-
-        Examples
-        --------
-        >>> wg.gom([[8, 0], [8, 0], [4, 4], [0, 8]], 2).predict([[6, 2]]).round(2)
-        array([[0.75, 0.25]])
-        """
-        with self.opened(responses, options, lambda: None) as job:
-            job.refuse_batch("predict")
-            return job.per_row(checked(job.rows, functools.partial(_memberships, self.profiles)))
-
-    def check_whole(self) -> None:
-        if (
-            not self.profiles.shape == self.theta.shape[::-1]
-            or not np.isfinite(self.profiles).all()
-        ):
-            raise ValueError("its profiles are damaged")
-
-    def __repr__(self) -> str:
-        return summary.as_text(self)
-
-
 @takes_options
 def gom(responses: UserArray, n_clusters: int, **options: Unpack[Options]) -> GradeFit:
     """Fit E[R] = ΠΘ', where each subject's row of Π is a set of shares and not a single class.
 
-    The subjects' scores in a centred SVD fill a simplex, whose corners are the extreme profiles. So
-    it needs some subjects who are nearly pure.
+    This is the grade-of-membership model of Woodbury, Clive and Garson, by a spectral method. The
+    subjects' scores in a centred SVD fill a simplex, whose corners are the extreme profiles. So it
+    needs some subjects who are nearly pure.
 
     Parameters
     ----------
@@ -125,7 +62,7 @@ def gom(responses: UserArray, n_clusters: int, **options: Unpack[Options]) -> Gr
         found = conditioned(job.rows, lambda rows: _extreme_profiles(rows, k, job.rng))
         _warn_if_doubtful(found, Answers(job.rows))
         with job.rows.monitor.stage("memberships"):
-            memberships = _memberships(found.profiles, job.rows)
+            memberships = memberships_in(found.profiles, job.rows)
         counted = memberships.in_frame(memberships.frame._replace(gaps=job.rows.frame.gaps))
         sizes = counted.scan(classes.item_sums).totals[0, 0]
         order = np.argsort(-sizes, stable=True)
@@ -158,9 +95,9 @@ class _Profiles(NamedTuple):
 
 
 def _extreme_profiles(rows: Rows, k: int, rng: np.random.Generator) -> _Profiles:
-    rows = gaps.by_answers(rows.widened() if rows.is_sparse else rows, power=1)
+    rows = gaps.by_answers(rows if rows.can_shift else rows.widened(), power=1)
     means = item_means(rows)
-    rows = rows if rows.is_sparse else rows.in_units(rows.frame.scale, means)
+    rows = rows.in_units(rows.frame.scale, means) if rows.can_shift else rows
     with rows.monitor.stage("svd"):
         spectrum = _centred_svd(rows, means, k - 1, rng)
     sums = rows.scan(mixture.sums_by_class, (Value(), Square()), None, 1)
@@ -190,7 +127,7 @@ def _extreme_profiles(rows: Rows, k: int, rng: np.random.Generator) -> _Profiles
 def _centred_svd(rows: Rows, means: Host, rank: int, rng: np.random.Generator) -> Spectrum:
     """With gaps, that of the matrix which its own approximation completes."""
     if not rows.frame.gaps:
-        centred = rows.view(grades.centred, means) if rows.is_sparse else rows
+        centred = rows if rows.can_shift else rows.view(grades.centred, means)
         return top_svd(centred, rank, rng, shifted=False)
     found = top_svd(rows.view(gap_kernels.inflated), rank, rng, shifted=False)
     for _ in range(_MOST_FILLS):
@@ -200,16 +137,6 @@ def _centred_svd(rows: Rows, means: Host, rank: int, rng: np.random.Generator) -
         if (np.abs(found.values - before) <= _SETTLED * before).all():
             return found
     return found._replace(converged=False)
-
-
-def _memberships(profiles: Host, rows: Rows) -> Rows:
-    centre = profiles.mean(axis=0)[None, None]
-    scale = np.ldexp(1.0, -np.frexp(np.abs(profiles - centre).max())[1]).reshape(1, 1, 1)
-    rows, k = rows.widened(), len(profiles)
-    shift = None if rows.is_sparse else (centre * scale).astype(rows.frame.dtype).astype(float)
-    rows = rows.in_units(scale, shift)
-    offsets = (profiles - centre) * scale
-    return rows.scan(grades.memberships, rows.frame.encode(centre), offsets, width=4 * k * k).rows
 
 
 def _warn_if_doubtful(found: _Profiles, answers: Answers) -> None:

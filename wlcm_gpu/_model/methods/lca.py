@@ -2,55 +2,33 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple, Unpack
+from typing import Unpack
 
 from ..._core.arrays import UserArray
-from ..._core.checks import check_count, check_repeats
 from ..._solvers.em import MAX_ITER, Limits
-from ..families import Answers
-from ..families.candidates import FamilyArgument, Variances, Wish
-from ..fit import RefinedFit
+from ..._solvers.starts import side_by_side
 from ..job import Options, open_job, takes_options
-from ..mixture import Mixture
-from ..search.optimum import Search
-from ..search.subset import subset_of
+from ..mixture.families import Answers
+from ..mixture.families.candidates import FamilyArgument, Variances
+from ..mixture.priors.base import AnyPrior
+from ..mixture.priors.shares import Shares
+from ..mixture.search.runs import Runs
+from ..mixture.search.under_prior import Start
+from ..results.fit import RefinedFit
+from ..results.mixture_rule import Mixture
 from .base import Method, check_classes
 from .mixture_fit import (
+    Request,
     as_refined_fit,
-    check_limits,
     check_varied,
     finish,
     refit_mixture,
+    searched,
     warn_of_skewed_items,
 )
 from .partition import Starts
 
-
-class Request(NamedTuple):
-    """The arguments of `lca` that are its own."""
-
-    k: int
-    wish: Wish
-    random_starts: int | None
-    limits: Limits
-
-    @staticmethod
-    def checked(
-        n_clusters: int,
-        family: FamilyArgument = "auto",
-        variances: Variances = "auto",
-        trials: int | None = None,
-        n_init: Starts = "auto",
-        max_iter: int = MAX_ITER,
-        tol: float | None = None,
-    ) -> "Request":
-        """Or an error that names the argument."""
-        return Request(
-            k=check_count("n_clusters", n_clusters),
-            wish=Wish.checked(family, variances, trials),
-            random_starts=None if n_init == "auto" else check_repeats("n_init", n_init, least=0),
-            limits=check_limits(max_iter, tol),
-        )
+_SHARES = Shares()
 
 
 @takes_options
@@ -68,7 +46,10 @@ def lca(
 ) -> RefinedFit:
     """Fit a mixture by EM, from spectral starts in several embeddings and with a family by BIC.
 
-    This is the method for real data, where subjects differ in volume, items in their units, or
+    This is latent class analysis by maximum likelihood, or a finite mixture model. It maximises
+    Σᵢ wᵢ log Σₖ πₖ Πⱼ p(Rᵢⱼ | θⱼₖ), over the shares π and each family's parameters θ.
+
+    It is the method for real data, where subjects differ in volume, items in their units, or
     codes have no order. On a large R it searches on a sample, and finishes on all rows.
 
     Parameters
@@ -115,26 +96,30 @@ def fit_mixture(
     options: Options,
     check: Callable[[], Request],
     rival: Mixture | None = None,
+    prior: AnyPrior = _SHARES,
+    side: UserArray | None = None,
 ) -> RefinedFit:
-    """`lca`. A `rival` from the table for K settles the family, and competes with the search."""
-    with open_job(responses, options, check) as job:
+    """`lca`, under any prior of single rows, which may go by `side` columns (N, m).
+
+    A `rival` from the table for K settles the family, and competes with the search.
+    """
+    with open_job(responses, options, check, side=side) as job:
         job.refuse_batch("lca")
-        k, wish, random_starts, limits = job.settings
+        k, candidates, _, limits = job.settings
         check_classes(job.rows, k)
         with job.rows.monitor.stage("start"):
             answers = check_varied(Answers.for_many_passes(job.rows))
-            families = [rival.family] if rival else wish.families(answers, job.rows)
-            subset = subset_of(answers.rows, k, job.rng)
-        search = Search(answers, subset, families, k, job.rng, random_starts=random_starts)
-        best = search.optimum(k, limits)
-        with job.rows.monitor.stage("em"):
-            if rival:
-                given = rival.in_units(best.model.rows.frame).parameters
-                best = best.beside(best.target.run(given, ["table"], Limits(1))).best()
-            found = finish(best.target, best.climbs.parameters, limits)
-        name = wish.name_of(best.model.family)
-        fit = as_refined_fit(job, answers, found, "lca", name, job.items, best.names[0])
-        if wish.family == "auto":
+            families = [rival.family] if rival else candidates.families(answers, job.rows)
+        start = searched(job, answers, families, prior, answers.rows)
+        if rival:
+            given = rival.in_units(start.target.model.rows.frame).parameters
+            both = side_by_side(start.parameters, given)
+            best = Runs.of(start.target, both, [start.name, "table"], Limits(1)).best()
+            start = Start(start.target, best.ends.parameters, best.names[0])
+        found = finish(start.target, start.parameters, limits, label=True)
+        name = candidates.name_of(found.model.family)
+        fit = as_refined_fit(job, answers, found, "lca", name, job.items, start.name)
+        if candidates.family == "auto":
             warn_of_skewed_items(fit, answers)
         return fit
 

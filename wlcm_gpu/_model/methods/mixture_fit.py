@@ -1,32 +1,39 @@
-"""What the methods that end in EM share: the last climb, its record, and its refit."""
+"""What the methods that end in EM share: arguments, search, last run, record and refit."""
 
 import dataclasses
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..._core.arrays import Host
-from ..._core.checks import check_count, check_real
+from ..._core.checks import check_count, check_real, check_repeats
 from ..._core.errors import ConvergenceWarning, InputError, listing, warn
 from ..._core.place import to_host
 from ..._core.rows import Rows
+from ..._core.tuning import tuned
 from ..._kernels import classes as class_kernels
-from ..._solvers.em import Limits, em
+from ..._solvers.em import MAX_ITER, Limits, em
 from ..._solvers.numbering import renumbered, size_order
-from .. import gaps
-from ..families import Answers, Family
-from ..families.base import Evidence
-from ..fit import Fit, RefinedFit
-from ..info import Outcome, fit_info
-from ..job import Job
+from ..job import Job, gaps
 from ..job.results import Settings
 from ..job.weights import warn_of_population_weights
-from ..likelihood import Criteria, Likelihood, Moments, Parameters
-from ..lookahead import last_climb
-from ..mixture import Mixture
-from ..search.runs import Target
+from ..mixture.families import Answers
+from ..mixture.families.base import AnyFamily
+from ..mixture.families.candidates import Candidates, FamilyArgument, Variances
+from ..mixture.lookahead import last_run
+from ..mixture.model import MixtureModel, Target
+from ..mixture.priors.base import AnyPrior
+from ..mixture.priors.shares import Shares
+from ..mixture.records import Criteria, Parameters, Statistics
+from ..mixture.search.optimum import Search
+from ..mixture.search.subset import subset_of
+from ..mixture.search.under_prior import Start, start_under
+from ..results.fit import Fit, RefinedFit
+from ..results.info import Outcome, fit_info
+from ..results.mixture_rule import Mixture
 from .base import Refit
+from .partition import Starts
 
 _REFIT_LIMITS = Limits(tol=1e-6)  # resampling moves the optimum far more than this
 _SKEWED = 0.8  # an amount's standard deviation over its mean
@@ -40,6 +47,50 @@ def check_limits(max_iter: int, tol: float | None) -> Limits:
     return Limits(check_count("max_iter", max_iter), tol)
 
 
+class Request(NamedTuple):
+    """The arguments that `lca` and `transitions` have in common."""
+
+    k: int
+    candidates: Candidates
+    random_starts: int | None
+    limits: Limits
+
+    @staticmethod
+    def checked(
+        n_clusters: int,
+        family: FamilyArgument = "auto",
+        variances: Variances = "auto",
+        trials: int | None = None,
+        n_init: Starts = "auto",
+        max_iter: int = MAX_ITER,
+        tol: float | None = None,
+    ) -> "Request":
+        """Or an error that names the argument."""
+        return Request(
+            k=check_count("n_clusters", n_clusters),
+            candidates=Candidates.checked(family, variances, trials),
+            random_starts=None if n_init == "auto" else check_repeats("n_init", n_init, least=0),
+            limits=check_limits(max_iter, tol),
+        )
+
+
+def searched(
+    job: Job[Request], answers: Answers, families: list[AnyFamily], prior: AnyPrior, rows: Rows
+) -> Start:
+    """The best start under a prior, which sees the answers as `rows`."""
+    (k, _, random_starts, limits), rng = job.settings, job.rng
+    with rows.monitor.stage("start"):
+        subset = subset_of(answers.rows, k, rng)
+    if isinstance(prior, Shares):
+        search = Search.spectral(answers, subset, families, k, rng, random_starts=random_starts)
+        best = search.optimum(k, limits)
+        return Start(best.target, best.ends.parameters, best.names[0])
+    search = Search.spectral(answers, subset, families, k, rng, random_starts=0)
+    plain = search.optimum(k, Limits(tuned().prior.steps_to_choose))
+    with rows.monitor.stage("search"):
+        return start_under(prior, rows, plain, random_starts, limits, rng)
+
+
 def check_varied(answers: Answers) -> Answers:
     """There must be more than one value."""
     if not answers.low < answers.high:
@@ -47,54 +98,76 @@ def check_varied(answers: Answers) -> Answers:
     return answers
 
 
-class Finished(NamedTuple):
-    """One mixture at its optimum, with its classes by falling size."""
+class Optimum(NamedTuple):
+    """One mixture at the end of its last run."""
 
-    model: Likelihood
+    model: MixtureModel
     parameters: Parameters
-    labels: Rows
-    sizes: Host  # (1, K): the weight of the rows that each class is most probable for
-    answers: Host  # (1, K, J or 1): the posterior weight of each class's answers to each item
+    statistics: Statistics
+    labels: Rows  # if they were asked for
     criteria: Criteria
     history: Host
     converged: bool
-    evidence: Evidence  # with the classes as EM left them
-    on_floor: bool  # whether a variance is the least that it may be
+
+    def by_size(self) -> "Optimum":
+        """With its classes numbered by the falling weight of the rows that they win."""
+        order = size_order(self.labels, self.statistics.won[:, 0])
+        return self._replace(
+            parameters=self.model.of_classes(self.parameters, order[0]),
+            statistics=self.statistics.regrouped(lambda sums: sums[:, :, order[0]]),
+            labels=renumbered(self.labels, order),
+        )
 
 
-def finish(target: Target, start: Parameters, limits: Limits) -> Finished:
-    """Climb from one start."""
-    model, constant, _ = target
-    climb, history, labels = last_climb(model, start, limits, label=True)
-    moments = climb.moments
-    criteria = model.criteria(moments, climb.log_likelihood.item(), constant)
-    order, answers = size_order(labels, moments.won[:, 0]), moments.answers[:, 0]
-    if model.rows is not model.given:  # the E-step has counted exposures, and not subjects
-        k = order.shape[1]
-        answers = model.given.scan(class_kernels.class_sums, labels.blockwise, k, width=k).answers
-    evidence = model.evidence(moments.totals, moments.answers)
-    return Finished(
-        model=model,
-        parameters=climb.parameters.of_classes(order[0]),
-        labels=renumbered(labels, order),
-        sizes=moments.won[:, 0, order[0]],
-        answers=answers[:, order[0]],
+def finish(target: Target, start: Parameters, limits: Limits, label: bool) -> Optimum:
+    """The last run of EM, from one start."""
+    with target.model.rows.monitor.stage("em"):
+        end, history, labels = last_run(target.model, start, limits, label)
+    criteria = target.criteria(end.statistics, end.log_likelihood)
+    return Optimum(
+        model=target.model,
+        parameters=end.parameters,
+        statistics=end.statistics,
+        labels=labels,
         criteria=criteria,
         history=criteria.log_likelihood + (history - history[-1]).ravel(),
-        converged=bool(climb.converged.all()),
-        evidence=evidence,
-        on_floor=bool(model.family.rests_on_floor(climb.parameters.items, evidence).any()),
+        converged=bool(end.converged.all()),
     )
 
 
-def warn_unless_converged(converged: bool, iterations: int) -> None:
-    """For the last climb of a fit."""
-    if not converged:
+def mixture_fields(
+    job: Job[Settings], answers: Answers, found: Optimum, start: str | None
+) -> dict[str, Any]:
+    """The fields that every record of a fitted mixture has, after the warnings that all share."""
+    model, criteria, iterations = found.model, found.criteria, len(found.history)
+    if not found.converged:
         message = f"EM did not converge in max_iter={iterations} iterations; raise max_iter."
         warn(message, ConvergenceWarning)
+    items = model.likelihood.item_statistics(found.statistics)
+    on_floor = model.family.rests_on_floor(found.parameters.family, items)
+    _warn_of_variances(model.family, answers, bool(on_floor.any()))
+    warn_of_population_weights(job)
+
+    objective = np.array([-criteria.log_likelihood])
+    info = fit_info(
+        job, Outcome("em", iterations, found.converged, objective, model.rows.frame.dtype)
+    )
+    if start is not None:
+        info = dataclasses.replace(info, start=start, family=model.family.description)
+    return {
+        "rule": Mixture.of(model, found.parameters),
+        "log_likelihood": criteria.log_likelihood,
+        "n_parameters": criteria.n_parameters,
+        "aic": criteria.aic,
+        "bic": criteria.bic,
+        "info": info,
+        "nan_policy": job.nan_policy,
+        "weighted": job.rows.weights is not None,
+        "sampling_weights": job.sampling_weights,
+    }
 
 
-def warn_of_variances(family: Family, answers: Answers, on_floor: bool) -> None:
+def _warn_of_variances(family: AnyFamily, answers: Answers, on_floor: bool) -> None:
     """Where a normal item's variance is not the answers' own."""
     if on_floor:
         warn(
@@ -102,7 +175,7 @@ def warn_of_variances(family: Family, answers: Answers, on_floor: bool) -> None:
             "on a floor. Pass variances='shared', another family for that item, or fewer classes."
         )
     if (
-        answers.rows.is_sparse
+        not answers.rows.can_shift
         and (far := answers.are_far & family.measured(len(answers.items))).any()
     ):
         warn(
@@ -137,8 +210,9 @@ def warn_of_skewed_items(fit: RefinedFit, answers: Answers) -> None:
         )
 
 
-def _warn_unless_identified(found: Finished) -> None:
-    log_patterns = found.model.family.log_patterns(found.evidence.pooled())
+def _warn_unless_identified(found: Optimum) -> None:
+    items = found.model.likelihood.item_statistics(found.statistics)
+    log_patterns = found.model.family.log_patterns(items.pooled())
     if math.log(found.criteria.n_parameters + 1) > log_patterns + 1e-9:
         warn(
             f"The model has {found.criteria.n_parameters} parameters, but the patterns of answers "
@@ -150,71 +224,57 @@ def _warn_unless_identified(found: Finished) -> None:
 def as_refined_fit(
     job: Job[Settings],
     answers: Answers,
-    found: Finished,
+    found: Optimum,
     method: str,
     family: str | tuple[str, ...],
     items: tuple[str, ...] | None,
     start: str | None = None,
 ) -> RefinedFit:
     """The public record, after any warnings. `family` is the name to report."""
-    model, criteria, k = found.model, found.criteria, found.sizes.shape[1]
-    warn_unless_converged(found.converged, len(found.history))
-    if not found.sizes.all():
-        warn("A class is nobody's most probable one; the data may support fewer classes.")
-    warn_of_variances(model.family, answers, found.on_floor)
-    _warn_unless_identified(found)
-    warn_of_population_weights(job)
-    gaps.warn_of_silent_rows(job.rows, found.labels)
+    found = found.by_size()
+    model, criteria, sizes = found.model, found.criteria, found.statistics.won[:, 0]
+    k, weights = sizes.shape[1], found.statistics.answers[:, 0]
+    if model.rows is not model.given:  # the E-step has counted exposures, and not subjects
+        labels = found.labels.blockwise
+        weights = model.given.scan(class_kernels.class_sums, labels, k, width=k).answers
     # Members of other classes count too, as far as they may belong to this one.
     unanswered = gaps.unanswered_by_class(job.rows, found.labels, k)
-    unanswered = unanswered & (found.answers < criteria.n_subjects / job.rows.n_rows / 2)
-    objective = np.array([-criteria.log_likelihood])
-    outcome = Outcome("em", len(found.history), found.converged, objective, model.rows.frame.dtype)
-    info = fit_info(job, outcome)
-    if start is not None:
-        info = dataclasses.replace(info, start=start, family=model.family.description)
+    unanswered = unanswered & (weights < criteria.n_subjects / job.rows.n_rows / 2)
+
+    shared = mixture_fields(job, answers, found, start)
+    if not sizes.all():
+        warn("A class is nobody's most probable one; the data may support fewer classes.")
+    _warn_unless_identified(found)
+    gaps.warn_of_silent_rows(job.rows, found.labels)
+    theta = gaps.blank_unanswered(model.theta(found.parameters), unanswered, items)
+    shares = model.prior.shares(found.parameters.prior, found.statistics.sizes)[:, 0]
     return RefinedFit(
         method=method,
         labels=job.labels(found.labels),
-        theta=job.small(
-            gaps.blank_unanswered(_theta(model, found.parameters), unanswered, items).mT
-        ),
-        class_sizes=job.sizes(found.sizes),
-        info=info,
-        rule=Mixture.of(model.family, model.rows, found.parameters),
-        answered=job.answered(found.answers, found.parameters.shares[:, 0] * criteria.n_subjects),
-        nan_policy=job.nan_policy,
-        weighted=job.rows.weights is not None,
-        sampling_weights=job.sampling_weights,
+        theta=job.small(theta.mT),
+        class_sizes=job.sizes(sizes),
+        answered=job.answered(weights, shares * criteria.n_subjects),
         items=items,
         family=family,
         likelihood=called if isinstance(called := model.family.called, str) else "mixed",
-        class_shares=job.small(found.parameters.shares[:, 0]),
-        log_likelihood=criteria.log_likelihood,
-        n_parameters=criteria.n_parameters,
-        aic=criteria.aic,
-        bic=criteria.bic,
+        class_shares=job.small(shares),
         entropy=criteria.entropy,
         history=tuple(found.history.tolist()),
+        **shared,
     )
 
 
 def refit_mixture(rows: Rows, fit: Fit, classes: Host, rng: np.random.Generator) -> Refit:
     """A method's `refit`."""
     assert isinstance(fit.rule, Mixture)
-    model, parameters = fit.rule.likelihood_on(rows)
+    model, parameters = fit.rule.model_on(rows)
     with rows.monitor.stage("em"):
         # A probability of 0 would stay 0 in every resample, so EM starts a little off the edges.
-        first, _ = model.expect(parameters.of_classes(classes), label=False)
-        climb, _, labels = em(model, model.softened(first.moments), _REFIT_LIMITS, label=True)
-    moments: Moments = climb.moments
-    half_a_subject = moments.sizes.sum(axis=-1)[..., None] / rows.n_rows / 2
-    theta = np.where(
-        moments.answers[:, 0] < half_a_subject, np.nan, _theta(model, climb.parameters)
-    )
-    return Refit(theta, climb.parameters.shares[:, 0], labels, bool(climb.converged.all()))
-
-
-def _theta(model: Likelihood, parameters: Parameters) -> Host:
-    """Θ̂' (B, K, J) of one start, in the responses' units."""
-    return model.rows.frame.decode(model.family.expected(parameters.items)[:, 0])
+        parameters = model.of_classes(parameters, classes)
+        start = model.softened(model.e_step(parameters, label=False)[0].statistics, parameters)
+        end, _, labels = em(model, start, _REFIT_LIMITS, label=True)
+    sizes, answers = end.statistics.sizes, end.statistics.answers[:, 0]
+    half_a_subject = sizes.sum(axis=-1)[..., None] / rows.n_rows / 2
+    theta = np.where(answers < half_a_subject, np.nan, model.theta(end.parameters))
+    shares = model.prior.shares(end.parameters.prior, sizes)[:, 0]
+    return Refit(theta, shares, labels, bool(end.converged.all()))

@@ -14,11 +14,11 @@ from ..._solvers.conditioning import conditioned
 from ..._solvers.kmeans import Clustering
 from ..._solvers.restarts import Effort
 from ..._solvers.svd import Spectrum
-from .. import gaps
-from ..fit import Fit, host_theta
-from ..info import Outcome, fit_info
-from ..job import Options, open_job
-from ..rule import NearestRule
+from ..job import Options, gaps, open_job
+from ..results.fit import Fit
+from ..results.fitted import host_theta
+from ..results.info import Outcome, fit_info
+from ..results.rule import NearestRule
 from .base import Refit, check_classes
 from .rank import Rank, check_rank
 

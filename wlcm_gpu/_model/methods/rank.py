@@ -15,6 +15,7 @@ from ..._core.arrays import Host
 from ..._core.checks import check_count
 from ..._core.errors import InputError
 from ..._core.rows import Rows
+from ..._core.tuning import tuned
 from ..._kernels import mixture, products
 from ..._kernels.features import Square, Value
 from ..._solvers.covering import even_sample
@@ -35,8 +36,6 @@ _MORE_EXPLAINED = 1.5
 _LESS_LEFT, _LESS_LEFT_BESIDE_NOISE, _FLAT = 3, 1.25, 1.07
 _NOISELESS = 1e-4  # of the variation: what is left below this is rounding
 _LENIENCE = 0.87  # on those ratios, where a sample estimates them
-_SAMPLE, _SAMPLE_PER_CLASS = 384, 16
-_STARTS, _STEPS = 3, 8  # of K-means on the sample: enough to see a factor of 1.5
 _ONE_BY_ONE, _GROWTH = 8, 1.5  # ranks that are all tried, and the steps between later ones
 _SAME = 1.02  # times what the best rank leaves: a lower one that leaves no more is taken
 
@@ -100,6 +99,7 @@ def better_rank(
 
     `classes` are those of all columns. `embed` makes rows of U from some or all of `rows`.
     """
+    tuning = tuned().rank
     problems, k, full = classes.means.shape
     if full == 1:
         return None
@@ -129,7 +129,9 @@ def better_rank(
     values, flat = values[which], flat[:, which]
     now = _Variation(now.between[which], now.within[which])
     ranks = [r for r in _ranks_below(full) if promising[:, r - 1].any()]
-    sample = embed(even_sample(rows, max(_SAMPLE, _SAMPLE_PER_CLASS * k), rng)).select(which)
+    sample = embed(even_sample(rows, max(tuning.sample, tuning.sample_per_class * k), rng)).select(
+        which
+    )
     rough = {r: _Variation.of(sample, _quick_labels(sample, r, k, rng), k, values) for r in ranks}
     ranks = [r for r in ranks if now.is_clearly_beaten_by(rough[r], flat[r - 1], _LENIENCE).any()]
     if not ranks:
@@ -166,8 +168,15 @@ def _leading(rows: Rows, rank: int) -> Rows:
 
 def _quick_labels(sample: Rows, rank: int, k: int, rng: np.random.Generator) -> Rows:
     """By a rough K-means on the first columns."""
+    tuning = tuned().rank
     points = _leading(sample, rank)
-    runs = lloyd(points, plus_plus(points, k, _STARTS, rng), _STEPS, 1e-3, pace=Pace.RACE).runs
+    runs = lloyd(
+        points,
+        plus_plus(points, k, tuning.starts, rng),
+        tuning.steps,
+        1e-3,
+        pace=Pace.RACE,
+    ).runs
     return lloyd(points, runs.best().means, 1, 0, keep="labels").kept
 
 

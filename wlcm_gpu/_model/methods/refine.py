@@ -1,7 +1,6 @@
 """Turn a fit into a mixture model by EM, which gives probabilities and fewer errors."""
 
 import dataclasses
-import functools
 import math
 from typing import NamedTuple, TypeGuard, Unpack, cast
 
@@ -9,29 +8,31 @@ import numpy as np
 
 from ..._core.arrays import UserArray
 from ..._core.errors import InputError
-from ..._core.rows import Rows
+from ..._core.tuning import tuned
 from ..._kernels.features import Square
 from ..._solvers.conditioning import checked
 from ..._solvers.em import MAX_ITER, Limits
 from ..._solvers.sampling import large_sample, takes_sample
-from ..families import Answers, Family, Multinomial
-from ..families.candidates import FamilyArgument, Variances, Wish
-from ..fit import Fit, RefinedFit, require_weights
 from ..job import Options, takes_options
-from ..likelihood import Parameters
-from ..mixture import Mixture
-from ..rule import Rule
-from ..search.family import STEPS_ON_ALL_ROWS, least_bic
-from ..search.runs import Runs, Target, race
-from ..search.subset import standing_for
+from ..mixture.families import Answers, Multinomial
+from ..mixture.families.base import AnyFamily
+from ..mixture.families.candidates import Candidates, FamilyArgument, Variances
+from ..mixture.model import Target
+from ..mixture.priors.shares import Shares
+from ..mixture.records import Parameters
+from ..mixture.search.optimum import Search
+from ..mixture.search.runs import Runs
+from ..mixture.search.starts import GivenStart
+from ..mixture.search.subset import Subset, standing_for
+from ..results.fit import Fit, RefinedFit, require_weights
+from ..results.mixture_rule import Mixture
+from ..results.rule import Rule
 from .base import Method
 from .mixture_fit import as_refined_fit, check_limits, check_varied, finish, refit_mixture
 
-_SAMPLE, _SAMPLE_PER_CLASS = 2**14, 512
-
 
 class _Request(NamedTuple):
-    wish: Wish
+    candidates: Candidates
     keeps_family: bool  # whether nothing is asked for that a mixture's own family would not give
     limits: Limits
 
@@ -49,6 +50,8 @@ def refine(
     **options: Unpack[Options],
 ) -> RefinedFit:
     """Maximise a family's likelihood by EM, starting from the classes of a fit.
+
+    The model is the finite mixture of `lca`, Σᵢ wᵢ log Σₖ πₖ Πⱼ p(Rᵢⱼ | θⱼₖ), but with one start.
 
     Parameters
     ----------
@@ -88,75 +91,65 @@ def refine(
     """
 
     def check() -> _Request:
-        own = fit.rule.family.features if isinstance(fit.rule, Mixture) else ()
-        usual: Variances = "class" if Square() in own else "shared"
-        wish = Wish.checked(family, usual if variances is None else variances, trials)
-        keeps = wish.family == "auto" and trials is None and wish.variances == usual
-        return _Request(wish, keeps, check_limits(max_iter, tol))
+        form = fit.rule.family.linear if isinstance(fit.rule, Mixture) else None
+        usual: Variances = "class" if form and Square() in form.features else "shared"
+        candidates = Candidates.checked(family, usual if variances is None else variances, trials)
+        keeps = candidates.family == "auto" and trials is None and candidates.variances == usual
+        return _Request(candidates, keeps, check_limits(max_iter, tol))
 
     require_weights(fit, options, "refine")
     with fit.opened(responses, options, check) as job:
         job.refuse_batch("refine")
-        wish, keeps_family, limits = job.settings
+        candidates, keeps_family, limits = job.settings
         with job.rows.monitor.stage("start"):
             answers = check_varied(Answers.for_many_passes(job.rows))
             if keeps_family and _can_go_on(fit.rule, answers):
                 families, name = [fit.rule.family], cast(RefinedFit, fit).family
             else:
-                families, name = wish.families(answers, job.rows), None
+                families, name = candidates.families(answers, job.rows), None
             if len(families) > 1:
                 families = [one for one in families if not isinstance(one, Multinomial)]
-            target, start = _start(families, answers, fit)
-        with job.rows.monitor.stage("em"):
-            found = finish(target, start, limits)
-        name = name or wish.name_of(target.model.family)
+        target, start = _start(families, answers, fit, job.rng)
+        found = finish(target, start, limits, label=True)
+        name = name or candidates.name_of(target.model.family)
         refined = as_refined_fit(job, answers, found, "em", name, fit.items)
         return dataclasses.replace(refined, metadata=fit.metadata)
 
 
 def _can_go_on(rule: Rule, answers: Answers) -> TypeGuard[Mixture]:
     """Whether the rule is a mixture whose family takes these answers."""
-    if not isinstance(rule, Mixture):
-        return False
-    try:
-        rule.family.check_support(answers)
-    except InputError:
-        return False
-    return True
+    return isinstance(rule, Mixture) and rule.family.refusal(answers) is None
 
 
-def _start(families: list[Family], answers: Answers, fit: Fit) -> tuple[Target, Parameters]:
+def _start(
+    families: list[AnyFamily], answers: Answers, fit: Fit, rng: np.random.Generator
+) -> tuple[Target, Parameters]:
     """The family with the least BIC from the fit's classes, and where EM begins in it."""
-    on_all_rows = functools.cache(lambda family: Target.of(family, answers))
-    rows, rule, k = answers.rows, fit.rule, fit.n_clusters
-    if isinstance(fit, RefinedFit) and families == [fit.rule.family]:
-        return (target := on_all_rows(families[0])), _going_on(target, fit)
-
-    def first_steps(targets: list[Target], labels: Rows) -> list[Runs]:
-        few = Limits(STEPS_ON_ALL_ROWS)
-        return [one.run(one.model.start(labels, k), [fit.method], few) for one in targets]
-
-    family, size = families[0], max(_SAMPLE, _SAMPLE_PER_CLASS * k)
-    labels = checked(rows, rule.labels)
-    if len(families) > 1 and takes_sample(rows, size, "family sample"):
-        # A fixed seed, so that the result depends on the fit alone.
-        subset = standing_for(rows, large_sample(rows, size, np.random.default_rng(0)))
-        some = Answers(subset.rows)
-        targets = [Target.of(family, answers, some) for family in families]
-        rivals = first_steps(targets, rule.labels(subset.rows))
-        family = least_bic(rivals, subset.weight, on_all_rows).model.family
-    elif len(families) > 1:
-        rivals = first_steps([on_all_rows(family) for family in families], labels)
-        family = race(rivals, STEPS_ON_ALL_ROWS).model.family
-    return (target := on_all_rows(family)), target.model.start(labels, k)
+    rows, k, tuning = answers.rows, fit.n_clusters, tuned().refine
+    with rows.monitor.stage("start"):
+        if isinstance(fit, RefinedFit) and families == [fit.rule.family]:
+            target = Target.of(families[0], answers)
+            return target, _going_on(target, fit)
+        labels = checked(rows, fit.rule.labels)
+        subset, own_labels = Subset(rows, rows), labels
+        size = max(tuning.sample, tuning.sample_per_class * k)
+        if len(families) > 1 and takes_sample(rows, size, "family sample"):
+            # A fixed seed, so that the result depends on the fit alone.
+            subset = standing_for(rows, large_sample(rows, size, np.random.default_rng(0)))
+            own_labels = fit.rule.labels(subset.rows)
+    search = Search(answers, subset, families, lambda _: GivenStart(fit.method, own_labels), rng)
+    target = search.on_all_rows(search.best_family(k))
+    return target, target.model.start(labels, k)
 
 
 def _going_on(target: Target, fit: RefinedFit) -> Parameters:
     """The fit's own parameters; off the edges of their range, unless these are its own answers."""
+    if not isinstance(fit.rule.prior, Shares):
+        raise InputError(f"refine cannot go on from a fit with the {fit.rule.prior.name} prior.")
     parameters = fit.rule.in_units(target.model.rows.frame).parameters
-    runs = target.run(parameters, [fit.method], Limits(1))
+    runs = Runs.of(target, parameters, [fit.method], Limits(1))
     own = math.isclose(runs.criteria.log_likelihood, fit.log_likelihood, rel_tol=1e-6)
-    return parameters if own else target.model.softened(runs.climbs.moments)
+    return parameters if own else target.model.softened(runs.ends.statistics, parameters)
 
 
 METHOD = Method("em", None, refit_mixture)

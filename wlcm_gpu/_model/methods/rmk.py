@@ -9,9 +9,9 @@ from ..._core.arrays import Host, UserArray
 from ..._core.rows import Rows
 from ..._solvers.kmeans import kmeans
 from ..._solvers.restarts import TOLERANCE, Effort
-from ..fit import Fit
 from ..job import Options, takes_options
-from ..rule import NearestRule
+from ..results.fit import Fit
+from ..results.rule import NearestRule
 from .base import Method
 from .partition import Estimate, Request, Starts, fit_partition, refit_partition
 

@@ -11,9 +11,9 @@ from ..._core.rows import Rows
 from ..._solvers.kmeans import kmeans
 from ..._solvers.restarts import TOLERANCE, Effort
 from ..._solvers.svd import top_svd
-from ..fit import Fit
-from ..gaps import without_silent_rows
 from ..job import Kernel, Library, NanPolicy, Options
+from ..job.gaps import without_silent_rows
+from ..results.fit import Fit
 from .base import Method, Refit
 from .partition import Estimate, Request, Starts, fit_partition, refit_partition, spectral_estimate
 from .rank import Rank, better_rank

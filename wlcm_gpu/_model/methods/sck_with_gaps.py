@@ -10,6 +10,7 @@ import numpy as np
 
 from ..._core.arrays import Host
 from ..._core.rows import Rows
+from ..._core.tuning import tuned
 from ..._kernels import gaps
 from ..._solvers import sampling
 from ..._solvers.booklets import linked_classes
@@ -18,7 +19,7 @@ from ..._solvers.kmeans import Clustering, TooFewRowsError, kmeans
 from ..._solvers.lloyd import Pace, Runs, lloyd
 from ..._solvers.restarts import Effort
 from ..._solvers.svd import Average, Spectrum, top_svd
-from ..gaps import by_answers, without_silent_rows
+from ..job.gaps import by_answers, without_silent_rows
 from .partition import Estimate, spectral_estimate
 
 _STEPS_PER_SVD = 4  # of Lloyd's: together they cost about as much as the SVD
@@ -26,10 +27,6 @@ _STEPS_PER_SVD = 4  # of Lloyd's: together they cost about as much as the SVD
 # or of their own squared standard error. A few subjects on a boundary may change sides for ever.
 _OF_VARIATION, _OF_ERROR = 1e-4, 0.02
 
-# A large R is settled on a sample first.
-_SAMPLE, _SAMPLE_PER_CLASS, _SAMPLE_PER_ITEM = 8192, 256, 16
-_PAYS_FROM = 16  # times the sample's size
-_PART = 13  # rows, of which the next stage has one
 _ALIKE = 0.95  # the least cosine between the sample's singular vectors and those of all rows
 
 
@@ -67,8 +64,13 @@ def _by_way_of_a_sample(
     rows: Rows, k: int, rank: Host, rng: np.random.Generator, effort: Effort
 ) -> _Settled | None:
     """None if R is small, or has structure that a sample lacks: faint, or a rare class."""
-    size = max(_SAMPLE, _SAMPLE_PER_CLASS * k, _SAMPLE_PER_ITEM * rows.n_items)
-    if rows.n_rows < _PAYS_FROM * size or effort.n_init is not None:
+    tuning = tuned().gaps
+    size = max(
+        tuning.sample,
+        tuning.sample_per_class * k,
+        tuning.sample_per_item * rows.n_items,
+    )
+    if rows.n_rows < tuning.pays_from * size or effort.n_init is not None:
         return None
     if not rows.shortcuts.take("gaps sample"):
         return None
@@ -83,7 +85,7 @@ def _by_way_of_a_sample(
     if _is_slight(plain, plain.means[:, 0] - means).all():
         first = _nearest(rows, means)  # plain distances will do, and are far cheaper
     else:  # the classes overlap, and their boundaries creep: let them do so on a part of the rows
-        part = sampling.large_sample(rows, rows.n_rows // _PART, rng)
+        part = sampling.large_sample(rows, rows.n_rows // tuning.part, rng)
         closer = _settle(part, _nearest(part, means, projection), rank, rng, effort)
         first = _nearest(rows, closer.found.means, closer.spectrum.projection)
     settled = _settle(rows, first, rank, rng, effort, first_steps=1)

@@ -1,0 +1,342 @@
+"""What a family is: the distribution of a subject's answers within a class.
+
+A new family needs `log_prob`, `statistics`, `m_step`, `expected` and `free_parameters`. One whose
+log-likelihood is linear in features of each answer needs far less, and gets the fused kernels: see
+`LinearFamily`.
+"""
+
+import math
+from abc import abstractmethod
+from dataclasses import dataclass
+from typing import Any, ClassVar, Generic, NamedTuple, Protocol, TypeAlias, TypeVar
+
+import numpy as np
+
+from ...._core.arrays import Array, Host
+from ...._core.block import Frame
+from ...._core.errors import InputError
+from ...._core.rows import Rows
+from ...._kernels import cells
+from ...._kernels.cells import Support
+from ...._kernels.mixture import Features
+from ...._kernels.operand import Cells
+from ...._solvers.conditioning import Cell, locate
+from ...._solvers.starts import each
+from ..component import Component, named
+from .answers import Answers
+
+P = TypeVar("P")  # parameters
+T = TypeVar("T")  # sufficient statistics
+
+# How near a parameter may come to the edge of its range. Clipping there is the constrained
+# M-step, so the likelihood still cannot fall, and every logarithm is finite.
+EDGE = 1e-10
+
+REGISTRY: dict[str, type["Family[Any, Any]"]] = {}
+
+_IN_FORMAT_1 = {
+    "bernoulli",
+    "binomial",
+    "poisson",
+    "normal",
+    "exponential",
+    "signed",
+    "categorical",
+}
+_IN_FORMAT_2 = {"multinomial", "normal by class"}
+
+
+class ItemStatistics(NamedTuple, Generic[T]):
+    """What a family's M-step goes by."""
+
+    sums: T  # the family's own sufficient statistics, (B, S, K, ...)
+    answers: Host  # (B, S, K, J or 1): each class's weight on each item
+    overall: Any  # what the family's `overall_statistics` gave for all rows
+    frame: Frame  # the units of the answers
+    subjects: Host  # (B, S, 1, 1): the weight on the item that has most
+
+    def pooled(self) -> "ItemStatistics[T]":
+        """The statistics of all classes together, with 1 in the place of K."""
+        sums = each(lambda array: array.sum(axis=2, keepdims=True), self.sums)
+        return ItemStatistics(sums, self.pooled_answers, self.overall, self.frame, self.subjects)
+
+    @property
+    def pooled_answers(self) -> Host:
+        """(B, S, 1, J or 1): the weight of all classes on each item."""
+        return self.answers.sum(axis=2, keepdims=True)
+
+    @property
+    def one_subject(self) -> Host:
+        """What one subject weighs: 1, or less if all weights are small."""
+        return np.minimum(1, self.subjects / 100)
+
+    @property
+    def one_answer(self) -> Host:
+        """What one answer to each item weighs: 1, or less if the item has little weight."""
+        return np.minimum(1, self.pooled_answers / 100)
+
+
+class Choices(NamedTuple):
+    """The caller's say in a family's settings."""
+
+    trials: int | None = None
+    class_variances: bool = False
+
+
+class Categories(NamedTuple):
+    """The distribution of answers that have a few levels."""
+
+    levels: tuple[float, ...]  # rising
+    probabilities: Host  # (B, S, K, L, J)
+
+
+class Natural(NamedTuple):
+    """An answer x to item j adds Σ weights[f, j] feature_f(x) - offsets[j] to a class's score."""
+
+    weights: Any  # (B, S, K, F, J), in the parameters' library
+    offsets: Any  # (B, S, K, J)
+
+
+class Refusal(NamedTuple):
+    """Why a family cannot take some answers, and what to do about it."""
+
+    cause: str
+    remedy: str
+
+    def error(self) -> InputError:
+        """To raise."""
+        return InputError(f"{self.cause}. {self.remedy}.")
+
+
+class LinearForm(Protocol[P, T]):
+    """A family's log-likelihood as one product with F features of all J items."""
+
+    @property
+    def features(self) -> Features:
+        """The functions of an answer that the log-likelihood is linear in."""
+
+    def used_features(self, n_items: int) -> Host:
+        """(F, J): which features of which items it depends on."""
+
+    def natural(self, parameters: P) -> Natural:
+        """The natural parameters."""
+
+    def square_weights(self, parameters: P) -> Any:
+        """(B, S, 1, J): a weight on each answer's square that all classes share, or None."""
+
+    def shared_term(self, parameters: P, statistics: ItemStatistics[T]) -> Host | float:
+        """(B, S): what those weights add to the log-likelihood of all rows."""
+
+    def from_totals(self, totals: Host) -> T:
+        """The sufficient statistics, from each class's sums of the features (B, S, K, F, J)."""
+
+    def totals(self, sums: T) -> Host:
+        """The sums of the features that the statistics were made from."""
+
+    def feature_means(self, parameters: P) -> Host:
+        """(B, S, K, F, J): each class's expected features."""
+
+    def corrected(self, parameters: P, origin: P, goal: P) -> P:
+        """The parameters, changed as from `origin` to `goal`, but at most halfway to any edge."""
+
+
+@dataclass(frozen=True)
+class Family(Component[P], Generic[P, T]):
+    """A subclass with a name can be fitted, saved and loaded.
+
+    The methods that take `Cells` see one block of rows on its device, and use the array API alone.
+    All others work on the host, in float64.
+    """
+
+    takes_gaps: ClassVar[bool] = False  # whether its methods pass over unanswered cells
+    takes_sparse: ClassVar[bool] = False  # if not, each block is made dense for it
+    is_density: ClassVar[bool] = False
+    has_levels: ClassVar[bool] = False  # whether an item can take only a few values
+    is_offered: ClassVar[bool] = True  # whether a caller can ask for it by its name
+
+    def __init_subclass__(cls, name: str | None = None) -> None:
+        super().__init_subclass__()
+        if name:
+            cls.name, REGISTRY[name] = name, cls
+
+    # What every family gives
+
+    @abstractmethod
+    def log_prob(self, parameters: P, x: Cells) -> Array:
+        """(B, S, K, n): log p(answers | class) for the rows x (B or 1, n, J)."""
+
+    @abstractmethod
+    def statistics(self, current: P | None, x: Cells, weights: Array) -> T:
+        """The sufficient statistics (B, S, K, ...), for the rows' weights (B, S, K, n) in classes.
+
+        They must add up over rows and over classes. The `current` parameters may steer them, as in
+        filling a gap, but must not change what they mean. A start from labels has none.
+        """
+
+    @abstractmethod
+    def m_step(
+        self, statistics: ItemStatistics[T], current: P | None, pseudo_counts: Host | float
+    ) -> P:
+        """The likeliest parameters for these statistics, or a step from `current` towards them.
+
+        `pseudo_counts` (B, S, K or 1, J or 1) is a weight of typical answers to add to each class.
+        It is 0 in a fit's last run, and keeps the search's starts off the edges of their range.
+        """
+
+    @abstractmethod
+    def expected(self, parameters: P) -> Host:
+        """Θ' (B, S, K, J): each class's expected answers."""
+
+    @abstractmethod
+    def free_parameters(self, pooled: ItemStatistics[T], k: int) -> dict[str, int]:
+        """How many of each kind k classes have. An item that nobody answered has none."""
+
+    # Its name and its settings
+
+    @classmethod
+    def for_answers(cls, answers: Answers, choices: Choices) -> "Family[Any, Any]":
+        """The family with the settings that these answers call for."""
+        return cls()
+
+    @property
+    def called(self) -> str | tuple[str, ...]:
+        """As a caller asks for it."""
+        return self.name
+
+    @property
+    def description(self) -> str:
+        """For a reader."""
+        return self.name
+
+    @property
+    def format_version(self) -> int:
+        """The first version of saved models that can hold it."""
+        return 1 if self.name in _IN_FORMAT_1 else 2 if self.name in _IN_FORMAT_2 else 3
+
+    # The answers that it takes
+
+    @property
+    def support(self) -> Support:
+        """The answers that have a likelihood."""
+        return Support("any number")
+
+    def supports_of_levels(self, n_items: int) -> list[tuple[Support, Host]]:
+        """The supports that are a few levels, each with its items."""
+        return [(self.support, np.arange(n_items))] if self.has_levels else []
+
+    def refusal(self, answers: Answers, given: Rows | None = None) -> Refusal | None:
+        """About the first answer that has no likelihood, if there is one.
+
+        If the answers are a sparse copy, the rows as they were `given` can say where a zero is.
+        """
+        if not (self.takes_gaps or answers.are_complete):
+            cause = f"The {self.name} family takes no gaps"
+            return Refusal(cause, "Fill them, or choose another family")
+        rows, support = given or answers.rows, self.support
+        in_range = support.low <= answers.low and answers.high <= support.high
+        known = not support.levels or (
+            answers.are_few_whole_numbers and set(answers.levels) <= set(support.levels)
+        )
+        if in_range and known and (answers.whole or not support.whole):
+            return None
+        cell = locate(rows.scan(cells.first_outside, support, answers.mask), rows.n_problems)
+        takes_zero = support.low <= 0 and (not support.levels or 0 in support.levels)
+        if not cell and rows.absent_is_zero and not takes_zero and answers.include_zero():
+            cell = Cell("an absent entry", 0)
+        if not cell:
+            return None
+        return Refusal(
+            f"The {self.name} family takes {support.words}, but the responses hold "
+            f"{cell.value:g} at {cell.where}",
+            "Correct it, or choose another family",
+        )
+
+    def check_support(self, answers: Answers, given: Rows | None = None) -> None:
+        """Raise the `refusal`, if there is one."""
+        if refusal := self.refusal(answers, given):
+            raise refusal.error()
+
+    def view_of(self, rows: Rows) -> Rows:
+        """The rows as the E-step must see them."""
+        return rows
+
+    def for_gaps(self, parameters: P, shares: Host) -> "tuple[Family[P, T], P]":
+        """A fitted family and its parameters, as they must be for new rows that have gaps."""
+        return self, parameters
+
+    # Ways to do less work in each pass
+
+    @property
+    def linear(self) -> LinearForm[P, T] | None:
+        """The form that the fused kernels take, if it has one."""
+        return None
+
+    def scores(self, parameters: P, x: Cells) -> Array:
+        """`log_prob`, less any term that depends on the answers alone."""
+        return self.log_prob(parameters, x)
+
+    def constant(self, answers: Answers) -> float:
+        """What the log-likelihood of all rows has beyond their `scores`."""
+        return 0.0
+
+    def overall_statistics(self, rows: Rows) -> Any:
+        """Sums by item (B, 1, 1, J) that no class changes, and that are therefore taken once."""
+        return None
+
+    # Measurements, which have units and variances
+
+    def measured(self, n_items: int) -> Host:
+        """Which items it sees centred and scaled. A family with any must give `in_units` too."""
+        return np.full(n_items, False)
+
+    def in_units(self, parameters: P, factor: Host, move: Host) -> P:
+        """The parameters once each measurement x is x · factor + move, for both (B, 1, 1, J)."""
+        if self.measured(move.shape[-1]).any():
+            raise NotImplementedError(f"The {self.name} family has measured items but no in_units.")
+        return parameters
+
+    def variances(self, parameters: P) -> Host | None:
+        """(B, S, K or 1, J): those that are parameters; NaN for an item that has none."""
+        return None
+
+    def has_collapsed(self, parameters: P, statistics: ItemStatistics[T]) -> Host:
+        """(B, S): whether a class has shrunk to a point, so that its density is unbounded."""
+        return np.full(statistics.answers.shape[:2], False)
+
+    def rests_on_floor(self, parameters: P, statistics: ItemStatistics[T]) -> Host:
+        """(B, S): whether any variance has shrunk to the least that it may be."""
+        return self.has_collapsed(parameters, statistics)
+
+    def negligible_items(self) -> list[int]:
+        """Those that are too small to have a say in the classes."""
+        return []
+
+    def rounding_loss(
+        self, parameters: P, statistics: ItemStatistics[T], steps: Host
+    ) -> Host | float:
+        """What a density's log-likelihood loses if each answer is uniform over its item's step."""
+        return 0.0
+
+    # What a fit can say of it
+
+    def categories(self, parameters: P) -> Categories | None:
+        """Each level's probability, if the answers are levels."""
+        return None
+
+    def log_patterns(self, pooled: ItemStatistics[T]) -> float:
+        """The logarithm of the number of different rows of answers that there can be."""
+        return math.inf
+
+    def draw(
+        self, rng: np.random.Generator, parameters: P, labels: Host, answers: Host | None = None
+    ) -> Host:
+        """Answers (n, J) of subjects in the classes `labels`, who really gave `answers`."""
+        raise InputError(f"The {self.name} family cannot draw answers. Leave out n_resamples.")
+
+
+AnyFamily: TypeAlias = Family[Any, Any]
+
+
+def family_named(name: str) -> type[AnyFamily]:
+    """The one that a saved model names."""
+    return named("family", name, REGISTRY)

@@ -1,0 +1,114 @@
+"""From the caller's `family` and `variances` to the families to try."""
+
+from collections.abc import Sequence
+from typing import Literal, NamedTuple, TypeAlias, get_args
+
+import numpy as np
+
+from ...._core.checks import check_choice, check_count
+from ...._core.errors import InputError, InputTypeError
+from ...._core.rows import Rows
+from .answers import Answers
+from .base import REGISTRY, AnyFamily, Choices
+from .bernoulli import Bernoulli
+from .binomial import Binomial
+from .categorical import Categorical
+from .exponential import Exponential
+from .kinds import DISPERSIONS, are_amounts, is_table_of_counts, names_by_item, warn_of_stray_cells
+from .mixed import Mixed, Part
+from .multinomial import Multinomial
+from .poisson import Poisson
+from .signed import Signed
+
+FamilyArgument: TypeAlias = str | Sequence[str]
+Variances: TypeAlias = Literal["auto", "shared", "class"]
+
+
+def family_names() -> list[str]:
+    """Those that a caller may ask for."""
+    return [name for name, kind in REGISTRY.items() if kind.is_offered]
+
+
+class Candidates(NamedTuple):
+    """Which families compete: the caller's arguments about them, checked."""
+
+    family: str | tuple[str, ...]
+    variances: Variances
+    trials: int | None
+
+    @staticmethod
+    def checked(family: FamilyArgument, variances: Variances, trials: int | None) -> "Candidates":
+        """Or an error that names the argument."""
+        check_choice("variances", variances, get_args(Variances))
+        trials = None if trials is None else check_count("trials", trials)
+        if isinstance(family, str):
+            return Candidates(
+                check_choice("family", family, ["auto", *family_names()]), variances, trials
+            )
+        if not isinstance(family, Sequence | np.ndarray):
+            raise InputTypeError(
+                f"family is {family!r}; pass a name, or a list with one for each item."
+            )
+        names = tuple(
+            str(check_choice("an item's family", name, family_names())) for name in family
+        )
+        return Candidates(names, variances, trials)
+
+    def families(self, answers: Answers, given: Rows) -> list[AnyFamily]:
+        """Those to try. The rows as they were `given` can say where a zero is out of place."""
+        kinds = {"auto": (False, True), "shared": (False,), "class": (True,)}[self.variances]
+        each = [Choices(self.trials, class_variances) for class_variances in kinds]
+        if self.family == "auto":
+            warn_of_stray_cells(answers)
+            return list(dict.fromkeys(f for choices in each for f in _allowed(answers, choices)))
+        names = (self.family,) * given.n_items if isinstance(self.family, str) else self.family
+        if len(names) != given.n_items:
+            raise InputError(
+                f"family has {len(names)} names for {given.n_items} items; pass one for each."
+            )
+        families = list(dict.fromkeys(_by_item(names, answers, choices) for choices in each))
+        families[0].check_support(answers, given)
+        return families
+
+    def name_of(self, family: AnyFamily) -> str | tuple[str, ...]:
+        """What to report as the fit's family."""
+        return family.called if self.family == "auto" else self.family
+
+
+def _by_item(names: Sequence[str], answers: Answers, choices: Choices) -> AnyFamily:
+    parts = []
+    for name in dict.fromkeys(names):
+        items = np.flatnonzero(np.array(names) == name)
+        own = answers if len(items) == len(names) else answers.to(items)
+        parts.append(Part(REGISTRY[name].for_answers(own, choices), tuple(items.tolist())))
+    return Mixed.of(parts)
+
+
+def _allowed(answers: Answers, choices: Choices) -> list[AnyFamily]:
+    """The families that "auto" sets against each other."""
+    if answers.are_few_whole_numbers or is_table_of_counts(answers):
+        return _discrete(answers, choices)
+    options = [names_by_item(answers, dispersion=most) for most in DISPERSIONS]
+    families = _discrete(answers, choices) + [_by_item(n, answers, choices) for n in options]
+    if any(set(names) == {"normal"} for names in options) and are_amounts(answers):
+        families.append(Exponential())
+    return families
+
+
+def _discrete(answers: Answers, choices: Choices) -> list[AnyFamily]:
+    """The families for whole numbers that treat all items alike."""
+    if not answers.whole:
+        return []
+    families: list[AnyFamily] = []
+    if (answers.low, answers.high) == (0, 1):
+        families.append(Bernoulli())
+    elif answers.are_few_whole_numbers and answers.levels == (-1, 1):
+        families.append(Signed())
+    else:
+        if answers.low >= 0 and answers.high <= (choices.trials or answers.high):
+            families += [Poisson(), Binomial.for_answers(answers, choices)]
+        if answers.are_few_whole_numbers:
+            families.append(Categorical.for_answers(answers, choices))
+    if answers.low >= 0 and len(answers.items) > 1:
+        families.append(Multinomial.for_answers(answers, choices))
+    return families

@@ -1,0 +1,86 @@
+"""Answers that are one of a few levels, in no order."""
+
+import math
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from ...._core.arrays import Host
+from ...._core.place import namespace
+from ...._kernels.cells import Support
+from ...._kernels.features import Indicator
+from ...._kernels.mixture import Features
+from .answers import Answers
+from .base import EDGE, AnyFamily, Categories, Choices, ItemStatistics, Natural
+from .linear import LinearFamily, Means
+
+
+@dataclass(frozen=True)
+class Categorical(LinearFamily[Means], name="categorical"):
+    """p(x) is a free probability for each level, as in Goodman's latent class model.
+
+    The first level has no feature of its own: its probability is what the others leave.
+
+    If 0 is a level it comes first, since that is what gaps and absent entries look like.
+    """
+
+    levels: tuple[float, ...] = ()
+    has_levels: ClassVar[bool] = True
+
+    @classmethod
+    def for_answers(cls, answers: Answers, choices: Choices) -> AnyFamily:
+        levels = answers.levels
+        if len(levels) == 1:  # a second one, which nobody gave, keeps the arrays from being empty
+            levels = (*levels, levels[0] + 1) if math.isfinite(levels[0]) else (0.0, 1.0)
+        return cls(tuple(sorted(levels, key=lambda level: level != 0)))
+
+    @property
+    def support(self) -> Support:
+        return Support(f"the levels {sorted(self.levels)}", levels=self.levels)
+
+    @property
+    def features(self) -> Features:
+        return tuple(Indicator(level) for level in self.levels[1:])
+
+    def natural(self, parameters: Means) -> Natural:
+        xp, others = namespace(parameters.means), parameters.means
+        first = xp.clip(1 - xp.sum(others, axis=-2), min=EDGE)
+        return Natural(xp.log(xp.clip(others, min=EDGE) / first[..., None, :]), -xp.log(first))
+
+    def extrapolate(self, parameters: Means, step: Means) -> Means:
+        before = parameters.means
+        means = np.clip(before + step.means, before / 2, (before + 1) / 2)
+        most = (1 + before.sum(axis=-2, keepdims=True)) / 2  # for the first level's sake
+        return Means(means / np.maximum(means.sum(axis=-2, keepdims=True) / most, 1))
+
+    def expected(self, parameters: Means) -> Host:
+        first, *others = self.levels
+        return first + np.einsum("f,...fj->...j", np.array(others) - first, parameters.means)
+
+    def categories(self, parameters: Means) -> Categories:
+        first = np.maximum(1 - parameters.means.sum(axis=-2, keepdims=True), 0)
+        probabilities = np.concatenate([first, parameters.means], axis=-2)
+        return Categories(
+            tuple(sorted(self.levels)), probabilities[..., np.argsort(self.levels), :]
+        )
+
+    def free_parameters(self, pooled: ItemStatistics[Host], k: int) -> dict[str, int]:
+        """Each item has one for all but one of the levels that it shows."""
+        return {"probabilities": k * int((_levels_shown(pooled) - 1).sum())}
+
+    def log_patterns(self, pooled: ItemStatistics[Host]) -> float:
+        return float(np.log(_levels_shown(pooled)).sum())
+
+    def draw(
+        self, rng: np.random.Generator, parameters: Means, labels: Host, answers: Host | None = None
+    ) -> Host:
+        means = parameters.means[0, 0, labels]
+        passed = np.count_nonzero(rng.random(means[:, :1].shape) >= means.cumsum(axis=1), axis=1)
+        return np.roll(self.levels, -1)[passed]
+
+
+def _levels_shown(pooled: ItemStatistics[Host]) -> Host:
+    """(J,): how many levels each item's answers take, and at least 1."""
+    shows_first = pooled.answers - pooled.sums.sum(axis=-2) > 1e-9 * pooled.answers
+    return np.maximum(np.count_nonzero(pooled.sums, axis=-2).ravel() + shows_first.ravel(), 1)

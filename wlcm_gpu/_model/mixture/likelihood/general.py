@@ -1,0 +1,176 @@
+"""Passes for any family and any prior of single rows, through their own methods.
+
+A scan takes plain arrays and returns a record with fixed fields, but each part has records of its
+own. So the parameters go in as a list of arrays, and the statistics come back joined into one.
+"""
+
+import functools
+import itertools
+from collections.abc import Sequence
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from ...._core.arrays import Array, Host
+from ...._core.block import Block, Frame
+from ...._core.place import HOST
+from ...._core.results import Result, Summed
+from ...._core.rows import Rows, Stacked
+from ...._kernels import mixture
+from ...._kernels.arithmetic import members_of
+from ...._kernels.mixture import Keep
+from ...._kernels.operand import Cells, widen
+from ...._kernels.results import PerRow
+from ...._solvers.starts import arrays_of, each
+from ..families.base import AnyFamily, ItemStatistics
+from ..records import EStep, Parameters, Statistics
+
+
+class PriorOfRows(Protocol):
+    """What these passes ask of a prior. `RowPrior` documents it."""
+
+    def log_prior(self, parameters: Any, side: Array | None) -> Array: ...
+    def statistics(self, current: Any, side: Array | None, weights: Array) -> Any: ...
+
+
+class _Sums(Result):
+    joined: Summed  # (B, S, D): the family's statistics, and then the prior's
+    sizes: Summed
+    answers: Summed
+
+
+class _Expectation(Result):
+    joined: Summed
+    sizes: Summed
+    answers: Summed
+    log_likelihood: Summed  # these four are as in `mixture.Expectation`
+    entropy: Summed
+    won: Summed
+    kept: Stacked
+
+
+class _Parts(NamedTuple):
+    """What a kernel is told of the model."""
+
+    family: AnyFamily
+    prior: PriorOfRows | None
+    positions: Parameters  # with each array's position among the kernel's arguments in its place
+
+    def parameters(self, arrays: Sequence[Array]) -> Parameters:
+        return each(arrays.__getitem__, self.positions)
+
+    def cells(self, block: Block) -> Cells:
+        x = widen(block)
+        return x if self.family.takes_sparse else x.as_dense()
+
+    def statistics(
+        self, parameters: Parameters, x: Cells, side: Array | None, weights: Array
+    ) -> tuple[Any, Any]:
+        """The family's and the prior's."""
+        of_prior = self.prior and self.prior.statistics(parameters.prior, side, weights)
+        return self.family.statistics(parameters.family, x, weights), of_prior
+
+
+def _joined(block: Block, statistics: tuple[Any, Any], weights: Array) -> Array:
+    flat = [block.xp.reshape(one, (*weights.shape[:2], -1)) for one in arrays_of(statistics)]
+    return block.xp.concat(flat, axis=2)
+
+
+def _scores(block: Block, parts: _Parts, *arrays: Array) -> PerRow:
+    x = parts.cells(block)
+    scores = parts.family.scores(parts.parameters(arrays).family, x)
+    return PerRow(block.xp.reshape(scores, (scores.shape[0], -1, x.shape[1])).mT)
+
+
+def _sums(block: Block, parts: _Parts, classes: Array, k: int, *arrays: Array) -> _Sums:
+    x = parts.cells(block)
+    members = mixture.weighted_members(block, x, members_of(block, classes, k))
+    statistics = parts.statistics(parts.parameters(arrays), x, None, members.weights)
+    return _Sums(_joined(block, statistics, members.weights), members.sizes, members.answers)
+
+
+def expect(
+    block: Block, parts: _Parts, keep: Keep, side: Array | None, *arrays: Array
+) -> _Expectation:
+    """The E-step on one block."""
+    assert parts.prior is not None
+    x, parameters = parts.cells(block), parts.parameters(arrays)
+    side = None if side is None else block.real(side)
+    scores = parts.family.scores(parameters.family, x)
+    posterior = mixture.bayes(
+        block, x, scores + parts.prior.log_prior(parameters.prior, side), keep
+    )
+    members = mixture.weighted_members(block, x, posterior.probabilities)
+    statistics = parts.statistics(parameters, x, side, members.weights)
+    return _Expectation(
+        joined=_joined(block, statistics, members.weights),
+        sizes=members.sizes,
+        answers=members.answers,
+        log_likelihood=posterior.log_likelihood,
+        entropy=posterior.entropy,
+        won=posterior.won,
+        kept=posterior.kept,
+    )
+
+
+class Likelihood:
+    """For rows that are already in the units to use."""
+
+    def __init__(self, family: AnyFamily, rows: Rows) -> None:
+        self.family, self.given, self.rows = family, rows, family.view_of(rows)
+
+    @functools.cached_property
+    def _overall(self) -> Any:
+        return self.family.overall_statistics(self.given)
+
+    def item_statistics(self, statistics: Statistics) -> ItemStatistics[Any]:
+        """The sums of an E-step, as the family takes them."""
+        answers = statistics.answers
+        subjects = answers.sum(axis=2, keepdims=True).max(axis=3, keepdims=True)
+        return ItemStatistics(statistics.family, answers, self._overall, self.rows.frame, subjects)
+
+    def e_step(self, prior: PriorOfRows, parameters: Parameters, keep: Keep) -> EStep:
+        """The posteriors and their statistics, in one pass."""
+        parts, side = self._parts(prior, parameters), self.rows.side
+        _, starts, k, _ = self.family.expected(parameters.family).shape
+        args: Any = parts, keep, None if side is None else side.blockwise, *arrays_of(parameters)
+        found = self.rows.scan(expect, *args, width=starts * k * self.rows.n_items)
+        of_family, of_prior = self._split(found.joined, parts, parameters, k)
+        sums = Statistics(of_family, found.sizes, found.answers, of_prior, found.entropy, found.won)
+        return EStep(sums, found.log_likelihood, 0.0, found.kept)
+
+    def scores(self, parameters: Any, width: int) -> Rows:
+        """(B, N, S x K): each row's log-likelihood in each class, less the `shared_term`."""
+        own = Parameters(parameters, None)
+        args: Any = self._parts(None, own), *arrays_of(own)
+        return self.rows.scan(_scores, *args, width=width * self.rows.n_items).rows
+
+    def shared_term(self, parameters: Any, statistics: Statistics) -> Host | float:
+        """(B, S): what the sum of those scores lacks that depends on the parameters."""
+        return 0.0
+
+    def sums_by_class(self, classes: Rows, k: int, width: int, current: Any = None) -> Statistics:
+        """The statistics of labels (B, N, S), or of probabilities. `width` is S x K."""
+        own = Parameters(current, None)
+        parts = self._parts(None, own)
+        args: Any = parts, classes.blockwise, k, *arrays_of(own)
+        found = self.rows.scan(_sums, *args, width=width * self.rows.n_items)
+        return Statistics(self._split(found.joined, parts, own, k)[0], found.sizes, found.answers)
+
+    def _parts(self, prior: PriorOfRows | None, parameters: Parameters) -> _Parts:
+        counter = itertools.count()
+        return _Parts(self.family, prior, each(lambda _: next(counter), parameters))
+
+    def _split(
+        self, joined: Host, parts: _Parts, parameters: Parameters, k: int
+    ) -> tuple[Any, Any]:
+        """The statistics as records again. Those of one made-up row show their names and shapes."""
+        side = None if self.rows.side is None else np.ones((1, 1, self.rows.side.n_items))
+        frame = Frame("float64", gaps=self.rows.frame.gaps)
+        row = widen(Block(np.ones((1, 1, self.rows.n_items)), None, 0, frame, HOST))
+        first_start = each(lambda array: array[:1, :1], parameters)
+        example = parts.statistics(first_start, row, side, np.zeros((1, 1, k, 1)))
+
+        ends = np.cumsum([one.size for one in arrays_of(example)])
+        pieces = iter(np.split(joined, ends[:-1], axis=2))
+        return each(lambda one: next(pieces).reshape(*joined.shape[:2], *one.shape[2:]), example)

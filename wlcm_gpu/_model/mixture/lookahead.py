@@ -1,0 +1,119 @@
+"""Spare a slow run on many rows most of its passes, by looking ahead on a sample.
+
+This is variance-reduced EM (Chen, Zhu, Teh and Zhang), with the correction made to the parameters.
+Let M be a step of EM on all rows, m one on the sample, and θ₀ the last parameters that all rows
+have seen. Then a corrected step takes θ to m(θ) + M(θ₀) - m(θ₀). Such steps head for the optimum of
+all rows, and not for the sample's.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from ..._core.arrays import Host
+from ..._core.rows import Rows
+from ..._core.tuning import tuned
+from ..._solvers import sampling
+from ..._solvers.em import EMResult, Evaluation, Limits, em
+from ..._solvers.starts import each
+from .families.base import LinearForm
+from .model import MixtureModel
+from .priors import Shares
+from .records import Parameters, Statistics
+
+
+def last_run(
+    model: MixtureModel, start: Parameters, limits: Limits, label: bool
+) -> EMResult[Parameters, Statistics]:
+    """`em` from one start, looking ahead if the rows are many enough for that to pay."""
+    form = model.family.linear
+    ahead = _Lookahead(model, form) if form and isinstance(model.prior, Shares) else None
+    if not (ahead and ahead.pays):
+        return em(model, start, limits, label=label)
+    if limits.tol is None:
+        # Plain steps after a look fall off so fast that they understate what is left.
+        limits = limits._replace(nearly_there=tuned().lookahead.nearly_there)
+    return em(ahead, start, limits, label=label)
+
+
+class _Lookahead:
+    """A model for `em` with one start, which extrapolates by many corrected steps on a sample.
+
+    `em` judges the result on all rows, as it does any extrapolation.
+    """
+
+    def __init__(self, whole: MixtureModel, form: LinearForm[Any, Any]) -> None:
+        self._whole, self._form, self.rows = whole, form, whole.rows
+        self._tuning = tuning = tuned().lookahead
+        self._least_stride = max(tuning.least_stride, whole.rows.n_stored // tuning.most_values)
+        self._stride = max(tuning.stride, self._least_stride)
+        self._extrapolations = self._streak = 0
+        self._rng = np.random.default_rng(0)  # so that a run depends on its start alone
+        self._log_likelihood = -np.inf
+        self._evaluated: Parameters  # θ₀: the last that were not taken back
+        self._last_step: tuple[Parameters, Parameters]  # of the last look: its end and its start
+
+    @property
+    def pays(self) -> bool:
+        """Whether a look is allowed, and its sample neither too small nor too large."""
+        return (
+            self.rows.n_rows // self._stride >= self._tuning.least_rows
+            and self._stride >= self._least_stride
+            and "look-ahead" in self.rows.shortcuts.allowed
+        )
+
+    def e_step(self, parameters: Parameters, label: bool) -> tuple[Evaluation[Statistics], Rows]:
+        """The E-step on all rows."""
+        found, labels = self._whole.e_step(parameters, label)
+        if (found.log_likelihood + found.rounding).item() < self._log_likelihood:
+            self._streak = 0
+            self._stride = max(1, self._stride // 2)  # it misled, so the next sample is larger
+        else:
+            self._evaluated, self._log_likelihood = parameters, found.log_likelihood.item()
+        return found, labels
+
+    def m_step(self, statistics: Statistics, current: Parameters) -> Parameters:
+        """The M-step on all rows."""
+        return self._whole.m_step(statistics, current)
+
+    def extrapolate(
+        self, parameters: Parameters, earlier: Parameters, momentum: Host
+    ) -> Parameters:
+        """Go on from `parameters`, which are M(θ₀)."""
+        self._extrapolations += 1
+        is_slow = self._extrapolations > self._tuning.slow
+        if self.pays and is_slow and self.rows.shortcuts.take("look-ahead"):
+            return self._look(parameters)
+        return self._whole.extrapolate(parameters, earlier, momentum)
+
+    def _look(self, parameters: Parameters) -> Parameters:
+        # Each time other rows, so that no sample's bias is met twice.
+        some = sampling.sample(self._whole.given, self.rows.n_rows // self._stride, self._rng)
+        sample = self._whole.of_rows(some).smoothed()
+
+        def step(start: Parameters) -> Parameters:
+            return sample.m_step(sample.e_step(start, label=False)[0].statistics, start)
+
+        uncorrected, now, before = step(self._evaluated), parameters, self._evaluated
+        if self._streak:  # go on at the speed of the last look
+            before = self._corrected(now, *self._last_step)
+        for _ in range(self._tuning.steps):
+            momentum = max(self._tuning.momentum, self._streak / (self._streak + 3))
+            ahead = sample.extrapolate(now, before, np.full((1, 1), momentum))
+            before, now = now, self._corrected(step(ahead), uncorrected, parameters)
+            # The momentum grows while the sample's step goes the way that the run has been going.
+            end, pushed, began = (self._form.feature_means(p.family) for p in (now, ahead, before))
+            self._streak = self._streak + 1 if np.vdot(end - pushed, end - began) > 0 else 0
+        self._last_step = now, before
+        return now
+
+    def _corrected(
+        self, parameters: Parameters, origin: Parameters, goal: Parameters
+    ) -> Parameters:
+        """`parameters + goal - origin`, but at most halfway to any edge."""
+        return Parameters(
+            self._form.corrected(parameters.family, origin.family, goal.family),
+            self._whole.prior.extrapolate(
+                parameters.prior, each(np.subtract, goal.prior, origin.prior)
+            ),
+        )

@@ -1,0 +1,104 @@
+"""What a prior is: the probability of each class, before a subject's answers are seen."""
+
+from abc import abstractmethod
+from dataclasses import dataclass
+from typing import Any, Generic, TypeAlias, TypeVar
+
+import numpy as np
+
+from ...._core.arrays import Array, Host
+from ...._kernels.mixture import Keep
+from ..component import Component, named
+from ..likelihood import Likelihood
+from ..records import EStep, Parameters, Statistics
+
+P = TypeVar("P")  # parameters
+T = TypeVar("T")  # sufficient statistics
+
+REGISTRY: dict[str, type["Prior[Any, Any]"]] = {}
+
+
+@dataclass(frozen=True)
+class Prior(Component[P], Generic[P, T]):
+    """A subclass with a name can be fitted, saved and loaded. Most derive from `RowPrior`."""
+
+    def __init_subclass__(cls, name: str | None = None) -> None:
+        super().__init_subclass__()
+        if name:
+            cls.name, REGISTRY[name] = name, cls
+
+    @abstractmethod
+    def start(self, shares: Host) -> P:
+        """Parameters that give the classes about these shares (B, S, K)."""
+
+    @abstractmethod
+    def e_step(self, likelihood: Likelihood, parameters: Parameters, keep: Keep) -> EStep:
+        """The posteriors that this prior and a likelihood give, and their statistics."""
+
+    @abstractmethod
+    def m_step(self, sums: T, sizes: Host, current: P) -> P:
+        """The likeliest parameters for its statistics and the classes' sizes, or a step there."""
+
+    @abstractmethod
+    def free_parameters(self, k: int) -> dict[str, int]:
+        """How many of each kind k classes have."""
+
+    @property
+    def rows_per_subject(self) -> int:
+        """With N subjects, the rows i, N + i, 2N + i, ... are those of subject i."""
+        return 1
+
+    @property
+    def n_side_columns(self) -> int:
+        """How many other variables of each row it goes by."""
+        return 0
+
+    def count_subjects(self, statistics: Statistics) -> Host:
+        """(B, S): the weight of all subjects."""
+        return statistics.sizes.sum(axis=2)
+
+    def shares(self, parameters: P, sizes: Host) -> Host:
+        """(B, S, K): each class's share of all subjects, given the classes' weights."""
+        return as_shares(sizes)
+
+    def softened(self, parameters: P) -> P:
+        """Parameters from a sample, kept from ruling out what the sample happens to lack."""
+        return parameters
+
+
+@dataclass(frozen=True)
+class RowPrior(Prior[P, T]):
+    """A prior under which the rows are independent. It may go by their side columns.
+
+    Its two methods see one block's side columns (1, n, m) on their device, and use the array API.
+    """
+
+    @abstractmethod
+    def log_prior(self, parameters: P, side: Array | None) -> Array:
+        """(B, S, K, n or 1): log p(class | side columns)."""
+
+    @abstractmethod
+    def statistics(self, current: P, side: Array | None, weights: Array) -> T:
+        """Its sufficient statistics (B, S, ...), for the rows' weights (B, S, K, n) in classes."""
+
+    def e_step(self, likelihood: Likelihood, parameters: Parameters, keep: Keep) -> EStep:
+        return likelihood.e_step(self, parameters, keep)
+
+
+AnyPrior: TypeAlias = Prior[Any, Any]
+
+
+def prior_named(name: str) -> type[AnyPrior]:
+    """The one that a saved model names."""
+    return named("prior", name, REGISTRY)
+
+
+def as_shares(sizes: Host) -> Host:
+    """The sizes over their sum, along the last axis."""
+    return sizes / sizes.sum(axis=-1, keepdims=True)
+
+
+def check_shares(shares: Host) -> None:
+    """Raise `ValueError` unless loaded shares are probabilities along their last axis."""
+    if (shares < 0).any() or not np.allclose(shares.sum(axis=-1), 1):
+        raise ValueError("its classes' shares do not add up to 1")

@@ -1,0 +1,63 @@
+"""The usual prior: each class has one share of all subjects."""
+
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+
+from ...._core.arrays import Array, Host
+from ...._core.place import namespace
+from ...._kernels.mixture import Keep
+from ..likelihood import Likelihood, LinearLikelihood
+from ..records import EStep, Parameters
+from .base import RowPrior, as_shares, check_shares
+
+
+class Proportions(NamedTuple):
+    """The mixing proportions."""
+
+    shares: Any  # (B, S, K)
+
+
+@dataclass(frozen=True)
+class Shares(RowPrior[Proportions, None], name="shares"):
+    """p(class k) = πₖ. Its M-step needs only the classes' sizes: πₖ = nₖ / N."""
+
+    parameters_type: ClassVar[Any] = Proportions
+
+    def start(self, shares: Host) -> Proportions:
+        return Proportions(shares)
+
+    def log_prior(self, parameters: Proportions, side: Array | None) -> Array:
+        xp, shares = namespace(parameters.shares), parameters.shares
+        least = max(1e-300, float(xp.finfo(shares.dtype).smallest_normal))
+        return xp.log(xp.clip(shares, min=least))[..., None]
+
+    def statistics(self, current: Proportions, side: Array | None, weights: Array) -> None:
+        return None
+
+    def e_step(self, likelihood: Likelihood, parameters: Parameters, keep: Keep) -> EStep:
+        if not isinstance(likelihood, LinearLikelihood):
+            return super().e_step(likelihood, parameters, keep)
+        log_shares = np.log(np.maximum(parameters.prior.shares, 1e-300))
+        return likelihood.e_step_with_shares(parameters.family, log_shares, keep)
+
+    def m_step(self, sums: None, sizes: Host, current: Proportions | None) -> Proportions:
+        return Proportions(as_shares(sizes))
+
+    def extrapolate(self, parameters: Proportions, step: Proportions) -> Proportions:
+        """A share can at most be halved."""
+        shares = parameters.shares
+        return Proportions(as_shares(np.maximum(shares + step.shares, shares / 2)))
+
+    def free_parameters(self, k: int) -> dict[str, int]:
+        return {"shares": k - 1}
+
+    def shares(self, parameters: Proportions, sizes: Host) -> Host:
+        return parameters.shares
+
+    def of_classes(self, parameters: Proportions, classes: Host) -> Proportions:
+        return Proportions(as_shares(parameters.shares[..., classes]))
+
+    def check_parameters(self, parameters: Proportions) -> None:
+        check_shares(parameters.shares)

@@ -1,0 +1,162 @@
+"""Spectral starts: K-means on several embeddings of the same answers.
+
+No single one is safe. Subjects may differ in volume, items in their units, and codes may have no
+order. Each embedding is a view of the rows, in which a gap is its item's mean.
+"""
+
+import contextlib
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from ...._core.arrays import Host
+from ...._core.rows import Rows
+from ...._kernels import classes, mixture, recoding
+from ...._kernels.features import Square
+from ...._solvers.conditioning import conditioned, item_means
+from ...._solvers.kmeans import TooFewRowsError, kmeans
+from ...._solvers.restarts import Effort
+from ...._solvers.svd import Spectrum, top_svd
+from ...job.gaps import by_answers
+from ..families import Answers, AnyFamily, Categorical
+from ..families.mixed import Mixed, Part
+
+_MOSTLY_ZEROS = 0.9  # beyond this, standardising blows up the rarest items
+_MOST_INDICATORS = 2**16  # columns: the SVD holds about a hundred vectors of them
+_TOLERANCE = 1e-2  # of the further SVDs: EM mends what a start gets slightly wrong
+
+
+class Embedding(NamedTuple):
+    """An SVD, and what to make of its U."""
+
+    name: str
+    spectrum: Spectrum
+    rows_are: str  # "U", "UΣ" or "unit": U's rows at the length 1
+
+    def points(self, k: int) -> Rows:
+        """In the first k directions."""
+        left, values = self.spectrum.embedding, self.spectrum.values[:, None, :k]
+        if self.rows_are == "unit":
+            return left.scan(recoding.unit_leading, values.shape[2]).rows
+        factors = values / values.max() if self.rows_are == "UΣ" else np.ones_like(values)
+        return left.scan(recoding.scaled_leading, factors).rows
+
+
+class SpectralLabels(NamedTuple):
+    """A partition from each embedding."""
+
+    names: list[str]
+    labels: Rows  # (1, N, S)
+
+
+def spectral_labels(
+    embeddings: list[Embedding], k: int, rng: np.random.Generator, effort: Effort
+) -> SpectralLabels:
+    """An embedding that cannot tell k kinds of row apart gives none, unless none can."""
+    found: dict[str, Rows] = {}
+    for embedding in embeddings:
+        last_chance = embedding is embeddings[-1] and not found
+        with contextlib.nullcontext() if last_chance else contextlib.suppress(TooFewRowsError):
+            found[embedding.name] = kmeans(embedding.points(k), k, rng, effort).labels
+    first, *others = found.values()
+    labels = first.scan(recoding.beside, *(other.blockwise for other in others)).rows
+    return SpectralLabels(list(found), labels)
+
+
+def embeddings_of(
+    answers: Answers, named: AnyFamily | None, k: int, rng: np.random.Generator
+) -> list[Embedding]:
+    """Those that apply, with k directions. `named` is the family, if there is only one."""
+    found = [e for e in _embeddings(answers, named, k, rng) if e.spectrum.values.any()]
+    return found or [papers_embedding(answers.rows, k, rng)]
+
+
+def _embeddings(
+    answers: Answers, named: AnyFamily | None, k: int, rng: np.random.Generator
+) -> Iterator[Embedding]:
+    rows = by_answers(answers.rows, power=0)
+
+    def svd(view: Rows) -> Spectrum:
+        return top_svd(view, k, rng, _TOLERANCE, shifted=False)
+
+    if isinstance(named, Categorical):  # the codes' values mean nothing
+        levels = _indicators(rows, answers)
+        yield Embedding("indicators", svd(_centred(levels)), "UΣ")
+        yield Embedding("balanced indicators", svd(_balanced(levels)), "unit")
+        return
+    yield papers_embedding(rows, k, rng)
+    if _share_of_zeros(rows) < _MOSTLY_ZEROS:
+        yield Embedding("standardised", conditioned(rows, lambda r: svd(_standardised(r))), "UΣ")
+    if answers.low >= 0:
+        yield Embedding("balanced", svd(_balanced(rows)), "unit")
+    coded = _coded_answers(answers, named)
+    if coded is not None and 2 < len(coded.levels) <= _MOST_INDICATORS / rows.n_items:
+        yield Embedding("indicators", svd(_centred(_indicators(rows, coded))), "UΣ")
+
+
+def papers_embedding(rows: Rows, k: int, rng: np.random.Generator) -> Embedding:
+    """SCK's U."""
+    return Embedding("sck", conditioned(rows, lambda r: top_svd(_filled(r), k, rng)), "U")
+
+
+def _coded_answers(answers: Answers, named: AnyFamily | None) -> Answers | None:
+    """Those that may be codes."""
+    parts: tuple[Part, ...] = named.parts if isinstance(named, Mixed) else ()
+    for family, items in parts:
+        if isinstance(family, Categorical):
+            return answers.to(np.array(items))
+    return answers if answers.are_few_whole_numbers else None
+
+
+def _means(rows: Rows) -> Host:
+    """(1, 1, J), as the kernels see them."""
+    sums = rows.scan(classes.item_sums)
+    return sums.totals / np.maximum(sums.answers, 1e-300)
+
+
+def _share_of_zeros(rows: Rows) -> float:
+    answers = np.broadcast_to(rows.scan(classes.item_sums).answers, (1, 1, rows.n_items)).sum()
+    return 1 - rows.scan(mixture.cell_sums, recoding.nonzero, None).total.sum() / answers
+
+
+def _filled(rows: Rows) -> Rows:
+    return rows.view(recoding.mean_filled, _means(rows)) if rows.frame.gaps else rows
+
+
+def _indicators(rows: Rows, answers: Answers) -> Rows:
+    levels = answers.levels
+    width = len({0, *levels}) if rows.absent_is_zero else len(levels)
+    return rows.view(recoding.indicators, levels, answers.mask, n_items=width * rows.n_items)
+
+
+def _centred(rows: Rows) -> Rows:
+    return rows.view(recoding.standardised, _means(rows), np.ones((1, 1, rows.n_items)))
+
+
+def _standardised(rows: Rows) -> Rows:
+    if rows.can_shift:  # so that no item's variance is lost beside its mean
+        rows = rows.in_units(rows.frame.scale, item_means(rows))
+    sums = rows.scan(classes.item_sums)
+    answers = np.maximum(sums.answers, 1e-300)
+    means, squares = (
+        sums.totals / answers,
+        rows.scan(mixture.cell_sums, Square(), None).total / answers,
+    )
+    variances = squares - means**2
+    varies = variances > 64 * rows.frame.eps * squares
+    return rows.view(recoding.standardised, means, np.where(varies, variances**-0.5, 0))
+
+
+def _balanced(rows: Rows) -> Rows:
+    """Regularised degree normalisation (Qin and Rohe) of the answers' square roots.
+
+    A root x becomes x / √((r + r̄)(c + c̄)), where r and c are the sums of its row and its item, and
+    r̄ and c̄ the means of those sums.
+    """
+    roots = _filled(rows).view(recoding.roots)
+    sums = roots.scan(classes.item_sums)
+    usual_row = sums.totals.sum() / sums.sizes.item()
+    return roots.view(
+        recoding.balanced, float(usual_row), (sums.totals + sums.totals.mean()) ** -0.5
+    )

@@ -1,0 +1,179 @@
+"""From many starts and several families to one mixture, under the prior of shares."""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+from ...._core.tuning import tuned
+from ...._solvers.em import Limits
+from ...._solvers.restarts import Effort
+from ...._solvers.starts import side_by_side
+from ..families import Answers, AnyFamily
+from ..model import Target
+from .embeddings import papers_embedding, spectral_labels
+from .family import least_bic
+from .rare import has_spare_class, with_rare_classes
+from .runs import Runs, few_steps, race
+from .starts import KMEANS_EFFORT, FirstStarts, SpectralStarts
+from .subset import Subset, has_few_items
+
+FEW_IN_SAMPLE = 32  # members of a class
+_BATCH = 256  # random starts in one pass
+_ROUNDS_PAST_COLLAPSE = 4  # of further random starts, while all finalists collapse
+
+
+class Search:
+    """Looks for the best mixture of some answers.
+
+    It works on a subset of their rows, and turns to all rows for what a sample cannot decide.
+    """
+
+    def __init__(
+        self,
+        answers: Answers,
+        subset: Subset,
+        families: list[AnyFamily],
+        starts: Callable[[Answers], FirstStarts],
+        rng: np.random.Generator,
+        random_starts: int = 0,
+    ) -> None:
+        """`starts` is given the subset's answers."""
+        self.answers, self.subset, self.families = answers, subset, families
+        self._rng, self._random_starts, self._stage = rng, random_starts, subset.rows.monitor.stage
+        self._some = answers if subset.rows is answers.rows else Answers(subset.rows)
+        self._starts = starts(self._some)
+        self._targets: dict[tuple[AnyFamily, Answers], Target] = {}
+        self._first_runs: dict[tuple[AnyFamily, int], Runs] = {}
+
+    @staticmethod
+    def spectral(
+        answers: Answers,
+        subset: Subset,
+        families: list[AnyFamily],
+        most: int,
+        rng: np.random.Generator,
+        effort: Effort = KMEANS_EFFORT,
+        random_starts: int | None = None,
+    ) -> "Search":
+        """From spectral and random starts, for any number of classes up to `most`."""
+        if random_starts is None:
+            random_starts = tuned().search.random_starts if has_few_items(subset.rows) else 0
+        starts = partial(SpectralStarts, families=families, most=most, rng=rng, effort=effort)
+        return Search(answers, subset, families, starts, rng, random_starts)
+
+    def on_all_rows(self, family: AnyFamily) -> Target:
+        """A family's model of all answers."""
+        return self._target(family, self.answers)
+
+    def _target(self, family: AnyFamily, own: Answers) -> Target:
+        if (family, own) not in self._targets:
+            self._targets[family, own] = Target.of(family, self.answers, own)
+        return self._targets[family, own]
+
+    def _first_steps(self, family: AnyFamily, k: int) -> Runs:
+        if (family, k) not in self._first_runs:
+            target, starts = self._target(family, self._some), self._starts
+            first, names = starts.of(target.model, k)
+            with self._stage("search"):
+                runs = Runs.of(target, first, names, starts.steps, starts.smoothed)
+            self._first_runs[family, k] = runs
+        return self._first_runs[family, k]
+
+    def optimum(self, k: int, limits: Limits) -> Runs:
+        """The best family and start for k classes, on their way to the optimum of all rows."""
+        best = self.beyond_sample(self._soundest(k, limits))
+        other = self.reconsidered(best)
+        return other if other and other.model.family != best.model.family else best
+
+    def best_family(self, k: int, roughly: bool = False) -> AnyFamily:
+        """The one with the least BIC for k classes: on all rows, or `roughly` on the subset."""
+        if len(self.families) == 1:
+            return self.families[0]
+        rivals = [self._first_steps(family, k) for family in self.families]
+        with self._stage("search"):
+            if self.subset.is_sample and not roughly:
+                return least_bic(rivals, self.subset.weight, self.on_all_rows)
+            return race(rivals, self._starts.steps, self._starts.smoothed).model.family
+
+    def drop(self, family: AnyFamily) -> bool:
+        """Give up a family whose variances collapse, if there is another."""
+        others = [other for other in self.families if other != family]
+        self.families = others or self.families
+        return bool(others)
+
+    def best(self, family: AnyFamily, k: int, limits: Limits) -> Runs:
+        """The best start of k classes, at its optimum on the subset."""
+        runs, tuning = self._first_steps(family, k), tuned().search
+        with self._stage("search"):
+            runs = runs.continued(Limits(tuning.steps_to_choose_start), smoothed=True)
+            if not (self._random_starts and k > 1):
+                return with_rare_classes(_first_sound(runs, limits), limits)
+            runs = runs.continued(Limits(tuning.random_steps)).beside(self._random(runs.target, k))
+            best = runs.ranked(0, tuning.finalists).continued(limits).best()
+            for _ in range(_ROUNDS_PAST_COLLAPSE):
+                if not best.collapsed.all():
+                    break
+                best = best.beside(self._random(runs.target, k).continued(limits)).best()
+            return with_rare_classes(best, limits)
+
+    def _random(self, target: Target, k: int) -> Runs:
+        """The best few of the random starts, which run in batches to bound their memory."""
+        tuning = tuned().search
+
+        def batch(done: int) -> Runs:
+            count = min(self._random_starts - done, _BATCH)
+            first = target.model.random_start(k, count, self._rng)
+            return Runs.of(target, first, ["random"] * count, Limits(tuning.random_steps))
+
+        best = batch(0)
+        for done in range(_BATCH, self._random_starts, _BATCH):
+            best = best.ranked(0, tuning.finalists).beside(batch(done))
+        return best.ranked(0, tuning.finalists)
+
+    def _soundest(self, k: int, limits: Limits) -> Runs:
+        """The best start in the best family whose variances do not collapse, if there is one."""
+        while True:
+            family = self.best_family(k)
+            runs = self.best(family, k, limits)
+            if not (runs.collapsed.all() and self.drop(family)):
+                return runs
+
+    def beyond_sample(self, runs: Runs) -> Runs:
+        """A start from the subset, a few steps on its way to the optimum of all rows."""
+        target = self.on_all_rows(runs.model.family)
+        if not self.subset.is_sample:  # its sums are those of all rows
+            return runs._replace(target=target)
+        # A faint signal can be lost in a sample, so SCK on all rows gets to compete.
+        with self._stage("svd"):
+            embedding = papers_embedding(self.answers.rows, runs.k, self._rng)
+            labels = spectral_labels([embedding], runs.k, self._rng, KMEANS_EFFORT).labels
+        with self._stage("em"):
+            both = side_by_side(runs.as_start(), target.model.start(labels, runs.k))
+            best = Runs.of(target, both, [*runs.names, "sck"], few_steps()).best()
+            return with_rare_classes(best, few_steps()) if has_spare_class(runs) else best
+
+    def reconsidered(self, runs: Runs) -> Runs | None:
+        """The best family on all rows from these classes, if one is too rare in the sample.
+
+        The sample cannot show what such a class needs, such as a variance of its own.
+        """
+        rare = runs.shares.min() * self.subset.subjects.n_rows < FEW_IN_SAMPLE
+        if not (rare and self.subset.is_sample and len(self.families) > 1):
+            return None
+        with self._stage("search"):
+            labels = self.on_all_rows(runs.model.family).model.classify(runs.as_start(), "labels")
+            rivals = [
+                Runs.of(target, target.model.start(labels, runs.k), runs.names, few_steps())
+                for target in map(self.on_all_rows, self.families)
+            ]
+            return race(rivals, few_steps())
+
+
+def _first_sound(runs: Runs, limits: Limits) -> Runs:
+    """The likeliest start at its optimum, or the next one if a variance collapses on the way."""
+    ends = (runs.ranked(s, s + 1).continued(limits) for s in range(len(runs.names)))
+    first = next(ends)
+    if not first.collapsed.all():
+        return first
+    return next((end for end in ends if not end.collapsed.all()), first)

@@ -1,0 +1,123 @@
+"""Runs of EM for one family, and races between runs."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ...._core.arrays import Host
+from ...._core.tuning import tuned
+from ...._solvers.em import Ends, Limits, em
+from ...._solvers.starts import pick, side_by_side
+from ..model import MixtureModel, Target
+from ..records import Criteria, Parameters, Statistics
+
+_MOST_ROUNDS = 8
+
+
+class Runs(NamedTuple):
+    """Where S starts of one problem stand on a target."""
+
+    target: Target
+    names: list[str]  # where each came from
+    ends: Ends[Parameters, Statistics]
+    gains: Host  # (1, S): of their last step
+
+    @staticmethod
+    def of(
+        target: Target,
+        start: Parameters,
+        names: Sequence[str],
+        limits: Limits,
+        smoothed: bool = False,
+    ) -> "Runs":
+        """EM from each start. If `smoothed`, each class holds one pseudo-count besides."""
+        found = em(target.model.smoothed() if smoothed else target.model, start, limits)
+        gains = np.abs(np.diff(found.history[-2:], axis=0)).sum(axis=0)
+        return Runs(target, list(names), found.ends, gains)
+
+    @property
+    def model(self) -> MixtureModel:
+        """The target's."""
+        return self.target.model
+
+    @property
+    def k(self) -> int:
+        """The number of classes."""
+        return self.ends.statistics.sizes.shape[2]
+
+    @property
+    def shares(self) -> Host:
+        """(1, S, K): the classes' shares."""
+        return self.model.prior.shares(self.ends.parameters.prior, self.ends.statistics.sizes)
+
+    @property
+    def collapsed(self) -> Host:
+        """(S,): whether a class has no variance on an item, which voids the likelihood."""
+        return self.model.has_collapsed(self.ends.parameters, self.ends.statistics)[0]
+
+    def ranked(self, first: int, stop: int) -> "Runs":
+        """Some of the starts, from the likeliest down. Those that have collapsed come last."""
+        order = np.lexsort((-self.ends.log_likelihood[0], self.collapsed))[first:stop]
+        names = [self.names[s] for s in order]
+        return Runs(self.target, names, pick(self.ends, order[None]), self.gains[:, order])
+
+    def best(self) -> "Runs":
+        """The likeliest start that has not collapsed, if there is one."""
+        return self if len(self.names) == 1 else self.ranked(0, 1)
+
+    def continued(self, limits: Limits, smoothed: bool = False) -> "Runs":
+        """After further steps."""
+        model = self.model.smoothed() if smoothed else self.model
+        start = model.m_step(self.ends.statistics, self.ends.parameters)
+        return Runs.of(self.target, start, self.names, limits, smoothed)
+
+    def beside(self, others: "Runs") -> "Runs":
+        """The starts of both."""
+        ends, gains = side_by_side(self.ends, others.ends), (self.gains, others.gains)
+        return Runs(self.target, self.names + others.names, ends, np.hstack(gains))
+
+    def as_start(self) -> Parameters:
+        """For other rows, which may hold answers that a class has none of here."""
+        return self.model.softened(self.ends.statistics, self.ends.parameters, share=0)
+
+    @property
+    def criteria(self) -> Criteria:
+        """Of the best start."""
+        end = self.best().ends
+        return self.target.criteria(end.statistics, end.log_likelihood)
+
+    @property
+    def comparable(self) -> Criteria:
+        """The best start's criteria, with any density of whole numbers as their probability."""
+        best, model = self.best(), self.model
+        items, criteria = model.likelihood.item_statistics(best.ends.statistics), best.criteria
+        loss = model.family.rounding_loss(best.ends.parameters.family, items, self.target.steps)
+        return criteria._replace(log_likelihood=criteria.log_likelihood - float(np.sum(loss)))
+
+    @property
+    def reach(self) -> float:
+        """The log-likelihood that the best start may yet gain."""
+        return tuned().search.catching_up * self.best().gains.item()
+
+
+def few_steps() -> Limits:
+    """One round of a race on all rows."""
+    return Limits(tuned().search.steps_on_all_rows)
+
+
+def sound(rivals: list[Runs]) -> list[Runs]:
+    """Those with a start that has not collapsed, or all if none has one."""
+    return [runs for runs in rivals if not runs.collapsed.all()] or rivals
+
+
+def race(rivals: list[Runs], steps: Limits, smoothed: bool = False) -> Runs:
+    """The one with the least BIC. They go on, some steps at a time, while more than one may win."""
+    for _ in range(_MOST_ROUNDS):
+        rivals = sound(rivals)
+        bics = [runs.comparable.bic for runs in rivals]
+        rivals = [r for r, bic in zip(rivals, bics, strict=True) if bic - 2 * r.reach <= min(bics)]
+        if len(rivals) == 1:
+            return rivals[0]
+        rivals = [runs.continued(steps, smoothed) for runs in rivals]
+    return min(sound(rivals), key=lambda runs: runs.comparable.bic)

@@ -1,0 +1,88 @@
+"""Where a search begins: at spectral partitions of the rows, or at the classes of a fit."""
+
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from ...._core.rows import Rows
+from ...._core.tuning import tuned
+from ...._solvers.booklets import Linked, linked_classes
+from ...._solvers.em import Limits
+from ...._solvers.restarts import Effort
+from ...._solvers.starts import side_by_side
+from ..families import Answers, AnyFamily
+from ..model import MixtureModel
+from ..records import Parameters
+from .embeddings import SpectralLabels, embeddings_of, spectral_labels
+from .runs import few_steps
+
+KMEANS_EFFORT = Effort(tol=1e-5, rounds=1)  # EM goes on from wherever K-means ends
+
+
+class FirstStarts(Protocol):
+    """The starts from which families are compared, and how those runs go."""
+
+    @property
+    def steps(self) -> Limits:
+        """At first, and in each round of the families' race."""
+
+    @property
+    def smoothed(self) -> bool:
+        """Whether each class holds a pseudo-count meanwhile."""
+
+    def of(self, model: MixtureModel, k: int) -> tuple[Parameters, list[str]]:
+        """S starts for a model on the subset, and their names."""
+
+
+class _Partitions(NamedTuple):
+    spectral: SpectralLabels
+    by_booklet: Linked | None
+
+
+class SpectralStarts:
+    """K-means in each embedding, for any number of classes up to `most`. All families share it."""
+
+    smoothed = True
+
+    def __init__(
+        self,
+        answers: Answers,
+        families: list[AnyFamily],
+        most: int,
+        rng: np.random.Generator,
+        effort: Effort,
+    ) -> None:
+        self._rows, self._rng, self._effort = answers.rows, rng, effort
+        self._by_k: dict[int, _Partitions] = {}
+        self.steps = Limits(tuned().search.steps_to_choose_family)
+        only = families[0] if len({family.called for family in families}) == 1 else None
+        with self._rows.monitor.stage("svd"):
+            self._embeddings = embeddings_of(answers, only, most, rng)
+
+    def of(self, model: MixtureModel, k: int) -> tuple[Parameters, list[str]]:
+        """One from each embedding; and one that links the booklets, if the gaps fall into any."""
+        if k not in self._by_k:
+            with self._rows.monitor.stage("kmeans"):
+                self._by_k[k] = _Partitions(
+                    spectral_labels(self._embeddings, k, self._rng, self._effort),
+                    linked_classes(self._rows, k, self._rng, standardise=True),
+                )
+        spectral, linked = self._by_k[k]
+        first = model.start(spectral.labels, k)
+        if linked is None:
+            return first, spectral.names
+        by_booklet = model.of_rows(linked.rows).start(linked.labels, k)
+        return side_by_side(first, by_booklet), [*spectral.names, "booklets"]
+
+
+class GivenStart:
+    """The one start that some labels of the subset's rows give."""
+
+    smoothed = False
+
+    def __init__(self, name: str, labels: Rows) -> None:
+        self._name, self._labels, self.steps = name, labels, few_steps()
+
+    def of(self, model: MixtureModel, k: int) -> tuple[Parameters, list[str]]:
+        """That start."""
+        return model.start(self._labels, k), [self._name]

@@ -1,0 +1,1 @@
+"""The records that users hold: their summaries, their tables and their stored form."""

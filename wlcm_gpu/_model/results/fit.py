@@ -1,0 +1,293 @@
+"""The records that a fit returns."""
+
+from dataclasses import dataclass
+from typing import Any, Unpack
+
+import numpy as np
+
+from ..._core.arrays import UserArray
+from ..._core.errors import InputError, warn
+from ..._core.place import to_host
+from ..._core.rows import Rows
+from ..._kernels import labels as label_kernels
+from ..._solvers.conditioning import checked
+from ..job import Options, takes_options
+from ..job.gaps import warn_of_silent_rows
+from . import summary
+from .fitted import Fitted
+from .fitted_mixture import FittedMixture
+from .intervals import Intervals
+from .mixture_rule import Mixture
+from .rule import NearestRule, Rule
+from .storage import Fields
+
+_BY_ROUNDING = 0.02  # of the subjects: no more than these lie on a boundary between classes
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Fit(Fitted, tag="Fit"):
+    """Classes and item parameters. A batch adds a leading axis of B to every array.
+
+    Attributes
+    ----------
+    labels : array of shape (N,)
+        Classes from 0 by falling size; -1 for a subject without any answer.
+    theta : array of shape (J, K)
+        The expected answer to each item in each class; NaN if no member answered it.
+    class_sizes : array of shape (K,)
+        Counts of subjects, or sums of their weights.
+    info : FitInfo
+        How it was computed.
+    singular_values : array of shape (info.rank,), or None
+        Of R, for SCK; 0 where a direction was dropped.
+    answered : array of shape (J, K), or None
+        If there were gaps, the share of each class that answered each item.
+    items : tuple of str, or None
+        The items' names, if the responses had any.
+    intervals : Intervals or None
+        The result of `bootstrap`, if it was attached to be saved with the model.
+    metadata : dict
+        Anything that JSON can hold, saved with the model.
+    """
+
+    labels: UserArray
+    rule: Rule
+    singular_values: UserArray | None = None
+    intervals: Intervals | None = None
+
+    @property
+    def headline(self) -> str:
+        return f"{self.method.upper()} fit: {self._extent}"
+
+    @property
+    def _extent(self) -> str:
+        batch = f"{self.theta.shape[0]} problems of " if self.theta.ndim == 3 else ""
+        size = f"{self.labels.shape[-1]:,} subjects x {self.n_items:,} items"
+        state = "" if self.info.converged else " (not converged)"
+        return f"{batch}{size}, {self.n_clusters} classes{state}"
+
+    @takes_options
+    def predict(self, responses: UserArray, **options: Unpack[Options]) -> UserArray:
+        """The classes of some rows.
+
+        Parameters
+        ----------
+        responses : array of shape (n, J)
+            Of any kind that `sck` takes. A table's columns are matched to `items` by name.
+        kernel, device, library, nan_policy, shortcuts, progress, group
+            As in `sck`. `nan_policy` is the fit's unless given.
+
+        Returns
+        -------
+        array of shape (n,)
+            In the rows' library and on their device. On the fitted rows these are `labels`, unless
+            rounding decides a row's class.
+
+        Examples
+        --------
+        >>> wg.rmk([[1, 5], [2, 5], [5, 1]], 2).predict([[4, 2], [1, 4]])
+        array([1, 0])
+        """
+        with self.opened(responses, options, lambda: None) as job:
+            labels = checked(job.rows, self.rule.labels)
+            warn_of_silent_rows(job.rows, labels)
+            return job.labels(labels)
+
+    @takes_options
+    def distances(self, responses: UserArray, **options: Unpack[Options]) -> UserArray:
+        """Each row's distance to each class: in U for SCK, in R for RMK.
+
+        Parameters
+        ----------
+        responses, kernel, device, library, nan_policy, shortcuts, progress, group
+            As in `predict`.
+
+        Returns
+        -------
+        array of shape (n, K)
+
+        Examples
+        --------
+        >>> wg.rmk([[0, 0], [0, 0], [3, 4]], 2).distances([[0, 4]])
+        array([[4., 3.]])
+        """
+        if not isinstance(self.rule, NearestRule):
+            raise InputError("A refined fit has probabilities, not distances: use predict_proba.")
+        with self.opened(responses, options, lambda: None) as job:
+            return job.per_row(checked(job.rows, self.rule.distances))
+
+    @takes_options
+    def embed(self, responses: UserArray, **options: Unpack[Options]) -> UserArray:
+        """The rows of U that SCK gives some rows.
+
+        Parameters
+        ----------
+        responses, kernel, device, library, nan_policy, shortcuts, progress, group
+            As in `predict`.
+
+        Returns
+        -------
+        array of shape (n, info.rank)
+
+        Examples
+        --------
+        >>> responses = wg.simulate("poisson", 200, 30, 3, rho=4, random_state=0).responses
+        >>> wg.sck(responses, 3).embed(responses[:5]).shape
+        (5, 3)
+        """
+        if not isinstance(self.rule, NearestRule) or self.rule.projection is None:
+            raise InputError(f"A fit by {self.method} has no embedding; use sck or top_svd.")
+        with self.opened(responses, options, lambda: None) as job:
+            return job.per_row(checked(job.rows, self.rule.embedding))
+
+    @property
+    def format_version(self) -> int:
+        return 2 if self._added_in_format_2 else 1
+
+    @property
+    def _added_in_format_2(self) -> dict[str, object]:
+        fields = {"sampling_weights": self.sampling_weights, "answered": self.answered}
+        return {name: value for name, value in fields.items() if value is not None}
+
+    def to_arrays(self) -> Fields:
+        return self._added_in_format_2 | {
+            "method": self.method,
+            "labels": self.labels,
+            "theta": self.theta,
+            "class_sizes": self.class_sizes,
+            "info": self.info,
+            "rule": self.rule,
+            "singular_values": self.singular_values,
+            "nan_policy": self.nan_policy,
+            "weighted": self.weighted,
+            "items": self.items,
+            "intervals": self.intervals,
+            "metadata": self.metadata,
+        }
+
+    def check_whole(self) -> None:
+        *batch, n_items, k = self.theta.shape
+        named = n_items if self.items is None else len(self.items)
+        if (
+            self.class_sizes.shape != (*batch, k)
+            or self.rule.shape != (k, n_items)
+            or named != n_items
+        ):
+            raise ValueError("its parts disagree on the number of items or classes")
+        if self.labels.dtype.kind != "i" or ((self.labels < -1) | (self.labels >= k)).any():
+            raise ValueError("its labels are not those of its classes")
+
+    def _columns(self) -> dict[str, Any]:
+        if self.intervals is None:
+            return super()._columns()
+        return super()._columns() | {
+            "low": self.intervals.theta_low,
+            "high": self.intervals.theta_high,
+        }
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class RefinedFit(FittedMixture, Fit, tag="RefinedFit"):
+    """A mixture model fitted by EM. Labels are the most probable classes.
+
+    Attributes
+    ----------
+    family : str, or a tuple with one for each item
+        The family that was asked for, or that "auto" picked.
+    likelihood : str
+        The family whose likelihood was maximised: "exponential" for "uniform", and "mixed" for
+        items of several families.
+    class_shares : array of shape (K,)
+        The mixing proportions.
+    log_likelihood, n_parameters, aic, bic
+        The fit's criteria.
+    entropy : float
+        1 - (the posterior's entropy) / (N log K); 1 if every subject's class is certain.
+    history : tuple of float
+        The log-likelihood at each iteration.
+    """
+
+    rule: Mixture
+    likelihood: str
+    class_shares: UserArray
+    entropy: float
+    history: tuple[float, ...]
+
+    @property
+    def headline(self) -> str:
+        family = self.rule.family.description
+        if isinstance(self.family, str) and self.family != self.likelihood:
+            family = f"{self.family}, by the {self.likelihood} quasi-likelihood"
+        figures = f"log-likelihood {self.log_likelihood:,.1f}, BIC {self.bic:,.1f}"
+        method = self.method.upper()
+        return f"{method} fit ({family}): {self._extent}; {figures}, entropy {self.entropy:.2f}"
+
+    def _tables(self) -> list[summary.Table]:
+        return self._tables_with(to_host(self.class_shares))
+
+    def check_whole(self) -> None:
+        super().check_whole()
+        if self.class_shares.shape != self.class_sizes.shape:
+            raise ValueError("its shares are not those of its classes")
+
+    @takes_options
+    def predict_proba(self, responses: UserArray, **options: Unpack[Options]) -> UserArray:
+        """Each row's class probabilities.
+
+        Parameters
+        ----------
+        responses, kernel, device, library, nan_policy, shortcuts, progress, group
+            As in `predict`.
+
+        Returns
+        -------
+        array of shape (n, K)
+            A row without any answer gets `class_shares`.
+
+        Examples
+        --------
+        >>> responses = wg.simulate("poisson", 200, 30, 2, rho=4, random_state=0).responses
+        >>> fit = wg.refine(responses, wg.sck(responses, 2))
+        >>> fit.predict_proba(responses[:3]).sum(axis=1)
+        array([1., 1., 1.])
+        """
+        with self.opened(responses, options, lambda: None) as job:
+            return job.per_row(checked(job.rows, self.rule.probabilities))
+
+    def to_arrays(self) -> Fields:
+        return {
+            **super().to_arrays(),
+            "family": self.family,
+            "likelihood": self.likelihood,
+            "class_shares": self.class_shares,
+            "log_likelihood": self.log_likelihood,
+            "n_parameters": self.n_parameters,
+            "aic": self.aic,
+            "bic": self.bic,
+            "entropy": self.entropy,
+            "history": self.history,
+        }
+
+
+def require_weights(fit: Fit, options: Options, function: str) -> None:
+    """A fit does not keep its weights, and going on without them would be silently wrong."""
+    if not isinstance(fit, Fit):
+        raise InputError(
+            f"{function} takes the responses and then a fit, not {type(fit).__name__}."
+        )
+    if fit.weighted and options.get("sample_weight") is None:
+        raise InputError(f"The fit used sample_weight; pass the same weights to {function}.")
+
+
+def warn_of_other_responses(fit: Fit, labels: Rows) -> None:
+    """For a function that needs the fit's own responses, given the labels of those that it got."""
+    if labels.storage.is_distributed or fit.labels.shape != (labels.n_rows,):
+        return
+    own = labels.align(to_host(fit.labels).astype(np.int32)[None, :, None])
+    k = fit.n_clusters
+    table = labels.scan(label_kernels.confusion, own.blockwise, k, k, width=k).total[0]
+    if (share := 1 - np.trace(table) / table.sum()) > _BY_ROUNDING:
+        warn(
+            f"These responses put {share:.0%} of the subjects in another class than the fit did, "
+            "so they are not those of the fit. Pass its own, in the same order and coding."
+        )

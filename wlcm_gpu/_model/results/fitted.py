@@ -1,0 +1,108 @@
+"""What every model has that can be saved, and applied to new rows."""
+
+import contextlib
+import functools
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ..._core.arrays import Host, UserArray
+from ..._core.errors import InputError
+from ..._core.place import to_host
+from ..._rows.tables import matched
+from ..job import Job, NanPolicy, Options, open_job
+from ..job.results import Settings
+from . import summary
+from .base import BaseResult, items_by_classes, long_table
+from .info import FitInfo
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Fitted(BaseResult):
+    """`Fit` documents the fields."""
+
+    method: str
+    theta: UserArray
+    class_sizes: UserArray
+    info: FitInfo
+    answered: UserArray | None = None
+    nan_policy: NanPolicy = "raise"
+    weighted: bool = False
+    sampling_weights: bool | None = None
+    items: tuple[str, ...] | None = None
+    metadata: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def n_items(self) -> int:
+        """J."""
+        return self.theta.shape[-2]
+
+    @property
+    def n_clusters(self) -> int:
+        """K."""
+        return self.theta.shape[-1]
+
+    @property
+    def table(self) -> "pd.DataFrame":
+        """Θ̂, with a row for each item and class."""
+        return long_table(**items_by_classes(self.items, self.theta), **self._columns())
+
+    def _columns(self) -> dict[str, Any]:
+        """Those of the table, each of Θ̂'s shape or None."""
+        return {"theta": self.theta, "answered": self.answered}
+
+    def _tables(self) -> list[summary.Table]:
+        """Those of the summary."""
+        return summary.tables(self)
+
+    def _details(self) -> list[str]:
+        return [summary.as_text(table) for table in self._tables()]
+
+    def _details_in_html(self) -> str:
+        return "".join(map(summary.as_html, self._tables()))
+
+    @contextlib.contextmanager
+    def opened(
+        self,
+        responses: object,
+        options: Options,
+        check: Callable[[], Settings],
+        side: UserArray | None = None,
+    ) -> Iterator[Job[Settings]]:
+        """`open_job` for rows that must match this fit. For the package's own use."""
+        options = options | Options(nan_policy=options.get("nan_policy") or self.nan_policy)
+        if options.get("sampling_weights") is None:
+            options["sampling_weights"] = self.sampling_weights
+        arrange = functools.partial(matched, items=self.items)
+        with open_job(responses, options, check, arrange, side) as job:
+            if job.rows.n_items != self.n_items:
+                raise InputError(
+                    f"The rows have {job.rows.n_items} items, but the fit has {self.n_items}. "
+                    "Pass the same items, in the same order."
+                )
+            problems = self.theta.shape[0]
+            if self.theta.ndim == 3 and not (job.batched and job.rows.n_problems == problems):
+                raise InputError(
+                    f"The fit is a batch; pass rows of shape ({problems}, n, {self.n_items})."
+                )
+            yield job
+
+
+def host_theta(fit: Fitted) -> Host:
+    """Θ̂' as float64 (B, K, J)."""
+    theta = to_host(fit.theta).astype(np.float64)
+    return theta.reshape(-1, *theta.shape[-2:]).mT
+
+
+def filled_theta(fit: Fitted) -> Host:
+    """Θ̂' (B, K, J), with the other classes' mean where a class has no answer; 0 where none has."""
+    theta = host_theta(fit)
+    known = ~np.isnan(theta)
+    sizes = np.where(known, to_host(fit.class_sizes).reshape(len(theta), -1, 1), 0)
+    totals = (np.nan_to_num(theta) * sizes).sum(axis=1, keepdims=True)
+    return np.where(known, theta, totals / np.maximum(sizes.sum(axis=1, keepdims=True), 1e-300))

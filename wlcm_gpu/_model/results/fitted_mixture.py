@@ -1,0 +1,72 @@
+"""What `RefinedFit` and `Transitions` have in common."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..._core.arrays import Host, UserArray
+from ..._core.checks import dtype_name
+from ..._core.place import Place, to_host
+from ..mixture.families.base import Categories
+from . import summary
+from .fitted import Fitted, host_theta
+from .mixture_rule import Mixture
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class FittedMixture(Fitted):
+    """`RefinedFit` documents the fields."""
+
+    rule: Mixture | None  # None only in a `Transitions` that the second release pickled
+    family: str | tuple[str, ...]
+    log_likelihood: float
+    n_parameters: int
+    aic: float
+    bic: float
+
+    @property
+    def _categories(self) -> Categories | None:
+        rule = self.rule
+        return None if rule is None else rule.family.categories(rule.parameters.family)
+
+    @property
+    def categories(self) -> tuple[float, ...] | None:
+        """The L answers that `category_probabilities` is about, in rising order."""
+        return None if (found := self._categories) is None else found.levels
+
+    @property
+    def category_probabilities(self) -> UserArray | None:
+        """(J, L, K): each answer's probability in each class.
+
+        For categorical, Bernoulli and signed items; NaN for others, and None if there are none.
+        """
+        if (found := self._categories) is None:
+            return None
+        unanswered = np.isnan(host_theta(self)[0, :, None])
+        return self._like_theta(np.where(unanswered, np.nan, found.probabilities[0, 0]).T)
+
+    @property
+    def variances(self) -> UserArray | None:
+        """(J, K): the variance of each normal item in each class; NaN for other items, or None."""
+        rule = self.rule
+        if rule is None or (found := rule.family.variances(rule.parameters.family)) is None:
+            return None
+        variances = found[0, 0] if rule.scale is None else found[0, 0] / rule.scale[0] ** 2
+        unanswered = np.isnan(host_theta(self)[0])
+        return self._like_theta(np.where(unanswered, np.nan, variances).T, positive=True)
+
+    def _like_theta(self, values: Host, positive: bool = False) -> UserArray:
+        """In Θ̂'s dtype, unless some values lie outside its range."""
+        place, dtype = Place.of(self.theta), dtype_name(self.theta.dtype)
+        with np.errstate(over="ignore"):
+            narrow = values.astype(dtype)
+        lost = np.isinf(narrow).any() or (positive and (narrow == 0).any())
+        return place.put(values, "float64" if lost and place.has_float64 else dtype)
+
+    def _columns(self) -> dict[str, Any]:
+        return super()._columns() | {"variance": self.variances}
+
+    def _tables_with(self, shares: Host | None) -> list[summary.Table]:
+        variances = None if self.variances is None else to_host(self.variances)
+        return summary.tables(self, summary.Estimates(shares, variances))

@@ -1,0 +1,192 @@
+"""A fitted mixture, as the rule that gives rows their probabilities."""
+
+import dataclasses
+import math
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from ..._core.arrays import Host
+from ..._core.block import Frame
+from ..._core.errors import warn
+from ..._core.rows import Rows
+from ..._kernels import cells, classes
+from ..._solvers.starts import arrays_of, each
+from ..mixture.component import under
+from ..mixture.families import Answers, AnyFamily
+from ..mixture.families.answers import in_em_precision
+from ..mixture.families.base import EDGE, family_named
+from ..mixture.likelihood import likelihood_of
+from ..mixture.model import MixtureModel
+from ..mixture.priors import AnyPrior, Shares, prior_named
+from ..mixture.records import Parameters
+from .rule import Rule, for_problems
+from .storage import Fields
+
+_MOST_UNSEEN = 0.25  # of the answers: more are another coding, and not rare levels
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Mixture(Rule, tag="Mixture"):
+    """Only measured items have units other than the responses' own."""
+
+    family: AnyFamily
+    prior: AnyPrior
+    parameters: Parameters  # of one start
+
+    @staticmethod
+    def of(model: MixtureModel, parameters: Parameters) -> "Mixture":
+        """A model's parts, without its rows."""
+        frame = model.rows.frame
+        return Mixture(
+            family=model.family,
+            prior=model.prior,
+            parameters=parameters,
+            scale=frame.scale,
+            shift=frame.shift,
+        )
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.family.expected(self.parameters.family).shape[2:]
+
+    def unshifted(self) -> Self:
+        return self if self.shift is None else self.in_units(Frame("float64", self.scale))
+
+    def in_units(self, frame: Frame) -> Self:
+        """The same mixture, for rows with another scale and shift."""
+        factor: Host = np.ones((1, 1, self.shape[1]))
+        factor = factor if frame.scale is None else factor * frame.scale
+        factor = factor if self.scale is None else factor / self.scale
+        move = np.zeros_like(factor) if self.shift is None else self.shift * factor
+        move = move if frame.shift is None else move - frame.shift
+        own = self.family.in_units(self.parameters.family, factor[:, None], move[:, None])
+        parameters = self.parameters._replace(family=own)
+        return dataclasses.replace(
+            self, scale=frame.scale, shift=frame.shift, parameters=parameters
+        )
+
+    def labels(self, rows: Rows) -> Rows:
+        model, parameters, _ = self._on_any(rows)
+        return model.classify(parameters, "labels")
+
+    def probabilities(self, rows: Rows) -> Rows:
+        """Each row's posterior over the classes."""
+        model, parameters, _ = self._on_any(rows)
+        return model.classify(parameters, "probabilities")
+
+    def mean_log_likelihood(self, rows: Rows) -> float:
+        """Of one problem's rows. A level that the fit never saw has the least probability."""
+        model, parameters, seen = self._on_any(rows)
+        found, _ = model.e_step(parameters, label=False)
+        constant = model.family.constant(seen.answers) + seen.n_unseen * math.log(EDGE)
+        criteria = model.criteria(found.statistics, found.log_likelihood.item() + constant)
+        return criteria.log_likelihood / criteria.n_subjects
+
+    def model_on(self, rows: Rows) -> tuple[MixtureModel, Parameters]:
+        """The model on rows that it takes as they are, and these parameters for their problems."""
+        rule = self.suited_to(rows)
+        rows = in_em_precision(rows).in_units(rule.scale, rule.shift)
+        model = MixtureModel(likelihood_of(rule.family, rows), rule.prior)
+        return model, each(lambda array: for_problems(array, rows.n_problems), rule.parameters)
+
+    def _on_any(self, rows: Rows) -> tuple[MixtureModel, Parameters, "_Seen"]:
+        """`model_on` for new rows, which may have gaps or levels that the fit never saw."""
+        rule = self._for_gaps() if rows.frame.gaps else self
+        seen = _without_unseen_levels(Answers(in_em_precision(rows)), rule.family)
+        return *rule.model_on(seen.answers.rows), seen
+
+    def _for_gaps(self) -> "Mixture":
+        shares = self.prior.shares(self.parameters.prior, np.ones((1, 1, self.shape[0])))
+        family, own = self.family.for_gaps(self.parameters.family, shares)
+        parameters = self.parameters._replace(family=own)
+        return dataclasses.replace(self, family=family, parameters=parameters)
+
+    def check_whole(self) -> None:
+        self.family.check_parameters(self.parameters.family)
+        self.prior.check_parameters(self.parameters.prior)
+        super().check_whole()
+        if not all(np.isfinite(array).all() for array in arrays_of(self.parameters)):
+            raise ValueError("its rule holds NaN")
+        example = self.prior.start(np.full((1, 1, self.shape[0]), 1 / self.shape[0]))
+        pairs = zip(arrays_of(example), arrays_of(self.parameters.prior), strict=True)
+        if any(one.shape != own.shape for one, own in pairs):
+            raise ValueError("its rule's parts disagree on the number of classes")
+
+    @property
+    def format_version(self) -> int:
+        return self.family.format_version if isinstance(self.prior, Shares) else 3
+
+    def to_arrays(self) -> Fields:
+        """Format 3 keeps each part's settings and arrays apart. The earlier ones mingle them."""
+        of_family = self.family.to_arrays(self.parameters.family)
+        of_prior = self.prior.to_arrays(self.parameters.prior)
+        common = {"likelihood": self.family.name, "scale": self.scale, "shift": self.shift}
+        if self.format_version < 3:
+            always = {"trials": 1, "levels": (), "variances": None}  # whatever the family
+            return common | always | self.family.settings() | of_family | of_prior
+        return {
+            **common,
+            "prior": self.prior.name,
+            "family_settings": self.family.settings(),
+            "prior_settings": self.prior.settings(),
+            **{f"family.{name}": array for name, array in of_family.items()},
+            **{f"prior.{name}": array for name, array in of_prior.items()},
+        }
+
+    @classmethod
+    def from_arrays(cls, fields: Fields) -> Self:
+        kind = family_named(fields["likelihood"])
+        prior: AnyPrior
+        if "prior" in fields:
+            family = kind.from_settings(fields["family_settings"])
+            prior = prior_named(fields["prior"]).from_settings(fields["prior_settings"])
+            of_family, of_prior = under("family.", fields), under("prior.", fields)
+        else:
+            family, prior = kind.from_settings(fields), Shares()
+            of_family = of_prior = dict(fields)
+        return cls(
+            family=family,
+            prior=prior,
+            parameters=Parameters(family.from_arrays(of_family), prior.from_arrays(of_prior)),
+            scale=fields["scale"],
+            shift=fields["shift"],
+        )
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """The first release pickled the stored fields as attributes."""
+        vars(self).update(vars(self.from_arrays(state)))
+
+
+class _Seen(NamedTuple):
+    """Answers that all have a likelihood."""
+
+    answers: Answers
+    n_unseen: float  # the weight of those that became gaps
+
+
+def _without_unseen_levels(answers: Answers, family: AnyFamily) -> _Seen:
+    """The answers with gaps for any levels that the family lacks.
+
+    Such an answer is as unlikely in one class as in another. Any other is still refused.
+    """
+    if (refusal := family.refusal(answers)) is None:
+        return _Seen(answers, 0.0)
+    rows, parts = answers.rows, family.supports_of_levels(answers.rows.n_items)
+    if not parts:
+        raise refusal.error()
+    supports, items = zip(*parts, strict=True)
+    masks = np.array([[np.isin(np.arange(rows.n_items), own) for own in items]], float)
+    gapped = rows.in_frame(rows.frame._replace(gaps=True))
+    masked = gapped.view(cells.within, supports, masks, storage="masked")
+    n_answers = answers.weights.sum()
+    n_unseen = n_answers - masked.scan(classes.item_sums).answers[0].sum()
+    if n_unseen > _MOST_UNSEEN * n_answers:
+        raise refusal.error()
+    family.check_support(kept := Answers(masked))
+    warn(
+        f"{refusal.cause}. Answers that the fit never saw say nothing of a class, and count as "
+        "gaps."
+    )
+    return _Seen(kept, float(n_unseen))

@@ -1,0 +1,172 @@
+"""A fit in a few lines, for a terminal or a notebook."""
+
+import html
+from typing import NamedTuple, Protocol, TypeAlias
+
+import numpy as np
+
+from ..._core.arrays import Host, UserArray
+from ..._core.place import to_host
+from .stems import without_stems
+
+_MOST_CLASSES, _MOST_VARIANCES = 12, 8  # lines of a summary
+
+
+class Summarised(Protocol):
+    """What a summary reads of a fit."""
+
+    @property
+    def theta(self) -> UserArray: ...
+    @property
+    def class_sizes(self) -> UserArray: ...
+    @property
+    def items(self) -> tuple[str, ...] | None: ...
+    @property
+    def answered(self) -> UserArray | None: ...
+
+
+class Contrast(NamedTuple):
+    """An item that sets a class apart."""
+
+    name: str
+    own: float  # the class's expected answer
+    others: float  # that of all other subjects together
+
+
+def names_of(fit: Summarised) -> list[str]:
+    """The items' names, or their column numbers."""
+    return list(fit.items or (f"item {j}" for j in range(fit.theta.shape[0])))
+
+
+def short_names(fit: Summarised) -> list[str]:
+    """The items' names, without the stems that several share."""
+    return without_stems(names_of(fit)).names
+
+
+class _Contrasts(NamedTuple):
+    """(J, K): Θ̂, the same for all other subjects together, and how much their difference tells."""
+
+    own: Host
+    others: Host
+    strength: Host
+
+
+def _units(fit: Summarised) -> Host:
+    """(J,): a normal item's standard deviation within a mixture's classes, and else 1."""
+    if (variances := getattr(fit, "variances", None)) is None:
+        return np.ones(fit.theta.shape[0])
+    return np.sqrt(np.nan_to_num(np.fmax.reduce(to_host(variances), axis=1), nan=1))
+
+
+def _contrasts(fit: Summarised) -> _Contrasts:
+    theta, sizes = to_host(fit.theta).astype(float), to_host(fit.class_sizes).astype(float)
+    answered = ~np.isnan(theta) * (1 if fit.answered is None else to_host(fit.answered))
+    weights = sizes * answered
+    totals = np.nan_to_num(theta) * weights
+    others = weights.sum(axis=1, keepdims=True) - weights
+    rest = (totals.sum(axis=1, keepdims=True) - totals) / np.where(others > 0, others, 1)
+    rest = np.where(others > 0, rest, theta)
+    # As a standard error would have it, where few on either side answered.
+    fewer = np.minimum(answered, others / np.maximum(sizes.sum() - sizes, 1e-300))
+    return _Contrasts(
+        theta,
+        rest,
+        np.nan_to_num(np.abs(theta - rest)) * np.sqrt(np.abs(fewer)) / _units(fit)[:, None],
+    )
+
+
+def most_telling(fit: Summarised, most: int) -> Host:
+    """The items on which the classes differ most, in their own order."""
+    theta = to_host(fit.theta)
+    spans = np.nan_to_num(np.fmax.reduce(theta, axis=1) - np.fmin.reduce(theta, axis=1))
+    spans = spans / _units(fit)
+    if fit.answered is not None:
+        spans = spans * np.sqrt(to_host(fit.answered).mean(axis=1))
+    return np.sort(np.argsort(-spans, kind="stable")[:most])
+
+
+def distinctive(fit: Summarised, most: int) -> list[list[Contrast]]:
+    """For each class, the items where it is furthest from the rest."""
+    (theta, rest, strength), names = _contrasts(fit), short_names(fit)
+    order = np.argsort(-strength, axis=0, kind="stable")[:most]
+    return [
+        [Contrast(names[j], theta[j, k], rest[j, k]) for j in order[:, k] if strength[j, k] > 0]
+        for k in range(theta.shape[1])
+    ]
+
+
+def shorten(text: str, most: int) -> str:
+    """One line of at most this length. The middle goes, as survey items differ at their ends."""
+    text = " ".join("".join(c if c.isprintable() else " " for c in text).split())
+    head = (most - 1) // 4
+    return text if len(text) <= most else f"{text[:head]}…{text[head + 1 - most :]}"
+
+
+class Estimates(NamedTuple):
+    """What a mixture knows of its classes, beside their labels and means."""
+
+    shares: Host | None  # (K,), if they differ from those by label
+    variances: Host | None  # (J, K), NaN for an item that is not normal
+
+
+Table: TypeAlias = list[tuple[str, ...]]
+"""Rows of cells, of which the first row is the head."""
+
+
+def _classes(fit: Summarised, estimates: Estimates | None) -> Table:
+    sizes = to_host(fit.class_sizes)
+    in_model = None if estimates is None else estimates.shares
+    shares = ("share",) if in_model is None else ("by label", "in model")
+    table: Table = [("class", "size", *shares, "set apart by (class, others)")]
+    for k, items in enumerate(distinctive(fit, 3)[:_MOST_CLASSES]):
+        apart = "; ".join(f"{shorten(name, 30)} ({a:.3g}, {b:.3g})" for name, a, b in items)
+        size = f"{sizes[k]:,.1f}" if sizes.dtype.kind == "f" else f"{sizes[k]:,}"
+        further = () if in_model is None else (f"{in_model[k]:.1%}",)
+        table.append((str(k), size, f"{sizes[k] / sizes.sum():.1%}", *further, apart))
+    if len(sizes) > _MOST_CLASSES:
+        rest = f"and {len(sizes) - _MOST_CLASSES} smaller classes"
+        table.append(("…", "", *[""] * len(shares), rest))
+    return table
+
+
+def _variances(fit: Summarised, variances: Host) -> Table:
+    """A column for each class, or one for all if they share their variances."""
+    normal, names = np.flatnonzero(~np.isnan(variances).all(axis=1)), short_names(fit)
+    least, most = (extreme.reduce(variances[normal], axis=1) for extreme in (np.fmin, np.fmax))
+    if (least == most).all():
+        head, shown = ["all classes"], least[:, None]
+    else:
+        shown = variances[normal, :_MOST_CLASSES]
+        head = [f"class {k}" for k in range(shown.shape[1])]
+    table: Table = [(*head, "variance of")]
+    for j, line in zip(normal[:_MOST_VARIANCES], shown, strict=False):
+        table.append((*(f"{value:,.5g}" for value in line), shorten(names[j], 60)))
+    if len(normal) > _MOST_VARIANCES:
+        table.append((*[""] * len(head), f"and {len(normal) - _MOST_VARIANCES:,} more items"))
+    return table
+
+
+def tables(fit: Summarised, estimates: Estimates | None = None) -> list[Table]:
+    """The classes, and any variances. A batch has none."""
+    if fit.theta.ndim == 3:
+        return []
+    if estimates is None or estimates.variances is None:
+        return [_classes(fit, estimates)]
+    return [_classes(fit, estimates), _variances(fit, estimates.variances)]
+
+
+def as_text(table: Table) -> str:
+    """For a terminal. Numbers go to the right of their columns, and each row ends in words."""
+    widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+    rows = ("  ".join([*map(str.rjust, numbers, widths), words]) for *numbers, words in table)
+    return "\n".join(rows)
+
+
+def as_html(table: Table) -> str:
+    """For a notebook."""
+
+    def row(cells: tuple[str, ...], tag: str) -> str:
+        return "<tr>" + "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in cells) + "</tr>"
+
+    head, *body = table
+    return f"<table>{row(head, 'th')}{''.join(row(cells, 'td') for cells in body)}</table>"
