@@ -2,16 +2,17 @@
 
 import functools
 
-from .._core.errors import InputError, MissingExtraError, require, warn
+from .._core.errors import InputError, require
 from .._core.storage import Storage
 from .._core.twins import Twins, by_operation
+from . import fallback
 
 # Below this many stored values, a portable fit ends before Numba has loaded.
 FUSED_FROM = 2**19
 
 
 def choose_twins(request: str, storage: Storage) -> Twins:
-    """The fused kernels that a fit may use. The choice depends on nothing but the arguments."""
+    """The fused kernels that a fit may use. Given a working Numba, only the arguments decide."""
     place = storage.compute_place
     on_cpu = place.on_host and storage.dtype != "bfloat16"  # which NumPy cannot view
     if request == "portable":
@@ -32,21 +33,17 @@ def choose_twins(request: str, storage: Storage) -> Twins:
 
 
 def _cpu_twins(required: bool) -> Twins:
-    if fault := _numba_fault():
-        remedy = "Repair it with `pip install --upgrade numba`, or pass kernel='portable'."
-        if required:
-            raise MissingExtraError(f"The fused kernels need Numba, but {fault}. {remedy}")
-        message = f"Using the slower portable kernels, as Numba does not work: {fault}."
-        warn(f"{message} {remedy}", RuntimeWarning)
+    if fault := _numba_fault() or fallback.compile_fault():
+        fallback.report(fault, required)
         return {}
     from . import cpu
 
-    return by_operation(cpu.TWINS)
+    return fallback.guarded(cpu.TWINS, required)
 
 
 @functools.cache
 def _numba_fault() -> str | None:
-    """Why Numba cannot compile, if it cannot."""
+    """Why Numba cannot even begin to compile, if it cannot."""
     try:
         import numba
 

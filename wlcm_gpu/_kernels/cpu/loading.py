@@ -12,11 +12,11 @@ import numba
 import numpy as np
 from llvmlite import ir
 from numba.core import cgutils, registry, types
-from numba.core.compiler_lock import global_compiler_lock
 from numba.extending import intrinsic
 
 from ..features import Indicator, Square, Value
 from .emitter import I32, I64, Emitter
+from .runtime import compiling
 
 DTYPES = (
     *("bool", "uint8", "int8", "uint16", "int16", "uint32", "int32", "uint64", "int64"),
@@ -89,7 +89,7 @@ def call_loader(_: Any, address: Any, load: Any) -> Any:
 
 
 @functools.cache
-@global_compiler_lock
+@compiling
 def loader(stored: np.dtype[Any], real: str, planes: tuple[Plane, ...], as_stored: bool) -> int:
     """The address of a function that writes the planes of `stored * scale - shift` to a tile.
 

@@ -8,26 +8,52 @@ import functools
 import math
 import sys
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ParamSpec, TypeVar
 
 import numba
 import numpy as np
 from numba.core import types
+from numba.core.compiler_lock import global_compiler_lock
 from numba.extending import intrinsic
 
 from ..._core.arrays import Host
 from ..._core.threads import in_parallel, thread_limit
+from ..fallback import CompileError, compile_fault, note_failure
 from .cache import KernelCache
 from .emitter import I64
 from .linking import for_linking
 
+P = ParamSpec("P")
+T = TypeVar("T")
+
 WORTH_A_THREAD = 2**17  # values: less than this is over before another thread has woken
+
+
+def compiling(step: Callable[P, T]) -> Callable[P, T]:
+    """Mark a function that only compiles: it holds Numba's lock, and fails with `CompileError`."""
+
+    @functools.wraps(step)
+    def marked(*args: P.args, **named: P.kwargs) -> T:
+        with global_compiler_lock:
+            if fault := compile_fault():  # or each thread that waited for the lock would try again
+                raise CompileError(fault)
+            try:
+                return step(*args, **named)
+            except MemoryError:
+                raise
+            except Exception as error:  # Numba, LLVM and a changed private API raise many kinds
+                note_failure(error)
+                raise CompileError(compile_fault()) from error
+
+    return marked
 
 
 def compiled(function: Callable[..., Any]) -> Any:
     """Compile on first use, cached on disk."""
     kernel = numba.njit(nogil=True, error_model="numpy", no_cfunc_wrapper=True)(function)
     kernel._cache = KernelCache(function)
+    # Numba calls this only for argument types that it has no machine code for yet.
+    kernel._compile_for_args = compiling(kernel._compile_for_args)
     return kernel
 
 
