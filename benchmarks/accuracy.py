@@ -1,15 +1,15 @@
 """How often the automatic choices are right: K-means effort, the choice of K, and intervals."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from tqdm import tqdm
+import pandas as pd
 
 import wlcm_gpu as wg
 from wlcm_gpu._model.families import EXAMPLES
 
-from . import harness, peers
+from . import peers
+from .runner import Args, Benchmark, Case, Row, Table, Tables
 
 # Family, N and rho, with K = 3 and J = N / 5: settings in which a rough SVD fails.
 HARD = [
@@ -66,33 +66,30 @@ def coverage(method: str, seed: int, family: str, n: int, j: int, rho: float) ->
     data = wg.simulate(family, n, j, 3, rho, random_state=seed)
     fit = (wg.rmk if method == "rmk" else wg.sck)(data.responses, 3, random_state=0)
     fit = wg.refine(data.responses, fit, family) if method == "refine" else fit
-    spread = wg.bootstrap(data.responses, fit, random_state=0)
+    bounds = wg.bootstrap(data.responses, fit, random_state=0)
     truth = data.theta[:, ((fit.theta.T[:, None] - data.theta.T) ** 2).sum(axis=2).argmin(axis=1)]
-    return float(((spread.theta_low <= truth) & (truth <= spread.theta_high)).mean())
+    return float(((bounds.theta_low <= truth) & (truth <= bounds.theta_high)).mean())
 
 
-def main(argv: Sequence[str] | None = None) -> None:
-    args = harness.parser(__doc__).parse_args(argv)
-    settings = HARD[2:3] if args.tiny else HARD
-    rows: Any = [
-        {"family": family, "N": n, "rho": rho, **errors(family, n, rho, 1 if args.tiny else 8)}
-        for family, n, rho in tqdm(settings, "errors")
-    ]
-    harness.report(args, "errors", rows)
+def _count_right(table: pd.DataFrame) -> list[Row]:
+    return [{"rule": rule, "right": right, "of": len(table)} for rule, right in table.sum().items()]
 
-    rows = [right_choices(index) for index in tqdm(range(1 if args.tiny else 100), "choice of K")]
-    counts = [
-        {"rule": rule, "right": sum(r[rule] for r in rows), "of": len(rows)} for rule in rows[0]
-    ]
-    harness.report(args, "choice-of-k", counts)
 
-    seeds, rows = range(1 if args.tiny else 10), []
-    for name, setting in tqdm(list(_COVERAGE.items())[: 1 if args.tiny else None], "intervals"):
-        methods = ("sck", "rmk", "refine")
-        covered = {m: np.mean([coverage(m, s, *setting) for s in seeds]) for m in methods}
-        rows.append({"signal": name, **covered})
-    harness.report(args, "coverage", rows)
+def _mean_coverage(seeds: range, *setting: Any) -> Row:
+    methods = ("sck", "rmk", "refine")
+    return {m: np.mean([coverage(m, seed, *setting) for seed in seeds]) for m in methods}
 
+
+def tables(args: Args) -> Tables:
+    replicates, sets, seeds = (1, 1, 1) if args.tiny else (8, 100, 10)
+    hard = [Case({"family": f, "N": n, "rho": rho}, (f, n, rho, replicates)) for f, n, rho in HARD]
+    yield Table("errors", hard[2:3] if args.tiny else hard, errors)
+    yield Table("choice-of-k", [Case({}, (i,)) for i in range(sets)], right_choices, _count_right)
+    signals = [Case({"signal": name}, (range(seeds), *one)) for name, one in _COVERAGE.items()]
+    yield Table("coverage", signals[:1] if args.tiny else signals, _mean_coverage)
+
+
+main = Benchmark(__doc__, tables).main
 
 if __name__ == "__main__":
     main()

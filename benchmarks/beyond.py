@@ -1,21 +1,22 @@
 """Covariates, outcomes, transitions and grades of membership: their errors, time and memory."""
 
-import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from tqdm import trange
 
 import wlcm_gpu as wg
 
-from . import designs, harness
+from . import clock, designs
+from .runner import Args, Benchmark, Case, Flag, Row, Table, Tables
 
+_PARTS = ["coverage", "errors", "scaling"]
 _GRADE_SHAPES = (500, 50), (2_000, 50), (20_000, 50), (2_000, 200), (2_000, 400)
 
 
-def _second_steps(n: int, seed: int) -> Iterator[tuple[str, float, float, float]]:
+def _second_steps(n: int, seed: int) -> Iterator[Row]:
     """Each method's error in the last slope or the second mean, and its two standard errors."""
     data = designs.survey(n, seed)
     fit = wg.lca(data.responses, 3, n_init=0, random_state=0)
@@ -25,15 +26,15 @@ def _second_steps(n: int, seed: int) -> Iterator[tuple[str, float, float, float]
         found = wg.covariates(data.responses, fit, data.x, method)
         both = found.covariance, found.covariance_fixed
         se, se_fixed = (np.sqrt(contrast @ one[1, :, 1] @ contrast) for one in both)
-        yield method, found.coef[1] @ contrast - designs.LOGITS[1, 2], se, se_fixed
+        bias = found.coef[1] @ contrast - designs.LOGITS[1, 2]
+        yield {"method": method, "bias": bias, "se": se, "se_fixed": se_fixed}
     means, at = wg.outcomes(data.responses, fit, data.y), (0, second)
-    yield "bch", means.means[at] - designs.MEANS[1], means.se[at], means.se_fixed[at]
+    bias = means.means[at] - designs.MEANS[1]
+    yield {"method": "bch", "bias": bias, "se": means.se[at], "se_fixed": means.se_fixed[at]}
 
 
-def coverage(n: int, replicates: int) -> pd.DataFrame:
+def coverage(table: pd.DataFrame) -> pd.DataFrame:
     """The bias, and how often 95% intervals hold the truth."""
-    rows = [row for seed in trange(replicates, desc="surveys") for row in _second_steps(n, seed)]
-    table = pd.DataFrame(rows, columns=["method", "bias", "se", "se_fixed"])
     for name in ("se", "se_fixed"):
         table[f"covered by {name}"] = table["bias"].abs() < 1.96 * table[name]
     return table.groupby("method", sort=False).mean().reset_index()
@@ -54,19 +55,16 @@ def _membership_errors(n: int, j: int, concentration: float, seed: int) -> tuple
     return np.abs(found - data.memberships).mean(), np.abs(known - data.memberships).mean()
 
 
-def errors(tiny: bool) -> list[dict[str, Any]]:
+def errors(tiny: bool) -> Iterator[Row]:
     """Means over replicates."""
     largest = np.mean([_transition_error(2_000, seed) for seed in range(1 if tiny else 20)])
-    rows: list[dict[str, Any]] = [{"case": "transitions, largest error", "error": largest}]
+    yield {"case": "transitions, largest error", "error": largest}
+    shapes, seeds = (_GRADE_SHAPES[:1], range(1)) if tiny else (_GRADE_SHAPES, range(10))
     for concentration in (0.3, 1):
-        for n, j in _GRADE_SHAPES[:1] if tiny else _GRADE_SHAPES:
-            each = [
-                _membership_errors(n, j, concentration, seed) for seed in range(1 if tiny else 10)
-            ]
-            ours, known = np.mean(each, axis=0)
+        for n, j in shapes:
+            ours, known = np.mean([_membership_errors(n, j, concentration, s) for s in seeds], 0)
             case = f"gom, {n:,} x {j}, Dirichlet({concentration})"
-            rows.append({"case": case, "error": ours, "x knowing theta": ours / known})
-    return rows
+            yield {"case": case, "error": ours, "x knowing theta": ours / known}
 
 
 def _calls(n: int) -> dict[str, Callable[[], Any]]:
@@ -82,30 +80,27 @@ def _calls(n: int) -> dict[str, Callable[[], Any]]:
     }
 
 
-def scaling(sizes: Sequence[int]) -> list[dict[str, Any]]:
+def scaling(n: int) -> Iterator[Row]:
     """The time of one call, after one that takes its peak of extra memory."""
-    rows = []
-    for n in sizes:
-        for name, call in _calls(n).items():
-            megabytes = harness.peak_bytes(call) / 1e6
-            rows.append({"call": name, "N": n, "seconds": harness.timed(call)[0], "MB": megabytes})
-    return sorted(rows, key=lambda row: row["call"])
+    for name, call in _calls(n).items():
+        megabytes = clock.peak_bytes(call) / 1e6
+        yield {"call": name, "N": n, "seconds": clock.timed(call)[0], "MB": megabytes}
 
 
-def main(argv: Sequence[str] | None = None) -> None:
-    parser = harness.parser(__doc__)
-    parts = ["coverage", "errors", "scaling"]
-    parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
-    args = parser.parse_args(argv)
-    tables: dict[str, Callable[[], Any]] = {
-        "coverage": lambda: coverage(2_000, 2 if args.tiny else 400),
-        "errors": lambda: errors(args.tiny),
-        "scaling": lambda: scaling([300] if args.tiny else [10_000, 100_000, 1_000_000]),
+def tables(args: Args) -> Tables:
+    surveys = [Case({}, (2_000, seed)) for seed in range(2 if args.tiny else 400)]
+    sizes = [Case({}, (n,)) for n in ([300] if args.tiny else [10_000, 100_000, 1_000_000])]
+    table = partial(Table, numbers="{:.3g}")
+    parts = {
+        "coverage": table("beyond-coverage", surveys, _second_steps, coverage),
+        "errors": table("beyond-errors", [Case({}, (args.tiny,))], errors),
+        "scaling": table("beyond-scaling", sizes, scaling, lambda t: t.sort_values(["call", "N"])),
     }
-    with warnings.catch_warnings(action="ignore"):
-        for part in args.parts:
-            harness.report(args, f"beyond-{part}", tables[part](), numbers="{:.3g}")
+    return [parts[part] for part in args.parts]
 
+
+_FLAGS = [Flag("--parts", nargs="+", choices=_PARTS, default=_PARTS)]
+main = Benchmark(__doc__, tables, _FLAGS, quiet=True).main
 
 if __name__ == "__main__":
     main()

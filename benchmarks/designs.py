@@ -30,8 +30,8 @@ class Mixed(NamedTuple):
     theta: Any  # (K, J)
 
 
-def _classes(chances: Any, rng: np.random.Generator) -> Any:
-    return (rng.random((len(chances), 1)) > chances.cumsum(axis=1)[:, :-1]).sum(axis=1)
+def _classes(probabilities: Any, rng: np.random.Generator) -> Any:
+    return (rng.random((len(probabilities), 1)) > probabilities.cumsum(axis=1)[:, :-1]).sum(axis=1)
 
 
 def _answers(classes: Any, rng: np.random.Generator) -> Any:
@@ -46,11 +46,11 @@ def survey(n: int, seed: int) -> Survey:
 
 
 def panel(n: int, seed: int) -> list[Any]:
-    rng, chances, waves = np.random.default_rng(seed), np.tile(_INITIAL, (n, 1)), []
+    rng, probabilities, waves = np.random.default_rng(seed), np.tile(_INITIAL, (n, 1)), []
     for _ in range(3):
-        classes = _classes(chances, rng)
+        classes = _classes(probabilities, rng)
         waves.append(_answers(classes, rng))
-        chances = MOVES[classes]
+        probabilities = MOVES[classes]
     return waves
 
 

@@ -6,7 +6,7 @@ The last column is a model of an A100, not a measurement: bytes at 1.5 TB/s, 5 Â
 
 import time
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from importlib import import_module
 from pathlib import Path
 from typing import Any
@@ -15,8 +15,9 @@ from scipy.stats import gmean
 
 import wlcm_gpu as wg
 
-from . import harness, surveys
+from . import runner, surveys
 from .real import resampled
+from .runner import Args, Benchmark, Case, Results, Row, Table, Tables
 from .workloads import HEADLINE, Workload
 
 _BYTES_PER_SECOND, _LAUNCH_SECONDS, _SYNC_SECONDS = 1.5e12, 5e-6, 15e-6
@@ -58,7 +59,7 @@ def measure(method: Any, responses: Any, k: int) -> dict[str, float]:
     }
 
 
-def _all_rows(data: Path | None, tiny: bool) -> list[dict[str, Any]]:
+def _all_rows(data: Path | None, tiny: bool) -> list[Row]:
     measure(wg.sck, _WORKLOADS["faint"].tiny().make()[0], 2)  # imports are no part of a fit
     return [
         {"workload": name, "method": method.__name__, **measure(method, responses, k)}
@@ -67,15 +68,19 @@ def _all_rows(data: Path | None, tiny: bool) -> list[dict[str, Any]]:
     ]
 
 
-def main(argv: Sequence[str] | None = None) -> None:
-    parser = harness.parser(__doc__)
-    parser.add_argument("--data", type=Path, help="the folder of real data sets, to add IPIP")
-    args = parser.parse_args(argv)
-    rows = harness.in_new_process(_all_rows, args.data, args.tiny)
-    table = harness.report(args, "device", rows, numbers="{:.7g}")
+def tables(args: Args) -> Tables:
+    everything = Case({}, (args.data, args.tiny))  # so that all fits share one warm process
+    yield Table("device", [everything], _all_rows, isolated=True, numbers="{:.7g}")
+
+
+def print_means(args: Args, results: Results) -> None:
+    table = results["device"]
     means = (f"{gmean(table[name]):.4g} {name}" for name in ("launches", "syncs", "modelled ms"))
     print("Geometric means:", ", ".join(means))
 
+
+_FLAGS = [runner.data_flag("the folder of real data sets, to add IPIP")]
+main = Benchmark(__doc__, tables, _FLAGS, finish=print_means).main
 
 if __name__ == "__main__":
     main()

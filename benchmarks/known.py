@@ -6,7 +6,6 @@ the peer is credited with the best of three, picked with the true classes in han
 Example: python -m benchmarks.known --data DIR
 """
 
-import warnings
 from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
@@ -19,11 +18,11 @@ from sklearn.decomposition import PCA, TruncatedSVD
 from sklearn.feature_extraction.text import TfidfTransformer
 from sklearn.mixture import GaussianMixture
 from sklearn.preprocessing import normalize, scale
-from tqdm import tqdm
 
 import wlcm_gpu as wg
 
-from . import harness, peers, surveys
+from . import clock, peers, runner, surveys
+from .runner import Args, Benchmark, Case, Flag, Row, Table, Tables
 
 _PEER_STARTS = 10
 # With poLCA's K by BIC.
@@ -117,7 +116,7 @@ def contest(data: KnownSet, seeds: int) -> dict[str, float]:
     """Each contender's mean ARI, and its median seconds with any preparation."""
 
     def scored(method: Callable[[int], Any]) -> tuple[float, float]:
-        runs = [harness.timed(partial(method, seed)) for seed in range(seeds)]
+        runs = [clock.timed(partial(method, seed)) for seed in range(seeds)]
         ari = np.mean([wg.metrics.ari(data.truth, labels) for _, labels in runs])
         return float(ari), float(np.median([seconds for seconds, _ in runs]))
 
@@ -135,35 +134,39 @@ def contest(data: KnownSet, seeds: int) -> dict[str, float]:
     }
 
 
-def choices(folder: Path, sets: dict[str, KnownSet]) -> list[dict[str, Any]]:
-    """The default `select_k` on every real set with a K to compare with."""
-    expected = {name: (data.responses, data.k) for name, data in sets.items()}
+def _with_mean(table: pd.DataFrame) -> pd.DataFrame:
+    table = table.set_index("set")
+    table.loc["mean"] = table.mean()
+    return table.reset_index()
+
+
+def _sets_with_a_k(folder: Path) -> list[Case]:
+    """Every real set with a K to compare with."""
+    expected = {name: (data.responses, data.k) for name, data in known_sets(folder).items()}
     for name, k in _TEXTBOOK.items():
         expected[name] = pd.read_csv(folder / "published" / f"{name}.csv"), k
     for load in (surveys.ipip, surveys.bfptrn):
         expected[load.__name__] = load(folder)[0], 3
-    lines = []
-    for name, (responses, k) in tqdm(expected.items(), "choice of K"):
-        choice = wg.select_k(responses, max_k=max(12, k + 3), nan_policy="omit", random_state=0)
-        lines.append({"set": name, "K": k, "chosen": choice.k, "rule": choice.method})
-    return lines
+    return [Case({"set": name, "K": k}, (r, k)) for name, (r, k) in expected.items()]
 
 
-def main(argv: Sequence[str] | None = None) -> None:
-    parser = harness.parser(__doc__)
-    parser.add_argument("--data", type=Path, required=True, help="the folder of real data sets")
-    parser.add_argument("--seeds", type=int, default=3)
-    args = parser.parse_args(argv)
+def choose_k(responses: Any, k: int) -> Row:
+    """The default `select_k`, with room above the expected K."""
+    choice = wg.select_k(responses, max_k=max(12, k + 3), nan_policy="omit", random_state=0)
+    return {"chosen": choice.k, "rule": choice.method}
+
+
+def tables(args: Args) -> Tables:
     sets = known_sets(args.data, ("known", "known-more"))
-    sets = {"wine": sets["wine"]} if args.tiny else sets
-    with warnings.catch_warnings(action="ignore"):
-        lines = {name: contest(data, args.seeds) for name, data in tqdm(sets.items(), "sets")}
-        table = pd.DataFrame(lines).T
-        table.loc["mean"] = table.mean()
-        harness.report(args, "known", table.reset_index(names="set"), numbers="{:.3f}")
-        if not args.tiny:
-            harness.report(args, "known-k", choices(args.data, known_sets(args.data)))
+    names = ["wine"] if args.tiny else list(sets)
+    cases = [Case({"set": name}, (sets[name], args.seeds)) for name in names]
+    yield Table("known", cases, contest, _with_mean, numbers="{:.3f}")
+    if not args.tiny:
+        yield Table("known-k", _sets_with_a_k(args.data), choose_k)
 
+
+_FLAGS = [runner.data_flag(required=True), Flag("--seeds", type=int, default=3)]
+main = Benchmark(__doc__, tables, _FLAGS, quiet=True).main
 
 if __name__ == "__main__":
     main()

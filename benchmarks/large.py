@@ -3,7 +3,7 @@
 import contextlib
 import tempfile
 import threading
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +13,8 @@ import scipy.sparse
 
 import wlcm_gpu as wg
 
-from . import harness
+from . import clock
+from .runner import Args, Benchmark, Case, Row, Table, Tables
 
 K = 4
 
@@ -58,7 +59,7 @@ def write_sparse(path: Path, n: int, j: int, each: int = 50) -> Any:
     return labels
 
 
-def measure(path: Path, method: str, labels: Any) -> dict[str, Any]:
+def measure(path: Path, method: str, labels: Any) -> Row:
     """Fit a file twice, and keep the better time."""
     if path.suffix == ".npy":
         responses = np.load(path, mmap_mode="r")
@@ -72,7 +73,7 @@ def measure(path: Path, method: str, labels: Any) -> dict[str, Any]:
 
     with own_memory() as readings:
         found = fit()
-    seconds = min(harness.timed(fit)[0] for _ in range(2))
+    seconds = min(clock.timed(fit)[0] for _ in range(2))
     return {
         "R MB": size / 1e6,
         "process MB": max(readings) / 1e6,
@@ -84,19 +85,24 @@ def measure(path: Path, method: str, labels: Any) -> dict[str, Any]:
     }
 
 
-def main(argv: Sequence[str] | None = None) -> None:
-    args, rows = harness.parser(__doc__).parse_args(argv), []
+def _files(tiny: bool) -> Iterator[Case]:
+    """Writes each file when its turn comes, over the last one of its kind."""
     inputs = [("r.npy", write_dense, 2_200_000, 1000), ("r.npz", write_sparse, 1_000_000, 100_000)]
     with tempfile.TemporaryDirectory() as folder:
         for name, write, most, j in inputs:
-            for n in (most // 1000,) if args.tiny else (most // 10, most):
-                path, j = Path(folder, name), min(j, 400) if args.tiny else j
+            for n in (most // 1000,) if tiny else (most // 10, most):
+                path, j = Path(folder, name), min(j, 400) if tiny else j
                 labels = write(path, n, j)
-                for method in ("sck",) if args.tiny else ("sck", "rmk"):
+                for method in ("sck",) if tiny else ("sck", "rmk"):
                     row = {"file": path.suffix, "N": n, "J": j, "method": method}
-                    rows.append(row | harness.in_new_process(measure, path, method, labels))
-    harness.report(args, "large", rows)
+                    yield Case(row, (path, method, labels))
 
+
+def tables(args: Args) -> Tables:
+    yield Table("large", _files(args.tiny), measure, isolated=True)
+
+
+main = Benchmark(__doc__, tables).main
 
 if __name__ == "__main__":
     main()

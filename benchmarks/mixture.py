@@ -1,16 +1,16 @@
 """SCK with `refine` against StepMix, on sparse and on dense yes/no answers with N = 2,000."""
 
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
 
 import numpy as np
-from tqdm import tqdm
+import pandas as pd
 
 import wlcm_gpu as wg
 
-from . import harness
+from .runner import Args, Benchmark, Case, Race, Row, Table, Tables
 from .speed import MARGIN
 
 
@@ -28,8 +28,8 @@ def stepmix(responses: Any, starts: int) -> Any:
         return model.fit(responses).predict(responses)
 
 
-def measure(n: int, j: int, rho: float, replicates: int, rounds: int) -> list[dict[str, Any]]:
-    """A row for each contender."""
+def measure(n: int, j: int, rho: float, replicates: int, rounds: int) -> Iterator[Race]:
+    """A race on each replicate."""
     sets = [
         wg.simulate("bernoulli", n, j, rho=rho, random_state=seed) for seed in range(replicates)
     ]
@@ -46,31 +46,31 @@ def measure(n: int, j: int, rho: float, replicates: int, rounds: int) -> list[di
             break
     errors[f"StepMix, {starts} start(s)"] = reached
     methods: dict[str, Any] = dict(zip(errors, (ours, peer), strict=True))
-    times = [
-        harness.race({name: partial(m, data.responses) for name, m in methods.items()}, rounds)
-        for data in tqdm(sets, "replicates")
+
+    def rows(seconds: dict[str, float]) -> list[Row]:
+        return [{"method": m, "ms": 1e3 * s, "error": errors[m]} for m, s in seconds.items()]
+
+    for data in sets:
+        yield Race({name: partial(m, data.responses) for name, m in methods.items()}, rows, rounds)
+
+
+def _means(table: pd.DataFrame) -> pd.DataFrame:
+    """Over the replicates, with each time as a multiple of ours, which comes first."""
+    means = table.groupby(["answers", "method"], sort=False, as_index=False).mean()
+    return means.assign(x=means["ms"] / means.groupby("answers")["ms"].transform("first"))
+
+
+def tables(args: Args) -> Tables:
+    settings = [(200, 40, 0.9)] if args.tiny else [(2000, 400, 0.1), (2000, 40, 1)]
+    replicates, rounds = (1, 1) if args.tiny else (8, 5)
+    cases = [
+        Case({"answers": f"{n:,} x {j}, rho {rho}"}, (n, j, rho, replicates, rounds))
+        for n, j, rho in settings
     ]
-    seconds = {name: np.mean([one[name] for one in times]) for name in methods}
-    answers, ours_take = f"{n:,} x {j}, rho {rho}", seconds["sck + refine"]
-    return [
-        {
-            "answers": answers,
-            "method": name,
-            "ms": 1e3 * s,
-            "error": errors[name],
-            "x": s / ours_take,
-        }
-        for name, s in seconds.items()
-    ]
+    yield Table("mixture", cases, measure, _means)
 
 
-def main(argv: Sequence[str] | None = None) -> None:
-    args = harness.parser(__doc__).parse_args(argv)
-    settings = (
-        [(200, 40, 0.9, 1, 1)] if args.tiny else [(2000, 400, 0.1, 8, 5), (2000, 40, 1, 8, 5)]
-    )
-    harness.report(args, "mixture", [row for setting in settings for row in measure(*setting)])
-
+main = Benchmark(__doc__, tables).main
 
 if __name__ == "__main__":
     main()

@@ -3,17 +3,16 @@
 Example: python -m benchmarks.multiples --data DIR
 """
 
-import warnings
-from collections.abc import Callable, Sequence
-from pathlib import Path
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 
 import wlcm_gpu as wg
 
-from . import harness, surveys
+from . import clock, runner, surveys
 from .real import resampled
+from .runner import Args, Benchmark, Case, Flag, Race, Row, Table, Tables
 
 
 def calls_on(responses: Any, k: int) -> dict[str, Callable[[], Any]]:
@@ -33,41 +32,38 @@ def calls_on(responses: Any, k: int) -> dict[str, Callable[[], Any]]:
     }
 
 
-def measure(name: str, responses: Any, k: int, rounds: int) -> list[dict[str, Any]]:
+def measure(responses: Any, k: int) -> Race:
     """A row for each call."""
     calls = calls_on(responses, k)
-    seconds = harness.race(calls, rounds)
-    return [
-        {
-            "set": name,
-            "call": what,
-            "ms": 1e3 * seconds[what],
-            "x sck": seconds[what] / seconds["sck"],
-            "extra memory / R": harness.peak_bytes(call) / responses.nbytes,
-        }
-        for what, call in calls.items()
-    ]
+
+    def rows(seconds: dict[str, float]) -> Iterator[Row]:
+        for what, call in calls.items():
+            yield {
+                "call": what,
+                "ms": 1e3 * seconds[what],
+                "x sck": seconds[what] / seconds["sck"],
+                "extra memory / R": clock.peak_bytes(call) / responses.nbytes,
+            }
+
+    return Race(calls, rows)
 
 
-def main(argv: Sequence[str] | None = None) -> None:
-    parser = harness.parser(__doc__)
-    parser.add_argument("--data", type=Path, help="the folder of real data sets, to add IPIP")
-    parser.add_argument("--subjects", type=int, default=1_000_000)
-    parser.add_argument("--rounds", type=int, default=3)
-    args = parser.parse_args(argv)
+def tables(args: Args) -> Tables:
     n, j = (300, 12) if args.tiny else (args.subjects, 50)
-    sets = {
-        "simulated": (
-            wg.simulate("binomial", n, j, 5, 4, dtype="float32", random_state=0).responses,
-            5,
-        )
-    }
+    simulated = wg.simulate("binomial", n, j, 5, 4, dtype="float32", random_state=0).responses
+    cases = [Case({"set": "simulated"}, (simulated, 5))]
     if args.data:
-        sets["ipip, resampled"] = resampled(surveys.ipip(args.data)[0].to_numpy(float), n), 3
-    with warnings.catch_warnings(action="ignore"):
-        rows = [row for name, (r, k) in sets.items() for row in measure(name, r, k, args.rounds)]
-    harness.report(args, "multiples", rows, numbers="{:.3g}")
+        ipip = resampled(surveys.ipip(args.data)[0].to_numpy(float), n)
+        cases.append(Case({"set": "ipip, resampled"}, (ipip, 3)))
+    yield Table("multiples", cases, measure, numbers="{:.3g}")
 
+
+_FLAGS = [
+    runner.data_flag("the folder of real data sets, to add IPIP"),
+    Flag("--subjects", type=int, default=1_000_000),
+    runner.rounds_flag(3),
+]
+main = Benchmark(__doc__, tables, _FLAGS, quiet=True).main
 
 if __name__ == "__main__":
     main()

@@ -1,19 +1,18 @@
 """SCK on each CPU path: fused on all threads and on one, and the portable code that a GPU runs."""
 
-from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
 from threadpoolctl import threadpool_limits
-from tqdm import tqdm
 
 import wlcm_gpu as wg
 
-from . import harness, peers
+from . import peers
+from .runner import Args, Benchmark, Case, Race, Table, Tables
 from .workloads import HEADLINE, Workload
 
 
-def measure(workload: Workload) -> dict[str, float]:
+def measure(workload: Workload) -> Race:
     """Milliseconds on each path."""
     responses, _ = workload.make()
     fit = partial(wg.sck, n_clusters=workload.n_clusters, random_state=0)
@@ -29,17 +28,15 @@ def measure(workload: Workload) -> dict[str, float]:
     }
     if peers.installed("torch"):
         calls["portable Torch"] = partial(fit, responses, kernel="portable", library="torch")
-    return {name: 1e3 * seconds for name, seconds in harness.race(calls, 3).items()}
+    return Race(calls, lambda seconds: {name: 1e3 * s for name, s in seconds.items()}, rounds=3)
 
 
-def main(argv: Sequence[str] | None = None) -> None:
-    args = harness.parser(__doc__).parse_args(argv)
+def tables(args: Args) -> Tables:
     workloads = {"paper": HEADLINE["paper"].tiny()} if args.tiny else HEADLINE
-    rows = [
-        {"workload": name, **measure(one)} for name, one in tqdm(workloads.items(), "workloads")
-    ]
-    harness.report(args, "paths", rows)
+    yield Table("paths", [Case({"workload": n}, (one,)) for n, one in workloads.items()], measure)
 
+
+main = Benchmark(__doc__, tables).main
 
 if __name__ == "__main__":
     main()

@@ -3,7 +3,6 @@
 Example: python -m benchmarks.real --data DIR
 """
 
-from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -11,11 +10,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from sklearn.datasets import load_digits
-from tqdm import tqdm
 
 import wlcm_gpu as wg
 
-from . import harness, peers, surveys
+from . import clock, peers, runner, surveys
+from .runner import Args, Benchmark, Case, Race, Row, Table, Tables
 
 _SEEDS = 9
 
@@ -51,7 +50,7 @@ def real_sets(folder: Path, tiny: bool) -> dict[str, tuple[Any, int]]:
     }
 
 
-def measure(responses: Any, k: int, rounds: int) -> dict[str, Any]:
+def measure(responses: Any, k: int) -> Race:
     """Median times, and median objectives on the exact U, over some seeds."""
     values = responses.astype(float)
     squares, vectors = np.linalg.eigh(values.T @ values)
@@ -65,32 +64,30 @@ def measure(responses: Any, k: int, rounds: int) -> dict[str, Any]:
     ours = np.median([objective(fit.labels) for fit in fits])
     theirs = np.median([objective(peers.everyday(responses, k, 10, seed)) for seed in seeds])
     calls = {
-        "sck": harness.reseeded(lambda seed: wg.sck(responses, k, random_state=seed)),
-        "peer": harness.reseeded(partial(peers.everyday, responses, k, 10)),
-    }
-    seconds = harness.race(calls, rounds)
-    return {
-        "shape": "{:,} x {}".format(*responses.shape),
-        "K": k,
-        "kernel": fits[0].info.kernel,
-        "ms": 1e3 * seconds["sck"],
-        "x scikit-learn": seconds["peer"] / seconds["sck"],
-        "objective, % above": 100 * (ours / theirs - 1),
-        "converged": all(fit.info.converged for fit in fits),
+        "sck": clock.reseeded(lambda seed: wg.sck(responses, k, random_state=seed)),
+        "peer": clock.reseeded(partial(peers.everyday, responses, k, 10)),
     }
 
+    def row(seconds: dict[str, float]) -> Row:
+        return {
+            "shape": "{:,} x {}".format(*responses.shape),
+            "K": k,
+            "kernel": fits[0].info.kernel,
+            "ms": 1e3 * seconds["sck"],
+            "x scikit-learn": seconds["peer"] / seconds["sck"],
+            "objective, % above": 100 * (ours / theirs - 1),
+            "converged": all(fit.info.converged for fit in fits),
+        }
 
-def main(argv: Sequence[str] | None = None) -> None:
-    parser = harness.parser(__doc__)
-    parser.add_argument("--data", type=Path, required=True, help="the folder of real data sets")
-    parser.add_argument("--rounds", type=int, default=5)
-    args = parser.parse_args(argv)
-    sets = real_sets(args.data, args.tiny)
-    rows = [
-        {"set": name, **measure(r, k, args.rounds)} for name, (r, k) in tqdm(sets.items(), "sets")
-    ]
-    harness.report(args, "real", rows, numbers="{:.3g}")
+    return Race(calls, row)
 
+
+def tables(args: Args) -> Tables:
+    cases = [Case({"set": name}, one) for name, one in real_sets(args.data, args.tiny).items()]
+    yield Table("real", cases, measure, numbers="{:.3g}")
+
+
+main = Benchmark(__doc__, tables, [runner.data_flag(required=True), runner.rounds_flag(5)]).main
 
 if __name__ == "__main__":
     main()

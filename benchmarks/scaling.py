@@ -1,19 +1,17 @@
 """Time and memory of SCK and RMK against N, J, K and l, and the region where each is faster."""
 
-import argparse
 import itertools
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
-from tqdm import tqdm
 
 import wlcm_gpu as wg
 from wlcm_gpu.plot import COLORS
 
-from . import harness
+from . import clock, figures, runner
+from .runner import Args, Benchmark, Case, Derived, Race, Results, Row, Table, Tables
 
 BASE = {"N": 40_000, "J": 500, "K": 4, "l": 100}
 SWEEPS = {
@@ -32,16 +30,12 @@ REGION = {"N": (1000, 10_000, 100_000), "J": (20, 200, 2000), "rho": (0.3, 3.0)}
 METHODS = ("SCK", "RMK", "RMK, l iterations")
 
 
-def measure(
-    size: dict[str, Any], methods: Sequence[str], args: argparse.Namespace
-) -> list[dict[str, Any]]:
+def measure(size: Row, methods: Sequence[str], args: Args) -> Race:
     """Each method on one Poisson matrix."""
-    place, shape = harness.place_of(args), (size["N"], size["J"], size["K"], size.get("rho", 1))
+    place, shape = runner.place_of(args), (size["N"], size["J"], size["K"], size.get("rho", 1))
     data = wg.simulate("poisson", *shape, dtype="float32", random_state=0)
-    arguments, shared = (
-        (place.put(data.responses), size["K"]),
-        {"random_state": 0, "kernel": args.kernel},
-    )
+    arguments = place.put(data.responses), size["K"]
+    shared = {"random_state": 0, "kernel": args.kernel}
     every = {
         "SCK": partial(wg.sck, *arguments, **shared),
         "RMK": partial(wg.rmk, *arguments, **shared),
@@ -49,35 +43,42 @@ def measure(
     }
     calls = {name: every[name] for name in methods}
     fits = {name: call() for name, call in calls.items()}
-    seconds = harness.race(calls, 1 if args.tiny else 2, place, pause=0 if args.tiny else 0.15)
-    rows = []
-    for name, fit in fits.items():
-        total = sum(fit.info.seconds.values())
-        row = size | {"method": name, "seconds": seconds[name], "passes": fit.info.passes}
-        row["seconds a pass"] = seconds[name] / fit.info.passes
-        row["extra MB"] = harness.peak_bytes(calls[name], place) / 1e6
-        row["error"] = wg.metrics.hamming_error(data.labels, fit.labels)
-        rows.append(row | {s: seconds[name] * t / total for s, t in fit.info.seconds.items()})
-    return rows
+
+    def rows(seconds: dict[str, float]) -> Iterator[Row]:
+        for name, fit in fits.items():
+            total = sum(fit.info.seconds.values())
+            row = size | {"method": name, "seconds": seconds[name], "passes": fit.info.passes}
+            row["seconds a pass"] = seconds[name] / fit.info.passes
+            row["extra MB"] = clock.peak_bytes(calls[name], place) / 1e6
+            row["error"] = wg.metrics.hamming_error(data.labels, fit.labels)
+            yield row | {s: seconds[name] * t / total for s, t in fit.info.seconds.items()}
+
+    return Race(calls, rows, rounds=1 if args.tiny else 2, pause=0 if args.tiny else 0.15)
 
 
-def exponents(table: pd.DataFrame) -> list[dict[str, Any]]:
+def exponents(results: Results) -> list[Row]:
     """Slopes on logarithmic axes, beside the paper's."""
     rows = []
-    for (sweep, method), own in table.groupby(["sweep", "method"], sort=False):
+    for (sweep, method), own in results["scaling"].groupby(["sweep", "method"], sort=False):
         row = {"against": sweep, "method": method, "paper": PAPER[method[:3]][sweep]}
-        for measure_name in ("seconds", "svd", "kmeans", "seconds a pass", "extra MB"):
-            if (own[measure_name] > 0).all():
-                row[measure_name] = np.polyfit(np.log(own["value"]), np.log(own[measure_name]), 1)[
-                    0
-                ]
+        for column in ("seconds", "svd", "kmeans", "seconds a pass", "extra MB"):
+            if (own[column] > 0).all():
+                row[column] = np.polyfit(np.log(own["value"]), np.log(own[column]), 1)[0]
         rows.append(row)
     return rows
 
 
-def plot(table: pd.DataFrame, region: pd.DataFrame, args: argparse.Namespace) -> None:
+def _rmk_over_sck(table: pd.DataFrame) -> pd.DataFrame:
+    """One row for each point of the region."""
+    sck, rmk = (table[table["method"] == name].set_index(list(REGION)) for name in METHODS[:2])
+    errors = {"SCK error": sck["error"], "RMK error": rmk["error"]}
+    return pd.DataFrame({"RMK / SCK": rmk["seconds"] / sck["seconds"], **errors}).reset_index()
+
+
+def plot(args: Args, results: Results) -> None:
     """The sweeps, and RMK's time over SCK's."""
-    figure, axes = harness.figure(2, len(SWEEPS), 15, 5.6)
+    table, region = results["scaling"], results["scaling-region"]
+    figure, axes = figures.figure(2, len(SWEEPS), 15, 5.6)
     for (above, below), (sweep, rows) in zip(
         axes.T, table.groupby("sweep", sort=False), strict=True
     ):
@@ -98,44 +99,33 @@ def plot(table: pd.DataFrame, region: pd.DataFrame, args: argparse.Namespace) ->
     figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=5)
     figure.savefig(args.out / "scaling.png", dpi=80)
 
-    figure, axes = harness.figure(1, region["rho"].nunique(), 8, 3)
+    figure, axes = figures.figure(1, region["rho"].nunique(), 8, 3)
     for ax, (rho, rows) in zip(axes[0], region.groupby("rho"), strict=True):
         ratios = rows.pivot(index="N", columns="J", values="RMK / SCK")
-        harness.heat_map(ax, ratios, f"RMK's time over SCK's, rho {rho}", "{:.2f}", ratios.index)
+        figures.heat_map(ax, ratios, f"RMK's time over SCK's, rho {rho}", "{:.2f}", ratios.index)
         ax.set(xlabel="J", ylabel="N", xticklabels=ratios.columns)
     figure.savefig(args.out / "scaling-region.png", dpi=90)
 
 
-def main(argv: Sequence[str] | None = None) -> None:
-    args = harness.parser(__doc__, devices=True).parse_args(argv)
-    place, stop, rows = harness.place_of(args), 2 if args.tiny else None, []
+def _sweep_case(sweep: str, value: int, args: Args) -> Case:
+    size = BASE | ({"N": value, "J": value // 5} if sweep == "N = 5J" else {sweep: value})
+    if args.tiny:
+        size |= {"N": size["N"] // 50, "J": size["J"] // 10, "l": 3, "rho": 9}
+    methods = METHODS[2:] if sweep == "l" else METHODS
+    return Case({"sweep": sweep, "value": value}, (size, methods, args))
 
-    def sized(size: dict[str, Any]) -> dict[str, Any]:
-        return (
-            size | {"N": size["N"] // 50, "J": size["J"] // 10, "l": 3, "rho": 9}
-            if args.tiny
-            else size
-        )
 
-    for sweep, value in tqdm(
-        [(s, v) for s, values in SWEEPS.items() for v in values[:stop]], "sweeps"
-    ):
-        size = sized(
-            BASE | ({"N": value, "J": value // 5} if sweep == "N = 5J" else {sweep: value})
-        )
-        found = measure(size, METHODS[2:] if sweep == "l" else METHODS, args)
-        rows += [{"sweep": sweep, "value": value, **row} for row in found]
-    table = harness.report(args, "scaling", rows, place)
-    harness.report(args, "scaling-exponents", exponents(table), place, "{:.2f}")
+def tables(args: Args) -> Tables:
+    stop = 2 if args.tiny else None
+    sweeps = [_sweep_case(s, v, args) for s, values in SWEEPS.items() for v in values[:stop]]
+    yield Table("scaling", sweeps, measure)
+    yield Derived("scaling-exponents", exponents, numbers="{:.2f}")
+    points = [dict(zip(REGION, one, strict=True)) for one in itertools.product(*REGION.values())]
+    region = [Case({}, (BASE | point, METHODS[:2], args)) for point in points[:stop]]
+    yield Table("scaling-region", region, measure, _rmk_over_sck)
 
-    rows = []
-    for values in tqdm(list(itertools.product(*REGION.values()))[:stop], "region"):
-        point = dict(zip(REGION, values, strict=True))
-        sck, rmk = measure(BASE | point, METHODS[:2], args)
-        errors = {"SCK error": sck["error"], "RMK error": rmk["error"]}
-        rows.append(point | {"RMK / SCK": rmk["seconds"] / sck["seconds"], **errors})
-    plot(table, harness.report(args, "scaling-region", rows, place), args)
 
+main = Benchmark(__doc__, tables, devices=True, finish=plot).main
 
 if __name__ == "__main__":
     main()

@@ -3,8 +3,7 @@
 Example: python -m benchmarks.shortcuts --data DIR
 """
 
-import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -12,16 +11,16 @@ from unittest import mock
 
 import numpy as np
 import scipy.sparse
-from tqdm import tqdm
 
 import wlcm_gpu as wg
 from wlcm_gpu._core import shortcuts
 from wlcm_gpu._kernels import cpu
 from wlcm_gpu._kernels.cpu import levels
 
-from . import harness, surveys
+from . import clock, runner, surveys
 from .real import resampled
-from .workloads import WORKLOADS
+from .runner import Args, Benchmark, Case, Flag, Race, Row, Table, Tables
+from .workloads import sized
 
 Call = Callable[[], wg.Fit]
 _LOOK_UP = "level look-up"  # a kernel, which gives the same sums on all rows, but has to pay too
@@ -35,7 +34,7 @@ class Inputs:
 
     def workload(self, name: str, method: Callable[..., wg.Fit] = wg.sck) -> tuple[str, Any]:
         """One of `benchmarks.speed`."""
-        workload = WORKLOADS[name].tiny() if self._tiny else WORKLOADS[name]
+        workload = sized(name, self._tiny)
         call = partial(method, workload.make()[0], workload.n_clusters)
         return f"{method.__name__}, {name} workload", call
 
@@ -59,7 +58,7 @@ class Inputs:
 
     def refined_simulation(self, family: str) -> tuple[str, Any]:
         """The same on the survey workload, whose clear classes need few steps of EM."""
-        workload = WORKLOADS["survey"].tiny() if self._tiny else WORKLOADS["survey"]
+        workload = sized("survey", self._tiny)
         answers = workload.make()[0]
         start = wg.sck(answers, workload.n_clusters, random_state=0)
         return f"refine, {family}, survey workload", partial(wg.refine, answers, start, family)
@@ -77,8 +76,7 @@ class Inputs:
 
     def empty_items(self) -> tuple[str, Any]:
         """SCK on sparse rows whose items are hashes, most of which nobody has."""
-        workload = WORKLOADS["sparse"].tiny() if self._tiny else WORKLOADS["sparse"]
-        rows = workload.make()[0]
+        rows = sized("sparse", self._tiny).make()[0]
         shape = rows.shape[0], 100 * rows.shape[1]
         hashed = scipy.sparse.csr_array((rows.data, 100 * rows.indices, rows.indptr), shape)
         return "sck, sparse workload among 100 times the items", partial(wg.sck, hashed, 6)
@@ -116,32 +114,31 @@ def without(name: str, call: Call) -> wg.Fit:
         return call()
 
 
-def measure(name: str, call: tuple[str, Any], rounds: int) -> dict[str, Any]:
-    """One row of the table."""
-    words, fit = call
-    on, off = (harness.reseeded(lambda seed: fit(random_state=seed)) for _ in range(2))
-    seconds = harness.race({"on": on, "off": partial(without, name, off)}, rounds)
-    return {
-        "shortcut": name,
-        "call": words,
-        "taken": name == _LOOK_UP or name in on().info.shortcuts,
-        "ms": 1e3 * seconds["on"],
-        "saved, %": 100 * (1 - seconds["on"] / seconds["off"]),
-    }
+def measure(name: str, make: Callable[[Inputs], tuple[str, Any]], inputs: Inputs) -> Race:
+    """A fit with a shortcut against the same fit without it."""
+    words, fit = make(inputs)
+    on, off = (clock.reseeded(lambda seed: fit(random_state=seed)) for _ in range(2))
+
+    def row(seconds: dict[str, float]) -> Row:
+        return {
+            "call": words,
+            "taken": name == _LOOK_UP or name in on().info.shortcuts,
+            "ms": 1e3 * seconds["on"],
+            "saved, %": 100 * (1 - seconds["on"] / seconds["off"]),
+        }
+
+    return Race({"on": on, "off": partial(without, name, off)}, row)
 
 
-def main(argv: Sequence[str] | None = None) -> None:
-    parser = harness.parser(__doc__)
-    parser.add_argument("--data", type=Path, help="the folder of real data sets")
-    parser.add_argument("--only", nargs="+", choices=dict(_CALLS), default=list(dict(_CALLS)))
-    parser.add_argument("--rounds", type=int, default=3)
-    args = parser.parse_args(argv)
+def tables(args: Args) -> Tables:
     inputs = Inputs(args.data, args.tiny)
-    with warnings.catch_warnings(action="ignore"):
-        calls = [(name, make) for name, make in _CALLS if name in args.only]
-        rows = [measure(name, make(inputs), args.rounds) for name, make in tqdm(calls, "calls")]
-    harness.report(args, "shortcuts", rows, numbers="{:.3g}")
+    cases = [Case({"shortcut": n}, (n, make, inputs)) for n, make in _CALLS if n in args.only]
+    yield Table("shortcuts", cases, measure, numbers="{:.3g}")
 
+
+_ONLY = Flag("--only", nargs="+", choices=dict(_CALLS), default=list(dict(_CALLS)))
+_FLAGS = [runner.data_flag(), _ONLY, runner.rounds_flag(3)]
+main = Benchmark(__doc__, tables, _FLAGS, quiet=True).main
 
 if __name__ == "__main__":
     main()

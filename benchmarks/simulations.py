@@ -1,6 +1,5 @@
 """The paper's Simulations 1 to 8. An interrupted run goes on from its last whole grid point."""
 
-import argparse
 import json
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
@@ -8,14 +7,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from tqdm import tqdm
 
 import wlcm_gpu as wg
 from wlcm_gpu._core.files import replacing
 from wlcm_gpu._core.place import to_host
 from wlcm_gpu.plot import COLORS
 
-from . import harness
+from . import clock, figures, runner
+from .runner import Args, Benchmark, Case, Flag, Results, Row, Table, Tables
 
 # RMK's own search begins with an SVD. The third is K-means as the paper costs it: a single start.
 METHODS: dict[str, Callable[..., wg.Fit]] = {
@@ -66,9 +65,9 @@ def grid(tiny: bool) -> Iterator[tuple[int, str, int, float]]:
         yield from ((number, "b", n, design.rho) for n in design.ns[: 2 if tiny else None])
 
 
-def run_point(point: tuple[int, str, int, float], args: argparse.Namespace) -> list[dict[str, Any]]:
+def run_point(point: tuple[int, str, int, float], args: Args) -> list[Row]:
     """Each method's means over the replicates."""
-    (number, part, n, rho), place = point, harness.place_of(args)
+    (number, part, n, rho), place = point, runner.place_of(args)
     scores: dict[str, list[dict[str, float]]] = {name: [] for name in METHODS}
     for replicate in range(args.replicates):
         rng = np.random.default_rng([number, n, round(100 * rho), replicate])
@@ -79,30 +78,32 @@ def run_point(point: tuple[int, str, int, float], args: argparse.Namespace) -> l
             call = partial(METHODS[name], responses, 3, random_state=replicate, kernel=args.kernel)
             if not replicate:
                 call()
-            seconds, fit = harness.timed(call, place)
+            seconds, fit = clock.timed(call, place)
             scores[name].append(score(data, fit) | {"seconds": seconds})
     where = {"simulation": number, "part": part, "N": n, "rho": rho}
     return [where | {"method": name, **pd.DataFrame(s).mean()} for name, s in scores.items()]
 
 
-def run_grid(args: argparse.Namespace) -> list[dict[str, Any]]:
-    """All grid points, taking those that an earlier run with the same options finished."""
+def resuming(args: Args) -> Callable[..., list[Row]]:
+    """`run_point`, but it takes the points that an earlier run with the same options finished."""
+    args.out.mkdir(parents=True, exist_ok=True)
     path = args.out / "simulations-progress.json"
     done = json.loads(path.read_text()) if path.exists() and not args.restart else {}
     options = args.replicates, args.library, args.device, args.kernel, wg.__version__
-    rows = []
-    for point in tqdm(list(grid(args.tiny)), "grid points"):
+
+    def measure(point: tuple[int, str, int, float]) -> list[Row]:
         if (key := repr((point, options))) not in done:
             done[key] = run_point(point, args)
             with replacing(path) as scratch:
                 scratch.write_text(json.dumps(done))
-        rows += done[key]
-    return rows
+        return done[key]
+
+    return measure
 
 
-def plot_simulation(table: pd.DataFrame, number: int, args: argparse.Namespace) -> None:
+def plot_simulation(table: pd.DataFrame, number: int, args: Args) -> None:
     """A row of panels for each part."""
-    figure, axes = harness.figure(2, len(MEASURES), 16, 4.6)
+    figure, axes = figures.figure(2, len(MEASURES), 16, 4.6)
     figure.suptitle(f"Simulation {number}: {DESIGNS[number].family}, {args.replicates} replicates")
     for panels, (part, along) in zip(axes, (("a", "rho"), ("b", "N")), strict=True):
         rows = table[table["part"] == part]
@@ -117,36 +118,39 @@ def plot_simulation(table: pd.DataFrame, number: int, args: argparse.Namespace) 
     figure.savefig(args.out / f"simulation-{number}.png", dpi=80)
 
 
-def simulation_8(args: argparse.Namespace) -> None:
+def simulation_8(family: str, panels: Any, args: Args) -> Iterator[Row]:
     """Sixteen subjects and ten items: R and both estimates as heat maps, and the errors."""
     theta = np.column_stack([np.full(10, 100), 110 - 10 * np.arange(1, 11)])
-    figure, axes = harness.figure(2, 3, 11, 9)
-    rows, place = [], harness.place_of(args)
-    for panels, family in zip(axes, ("normal", "poisson"), strict=True):
-        data = wg.simulate(family, labels=np.repeat([0, 1], 8), theta=theta, random_state=8)
-        panels[0].set(xlabel="item", ylabel="subject")
-        harness.heat_map(panels[0], data.responses, f"R, {family}", "{:.0f}")
-        for ax, (name, method) in zip(panels[1:], list(METHODS.items())[:2], strict=True):
-            fit = method(place.put(data.responses), 2, random_state=0)
-            rows.append({"family": family, "method": name, **score(data, fit)})
-            ax.set(xlabel="class", ylabel="item")
-            harness.heat_map(ax, to_host(fit.theta), f"Estimated theta, {name}", "{:.2f}")
-    harness.report(args, "simulation-8", rows, place)
+    data = wg.simulate(family, labels=np.repeat([0, 1], 8), theta=theta, random_state=8)
+    panels[0].set(xlabel="item", ylabel="subject")
+    figures.heat_map(panels[0], data.responses, f"R, {family}", "{:.0f}")
+    for ax, (name, method) in zip(panels[1:], list(METHODS.items())[:2], strict=True):
+        fit = method(runner.place_of(args).put(data.responses), 2, random_state=0)
+        ax.set(xlabel="class", ylabel="item")
+        figures.heat_map(ax, to_host(fit.theta), f"Estimated theta, {name}", "{:.2f}")
+        yield {"method": name, **score(data, fit)}
+
+
+def tables(args: Args) -> Tables:
+    args.replicates = 1 if args.tiny else 3 if args.quick else 50
+    yield Table("simulations", [Case({}, (point,)) for point in grid(args.tiny)], resuming(args))
+    figure, axes = figures.figure(2, 3, 11, 9)
+    families = zip(("normal", "poisson"), axes, strict=True)
+    cases = [Case({"family": family}, (family, panels, args)) for family, panels in families]
+    yield Table("simulation-8", cases, simulation_8)
     figure.savefig(args.out / "simulation-8.png", dpi=80)
 
 
-def main(argv: Sequence[str] | None = None) -> None:
-    parser = harness.parser(__doc__, devices=True)
-    parser.add_argument("--quick", action="store_true", help="3 replicates in place of 50")
-    parser.add_argument("--restart", action="store_true", help="ignore an earlier run's progress")
-    args = parser.parse_args(argv)
-    args.replicates = 1 if args.tiny else 3 if args.quick else 50
-    args.out.mkdir(parents=True, exist_ok=True)
-    table = harness.report(args, "simulations", run_grid(args), harness.place_of(args))
-    for number, rows in table.groupby("simulation"):
+def plot(args: Args, results: Results) -> None:
+    for number, rows in results["simulations"].groupby("simulation"):
         plot_simulation(rows, number, args)
-    simulation_8(args)
 
+
+_FLAGS = [
+    Flag("--quick", action="store_true", help="3 replicates in place of 50"),
+    Flag("--restart", action="store_true", help="ignore an earlier run's progress"),
+]
+main = Benchmark(__doc__, tables, _FLAGS, devices=True, finish=plot).main
 
 if __name__ == "__main__":
     main()

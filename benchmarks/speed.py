@@ -12,12 +12,12 @@ from typing import Any
 
 import numpy as np
 from scipy.stats import gmean
-from tqdm import tqdm
 
 import wlcm_gpu as wg
 
-from . import harness, peers
-from .workloads import HEADLINE, IN_MEAN, WORKLOADS, Workload
+from . import clock, peers, runner
+from .runner import Args, Benchmark, Case, Flag, Race, Results, Row, Table, Tables
+from .workloads import HEADLINE, IN_MEAN, WORKLOADS, Workload, sized
 
 MARGIN = 0.002  # of error above an exact SVD with K-means
 _SEEDS = range(3)
@@ -79,9 +79,9 @@ class Contest:
 
 def _trial(call: Callable[[], Any]) -> tuple[float, Any]:
     """The lesser time of a few calls, or that of one slow call; and the result."""
-    seconds, result = harness.timed(call)
+    seconds, result = clock.timed(call)
     repeats = 2 if seconds < 1 else 0
-    return min([seconds, *(harness.timed(call)[0] for _ in range(repeats))]), result
+    return min([seconds, *(clock.timed(call)[0] for _ in range(repeats))]), result
 
 
 def _read_once(responses: Any) -> Callable[[], Any]:
@@ -91,7 +91,7 @@ def _read_once(responses: Any) -> Callable[[], Any]:
     return lambda: list(pool.map(np.max, np.array_split(flat, cores)))
 
 
-def measure_sck(workload: Workload, rounds: int) -> dict[str, Any]:
+def measure_sck(workload: Workload) -> Race:
     """One row of the main table."""
     contest = Contest(workload)
     responses, k, exact = contest.responses, contest.k, contest.error(contest.each(peers.exact))
@@ -107,25 +107,28 @@ def measure_sck(workload: Workload, rounds: int) -> dict[str, Any]:
     if peers.installed("cuml") and not workload.sparse:
         gpu_starts, _ = contest.fewest_starts(peers.cuml_sck, bar)
         seeded["cuml"] = partial(contest.seeded, peers.cuml_sck, gpu_starts)
-    calls = {name: harness.reseeded(call) for name, call in seeded.items()}
+    calls = {name: clock.reseeded(call) for name, call in seeded.items()}
     errors = {f"{name} error": contest.error(call()) for name, call in calls.items()}
     ratios = [name for name in calls if name != "sck"]
     if not workload.sparse:
         calls["read"] = _read_once(responses)
-    seconds = harness.race(calls, rounds)
-    return {
-        "ms": 1e3 * seconds["sck"],
-        **{f"x {name}": seconds[name] / seconds["sck"] for name in ratios},
-        "reads": seconds["sck"] / seconds.get("read", np.nan),
-        "exact error": exact,
-        **errors,
-        "extra MB": harness.peak_bytes(calls["sck"]) / 1e6,
-        "everyday starts": everyday_starts,
-        "expert": f"{svd_name} + {kmeans_name}",
-    }
+
+    def row(seconds: dict[str, float]) -> Row:
+        return {
+            "ms": 1e3 * seconds["sck"],
+            **{f"x {name}": seconds[name] / seconds["sck"] for name in ratios},
+            "reads": seconds["sck"] / seconds.get("read", np.nan),
+            "exact error": exact,
+            **errors,
+            "extra MB": clock.peak_bytes(calls["sck"]) / 1e6,
+            "everyday starts": everyday_starts,
+            "expert": f"{svd_name} + {kmeans_name}",
+        }
+
+    return Race(calls, row)
 
 
-def measure_rmk(workload: Workload, rounds: int) -> dict[str, Any]:
+def measure_rmk(workload: Workload) -> Race:
     """One row of the table for RMK. The peer has to match RMK's error."""
     contest = Contest(workload)
 
@@ -135,21 +138,31 @@ def measure_rmk(workload: Workload, rounds: int) -> dict[str, Any]:
     error = max(contest.error(ours(seed)) for seed in _SEEDS)
     name, kmeans, starts = contest.fastest_kmeans(error + MARGIN)
     peer = partial(contest.seeded, kmeans, starts)
-    seconds = harness.race({"rmk": harness.reseeded(ours), "peer": harness.reseeded(peer)}, rounds)
-    return {
-        "ms": 1e3 * seconds["rmk"],
-        "x peer": seconds["peer"] / seconds["rmk"],
-        "rmk error": error,
-        "peer error": contest.error(peer(0)),
-        "peer": name,
-    }
+
+    def row(seconds: dict[str, float]) -> Row:
+        return {
+            "ms": 1e3 * seconds["rmk"],
+            "x peer": seconds["peer"] / seconds["rmk"],
+            "rmk error": error,
+            "peer error": contest.error(peer(0)),
+            "peer": name,
+        }
+
+    return Race({"rmk": clock.reseeded(ours), "peer": clock.reseeded(peer)}, row)
 
 
-def shortfalls(rows: list[dict[str, Any]], workloads: dict[str, Workload]) -> list[str]:
-    """The floors that the table misses."""
+def tables(args: Args) -> Tables:
+    cases = {name: Case({"workload": name}, (sized(name, args.tiny),)) for name in args.workloads}
+    measure = measure_sck if args.method == "sck" else measure_rmk
+    yield Table(f"speed-{args.method}", cases.values(), measure, isolated=True)
+
+
+def misses_a_floor(args: Args, results: Results) -> bool:
+    """Prints the floors that SCK misses. RMK has none."""
+    rows = results["speed-sck"].to_dict("records") if args.method == "sck" else []
     missed = []
     for row in rows:
-        name, floor = row["workload"], workloads[row["workload"]].floor
+        name, floor = row["workload"], sized(row["workload"], args.tiny).floor
         if row["sck error"] > row["exact error"] + MARGIN:
             missed.append(f"{name}: the error")
         if floor and row["x expert"] < floor:
@@ -157,26 +170,16 @@ def shortfalls(rows: list[dict[str, Any]], workloads: dict[str, Workload]) -> li
     in_mean = [row["x expert"] for row in rows if row["workload"] in IN_MEAN]
     if len(in_mean) == len(IN_MEAN):
         print(f"Geometric mean against expert: {gmean(in_mean):.2f}x")
-    return missed
-
-
-def main(argv: Sequence[str] | None = None) -> int:
-    parser = harness.parser(__doc__)
-    parser.add_argument("--workloads", nargs="+", choices=WORKLOADS, default=list(HEADLINE))
-    parser.add_argument("--method", choices=("sck", "rmk"), default="sck")
-    parser.add_argument("--rounds", type=int, default=5)
-    args = parser.parse_args(argv)
-    workloads = {n: WORKLOADS[n].tiny() if args.tiny else WORKLOADS[n] for n in args.workloads}
-    measure = measure_sck if args.method == "sck" else measure_rmk
-    rows = [
-        {"workload": name, **harness.in_new_process(measure, workload, args.rounds)}
-        for name, workload in tqdm(workloads.items(), "workloads")
-    ]
-    harness.report(args, f"speed-{args.method}", rows)
-    missed = shortfalls(rows, workloads) if args.method == "sck" else []
     print(*(f"Missed: {floor}" for floor in missed), sep="\n")
     return bool(missed)
 
+
+_FLAGS = [
+    Flag("--workloads", nargs="+", choices=WORKLOADS, default=list(HEADLINE)),
+    Flag("--method", choices=("sck", "rmk"), default="sck"),
+    runner.rounds_flag(5),
+]
+main = Benchmark(__doc__, tables, _FLAGS, finish=misses_a_floor).main
 
 if __name__ == "__main__":
     sys.exit(main())

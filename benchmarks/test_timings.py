@@ -8,7 +8,7 @@ import pytest
 import wlcm_gpu as wg
 from wlcm_gpu._core.place import Place, to_host
 
-from . import harness, peers
+from . import clock, peers
 from .speed import MARGIN, Contest
 from .workloads import Workload
 
@@ -35,9 +35,9 @@ def test_fit(
 ) -> None:
     call = _fitter(method, contest, place, pytestconfig.option.kernel)
     benchmark.group = workload[0]
-    _, labels = benchmark.pedantic(harness.timed, (call, place), rounds=5, warmup_rounds=1)
+    _, labels = benchmark.pedantic(clock.timed, (call, place), rounds=5, warmup_rounds=1)
     error = contest.error(to_host(labels))
-    benchmark.extra_info |= {"error": error, "extra MB": harness.peak_bytes(call, place) / 1e6}
+    benchmark.extra_info |= {"error": error, "extra MB": clock.peak_bytes(call, place) / 1e6}
     assert method != "sck" or error <= everyday_error + MARGIN
 
 

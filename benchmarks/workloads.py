@@ -61,3 +61,7 @@ OTHER_SHAPES = {
     "wide": Workload("poisson", 2_000, 20_000, 4, 0.1, "float32"),
 }
 WORKLOADS = HEADLINE | OTHER_SHAPES
+
+
+def sized(name: str, tiny: bool) -> Workload:
+    return WORKLOADS[name].tiny() if tiny else WORKLOADS[name]

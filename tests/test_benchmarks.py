@@ -2,10 +2,13 @@
 
 import importlib
 import json
+import os
+import warnings
 
+import pandas as pd
 import pytest
 
-from benchmarks import simulations
+from benchmarks import runner, simulations, speed
 from tests.support import ROOT, python
 
 
@@ -18,18 +21,23 @@ from tests.support import ROOT, python
         ("device", "device"),
         ("multiples --rounds 1", "multiples"),
         ("commands", "commands"),
+        ("known --seeds 1 --data", "known"),
         ("large", "large"),
         ("mixture", "mixture"),
         ("paths", "paths"),
+        ("real --rounds 1 --data", "real"),
         ("scaling --library torch", "scaling-exponents"),
         ("shortcuts --rounds 1 --only look-ahead", "shortcuts"),
         ("speed --workloads batch --rounds 1", "speed-sck"),
         ("speed --workloads sparse --rounds 1 --method rmk", "speed-rmk"),
+        ("surveys --data", "ipip-classes"),
         ("tuning _rows.local._MOST_DEVICE_BLOCK 512 --workloads paper --method refine", "tuning"),
     ],
 )
-def test_a_benchmark_writes_its_results(command, result, tmp_path):
+def test_a_benchmark_writes_its_results(command, result, tmp_path, request):
     name, *args = command.split()
+    if "--data" in args:
+        args.append(str(request.getfixturevalue("data_dir")))
     if name == "mixture":
         pytest.importorskip("stepmix", reason="StepMix, of the peers extra, is not installed")
     assert not importlib.import_module(f"benchmarks.{name}").main(
@@ -38,6 +46,49 @@ def test_a_benchmark_writes_its_results(command, result, tmp_path):
     record = json.loads((tmp_path / f"{result}.json").read_text())
     assert record["rows"]
     assert "numpy" in record["machine"]["versions"]
+
+
+def test_the_runner_races_contenders_while_their_case_is_open(tmp_path):
+    events, seen = [], {}
+
+    def measure(size):
+        warnings.warn("ignored", stacklevel=1)
+        yield {"who": "nobody"}
+        contenders = {name: lambda name=name: events.append(name) for name in "ab"}
+        yield runner.Race(contenders, lambda seconds: [{"who": who} for who in seconds], pause=0)
+        events.append(str(size))
+
+    def tables(args):
+        yield runner.Table("raced", [runner.Case({"N": 7}, (7,))], measure)
+        yield runner.Derived("count", lambda results: [{"rows": len(results["raced"])}])
+
+    flags = [runner.rounds_flag(2)]
+    benchmark = runner.Benchmark("", tables, flags, quiet=True, finish=lambda _, r: seen.update(r))
+    with warnings.catch_warnings(action="error"):
+        benchmark.main([f"--out={tmp_path}"])
+    assert "".join(events) == "aaabbbaaabbb7"
+    assert seen["raced"].to_numpy().tolist() == [[7, "nobody"], [7, "a"], [7, "b"]]
+    assert json.loads((tmp_path / "count.json").read_text())["rows"] == [{"rows": 3}]
+
+
+def process_row():
+    return {"process": os.getpid()}
+
+
+def test_each_isolated_case_has_a_process_of_its_own(tmp_path):
+    table = runner.Table("processes", [runner.Case({})] * 2, process_row, isolated=True)
+    runner.Benchmark("", lambda args: [table]).main([f"--out={tmp_path}"])
+    rows = json.loads((tmp_path / "processes.json").read_text())["rows"]
+    assert len({os.getpid(), *(row["process"] for row in rows)}) == 3
+
+
+@pytest.mark.parametrize(
+    ("speed_up", "error", "fails"), [(4, 0, False), (3, 0, True), (4, 1, True)]
+)
+def test_speed_fails_on_a_missed_floor(speed_up, error, fails):
+    row = {"workload": "paper", "x expert": speed_up, "sck error": error, "exact error": 0}
+    args = runner.Args(method="sck", tiny=False)
+    assert speed.misses_a_floor(args, {"speed-sck": pd.DataFrame([row])}) is fails
 
 
 def test_interrupted_simulations_resume(tmp_path, monkeypatch):
