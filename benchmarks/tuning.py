@@ -2,38 +2,90 @@
 
 The objective stands beside the time, since many constants trade one for the other.
 
-Example: python -m benchmarks.tuning _solvers.search._SAMPLE 1024 2048 4096 --data DIR
+Example: python -m benchmarks.tuning kmeans.sample 1024 2048 4096 --data DIR
 """
 
 import argparse
 import ast
+import contextlib
 import importlib
 import os
 import tempfile
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator
 from functools import partial
-from pathlib import Path
 from typing import Any
+from unittest import mock
 
 import numpy as np
 
 import wlcm_gpu as wg
+from wlcm_gpu._core.tuning import Tuning, using
 
-from . import harness, surveys
-from .workloads import HEADLINE, WORKLOADS
+from . import surveys
+from .runner import Args, Benchmark, Case, Flag, Race, Row, Table, Tables, data_flag
+from .workloads import HEADLINE, WORKLOADS, sized
 
 _SEEDS = 5
-_METHODS: dict[str, Callable[..., wg.Fit]] = {
-    "sck": wg.sck,
-    "rmk": wg.rmk,
-    "lca": wg.lca,
-    "refine": lambda r, k, **options: wg.refine(r, wg.sck(r, k, **options), **options),
+# A constant of the record may also be named by the module that reads it: _solvers.search._SAMPLE.
+_PARTS_BY_MODULE = {
+    "search": "kmeans",
+    "sck_with_gaps": "gaps",
+    "likelihood": "em",
+    "optimum": "search",
+    "subset": "search",
+    "transitions": "prior",
 }
 
 
-def _problems(args: argparse.Namespace) -> dict[str, tuple[Any, int]]:
+def _with_gaps(responses: Any) -> Any:
+    gaps = np.random.default_rng(0).random(responses.shape, np.float32) < 0.05
+    return np.where(gaps, np.float32("nan"), responses)
+
+
+# Each makes a call that takes the options, from the responses and K.
+_METHODS: dict[str, Callable[[Any, int], Callable[..., Any]]] = {
+    "sck": lambda r, k: partial(wg.sck, r, k),
+    "rmk": lambda r, k: partial(wg.rmk, r, k),
+    "lca": lambda r, k: partial(wg.lca, r, k),
+    "refine": lambda r, k: lambda **options: wg.refine(r, wg.sck(r, k, **options), **options),
+    "gom": lambda r, k: partial(wg.gom, r, k),
+    "gaps": lambda r, k: partial(wg.sck, _with_gaps(r), k, nan_policy="omit"),
+    "transitions": lambda r, k: partial(wg.transitions, [r, r[::-1]], k),
+}
+
+
+def constant_named(name: str) -> str:
+    """The name of a constant in the record, or the path of a kernel's or a storage's own."""
+    module, _, last = name.rpartition(".")
+    part = module.rpartition(".")[2]
+    known = Tuning().constants()
+    for spelling in (name, f"{_PARTS_BY_MODULE.get(part, part)}.{last.strip('_').lower()}"):
+        if spelling in known:
+            return spelling
+    with contextlib.suppress(ImportError):
+        if module and hasattr(importlib.import_module(f"wlcm_gpu.{module}"), last):
+            return name
+    raise argparse.ArgumentTypeError(f"{name} is no constant. The record has {', '.join(known)}.")
+
+
+@contextlib.contextmanager
+def in_force(constant: str, value: object) -> Iterator[None]:
+    """Give a constant another value within a block."""
+    if constant in Tuning().constants():
+        with using(Tuning().replace({constant: value})):
+            yield
+        return
+    with tempfile.TemporaryDirectory() as folder, mock.patch(f"wlcm_gpu.{constant}", value):
+        if ".cpu." in constant:  # cached kernels hold the old value
+            import numba
+
+            os.environ["NUMBA_CACHE_DIR"] = numba.config.CACHE_DIR = folder
+        yield
+
+
+def _problems(args: Args) -> dict[str, tuple[Any, int]]:
     """The responses and K, by name."""
-    chosen = {n: WORKLOADS[n].tiny() if args.tiny else WORKLOADS[n] for n in args.workloads}
+    chosen = {name: sized(name, args.tiny) for name in args.workloads}
     problems = {name: (one.make()[0], one.n_clusters) for name, one in chosen.items()}
     if args.data:
         for load in (surveys.ipip, surveys.bfptrn):
@@ -41,44 +93,46 @@ def _problems(args: argparse.Namespace) -> dict[str, tuple[Any, int]]:
     return problems
 
 
-def measure(args: argparse.Namespace, value: object) -> list[dict[str, Any]]:
+def _row(label: str, value: object, infos: list[wg.FitInfo], seconds: dict[str, float]) -> Row:
+    return {
+        "workload": label,
+        "value": str(value),
+        "ms": 1e3 * seconds[label],
+        "passes": np.mean([info.passes for info in infos]),
+        "objective": np.mean([info.objective for info in infos]),
+    }
+
+
+def measure(args: Args, value: object) -> Iterator[Race]:
     """Milliseconds, and the mean objective and passes over a few seeds, on each problem."""
-    module, _, name = f"wlcm_gpu.{args.constant}".rpartition(".")
-    place, rows = harness.place_of(args), []
     options = {"kernel": args.kernel, "library": args.library, "device": args.device}
-    with tempfile.TemporaryDirectory() as folder:
-        if ".cpu." in args.constant:  # cached kernels hold the old value
-            os.environ["NUMBA_CACHE_DIR"] = folder
-        owner = importlib.import_module(module)
-        getattr(owner, name)  # a misspelt name must not pass for a constant without effect
-        setattr(owner, name, value)
+    with in_force(args.constant, value):  # the runner times each race before it asks for the next
         for label, (responses, k) in _problems(args).items():
-            fit = partial(_METHODS[args.method], responses, k, **options)
+            fit = partial(_METHODS[args.method](responses, k), **options)
             infos = [fit(random_state=seed).info for seed in range(_SEEDS)]
-            seconds = harness.race({label: partial(fit, random_state=0)}, 3, place)[label]
-            rows.append(
-                {
-                    "workload": label,
-                    "value": str(value),
-                    "ms": 1e3 * seconds,
-                    "passes": np.mean([info.passes for info in infos]),
-                    "objective": np.mean([info.objective for info in infos]),
-                }
-            )
-    return rows
+            rows = partial(_row, label, value, infos)
+            yield Race({label: partial(fit, random_state=0)}, rows, rounds=3)
 
 
-def main(argv: Sequence[str] | None = None) -> None:
-    parser = harness.parser(__doc__, devices=True)
-    parser.add_argument("constant", help="its path within wlcm_gpu")
-    parser.add_argument("values", type=ast.literal_eval, nargs="+", help="numbers or tuples")
-    parser.add_argument("--method", choices=_METHODS, default="sck")
-    parser.add_argument("--workloads", nargs="*", choices=WORKLOADS, default=list(HEADLINE))
-    parser.add_argument("--data", type=Path, help="adds the paper's surveys from this folder")
-    args = parser.parse_args(argv)
-    rows = [row for value in args.values for row in harness.in_new_process(measure, args, value)]
-    harness.report(args, "tuning", sorted(rows, key=lambda row: row["workload"]), numbers="{:.8g}")
+def tables(args: Args) -> Tables:
+    yield Table(
+        "tuning",
+        [Case({}, (args, value)) for value in args.values],
+        measure,
+        summary=lambda rows: rows.sort_values("workload", kind="stable"),
+        isolated=True,
+        numbers="{:.8g}",
+    )
 
+
+_FLAGS = [
+    Flag("constant", type=constant_named, help="such as kmeans.sample; a wrong name lists them"),
+    Flag("values", type=ast.literal_eval, nargs="+", help="numbers or tuples"),
+    Flag("--method", choices=_METHODS, default="sck"),
+    Flag("--workloads", nargs="*", choices=WORKLOADS, default=list(HEADLINE)),
+    data_flag("adds the paper's surveys from this folder"),
+]
+main = Benchmark(__doc__, tables, _FLAGS, devices=True).main
 
 if __name__ == "__main__":
     main()

@@ -14,7 +14,7 @@ from tests.support import FORMS, ROOT, assert_same_classes, with_gaps
 
 def test_these_are_the_declared_versions():
     project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
-    for name, least in (need.split(">=") for need in project["dependencies"]):
+    for name, least in (need.split(",")[0].split(">=") for need in project["dependencies"]):
         assert importlib.metadata.version(name) in (least, f"{least}.0", f"{least}.0.0")
 
 

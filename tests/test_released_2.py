@@ -47,7 +47,7 @@ def test_a_pickled_estimator_predicts_and_fits_again():
     np.testing.assert_allclose(model.fit(responses).theta_, EXPECTED["mixed_theta"], atol=1e-3)
 
 
-def test_pickled_analyses():
+def test_pickled_analyses(tmp_path):
     moves, odds, means, choice = map(unpickled, ("Transitions", "Covariates", "Outcomes", "Choice"))
     stored = {
         "matrices": moves.matrices,
@@ -62,6 +62,12 @@ def test_pickled_analyses():
     for name, values in stored.items():
         np.testing.assert_array_equal(values, EXPECTED[name])
     assert repr(moves).startswith("Transitions: 60 subjects")
+    np.testing.assert_allclose(moves.class_sizes.sum(), 60)
+    with pytest.raises(wg.InputError, match="Call transitions again"):
+        moves.predict([np.zeros((1, moves.n_items))] * 2)
+    for result in (moves, odds, means, choice):
+        result.save(tmp_path / "again.npz")
+        assert repr(wg.load(tmp_path / "again.npz")) == repr(result)
     assert "age" in repr(odds)
     assert "age" in repr(means)
     assert "by the least BIC (poisson)" in repr(choice)

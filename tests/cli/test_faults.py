@@ -12,8 +12,7 @@ import pytest
 
 import wlcm_gpu as wg
 from tests.support import ROOT
-from wlcm_gpu._model.methods import lca
-from wlcm_gpu._solvers.em import Limits
+from wlcm_gpu._model.mixture.search.optimum import Search
 
 FAULTS = ROOT / "tests" / "data" / "faults"
 QUESTIONS = ["q1", "q2", "q3", "q4"]
@@ -254,15 +253,12 @@ def test_a_mixtures_shares_and_variances_are_in_every_output(run):
 def test_the_model_is_no_worse_than_the_table_shows(run, monkeypatch):
     data = wg.simulate("bernoulli", 600, 9, 4, 1, random_state=1)
     np.save("answers.npy", data.responses)
+
     # A refit that cannot search at all stands for one that misses the best optimum.
-    search = lca.Search
+    def hasty(search, k, limits):
+        return search._first_steps(search.families[0], k).best()
 
-    def hasty(*args, random_starts):
-        found = search(*args, random_starts=0)
-        found.soundest = lambda k, limits: found.best(found.families[0], k, Limits(1))
-        return found
-
-    monkeypatch.setattr(lca, "Search", hasty)
+    monkeypatch.setattr(Search, "optimum", hasty)
     flags = "--method", "lca", "--max-k", 5, "--max-iter", 2, "--json"
     found = json.loads(run("fit", "answers.npy", *flags).out)
     line = found["choice"]["table"][found["n_clusters"] - 1]

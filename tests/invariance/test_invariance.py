@@ -17,51 +17,54 @@ from tests.invariance.problems import Recipe, problem_of, recipes
 from tests.invariance.variations import SUMS_OF_SQUARES, VARIATIONS, plainly, posed
 from wlcm_gpu._core import shortcuts
 from wlcm_gpu._core.place import to_host
+from wlcm_gpu._core.tuning import Tuning, using
 from wlcm_gpu._kernels import cells
 from wlcm_gpu._solvers import sampling
 
 # With these, 780 rows take every route that large inputs do. The samples' sizes make a plain stride
 # fall in with weights that keep every third row.
 THRESHOLDS = {
-    "_kernels.cpu.compact._SHARE": 4,
-    "_solvers.compacting._MANY_ITEMS": 8,
-    "_solvers.search._SAMPLE": 84,
-    "_solvers.search._SAMPLE_PER_CLASS": 16,
-    "_solvers.search._SAMPLE_PER_ITEM": 1,
-    "_solvers.search._LARGER_SAMPLE": 2,
-    "_solvers.corners._LEAST_SAMPLE": 200,
-    "_solvers.corners._SAMPLE_PER_CENTRE": 4,
-    "_solvers.svd._STEP_COST": 0,
-    "_solvers.svd._KRYLOV_PASSES": 1,
-    "_solvers.svd._WARM_FROM": 0,
-    "_solvers.svd._WARM_STEP": 4,
-    "_model.lookahead._LEAST_ROWS": 64,
-    "_model.lookahead._STRIDE": 3,
-    "_model.lookahead._LEAST_STRIDE": 2,
-    "_model.lookahead._SLOW": 0,
-    "_model.methods.rank._SAMPLE": 128,
-    "_model.methods.refine._SAMPLE": 84,
-    "_model.methods.refine._SAMPLE_PER_CLASS": 8,
-    "_model.methods.sck_with_gaps._SAMPLE": 250,
-    "_model.methods.sck_with_gaps._SAMPLE_PER_CLASS": 8,
-    "_model.methods.sck_with_gaps._SAMPLE_PER_ITEM": 1,
-    "_model.methods.sck_with_gaps._PAYS_FROM": 2,
-    "_model.methods.sck_with_gaps._PART": 3,
-    "_model.methods.transitions._SAMPLE": 84,
-    "_model.methods.transitions._SAMPLE_PER_CLASS": 8,
-    "_model.methods.transitions._RANDOM_STARTS": 2,
-    "_model.search.optimum._RANDOM_STARTS": 4,
-    "_model.search.subset._SAMPLE": 250,
-    "_model.search.subset._SAMPLE_PER_CLASS": 8,
-    "_model.search.subset._SAMPLE_PER_ITEM": 1,
+    "kmeans.sample": 84,
+    "kmeans.sample_per_class": 16,
+    "kmeans.sample_per_item": 1,
+    "kmeans.larger_sample": 2,
+    "corners.least_sample": 200,
+    "corners.sample_per_centre": 4,
+    "svd.step_cost": 0,
+    "svd.krylov_passes": 1,
+    "svd.warm_from": 0,
+    "svd.warm_step": 4,
+    "lookahead.least_rows": 64,
+    "lookahead.stride": 3,
+    "lookahead.least_stride": 2,
+    "lookahead.slow": 0,
+    "rank.sample": 128,
+    "refine.sample": 84,
+    "refine.sample_per_class": 8,
+    "gaps.sample": 250,
+    "gaps.sample_per_class": 8,
+    "gaps.sample_per_item": 1,
+    "gaps.pays_from": 2,
+    "gaps.part": 3,
+    "prior.sample": 84,
+    "prior.sample_per_class": 8,
+    "prior.random_starts": 2,
+    "search.random_starts": 4,
+    "search.sample": 250,
+    "search.sample_per_class": 8,
+    "search.sample_per_item": 1,
 }
 
 
 @pytest.fixture(autouse=True)
 def small_inputs_take_every_route(monkeypatch):
-    for name, value in THRESHOLDS.items():
-        monkeypatch.setattr(f"wlcm_gpu.{name}", value)
-    with dask.config.set(scheduler="synchronous"), warnings.catch_warnings(action="ignore"):
+    monkeypatch.setattr("wlcm_gpu._kernels.cpu.compact._SHARE", 4)
+    monkeypatch.setattr("wlcm_gpu._solvers.compacting._MANY_ITEMS", 8)
+    with (
+        using(Tuning().replace(THRESHOLDS)),
+        dask.config.set(scheduler="synchronous"),
+        warnings.catch_warnings(action="ignore"),
+    ):
         yield
 
 

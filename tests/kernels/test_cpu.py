@@ -166,7 +166,7 @@ def test_the_twins_of_the_e_step(keep, starts, k, spread, features):
         frame = Frame("float64", None if plain else block.frame.scale[:1])
         for rows in (block, with_holes(block), block._replace(values=csr, frame=frame)):
             assert_agree(
-                cpu.TWINS, mixture.expect, rows, features, natural, offsets, log_shares, keep, None
+                cpu.TWINS, mixture.expect, rows, features, natural, offsets, log_shares, keep
             )
 
 
@@ -179,7 +179,7 @@ def test_levels_are_looked_up_as_their_planes_would_be_multiplied(dtype, starts,
         block = random_block((1, 1, 1), "float64", plain=True)._replace(values=values)
         lead = problems, starts, k
         natural, offsets = rng.normal(size=(*lead, len(LEVELS), j)), rng.random((*lead, j))
-        args = LEVELS, natural, offsets, rng.normal(size=lead), "probabilities", None
+        args = LEVELS, natural, offsets, rng.normal(size=lead), "probabilities"
         assert cpu.levels.has_levels(*args)
         by_columns = block._replace(values=np.asfortranarray(values))
         weighted = block._replace(weights=rng.integers(3, size=(problems, n)) / 2)

@@ -14,7 +14,7 @@ from wlcm_gpu._kernels import cells
 from wlcm_gpu._model.job import Options, open_job
 from wlcm_gpu._model.mixture.families import Answers
 from wlcm_gpu._model.mixture.families.normal import Normal
-from wlcm_gpu._model.mixture.model import Target
+from wlcm_gpu._model.mixture.model import MixtureModel, Target
 from wlcm_gpu._solvers.em import Limits
 
 error = wg.metrics.hamming_error
@@ -246,9 +246,9 @@ def test_max_k_does_not_change_the_variance_model():
 
 
 def test_the_n_init_of_select_k_reaches_em(monkeypatch):
-    counts, start = [], wg._model.likelihood.Likelihood.random_start
+    counts, start = [], MixtureModel.random_start
     monkeypatch.setattr(
-        wg._model.likelihood.Likelihood,
+        MixtureModel,
         "random_start",
         lambda self, k, count, *args: counts.append(count) or start(self, k, count, *args),
     )

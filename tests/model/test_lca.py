@@ -224,8 +224,9 @@ def test_a_model_of_format_2_still_opens():
 def test_a_family_draws_what_it_fits(mixed):
     fit = wg.lca(mixed[0], 2, variances="class", n_init=0, random_state=0)
     rule, labels = fit.rule, np.arange(60_000) // 20_000 // 2
-    subjects = Subjects(rule.means[0, labels], rule.variances[0, labels])
-    drawn = rule.family.draw(np.random.default_rng(0), subjects) + rule.shift[0]
+    drawn = (
+        rule.family.draw(np.random.default_rng(0), rule.parameters.family, labels) + rule.shift[0]
+    )
     again = wg.refine(drawn, fit, MIXED, variances="class")
     np.testing.assert_allclose(again.theta, fit.theta, rtol=0.01, atol=0.03)
     np.testing.assert_allclose(again.variances, fit.variances, rtol=0.04)

@@ -1,5 +1,3 @@
-import dataclasses
-
 import numpy as np
 import pytest
 import scipy.sparse
@@ -9,11 +7,9 @@ from sklearn.datasets import load_digits
 import wlcm_gpu as wg
 from tests.support import assert_same_classes, assert_same_fit, with_gaps
 from wlcm_gpu._core.place import to_host
+from wlcm_gpu._core.tuning import Tuning, using
 from wlcm_gpu._core.twins import by_operation
 from wlcm_gpu._kernels import cpu, mixture
-from wlcm_gpu._kernels.cells import Support
-from wlcm_gpu._model.mixture import lookahead
-from wlcm_gpu._model.mixture.families.base import REGISTRY, Family, Natural
 
 
 def log_densities(family, responses, theta, variances=None):
@@ -64,7 +60,7 @@ def test_the_likelihood_is_scipys_and_never_falls(family, rho, gaps):
     responses = with_gaps(wg.simulate(family, 900, 25, 3, rho, random_state=0).responses, gaps)
     fit = refined(responses, nan_policy="omit")
     assert fit.family == family
-    variances = None if family != "normal" else fit.rule.variances[0, 0]
+    variances = None if family != "normal" else fit.variances[:, 0]
     joint = log_densities(family, responses, fit.theta, variances) + np.log(fit.class_shares)
     posterior = special.softmax(joint, axis=1)
     assert fit.log_likelihood == pytest.approx(special.logsumexp(joint, axis=1).sum(), rel=1e-7)
@@ -96,12 +92,11 @@ def test_momentum_ends_where_plain_em_does_and_sooner(seed):
 
 
 @pytest.mark.parametrize("family", ["binomial", "poisson", "normal", "exponential", "categorical"])
-def test_a_spoiled_step_is_taken_back_at_any_limit(monkeypatch, family):
-    monkeypatch.setattr("wlcm_gpu._solvers.em._MOMENTUM", 50)
+def test_a_spoiled_step_is_taken_back_at_any_limit(family):
     responses = wg.simulate("binomial", 400, 12, 3, 2, random_state=0).responses
     start = wg.sck(responses, 3, random_state=0)
     for limit in range(1, 8):
-        with pytest.warns(wg.ConvergenceWarning):
+        with using(Tuning().replace({"em.momentum": 50})), pytest.warns(wg.ConvergenceWarning):
             fit = wg.refine(responses, start, family, max_iter=limit)
         assert len(fit.history) == limit
         assert (np.diff(fit.history) >= 0).all()
@@ -236,55 +231,17 @@ def test_one_items_units_move_the_normal_likelihood_by_their_jacobian_alone(fact
     assert fit.log_likelihood == pytest.approx(expected, abs=0.01)
 
 
-def test_a_new_family_is_one_class(tmp_path, monkeypatch):
-    monkeypatch.setitem(REGISTRY, "geometric", None)  # so that it is forgotten afterwards
-
-    @dataclasses.dataclass(frozen=True)
-    class Geometric(Family, name="geometric"):
-        support = Support("whole numbers from 0", low=0, whole=True)
-
-        def natural(self, items):
-            means = items.means.clip(1e-10)
-            return Natural(np.log(means / (1 + means)), np.log1p(means)[..., 0, :])
-
-        def draw(self, rng, subjects):
-            return rng.geometric(1 / (1 + subjects.means[:, 0])) - 1
-
-    rng, labels = np.random.default_rng(0), np.arange(900) % 3
-    responses = Geometric().draw(rng, Subjects(rng.uniform(0.1, 6, (3, 1, 40))[labels]))
-    refined(responses, family="geometric").save(tmp_path / "model.npz")
-    fit = wg.load(tmp_path / "model.npz")
-    joint = stats.geom.logpmf(responses[..., None] + 1, 1 / (1 + fit.theta)).sum(axis=1)
-    joint += np.log(fit.class_shares)
-    assert fit.log_likelihood == pytest.approx(special.logsumexp(joint, axis=1).sum())
-    np.testing.assert_allclose(fit.predict_proba(responses), special.softmax(joint, 1), atol=1e-9)
-    assert wg.metrics.hamming_error(labels, fit.labels) < 0.01
-
-
-@pytest.mark.parametrize("kernel", ["portable", "fused"])
-def test_the_e_step_takes_a_prior_for_each_row(kernel):
-    responses = with_gaps(wg.simulate("poisson", 300, 6, 3, 2, random_state=0).responses, 0.1)
-    fit = refined(responses, family="poisson", nan_policy="omit")
-    priors = np.random.default_rng(0).normal(size=(1, 300, 3))
-    with fit.opened(responses, {"kernel": kernel}, lambda: None) as job:
-        rule, own = fit.rule, job.rows.align(priors)
-        found = expect(job.rows, rule.family, rule.parameters, "probabilities", own)
-    joint = log_densities("poisson", responses, fit.theta.clip(1e-10)) + priors[0]
-    joint += np.log(fit.class_shares)
-    np.testing.assert_allclose(found.kept.on_host()[0], special.softmax(joint, axis=1), atol=1e-9)
-
-
 @pytest.mark.parametrize(
     ("family", "variances"), [("poisson", "shared"), ("categorical", "shared"), ("normal", "class")]
 )
-def test_looking_ahead_on_a_sample_ends_at_the_same_optimum_sooner(family, variances, monkeypatch):
+def test_looking_ahead_on_a_sample_ends_at_the_same_optimum_sooner(family, variances):
     rng = np.random.default_rng(0)
     means = rng.uniform(1.5, 2.5, (2, 8))[(rng.random(500_000) < 0.2).astype(int)]
     responses = rng.normal(means, 1.5) if family == "normal" else rng.poisson(means).clip(max=5)
     start = wg.sck(responses, 2, random_state=0)
     quick = wg.refine(responses, start, family, variances=variances)
-    monkeypatch.setattr(lookahead, "_LEAST_ROWS", np.inf)
-    slow = wg.refine(responses, start, family, variances=variances)
+    with using(Tuning().replace({"lookahead.least_rows": np.inf})):
+        slow = wg.refine(responses, start, family, variances=variances)
     assert quick.log_likelihood == pytest.approx(slow.log_likelihood, abs=0.01)
     np.testing.assert_allclose(quick.theta, slow.theta, atol=0.005)
     assert quick.info.iterations <= slow.info.iterations / 2

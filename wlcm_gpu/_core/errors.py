@@ -28,6 +28,10 @@ class MissingExtraError(WlcmError, ImportError):
     """An optional dependency is not installed."""
 
 
+class CompileError(WlcmError, RuntimeError):
+    """A fused kernel could not be compiled."""
+
+
 class NotFittedError(WlcmError, RuntimeError, ValueError):
     """A module was used before it was fitted."""
 

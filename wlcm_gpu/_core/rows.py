@@ -9,12 +9,12 @@ import numpy as np
 from .arrays import Array, Host
 from .block import Block, Frame
 from .checks import compute_dtype
-from .errors import NonFiniteError
+from .errors import CompileError, NonFiniteError
 from .monitor import Monitor
 from .place import to_host
 from .results import Combination, R, Result
 from .storage import Storage, Work
-from .twins import Operation, Traits, Twin, Twins, find
+from .twins import Operation, Traits, Twin, Twins, find, give_up
 
 T = TypeVar("T")
 Args = TypeVarTuple("Args")
@@ -69,6 +69,9 @@ class Rows:
         NumPy arguments are sent to the device once, floats in the frame's dtype. `width` is the
         most values that the kernel holds for one row, where that may exceed J.
         """
+        return self._falling_back(lambda: self._scan(kernel, args, width))
+
+    def _scan(self, kernel: Callable[..., R], args: tuple[object, ...], width: int) -> R:
         context, twin = self.context, self._twin(kernel, args)
         run = cast(Callable[..., Result], twin.kernel if twin else kernel)
         all_args: tuple[object, ...] = args
@@ -97,8 +100,20 @@ class Rows:
 
     def call(self, operation: Callable[[Block, *Args], T], *args: *Args) -> T:
         """Call an operation, or its twin, on all rows at once. They must be in memory."""
-        twin = self._twin(operation, args)
-        return cast(T, twin.kernel(self.block(), *args)) if twin else operation(self.block(), *args)
+
+        def attempt() -> T:
+            twin = self._twin(operation, args)
+            return cast(T, (twin.kernel if twin else operation)(self.block(), *args))
+
+        return self._falling_back(attempt)
+
+    def _falling_back(self, attempt: Callable[[], T]) -> T:
+        """A second attempt is made without twins, if one fails to compile in any process."""
+        try:
+            return attempt()
+        except CompileError as error:
+            give_up(self.context.twins, str(error))
+        return attempt()
 
     def has_twin(self, operation: Operation) -> bool:
         """Whether a fused kernel can do this to these rows."""

@@ -43,6 +43,21 @@ class Twin(NamedTuple):
 Twins: TypeAlias = Mapping[Operation, Sequence[Twin]]
 
 
+class Fallible(dict[Operation, Sequence[Twin]]):
+    """One fit's twins, which compile on first use. `report` is told why, if one fails to."""
+
+    def __init__(self, twins: Twins, report: Callable[[str], None]) -> None:
+        super().__init__(twins)
+        self.report = report
+
+
+def give_up(twins: Twins, fault: str) -> None:
+    """Leave the rest of a fit to the portable kernels, unless the report raises."""
+    if isinstance(twins, Fallible):
+        twins.report(fault)
+        twins.clear()
+
+
 def by_operation(twins: Sequence[Twin]) -> Twins:
     """A table to look twins up in."""
     table: dict[Operation, list[Twin]] = {}

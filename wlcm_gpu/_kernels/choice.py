@@ -4,7 +4,7 @@ import functools
 
 from .._core.errors import InputError, require
 from .._core.storage import Storage
-from .._core.twins import Twins, by_operation
+from .._core.twins import Fallible, Twins, by_operation
 from . import fallback
 
 # Below this many stored values, a portable fit ends before Numba has loaded.
@@ -34,11 +34,11 @@ def choose_twins(request: str, storage: Storage) -> Twins:
 
 def _cpu_twins(required: bool) -> Twins:
     if fault := _numba_fault() or fallback.compile_fault():
-        fallback.report(fault, required)
+        fallback.report(required, fault)
         return {}
     from . import cpu
 
-    return fallback.guarded(cpu.TWINS, required)
+    return Fallible(by_operation(cpu.TWINS), functools.partial(fallback.report, required))
 
 
 @functools.cache

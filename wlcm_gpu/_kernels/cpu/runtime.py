@@ -17,8 +17,9 @@ from numba.core.compiler_lock import global_compiler_lock
 from numba.extending import intrinsic
 
 from ..._core.arrays import Host
+from ..._core.errors import CompileError
 from ..._core.threads import in_parallel, thread_limit
-from ..fallback import CompileError, compile_fault, note_failure
+from ..fallback import compile_fault, note_failure
 from .cache import KernelCache
 from .emitter import I64
 from .linking import for_linking

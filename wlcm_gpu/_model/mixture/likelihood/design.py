@@ -45,7 +45,7 @@ class Design:
     @staticmethod
     def if_it_pays(rows: Rows, features: Features, used: Host) -> "Design | None":
         """For dense rows that use only the features `used` (F, J)."""
-        fewer = _FEWER_THAN_FUSED if rows.has_twin(mixture.expect) else _FEWER
+        fewer = _FEWER_THAN_FUSED if _may_be_fused(rows) else _FEWER
         if rows.is_sparse or fewer * np.count_nonzero(used) > used.size:
             return None
         return Design(rows, features, used)
@@ -71,7 +71,7 @@ class Design:
 def features_present(rows: Rows, form: LinearForm[Any, Any]) -> Host | None:
     """(F, J): False for a level that no row gives to an item. None if that is not worth a pass."""
     is_level = np.array([isinstance(feature, Indicator) for feature in form.features])
-    few = _FEW_FUSED_LEVELS if rows.has_twin(mixture.expect) else _FEW_LEVELS
+    few = _FEW_FUSED_LEVELS if _may_be_fused(rows) else _FEW_LEVELS
     if rows.is_sparse or is_level.sum() <= few:
         return None
     levels = tuple(feature for feature in form.features if isinstance(feature, Indicator))
@@ -81,3 +81,8 @@ def features_present(rows: Rows, form: LinearForm[Any, Any]) -> Host | None:
     present = np.full((len(is_level), rows.n_items), True)
     present[is_level] = counts[0, 0, 0] > 0
     return present
+
+
+def _may_be_fused(rows: Rows) -> bool:
+    """All ranks must make the same columns, though only some of them may have the fused kernels."""
+    return rows.storage.is_distributed or rows.has_twin(mixture.expect)

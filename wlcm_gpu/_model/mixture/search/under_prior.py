@@ -47,7 +47,9 @@ def start_under(
     def as_start(parameters: Parameters) -> Parameters:
         return parameters._replace(prior=prior.start(parameters.prior.shares))
 
-    whole = under_prior(plain.of_rows(rows))
+    whole = under_prior(
+        plain if rows.context.weights is plain.given.context.weights else plain.of_rows(rows)
+    )
     sample = _sample_of_subjects(rows, prior.rows_per_subject, size, rng)
     some = plain if sample is None else plain.of_rows(sample)
     target = whole if sample is None else under_prior(some)
