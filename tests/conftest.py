@@ -2,7 +2,7 @@ import os
 from pathlib import Path
 
 import pytest
-from hypothesis import HealthCheck, settings
+from hypothesis import HealthCheck, Phase, settings
 
 import wlcm_gpu as wg
 from wlcm_gpu._core.devices import resolve
@@ -22,6 +22,29 @@ os.environ.setdefault("OMP_WAIT_POLICY", "passive")
 os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "4")
 
 PLACES = ["numpy", "torch", "strict-device1", "strict-no_float64", "torch-cuda", "cupy-cuda"]
+
+
+def pytest_addoption(parser):
+    about = "also run the benchmarks, the installs, the browser, other processes and drawn problems"
+    parser.addoption("--full", action="store_true", help=about)
+
+
+def pytest_configure(config):
+    full = config.getoption("--full")
+    phases = [Phase.explicit, Phase.generate] if full else [Phase.explicit]
+    settings.register_profile("invariance", settings.get_profile("seeded"), phases=phases)
+    # More threads than cores only slow the tests down; but races need them, so a full run has them.
+    if not full and (workers := getattr(config.option, "numprocesses", None)):
+        for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
+            os.environ.setdefault(name, str(max(1, os.cpu_count() // workers)))
+
+
+def pytest_collection_modifyitems(config, items):
+    if not config.getoption("--full"):
+        config.hook.pytest_deselected(
+            items=[one for one in items if one.get_closest_marker("full")]
+        )
+        items[:] = [one for one in items if not one.get_closest_marker("full")]
 
 
 @pytest.fixture(params=PLACES)

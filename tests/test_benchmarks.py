@@ -11,6 +11,8 @@ import pytest
 from benchmarks import runner, simulations, speed
 from tests.support import ROOT, python
 
+pytestmark = pytest.mark.full
+
 
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize(

@@ -66,6 +66,7 @@ def test_a_state_dict_loads_into_an_unfitted_module(x, trainable):
         fresh(x)
 
 
+@pytest.mark.full
 def test_to_compile_and_export(x):
     module = LatentClasses(60, 3).fit(x)
     expected = module(x)
@@ -173,6 +174,7 @@ def test_the_backward_pass_keeps_no_square_of_the_classes(x, nan_policy):
     assert module.centers.grad.abs().sum() > 0
 
 
+@pytest.mark.full
 def test_two_ranks_train_through_it_after_a_fit_on_one(tmp_path):
     def rank(number):
         script = ROOT / "tests" / "devices" / "ddp_rank.py"

@@ -16,6 +16,8 @@ import pytest
 import wlcm_gpu as wg
 from tests.support import ROOT, python
 
+pytestmark = pytest.mark.full
+
 # The seeding kernel compiles quickest.
 COMPILE = """
 import numpy as np

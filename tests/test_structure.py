@@ -4,6 +4,7 @@ import graphlib
 import re
 
 import grimp
+import pytest
 
 from tests.support import ROOT, python
 
@@ -25,6 +26,7 @@ def planted(rows: Rows, centers: Host, fit: wg.Fit) -> None:
 """
 
 
+@pytest.mark.full
 def test_mypy_finds_planted_faults_and_nothing_else(tmp_path):
     (tmp_path / "planted.py").write_text(PLANTED)
     printed = python("-m", "mypy", tmp_path / "planted.py", check=False, cwd=ROOT).stdout

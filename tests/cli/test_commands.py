@@ -15,6 +15,7 @@ from wlcm_gpu._kernels import cpu
 CLEAN, WORDS = FORMS / "clean.csv", FORMS / "google-forms.csv"
 
 
+@pytest.mark.full
 def test_demo_through_python_m():
     rows = re.findall(
         r"^(SCK|RMK) +([\d.]+)%", python("-m", "wlcm_gpu", "demo").stdout, re.MULTILINE

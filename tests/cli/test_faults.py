@@ -13,6 +13,7 @@ import pytest
 import wlcm_gpu as wg
 from tests.support import ROOT
 from wlcm_gpu._model.mixture.search.optimum import Search
+from wlcm_gpu._solvers.em import Limits
 
 FAULTS = ROOT / "tests" / "data" / "faults"
 QUESTIONS = ["q1", "q2", "q3", "q4"]
@@ -256,7 +257,7 @@ def test_the_model_is_no_worse_than_the_table_shows(run, monkeypatch):
 
     # A refit that cannot search at all stands for one that misses the best optimum.
     def hasty(search, k, limits):
-        return search._first_steps(search.families[0], k).best()
+        return search.beyond_sample(search.best(search.families[0], k, Limits(1)))
 
     monkeypatch.setattr(Search, "optimum", hasty)
     flags = "--method", "lca", "--max-k", 5, "--max-iter", 2, "--json"

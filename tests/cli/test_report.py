@@ -40,6 +40,7 @@ def test_the_report_is_complete_and_needs_no_network(report):
     assert set(NAMES) <= set(ElementTree.fromstring(base64.b64decode(images[0])).itertext())
 
 
+@pytest.mark.full
 def test_markup_in_names_shows_as_text_in_a_browser(report, tmp_path):
     browser = next(
         filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None

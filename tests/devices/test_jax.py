@@ -4,6 +4,8 @@ import pytest
 
 from tests.support import python
 
+pytestmark = pytest.mark.full
+
 FIT = """
 import jax, warnings, wlcm_gpu as wg
 data = wg.simulate("poisson", 300, 20, 3, 5, random_state=0)

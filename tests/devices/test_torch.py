@@ -12,6 +12,7 @@ from tests.support import ROOT, assert_same_fit, python
 from wlcm_gpu._kernels import products
 
 
+@pytest.mark.full
 def test_on_the_simulated_device():
     path = ROOT / "tests" / "devices" / "on_simulated.py"
     assert " passed" in python("-m", "pytest", "-q", path).stdout

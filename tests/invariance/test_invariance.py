@@ -10,7 +10,7 @@ import dask
 import numpy as np
 import pytest
 import scipy.sparse
-from hypothesis import Phase, example, given, settings
+from hypothesis import example, given, settings
 
 import wlcm_gpu as wg
 from tests.invariance.problems import Recipe, problem_of, recipes
@@ -173,7 +173,7 @@ def assert_invariant(method, recipe, variations=VARIATIONS):
 MIXED = Recipe(("yes/no", "measure", "count"))
 PERIODIC = Recipe(("rating",), n_items=24, rare=True, weights="every third", order="by class")
 IN_BOOKLETS = Recipe(("rating",), gaps="booklets", weights="whole")
-QUICK = settings(phases=[Phase.explicit, Phase.generate], max_examples=3)
+QUICK = settings(settings.get_profile("invariance"), max_examples=3)  # drawn with --full alone
 
 
 @pytest.mark.parametrize("method", SUMS_OF_SQUARES)

@@ -238,6 +238,7 @@ def test_helpers_leave_one_core_to_the_caller_and_keep_to_its_limit():
         pool.close()
 
 
+@pytest.mark.full
 def test_with_the_narrowest_vectors():
     code = """
 from tests.kernels.twins import CALLS, assert_twins, random_block

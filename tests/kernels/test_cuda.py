@@ -16,6 +16,7 @@ triton = pytest.importorskip("triton", reason="Triton is not installed")
 SHARED_LIMIT = 40 * 1024  # bytes: four blocks of 128 threads then fit in a multiprocessor of sm_80
 
 
+@pytest.mark.full
 def test_in_the_interpreter():
     """The interpreter is chosen when the kernels are defined, so it needs its own process."""
     path = ROOT / "tests" / "kernels" / "interpreted.py"

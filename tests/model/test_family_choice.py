@@ -15,6 +15,7 @@ from wlcm_gpu._model.job import Options, open_job
 from wlcm_gpu._model.mixture.families import Answers
 from wlcm_gpu._model.mixture.families.normal import Normal
 from wlcm_gpu._model.mixture.model import MixtureModel, Target
+from wlcm_gpu._model.mixture.search.runs import Runs
 from wlcm_gpu._solvers.em import Limits
 
 error = wg.metrics.hamming_error
@@ -106,7 +107,7 @@ def test_a_density_of_whole_numbers_is_scored_just_under_their_probability():
     with open_job(values, Options(), lambda: None) as job:
         target = Target.of(Normal(), Answers(job.rows))
         start = target.model.start(job.rows.align(np.zeros((1, 500, 1), np.int32)), 1)
-        score = target.run(start, [""], Limits(2)).comparable.log_likelihood
+        score = Runs.of(target, start, [""], Limits(2)).comparable.log_likelihood
     law = stats.norm(values.mean(axis=0), np.sqrt(values.var(axis=0) + 1 / 12))
     assert score == pytest.approx(-500 * law.entropy().sum())
     assert score < np.log(law.cdf(values + 0.5) - law.cdf(values - 0.5)).sum()

@@ -12,6 +12,8 @@ from tests.rows.problem import sorted_problem
 from tests.support import assert_same_fit, with_gaps
 from wlcm_gpu._core.monitor import Monitor
 
+pytestmark = pytest.mark.full
+
 LOOPBACK = {"host": "127.0.0.1", "protocol": "tcp://", "dashboard_address": "127.0.0.1:0"}
 
 

@@ -8,6 +8,7 @@ from tests.support import ROOT, python
 LOOPBACK = {"GLOO_SOCKET_IFNAME": "lo", "OMP_NUM_THREADS": "1"}
 
 
+@pytest.mark.full
 def test_three_ranks(tmp_path):
     def run(rank):
         return python("-m", "tests.rows.rank", rank, tmp_path / "store", env=LOOPBACK).stdout
@@ -18,6 +19,7 @@ def test_three_ranks(tmp_path):
     assert printed[1] == ["agreed", "raised together"]
 
 
+@pytest.mark.full
 def test_the_torchrun_example(tmp_path):
     """torchrun's own rendezvous listens on every interface, so this one goes through a file."""
     launch = "-m", "torch.distributed.run", "--nproc-per-node=2", "--local-addr=127.0.0.1"
