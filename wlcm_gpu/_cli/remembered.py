@@ -83,7 +83,7 @@ def outside_the_fit(table: "ResponseTable", fit: Fitted) -> str | None:
     if "ranges" in fit.metadata:
         low, high = np.array(fit.metadata["ranges"])
         reach = np.maximum(high - low, np.median(high - low)) / 2
-    else:  # the classes' means are all that is known, and answers spread well beyond those
+    else:  # the classes' means are all that is known, and answers reach well beyond those
         theta = np.nan_to_num(np.asarray(fit.theta, float))
         low, high = theta.min(axis=1), theta.max(axis=1)
         reach = 3 * np.maximum(np.maximum(-low, high), np.median(np.abs(theta))) + 3

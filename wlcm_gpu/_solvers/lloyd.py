@@ -20,7 +20,7 @@ class Pace(enum.Enum):
     """How the steps are taken. At any pace, a start converges to a fixed point of Lloyd's."""
 
     PLAIN = enum.auto()
-    MOMENTUM = enum.auto()  # centres overshoot the means, which saves many steps on real data
+    MOMENTUM = enum.auto()  # centres are extrapolated past the means, which saves many steps
     RACE = enum.auto()  # also several steps to a test, and starts that fall behind are given up
 
 

@@ -1,7 +1,7 @@
 """How hard K-means looks for its best optimum: more effort only while the starts disagree.
 
-Further starts around the best one make this an iterated local search. Its moves include the swap of
-Fränti and Kivijärvi, which takes a centre from where it is least needed and seeds it elsewhere.
+Further starts around the best one make this an iterated local search. Its moves include a swap,
+which takes a centre from where it is least needed and seeds it elsewhere.
 """
 
 import operator

@@ -22,7 +22,7 @@ from ..job.gaps import without_silent_rows
 from ..mixture.information import Information
 from ..results.fit import RefinedFit, require_weights, warn_of_other_responses
 
-# The least singular value of the chances of each label in each class. Errors grow by its inverse.
+# The least singular value of the table of each label's share in each class. Errors grow as 1 / it.
 _BLURRED, _TOO_BLURRED = 0.2, 0.05
 
 

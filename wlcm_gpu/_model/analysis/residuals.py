@@ -66,7 +66,7 @@ def residual_norm(rows: Rows, partition: Partition, rng: np.random.Generator) ->
 
 
 def edge_ratio(rows: Rows, labels: Rows, k: int, rng: np.random.Generator) -> float:
-    """That of the residual standardised within each class and item, over √N + √J.
+    """The spectral norm of the residual, standardised within each class and item, over √N + √J.
 
     The labels may be probabilities.
     """

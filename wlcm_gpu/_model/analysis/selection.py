@@ -71,6 +71,7 @@ def select_k(
 ) -> Choice:
     """Fit k = 1 to `max_k` classes, and choose among them.
 
+    This is class enumeration. With the likelihood L and p parameters, BIC is p log N - 2 log L.
     No rule is reliable on real data, so look at the table too.
 
     Parameters

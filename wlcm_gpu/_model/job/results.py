@@ -34,11 +34,11 @@ class Job(Generic[Settings]):
         return self.home.put(values if self.batched else values[0], dtype or self.dtype)
 
     def per_row(self, source: Rows, dtype: str | None = None) -> UserArray:
-        """The same for a source (B, N, width)."""
+        """A source (B, N, width) as an array in the responses' library, with B if they had it."""
         return self._at_home(source.collect(), dtype)
 
     def column(self, source: Rows, dtype: str | None = None) -> UserArray:
-        """The same for a source (B, N, 1), without its last axis."""
+        """A source (B, N, 1) as `per_row` gives it, but without its last axis."""
         return self._at_home(source.collect()[..., 0], dtype)
 
     def labels(self, source: Rows) -> UserArray:

@@ -42,6 +42,9 @@ def rmk(
 ) -> Fit:
     """K-means on the rows of R, with their class means as Θ̂.
 
+    This is Algorithm 4 of Qing, "Latent class analysis with weighted responses". The classes Ẑ
+    minimise |R - ẐΘ̂'|², where Θ̂ = R'Ẑ(Ẑ'Ẑ)⁻¹.
+
     Parameters
     ----------
     responses : array of shape (N, J), or (B, N, J) for B separate problems

@@ -97,6 +97,9 @@ def sck(
 ) -> Fit:
     """Spectral clustering with K-means: a top-K SVD of R, K-means on U, and Θ̂ by projection.
 
+    This is Algorithm 2 of Qing, "Latent class analysis with weighted responses". With the SVD
+    R̂ = UΣV' of rank K, the classes Ẑ are those of K-means on the rows of U, and Θ̂ = R̂'Ẑ(Ẑ'Ẑ)⁻¹.
+
     Parameters
     ----------
     responses : array of shape (N, J), or (B, N, J) for B separate problems

@@ -39,6 +39,8 @@ def top_svd(
 ) -> SVDResult:
     """The k largest singular triplets of a matrix.
 
+    This is the truncated SVD R ≈ U diag(S) Vt, from R'R or by block Krylov iteration.
+
     Parameters
     ----------
     matrix : array of shape (N, J), or (B, N, J) for a batch
@@ -112,6 +114,8 @@ def kmeans(
 ) -> KMeansResult:
     """K-means, as the methods use it.
 
+    It minimises Σᵢ wᵢ |xᵢ - (the centre of i's class)|² by Lloyd's iteration, from k-means++ seeds.
+
     Parameters
     ----------
     points : array of shape (N, J), or (B, N, J) for a batch
@@ -144,7 +148,7 @@ def kmeans(
 def class_means(
     responses: UserArray, labels: UserArray, n_clusters: int, **options: Unpack[Options]
 ) -> UserArray:
-    """Each class's mean answers.
+    """Each class's mean answers, R'Z(Z'Z)⁻¹ for the indicators Z of the labels.
 
     Parameters
     ----------

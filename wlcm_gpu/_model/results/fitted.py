@@ -53,11 +53,11 @@ class Fitted(BaseResult):
         return long_table(**items_by_classes(self.items, self.theta), **self._columns())
 
     def _columns(self) -> dict[str, Any]:
-        """Those of the table, each of Θ̂'s shape or None."""
+        """The table's columns of values, each of Θ̂'s shape or None."""
         return {"theta": self.theta, "answered": self.answered}
 
     def _tables(self) -> list[summary.Table]:
-        """Those of the summary."""
+        """The tables that the summary shows."""
         return summary.tables(self)
 
     def _details(self) -> list[str]:

@@ -59,7 +59,7 @@ class Answers:
         return answers
 
     def to(self, items: Host) -> "Answers":
-        """Those to some of these items."""
+        """The answers to some of these items."""
         return Answers(self.rows, self.items[items], self._of_all)
 
     @property

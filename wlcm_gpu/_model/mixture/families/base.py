@@ -308,7 +308,7 @@ class Family(Component[P], Generic[P, T]):
         return self.has_collapsed(parameters, statistics)
 
     def negligible_items(self) -> list[int]:
-        """Those that are too small to have a say in the classes."""
+        """The items that are too small to have a say in the classes."""
         return []
 
     def rounding_loss(

@@ -25,7 +25,7 @@ Variances: TypeAlias = Literal["auto", "shared", "class"]
 
 
 def family_names() -> list[str]:
-    """Those that a caller may ask for."""
+    """The families that a caller may ask for."""
     return [name for name, kind in REGISTRY.items() if kind.is_offered]
 
 
@@ -55,7 +55,7 @@ class Candidates(NamedTuple):
         return Candidates(names, variances, trials)
 
     def families(self, answers: Answers, given: Rows) -> list[AnyFamily]:
-        """Those to try. The rows as they were `given` can say where a zero is out of place."""
+        """The families to try. The rows as they were `given` can say where a wrong zero is."""
         kinds = {"auto": (False, True), "shared": (False,), "class": (True,)}[self.variances]
         each = [Choices(self.trials, class_variances) for class_variances in kinds]
         if self.family == "auto":

@@ -261,7 +261,7 @@ class _Overall(NamedTuple):
 
 
 def _least_variances(statistics: Sums) -> Host:
-    """Those that rounding still lets the sums tell from 0."""
+    """The least variances that rounding still lets the sums tell from 0."""
     overall, frame = _Overall.of(statistics), statistics.frame
     variances = overall.variances
     least = np.minimum(_ROUNDING * frame.eps * overall.mean_squares, _LEAST_VARIANCE * variances)

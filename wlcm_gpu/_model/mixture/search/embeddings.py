@@ -67,7 +67,7 @@ def spectral_labels(
 def embeddings_of(
     answers: Answers, named: AnyFamily | None, k: int, rng: np.random.Generator
 ) -> list[Embedding]:
-    """Those that apply, with k directions. `named` is the family, if there is only one."""
+    """The embeddings that apply, with k directions. `named` is the family, if there is one."""
     found = [e for e in _embeddings(answers, named, k, rng) if e.spectrum.values.any()]
     return found or [papers_embedding(answers.rows, k, rng)]
 
@@ -101,7 +101,7 @@ def papers_embedding(rows: Rows, k: int, rng: np.random.Generator) -> Embedding:
 
 
 def _coded_answers(answers: Answers, named: AnyFamily | None) -> Answers | None:
-    """Those that may be codes."""
+    """The answers to the items that may be codes in no order."""
     parts: tuple[Part, ...] = named.parts if isinstance(named, Mixed) else ()
     for family, items in parts:
         if isinstance(family, Categorical):

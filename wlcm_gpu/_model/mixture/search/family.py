@@ -25,7 +25,7 @@ def least_bic(
 
 
 def _close(on_sample: list[Runs], weight: float) -> list[Runs]:
-    """Those that may have the least BIC on all rows.
+    """The runs whose family may have the least BIC on all rows.
 
     With p parameters, a sample's log-likelihood l is about p/2 too high by chance, so that of all
     rows is about w l - (w - 1) p/2. A difference between two families has a variance of about

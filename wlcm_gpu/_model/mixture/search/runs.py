@@ -107,7 +107,7 @@ def few_steps() -> Limits:
 
 
 def sound(rivals: list[Runs]) -> list[Runs]:
-    """Those with a start that has not collapsed, or all if none has one."""
+    """The rivals with a start that has not collapsed, or all if none has one."""
     return [runs for runs in rivals if not runs.collapsed.all()] or rivals
 
 

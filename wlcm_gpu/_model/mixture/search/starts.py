@@ -84,5 +84,5 @@ class GivenStart:
         self._name, self._labels, self.steps = name, labels, few_steps()
 
     def of(self, model: MixtureModel, k: int) -> tuple[Parameters, list[str]]:
-        """That start."""
+        """The start from those labels, and its name."""
         return model.start(self._labels, k), [self._name]

@@ -72,7 +72,7 @@ def on_host(rows: Rows) -> tuple[Host, Host]:
 
 
 def host_rows(values: Host, weights: Host | None, like: Rows) -> Rows:
-    """The inverse, with the gaps and the kernels of some other rows."""
+    """Values (N, J) and weights as a source, with the gaps and the kernels of some other rows."""
     column = None if weights is None else DenseStorage(weights[None, :, None])
     frame = like.frame._replace(dtype="float64")
     return Rows(
