@@ -41,7 +41,8 @@ def test_some_fit_reads_each_constant():
         wg.rmk(noise, 7, kernel="fused", **seed)
         wg.rmk(rng.random((300, 70)), 3, **seed)
         wg.gom(ratings, 3, **seed)
-        wg.lca(rare[:, :6], 3, **seed)
+        wg.lca(rare[:, :6], 5, **seed)
+        wg.lca(rare, 3, family="categorical", kernel="fused", n_init=0, **seed)
         wg.refine(ratings[:, :4], wg.sck(ratings[:, :4], 3, **seed))
         wg.transitions([rare, rare], 3, **seed)
         with using(watched._replace(svd=Watched("svd", Tuning().svd, read))):

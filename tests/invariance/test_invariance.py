@@ -15,6 +15,7 @@ from hypothesis import example, given, settings
 import wlcm_gpu as wg
 from tests.invariance.problems import Recipe, problem_of, recipes
 from tests.invariance.variations import SUMS_OF_SQUARES, VARIATIONS, plainly, posed
+from tests.model.parts import Gamma
 from wlcm_gpu._core import shortcuts
 from wlcm_gpu._core.place import to_host
 from wlcm_gpu._core.tuning import Tuning, using
@@ -93,6 +94,13 @@ def refined(problem, how):
     return mixture(wg.refine(responses, wg.rmk(means, problem.k), **how.options))
 
 
+def not_linear(problem, how):
+    """Counts plus 1, as gamma items beside a Poisson one."""
+    positive = problem.responses + 1
+    names = np.where(how.items == 0, "poisson", Gamma.name).tolist()
+    return mixture(wg.lca(how.responses(positive), problem.k, family=names, **how.options))
+
+
 def chosen(problem, how, rule):
     choice = wg.select_k(how.responses(problem.responses), rule, problem.k + 1, **how.options)
     assert choice.k == problem.k
@@ -102,7 +110,9 @@ def chosen(problem, how, rule):
 
 def moves(problem, how):
     """The second wave repeats the first, so that nobody moves."""
-    found = wg.transitions([how.responses(problem.responses)] * 2, problem.k, **how.options)
+    waves = [how.responses(problem.responses)] * 2
+    found = wg.transitions(waves, problem.k, **how.options)
+    np.testing.assert_array_equal(found.predict(waves, **how.options), found.labels)
     return Answer(found.labels[:, 1], found.family, found.log_likelihood / 2, [found.n_parameters])
 
 
@@ -131,6 +141,7 @@ METHODS = {
     "rmk": fitted(wg.rmk, partition),
     "gom": grades,
     "lca": fitted(wg.lca, mixture),
+    "lca with a family that is not linear": not_linear,
     "refine": refined,
     "select_k": lambda p, how: chosen(p, how, "auto"),
     "select_k by BIC": lambda p, how: chosen(p, how, "bic"),
@@ -197,7 +208,7 @@ def test_lca_does_not_vary(recipe):
 
 
 @pytest.mark.parametrize(
-    "method", [name for name in METHODS if name not in (*SUMS_OF_SQUARES, "lca")]
+    "method", [name for name in METHODS if name not in SUMS_OF_SQUARES and "lca" not in name]
 )
 @settings(QUICK, max_examples=2)
 @example(recipe=MIXED._replace(weights="every third", rare=True))
@@ -208,6 +219,12 @@ def test_what_builds_on_a_mixture_does_not_vary(method, recipe):
         # and the rule that then decides passes over a small class.
         recipe = recipe._replace(rare=False)
     assert_invariant(method, recipe)
+
+
+@pytest.mark.parametrize("gaps", ["none", "scattered"])
+def test_a_family_that_is_not_linear_does_not_vary(gaps):
+    recipe = Recipe(("count",), gaps=gaps, weights="whole")
+    assert_invariant("lca with a family that is not linear", recipe)
 
 
 def test_these_inputs_take_every_shortcut_and_the_plain_path_takes_none():

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import scipy.sparse
 import torch
 from scipy import special, stats
 
@@ -130,3 +131,18 @@ def test_each_part_costs_only_its_own_columns(monkeypatch):
     widths = widths_of_the_e_step(monkeypatch)
     assert_same_fit(wg.lca(responses, 2, kernel="portable", **options), expected, atol=1e-9)
     assert set(widths) == {4 * 5 + 10 + 10 * 2}
+
+
+@pytest.mark.parametrize("store", [np.asarray, scipy.sparse.csr_array])
+def test_a_level_that_only_another_item_had_is_not_taken_in_silence(store):
+    levels = wg.simulate("binomial", 300, 6, 2, 2, trials=2, random_state=0).responses
+    responses = levels + 10 * np.arange(6)
+    fit = wg.lca(responses, 2, family="categorical", n_init=0, random_state=0)
+    with pytest.raises(wg.InputError, match="never had in the fit"):
+        fit.predict(store(np.roll(responses, 1, axis=1)))
+    for stray in (0, 11):
+        changed, gapped = responses.copy(), responses.copy()
+        changed[7, 3], gapped[7, 3] = stray, np.nan
+        with pytest.warns(wg.DataWarning, match=f"such as {stray} in column 3"):
+            found = fit.predict_proba(store(changed))
+        np.testing.assert_allclose(found, fit.predict_proba(gapped, nan_policy="omit"), atol=1e-9)

@@ -1,5 +1,6 @@
 """A new family or prior fits, saves and loads, and reaches the optimum that others find."""
 
+import dataclasses
 import functools
 import pickle
 
@@ -15,10 +16,14 @@ from tests.model.parts import FullNormal, Gamma, Geometric, Logit
 from tests.support import Store, assert_same_classes, with_gaps
 from wlcm_gpu._core.place import to_host
 from wlcm_gpu._core.tuning import Tuning, using
+from wlcm_gpu._kernels.cells import Support
 from wlcm_gpu._model.job import open_job
 from wlcm_gpu._model.methods.lca import fit_mixture
 from wlcm_gpu._model.methods.mixture_fit import Request
 from wlcm_gpu._model.mixture.families import REGISTRY
+from wlcm_gpu._model.mixture.families.base import Natural
+from wlcm_gpu._model.mixture.families.linear import LinearFamily
+from wlcm_gpu._model.mixture.priors.shares import Shares
 
 LABELS = np.arange(600) % 2
 QUICK = {"n_init": 0, "random_state": 0}
@@ -174,3 +179,49 @@ def test_a_model_with_an_unknown_family_says_so(tmp_path, monkeypatch):
     monkeypatch.delitem(REGISTRY, Gamma.name)
     with pytest.raises(wg.InputError, match=r"family 'gamma amounts'.*Upgrade"):
         wg.load(tmp_path / "model.npz")
+
+
+def test_an_m_step_that_lowers_the_likelihood_is_not_taken_for_convergence(monkeypatch):
+    m_step = Gamma.m_step
+
+    def astray(self, statistics, current, pseudo_counts):
+        found = m_step(self, statistics, current, pseudo_counts)
+        return found if current is None else found._replace(shape=3 * current.shape)
+
+    monkeypatch.setattr(Gamma, "m_step", astray)
+    with pytest.warns(wg.ConvergenceWarning, match="lowered the likelihood"):
+        assert not wg.lca(AMOUNTS, 2, family=Gamma.name, **QUICK).info.converged
+
+
+def test_a_linear_family_whose_feature_leaves_the_support():
+    @dataclasses.dataclass(frozen=True)
+    class Lognormal(LinearFamily, name="lognormal of variance 1"):
+        support, features = Support("positive numbers", low=1e-30), (np.log,)
+
+        def natural(self, parameters):
+            return Natural(parameters.means, parameters.means[..., 0, :] ** 2 / 2)
+
+    logs = np.random.default_rng(0).normal(-3 - 1.5 * LABELS[:, None], 1, (600, 3))
+    with pytest.raises(NotImplementedError, match="how its means give theta"):
+        wg.lca(np.exp(logs), 2, family=Lognormal.name, **QUICK)
+    Lognormal.expected = lambda self, parameters: np.exp(parameters.means[..., 0, :] + 0.5)
+    fit = wg.lca(np.exp(logs), 2, family=Lognormal.name, n_init=4, random_state=0)
+    posterior = fit.predict_proba(np.exp(logs))  # at a maximum, the means are the posterior's
+    np.testing.assert_allclose(np.log(fit.theta) - 0.5, logs.T @ posterior / posterior.sum(0), 1e-3)
+
+
+def test_parts_that_would_be_mistaken_are_refused(monkeypatch):
+    with pytest.raises(TypeError, match="belongs to Poisson"):
+        type("Other", (Geometric,), {}, name="poisson")
+    with pytest.raises(TypeError, match="subclass of Shares"):
+        type("Equal", (Shares,), {})
+    with pytest.raises(TypeError, match="a dataclass"):
+        type("Unsaved", (Geometric,), {"__annotations__": {"setting": int}, "setting": 1})()
+    start = Logit.start
+    monkeypatch.setattr(
+        Logit, "start", lambda *args: (found := start(*args))._replace(coef=found.coef.mT)
+    )
+    with pytest.raises(TypeError, match="classes on axis 2"):
+        fit_mixture(
+            AMOUNTS, {}, lambda: Request.checked(2, "normal"), prior=Logit(), side=AMOUNTS[:, :2]
+        )

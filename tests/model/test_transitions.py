@@ -126,3 +126,23 @@ def test_every_source_gives_the_same(xp, tmp_path):
 def test_waves_that_cannot_work(waves, message):
     with pytest.raises(wg.InputError, match=message):
         wg.transitions(waves, 2)
+
+
+def test_answers_that_the_fit_never_saw():
+    waves = [wave + 10 * np.arange(6) for wave in WAVES]
+    found, new = wg.transitions(waves, 2, family="categorical", **QUICK), waves[0][:20].copy()
+    new[0] = 99
+    with pytest.warns(wg.DataWarning, match="count as gaps"):
+        assert found.predict([new, new])[0].tolist() == [-1, -1]
+    with pytest.raises(wg.InputError, match=r"shape \(2,\)"):
+        found.predict(waves, sample_weight=[1, 2])
+
+
+def test_a_weighted_pickle_without_a_rule_gets_its_sizes_back():
+    found = wg.transitions(WAVES, 2, sample_weight=1 + 8 * WAVES[0][:, 0], **QUICK)
+    stored = {
+        name: value for name, value in vars(found).items() if name not in ("rule", "class_sizes")
+    }
+    np.testing.assert_allclose(
+        wg.Transitions.from_arrays(stored).class_sizes, found.class_sizes, 1e-3
+    )

@@ -35,6 +35,11 @@ table = pd.DataFrame(mine, columns=range(100, 140))
 fit = wg.rmk(table.iloc[:, np.roll(np.arange(40), 7 * rank)], 3, group=group)
 assert fit.items == tuple(map(str, table))
 np.testing.assert_allclose(fit.theta, means_by_class(data.responses, data.labels))
+longer = np.tile(data.responses[own], (3, 1))  # only the last rank's shard is small
+for method, options in ((wg.rmk, {}), (wg.lca, {"family": ["normal"] * 5 + ["poisson"] * 35})):
+    fit = method(torch.tensor(longer), 3, random_state=0, group=group, **options)
+    np.testing.assert_array_equal(fit.labels, np.tile(data.labels[own], 3))
+    assert fit.info.kernel == "fused"
 print("agreed")
 
 bad = mine.copy()

@@ -136,11 +136,29 @@ class _Search(NamedTuple):
     steps_to_choose_family: int = 10
     steps_to_choose_start: int = 20
     steps_on_all_rows: int = 3  # in a round of a race
+    most_rounds: int = 8  # of a race
     catching_up: float = 10.0  # times its last gain: a run that is further behind is given up
     random_starts: int = 64  # with few items
     random_steps: int = 100
     finalists: int = 6  # starts that are run to the end
     concentration: float = 0.3  # of the Dirichlet that a random start's posteriors come from
+
+
+class _Rare(NamedTuple):
+    """The look for a rare class among the rows that a mixture fits worst."""
+
+    pairs: int = 3  # of classes, whose merger is tried
+    worst: int = 1024  # rows, among which the new class is looked for
+    steps: int = 8  # of incremental EM on those
+
+
+class _Design(NamedTuple):
+    """When a mixture's rows are seen as a design matrix, which is a copy of each block."""
+
+    fewer: float = 2.0  # it must have this many times fewer columns than the portable kernel takes
+    fewer_than_fused: float = 8.0  # or than a fused one does
+    few_levels: int = 8  # with no more, a pass to learn each item's own levels would not pay
+    few_fused_levels: int = 24  # the same beside a fused kernel
 
 
 class _Refine(NamedTuple):
@@ -175,6 +193,8 @@ class Tuning(NamedTuple):
     em: _EM = _EM()
     lookahead: _Lookahead = _Lookahead()
     search: _Search = _Search()
+    rare: _Rare = _Rare()
+    design: _Design = _Design()
     refine: _Refine = _Refine()
     prior: _Prior = _Prior()
 

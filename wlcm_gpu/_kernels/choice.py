@@ -11,14 +11,18 @@ from . import fallback
 FUSED_FROM = 2**19
 
 
-def choose_twins(request: str, storage: Storage) -> Twins:
-    """The fused kernels that a fit may use. Given a working Numba, only the arguments decide."""
+def choose_twins(request: str, storage: Storage, large: bool = False) -> Twins:
+    """The fused kernels that a fit may use. Given a working Numba, only the arguments decide.
+
+    The rows count as `large`, however few they are, if another rank has many.
+    """
     place = storage.compute_place
     on_cpu = place.on_host and storage.dtype != "bfloat16"  # which NumPy cannot view
     if request == "portable":
         return {}
     if request == "auto":
-        return _cpu_twins(required=False) if on_cpu and storage.n_stored >= FUSED_FROM else {}
+        large = large or storage.n_stored >= FUSED_FROM
+        return _cpu_twins(required=False) if on_cpu and large else {}
     if on_cpu:
         return _cpu_twins(required=True)
     if place.kind == "torch cuda" and not storage.is_sparse:

@@ -1,4 +1,4 @@
-"""Kernels for EM, for a log-likelihood that is linear in F features of each answer."""
+"""Kernels for EM: Bayes's rule, and the passes for a likelihood that is linear in F features."""
 
 from typing import Literal, NamedTuple, TypeAlias
 

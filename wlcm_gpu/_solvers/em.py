@@ -20,6 +20,7 @@ MAX_ITER = 5000  # a flat likelihood of few items can take thousands of steps, e
 
 # What may be left to gain: 1e-4 puts the estimates within a hundredth of a standard error.
 _LEFT, _LEFT_PER_SUBJECT = 1e-4, 1e-8
+_FALL = 1000  # times the rounding error: a plain step that loses more has a faulty M-step
 _CALM_STEPS = 3  # on a plateau, the gains fall for a step or two before they rise
 
 
@@ -63,6 +64,7 @@ class Ends(NamedTuple, Generic[P, T]):
     statistics: T
     log_likelihood: Host  # (B, S)
     converged: Host  # (B, S)
+    fell: Host  # (B, S): whether the last step lowered the likelihood, which also ends a run
 
 
 class EMResult(NamedTuple, Generic[P, T]):
@@ -92,8 +94,8 @@ def em(model: Model[P, T], start: P, limits: Limits, *, label: bool = False) -> 
     """Iterate, with one E-step at a time for all runs that have not converged.
 
     Momentum saves most of the passes. A step that it spoils is taken back, and the last step is
-    always a plain one, so the likelihood never falls and the result is an M-step's. To `label` the
-    rows, S must be 1.
+    always a plain one, so the result is an M-step's, and the likelihood falls only if an M-step
+    lowers it. To `label` the rows, S must be 1.
     """
     # `found` is the E-step of the `current` parameters, and `plain` the last M-step's result.
     current = plain = start
@@ -103,7 +105,10 @@ def em(model: Model[P, T], start: P, limits: Limits, *, label: bool = False) -> 
     while True:
         running = ~progress.converged & (len(history) < limits.max_iter)
         if not running.all():
-            active.record(Ends(current, found.statistics, found.log_likelihood, progress.converged))
+            fell = progress.gain < -_FALL * found.rounding
+            active.record(
+                Ends(current, found.statistics, found.log_likelihood, progress.converged, fell)
+            )
             if not running.any():
                 return EMResult(active.results, np.array(history), labels)
             active.retire(running)

@@ -49,6 +49,8 @@ def embedding(
     >>> wg.plot.embedding(wg.sck(responses, 3), responses).get_title()
     'Subjects in the embedding'
     """
+    if not isinstance(fit, Fit):
+        raise InputError(f"embedding shows a Fit, not a {type(fit).__name__}. Use profiles.")
     theta_of(fit)
     labels, rows = to_host(fit.labels), open_local(matched(responses, fit.items))
     if rows.n_rows != len(labels):
@@ -91,6 +93,8 @@ def memberships(fit: GradeFit, *, max_subjects: int = 2000, ax: "Axes | None" = 
     >>> wg.plot.memberships(wg.gom([[8, 0], [8, 0], [4, 4], [0, 8]], 2)).get_title()
     'Grades of membership'
     """
+    if not isinstance(fit, GradeFit):
+        raise InputError(f"memberships shows the result of gom, not a {type(fit).__name__}.")
     grades, ax = to_host(fit.memberships), axes_for(ax, 3.2)
     grades = grades[~np.isnan(grades[:, 0])]
     order = np.lexsort((-grades.max(axis=1), grades.argmax(axis=1)))

@@ -43,11 +43,11 @@ def open_job(
     """
     options = DEFAULTS | options
 
-    def prepare() -> Job[Settings]:
+    def prepare(large: bool = False) -> Job[Settings]:
         settings = check()
         check_options(options)
         arranged = responses if arrange is None else arrange(responses)
-        rows, batched, home = _open(arranged, options)
+        rows, batched, home = _open(arranged, options, large)
         return Job(
             rows=rows,
             rng=generator(options["random_state"]),
@@ -117,7 +117,7 @@ def _intended_place(responses: object, options: Options) -> Place:
         return HOST
 
 
-def _open(responses: object, options: Options) -> _Opened:
+def _open(responses: object, options: Options, large: bool = False) -> _Opened:
     target, monitor = _target(options), Monitor(options["progress"], options["shortcuts"])
     storage: Storage
     if isinstance(responses, Stack):
@@ -126,7 +126,7 @@ def _open(responses: object, options: Options) -> _Opened:
         storage = BlockStorage(responses, target)
         if storage.place.on_host:  # where the fused kernels can take them
             storage.place = HOST if target is None else target
-        twins = choose_twins(options["kernel"], storage)
+        twins = choose_twins(options["kernel"], storage, large)
         monitor.note_read(1)
         return _Opened(Rows.of(storage, twins, monitor), False, storage.home)
     store = as_store(responses)
@@ -141,7 +141,7 @@ def _open(responses: object, options: Options) -> _Opened:
         storage, home = DaskStorage.of(store), HOST
     else:
         storage, home = open_local(store, target), home_of(store)
-    twins = choose_twins(options["kernel"], storage)
+    twins = choose_twins(options["kernel"], storage, large)
     if twins and storage.place.on_host and storage.place is not HOST:
         storage = open_local(store, HOST)  # NumPy's view of a CPU tensor
     return _Opened(Rows.of(storage, twins, monitor), len(store.shape) == 3, home)

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -21,6 +22,7 @@ class _Shard(NamedTuple):
     agreed: dict[str, object]  # must be the same on all
     n_rows: int
     dtype: str
+    fused: bool
     rng: np.random.Generator
 
 
@@ -39,11 +41,15 @@ def as_on_first_rank(responses: object, group: Group) -> Callable[[object], obje
     return arrange
 
 
-def joined(prepare: Callable[[], Job[Settings]], weighted: bool, group: Group) -> Job[Settings]:
-    """Prepare on every rank, and make the shards one source with one generator."""
+def joined(prepare: Callable[[bool], Job[Settings]], weighted: bool, group: Group) -> Job[Settings]:
+    """Prepare on every rank, and make the shards one source with one generator.
 
-    def introduce() -> tuple[Job[Settings], _Shard]:
-        job = prepare()
+    Every rank repeats the solvers' small steps, so all must round alike and use the same kernels.
+    `prepare` is told whether to take its shard as a large one.
+    """
+
+    def introduce(large: bool) -> tuple[Job[Settings], _Shard]:
+        job = prepare(large)
         rows = job.rows
         agreed: dict[str, object] = {
             "options": (repr(job.settings), job.nan_policy, job.sampling_weights),
@@ -52,9 +58,14 @@ def joined(prepare: Callable[[], Job[Settings]], weighted: bool, group: Group) -
             "sparsity": rows.is_sparse,
             "use of shortcuts": bool(rows.shortcuts.allowed),
         }
-        return job, _Shard(agreed, rows.n_rows, rows.storage.dtype, job.rng)
+        return job, _Shard(
+            agreed, rows.n_rows, rows.storage.dtype, bool(rows.context.twins), job.rng
+        )
 
-    job, shards = group.exchange(introduce)
+    job, shards = group.exchange(partial(introduce, False))
+    if len({shard.fused for shard in shards}) > 1:
+        job, shards = group.exchange(partial(introduce, True))
+    twins = job.rows.context.twins if all(shard.fused for shard in shards) else {}
     for name in shards[0].agreed:
         values = [shard.agreed[name] for shard in shards]
         if len(set(values)) > 1:
@@ -63,5 +74,5 @@ def joined(prepare: Callable[[], Job[Settings]], weighted: bool, group: Group) -
     heights = [shard.n_rows for shard in shards]
     storage = ShardedStorage(job.rows.storage, group, heights, max(dtypes, key=compute_dtype))
     storage.may_be_masked = any("float" in dtype for dtype in dtypes)
-    rows = Rows.of(storage, job.rows.context.twins, job.rows.monitor)
+    rows = Rows.of(storage, twins, job.rows.monitor)
     return dataclasses.replace(job, rows=rows, rng=shards[0].rng, dtype=rows.frame.dtype)

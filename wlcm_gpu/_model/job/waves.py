@@ -43,7 +43,9 @@ def as_waves(
     if options.get("group") is not None:
         raise InputError("transitions takes no group. Call it on one rank, with all subjects.")
     if (weights := options.get("sample_weight")) is not None:
-        if (weights := to_host(weights)).ndim != 1:
+        weights = to_host(weights)
+        shape = getattr(waves[0], "shape", weights.shape)
+        if weights.shape != tuple(shape[:1]):
             raise InputError(f"sample_weight has shape {weights.shape}; pass one for each subject.")
         options = options | Options(sample_weight=np.tile(weights, len(waves)))
     items = items or first

@@ -17,15 +17,8 @@ from ..mixture.search.under_prior import Start
 from ..results.fit import RefinedFit
 from ..results.mixture_rule import Mixture
 from .base import Method, check_classes
-from .mixture_fit import (
-    Request,
-    as_refined_fit,
-    check_varied,
-    finish,
-    refit_mixture,
-    searched,
-    warn_of_skewed_items,
-)
+from .mixture_fit import Request, as_refined_fit, check_varied, finish, refit_mixture, searched
+from .mixture_warnings import warn_of_skewed_items
 from .partition import Starts
 
 _SHARES = Shares()

@@ -8,8 +8,7 @@ import numpy as np
 
 from ..._core.arrays import Host
 from ..._core.checks import check_count, check_real, check_repeats
-from ..._core.errors import ConvergenceWarning, InputError, listing, warn
-from ..._core.place import to_host
+from ..._core.errors import InputError, warn
 from ..._core.rows import Rows
 from ..._core.tuning import tuned
 from ..._kernels import classes as class_kernels
@@ -33,12 +32,10 @@ from ..results.fit import Fit, RefinedFit
 from ..results.info import Outcome, fit_info
 from ..results.mixture_rule import Mixture
 from .base import Refit
+from .mixture_warnings import warn_of_variances, warn_unless_converged, warn_unless_identified
 from .partition import Starts
 
 _REFIT_LIMITS = Limits(tol=1e-6)  # resampling moves the optimum far more than this
-_SKEWED = 0.8  # an amount's standard deviation over its mean
-# An item shapes the classes if they leave this share of its variance, or differ in it this much.
-_LEFT_WITHIN, _UNEQUAL = 0.7, 6
 
 
 def check_limits(max_iter: int, tol: float | None) -> Limits:
@@ -108,6 +105,7 @@ class Optimum(NamedTuple):
     criteria: Criteria
     history: Host
     converged: bool
+    fell: bool  # whether its last step lowered the likelihood
 
     def by_size(self) -> "Optimum":
         """With its classes numbered by the falling weight of the rows that they win."""
@@ -132,6 +130,7 @@ def finish(target: Target, start: Parameters, limits: Limits, label: bool) -> Op
         criteria=criteria,
         history=criteria.log_likelihood + (history - history[-1]).ravel(),
         converged=bool(end.converged.all()),
+        fell=bool(end.fell.any()),
     )
 
 
@@ -140,18 +139,16 @@ def mixture_fields(
 ) -> dict[str, Any]:
     """The fields that every record of a fitted mixture has, after the warnings that all share."""
     model, criteria, iterations = found.model, found.criteria, len(found.history)
-    if not found.converged:
-        message = f"EM did not converge in max_iter={iterations} iterations; raise max_iter."
-        warn(message, ConvergenceWarning)
     items = model.likelihood.item_statistics(found.statistics)
-    on_floor = model.family.rests_on_floor(found.parameters.family, items)
-    _warn_of_variances(model.family, answers, bool(on_floor.any()))
+    on_floor = bool(model.family.rests_on_floor(found.parameters.family, items).any())
+    fell = found.fell and not on_floor  # a floor moves with the classes, and has its own warning
+    converged = found.converged and not fell
+    warn_unless_converged(converged, fell, iterations)
+    warn_of_variances(model.family, answers, on_floor)
     warn_of_population_weights(job)
 
     objective = np.array([-criteria.log_likelihood])
-    info = fit_info(
-        job, Outcome("em", iterations, found.converged, objective, model.rows.frame.dtype)
-    )
+    info = fit_info(job, Outcome("em", iterations, converged, objective, model.rows.frame.dtype))
     if start is not None:
         info = dataclasses.replace(info, start=start, family=model.family.description)
     return {
@@ -165,60 +162,6 @@ def mixture_fields(
         "weighted": job.rows.weights is not None,
         "sampling_weights": job.sampling_weights,
     }
-
-
-def _warn_of_variances(family: AnyFamily, answers: Answers, on_floor: bool) -> None:
-    """Where a normal item's variance is not the answers' own."""
-    if on_floor:
-        warn(
-            "A class has next to no variance on an item, so the likelihood is unbounded and rests "
-            "on a floor. Pass variances='shared', another family for that item, or fewer classes."
-        )
-    if (
-        not answers.rows.can_shift
-        and (far := answers.are_far & family.measured(len(answers.items))).any()
-    ):
-        warn(
-            f"The items {listing(np.flatnonzero(far).tolist())} vary by very little beside their "
-            "size, and sparse rows cannot be centred, so their variances may have lost their "
-            "digits. Subtract a typical value from each, or pass a dense array."
-        )
-    if dead := family.negligible_items():
-        warn(
-            f"The items {listing(dead)} are smaller than the rounding of the others in "
-            f"{answers.rows.storage.dtype}, so they were given no say in the classes. If they are "
-            "measurements in small units, rescale them or pass float64."
-        )
-
-
-def warn_of_skewed_items(fit: RefinedFit, answers: Answers) -> None:
-    """Where a long-tailed amount, taken as normal beside other items, shapes the classes."""
-    if fit.likelihood != "mixed" or fit.variances is None:
-        return
-    variances, shares = to_host(fit.variances).astype(float), to_host(fit.class_shares)
-    if not (amounts := (answers.lows >= 0) & ~np.isnan(variances).any(axis=1)).any():
-        return
-    skewed = amounts & (answers.deviations > _SKEWED * answers.means)
-    parts_them = variances @ shares < _LEFT_WITHIN * answers.deviations**2
-    holds_tail = variances.max(axis=1) > _UNEQUAL * variances.min(axis=1)
-    if len(items := np.flatnonzero(skewed & (parts_them | holds_tail))):
-        names = [fit.items[j] if fit.items else j for j in items.tolist()]
-        warn(
-            f"The items {listing(names)} have a long tail or a mass at 0, but were fitted as "
-            "normal and shape the classes, which may then only split that tail. Try log(1 + x) of "
-            "them, or a few bands."
-        )
-
-
-def _warn_unless_identified(found: Optimum) -> None:
-    items = found.model.likelihood.item_statistics(found.statistics)
-    log_patterns = found.model.family.log_patterns(items.pooled())
-    if math.log(found.criteria.n_parameters + 1) > log_patterns + 1e-9:
-        warn(
-            f"The model has {found.criteria.n_parameters} parameters, but the patterns of answers "
-            f"have only {round(math.exp(log_patterns)) - 1} free frequencies, so other estimates "
-            "fit just as well. Fit fewer classes, or add items."
-        )
 
 
 def as_refined_fit(
@@ -244,7 +187,7 @@ def as_refined_fit(
     shared = mixture_fields(job, answers, found, start)
     if not sizes.all():
         warn("A class is nobody's most probable one; the data may support fewer classes.")
-    _warn_unless_identified(found)
+    warn_unless_identified(model, found.statistics, criteria.n_parameters)
     gaps.warn_of_silent_rows(job.rows, found.labels)
     theta = gaps.blank_unanswered(model.theta(found.parameters), unanswered, items)
     shares = model.prior.shares(found.parameters.prior, found.statistics.sizes)[:, 0]

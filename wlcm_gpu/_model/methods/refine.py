@@ -61,9 +61,9 @@ def refine(
         Whose classes are the start.
     family : str, or a list of J str
         One of the paper's seven, "categorical" or "multinomial"; or a list with one for each item.
-        "auto" keeps the family of a fit that is a mixture. For any other fit it takes the least
-        BIC among the families that `lca` would try, but for the multinomial. "uniform" uses the
-        exponential's likelihood.
+        "auto" keeps the family of a fit that is a mixture, unless `variances` or `trials` ask for
+        something else. Otherwise it takes the least BIC among the families that `lca` would try,
+        but for the multinomial. "uniform" uses the exponential's likelihood.
     variances : {"shared", "class", "auto"} or None
         Whether a normal item has one variance, or one in each class. "auto" goes by BIC. By default
         they are as in a fit that has any, and else shared.

@@ -141,7 +141,9 @@ def kmeans(
     ([[1.0], [10.0]], 2.0)
     """
     fit = rmk(points, n_clusters, n_init=n_init, max_iter=max_iter, tol=tol, **options)
-    return KMeansResult(fit.labels, fit.theta.mT, fit.class_sizes, fit.info.objective, fit.info)
+    return KMeansResult(
+        fit.labels, fit.theta.mT, fit.class_sizes, fit.info.objective, fit.info, fit.items
+    )
 
 
 @takes_options

@@ -18,11 +18,19 @@ class Component(ABC, Generic[P]):
     """A part of a mixture. Its fields are its settings, which are saved with a model.
 
     Its parameters P are a named tuple of arrays (B, S, K, ...), for B problems, S starts and K
-    classes. An array that all classes share has 1 in the place of K.
+    classes. An array that all classes share has 1 in the place of K. A part with another layout
+    must give its own `of_classes`.
     """
 
     name: ClassVar[str]
     parameters_type: ClassVar[Any]  # that named tuple
+
+    def __post_init__(self) -> None:
+        own = vars(type(self))
+        if own.get("__annotations__") and "__dataclass_fields__" not in own:
+            raise TypeError(
+                f"Make {type(self).__name__} a dataclass, or it cannot save its settings."
+            )
 
     def extrapolate(self, parameters: P, step: P) -> P:
         """Valid parameters near `parameters + step`. By default it stays put, as plain EM does."""
@@ -54,6 +62,14 @@ class Component(ABC, Generic[P]):
         """The component with these settings. Any that it does not have are passed over."""
         own = {f.name: settings[f.name] for f in dataclasses.fields(cls) if f.name in settings}
         return cls(**{name: tuple(v) if isinstance(v, list) else v for name, v in own.items()})
+
+
+def register(name: str, kind: type[Any], registry: dict[str, type[Any]]) -> None:
+    """Give a family or a prior its name. Saved models go by it, so no other class may have it."""
+    earlier = registry.get(name, kind)
+    if (earlier.__module__, earlier.__qualname__) != (kind.__module__, kind.__qualname__):
+        raise TypeError(f"The name {name!r} belongs to {earlier.__qualname__}. Choose another.")
+    kind.name, registry[name] = name, kind
 
 
 def under(prefix: str, fields: Mapping[str, Any]) -> dict[str, Any]:

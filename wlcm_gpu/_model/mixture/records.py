@@ -17,7 +17,7 @@ class Parameters(NamedTuple):
 
 
 class Statistics(NamedTuple):
-    """The sums over the rows that an E-step makes. They add up over rows, and over classes."""
+    """The sums over the rows that an E-step makes."""
 
     family: Any  # the family's sufficient statistics
     sizes: Host  # (B, S, K): each class's weight

@@ -3,15 +3,13 @@
 import dataclasses
 import math
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import numpy as np
 
 from ..._core.arrays import Host
 from ..._core.block import Frame
-from ..._core.errors import warn
 from ..._core.rows import Rows
-from ..._kernels import cells, classes
 from ..._solvers.starts import arrays_of, each
 from ..mixture.component import under
 from ..mixture.families import Answers, AnyFamily
@@ -23,8 +21,7 @@ from ..mixture.priors import AnyPrior, Shares, prior_named
 from ..mixture.records import Parameters
 from .rule import Rule, for_problems
 from .storage import Fields
-
-_MOST_UNSEEN = 0.25  # of the answers: more are another coding, and not rare levels
+from .unseen import Seen, check_levels_by_item, without_unseen_levels
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -68,17 +65,17 @@ class Mixture(Rule, tag="Mixture"):
         )
 
     def labels(self, rows: Rows) -> Rows:
-        model, parameters, _ = self._on_any(rows)
+        model, parameters, _ = self.model_on_any(rows)
         return model.classify(parameters, "labels")
 
     def probabilities(self, rows: Rows) -> Rows:
         """Each row's posterior over the classes."""
-        model, parameters, _ = self._on_any(rows)
+        model, parameters, _ = self.model_on_any(rows)
         return model.classify(parameters, "probabilities")
 
     def mean_log_likelihood(self, rows: Rows) -> float:
         """Of one problem's rows. A level that the fit never saw has the least probability."""
-        model, parameters, seen = self._on_any(rows)
+        model, parameters, seen = self.model_on_any(rows)
         found, _ = model.e_step(parameters, label=False)
         constant = model.family.constant(seen.answers) + seen.n_unseen * math.log(EDGE)
         criteria = model.criteria(found.statistics, found.log_likelihood.item() + constant)
@@ -91,10 +88,11 @@ class Mixture(Rule, tag="Mixture"):
         model = MixtureModel(likelihood_of(rule.family, rows), rule.prior)
         return model, each(lambda array: for_problems(array, rows.n_problems), rule.parameters)
 
-    def _on_any(self, rows: Rows) -> tuple[MixtureModel, Parameters, "_Seen"]:
+    def model_on_any(self, rows: Rows) -> tuple[MixtureModel, Parameters, Seen]:
         """`model_on` for new rows, which may have gaps or levels that the fit never saw."""
         rule = self._for_gaps() if rows.frame.gaps else self
-        seen = _without_unseen_levels(Answers(in_em_precision(rows)), rule.family)
+        seen = without_unseen_levels(Answers(in_em_precision(rows)), rule.family)
+        check_levels_by_item(seen.answers, rule.family, rule.parameters.family)
         return *rule.model_on(seen.answers.rows), seen
 
     def _for_gaps(self) -> "Mixture":
@@ -157,36 +155,3 @@ class Mixture(Rule, tag="Mixture"):
     def __setstate__(self, state: dict[str, Any]) -> None:
         """The first release pickled the stored fields as attributes."""
         vars(self).update(vars(self.from_arrays(state)))
-
-
-class _Seen(NamedTuple):
-    """Answers that all have a likelihood."""
-
-    answers: Answers
-    n_unseen: float  # the weight of those that became gaps
-
-
-def _without_unseen_levels(answers: Answers, family: AnyFamily) -> _Seen:
-    """The answers with gaps for any levels that the family lacks.
-
-    Such an answer is as unlikely in one class as in another. Any other is still refused.
-    """
-    if (refusal := family.refusal(answers)) is None:
-        return _Seen(answers, 0.0)
-    rows, parts = answers.rows, family.supports_of_levels(answers.rows.n_items)
-    if not parts:
-        raise refusal.error()
-    supports, items = zip(*parts, strict=True)
-    masks = np.array([[np.isin(np.arange(rows.n_items), own) for own in items]], float)
-    gapped = rows.in_frame(rows.frame._replace(gaps=True))
-    masked = gapped.view(cells.within, supports, masks, storage="masked")
-    n_answers = answers.weights.sum()
-    n_unseen = n_answers - masked.scan(classes.item_sums).answers[0].sum()
-    if n_unseen > _MOST_UNSEEN * n_answers:
-        raise refusal.error()
-    family.check_support(kept := Answers(masked))
-    warn(
-        f"{refusal.cause}. Answers that the fit never saw say nothing of a class, and count as "
-        "gaps."
-    )
-    return _Seen(kept, float(n_unseen))

@@ -39,6 +39,7 @@ class KMeansResult(Record, tag="KMeansResult"):
     sizes: UserArray
     inertia: Any
     info: FitInfo
+    items: tuple[str, ...] | None = None
 
     @property
     def headline(self) -> str:
@@ -49,7 +50,7 @@ class KMeansResult(Record, tag="KMeansResult"):
     @property
     def table(self) -> "pd.DataFrame":
         """The centres, with a row for each item and class."""
-        return long_table(**items_by_classes(None, self.centers.mT), center=self.centers.mT)
+        return long_table(**items_by_classes(self.items, self.centers.mT), center=self.centers.mT)
 
     def _details(self) -> list[str]:
         sizes, inertia = to_host(self.sizes), np.asarray(self.inertia)

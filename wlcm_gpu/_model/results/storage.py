@@ -119,7 +119,7 @@ def read(path: str | os.PathLike[str]) -> Storable:
         except UnknownPartError as error:
             raise InputError(
                 f"{os.fspath(path)} cannot be opened: {error}, which this release does not know. "
-                "Upgrade wlcm_gpu."
+                "Upgrade wlcm_gpu, or import the module that defines it."
             ) from None
         except Exception as error:  # damaged bytes can raise almost anything
             raise InputError(

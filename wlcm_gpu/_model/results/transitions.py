@@ -1,20 +1,21 @@
 """What `transitions` returns."""
 
 import dataclasses
-from collections.abc import Callable, Sequence
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
 from typing import TYPE_CHECKING, Self, Unpack
 
 import numpy as np
 
-from ..._core.arrays import UserArray
+from ..._core.arrays import Host, UserArray
 from ..._core.errors import InputError, listing, warn
 from ..._core.place import Place, to_host
 from ..._core.rows import Rows
+from ..._kernels.mixture import Keep
 from ..._solvers.conditioning import checked
 from ..job import Options, takes_options
-from ..job.waves import as_waves, weights_by_wave, with_subject_weights
+from ..job.waves import as_waves, weights_by_wave
 from ..mixture.priors import MarkovChain
 from . import summary
 from .base import Record, long_table
@@ -111,7 +112,7 @@ class Transitions(Record, FittedMixture, tag="Transitions"):
         >>> found.predict([np.array([[8, 0]]), np.array([[0, 7]])])
         array([[0, 1]])
         """
-        return self._classified(waves, options, Mixture.labels, "int64")[..., 0]
+        return self._classified(waves, options, "labels")[..., 0]
 
     @takes_options
     def predict_proba(self, waves: Sequence[UserArray], **options: Unpack[Options]) -> UserArray:
@@ -132,23 +133,26 @@ class Transitions(Record, FittedMixture, tag="Transitions"):
         >>> wg.transitions(waves, 2, random_state=0).predict_proba(waves).shape
         (200, 2, 2)
         """
-        return self._classified(waves, options, Mixture.probabilities, None)
+        return self._classified(waves, options, "probabilities")
 
-    def _classified(
-        self,
-        given: Sequence[UserArray],
-        options: Options,
-        classify: Callable[[Mixture, Rows], Rows],
-        dtype: str | None,
-    ) -> UserArray:
-        """(n, T, width)."""
+    def _classified(self, given: Sequence[UserArray], options: Options, keep: Keep) -> UserArray:
+        """Labels (n, T, 1) or probabilities (n, T, K)."""
         waves = as_waves(given, options, self.items)
         rule, n_waves = self._rule_for(len(given)), len(given)
+
+        def classify(rows: Rows) -> Host:
+            model, parameters, seen = rule.model_on_any(rows)
+            found = model.classify(parameters, keep).on_host()
+            by_wave = found.reshape(n_waves, -1, found.shape[2])
+            if keep == "labels":
+                answering = weights_by_wave(seen.answers.rows, n_waves).max(axis=0) > 0
+                by_wave = np.where(answering[:, None], by_wave, -1)
+            return by_wave.swapaxes(0, 1)
+
         with self.opened(waves.stack, waves.options, lambda: None) as job:
-            weights = weights_by_wave(job.rows, n_waves).max(axis=0)
-            found = checked(with_subject_weights(job.rows, weights), partial(classify, rule))
-            by_wave = found.on_host().reshape(n_waves, len(weights), -1)
-            return job.small(by_wave.swapaxes(0, 1)[None], dtype)
+            return job.small(
+                checked(job.rows, classify)[None], "int64" if keep == "labels" else None
+            )
 
     def _rule_for(self, n_waves: int) -> Mixture:
         if self.rule is None:
@@ -176,12 +180,19 @@ class Transitions(Record, FittedMixture, tag="Transitions"):
 
     @classmethod
     def from_arrays(cls, fields: Fields) -> Self:
-        """The second release pickled no rule, and no sizes."""
+        """The second release pickled no rule, and no sizes. Its BIC tells the subjects' weight."""
         if "rule" in fields:
             return cls(**fields)
-        fitted = to_host(fields["labels"])[:, 0] >= 0
-        sizes = to_host(fields["probabilities"])[fitted].sum(axis=0).mean(axis=0)
-        return cls(rule=None, class_sizes=Place.of(fields["theta"]).put(sizes), **fields)
+        shares = [to_host(fields["initial"])]
+        for matrix in to_host(fields["matrices"]):
+            shares.append(shares[-1] if np.isnan(matrix).any() else shares[-1] @ matrix)
+        penalty = fields["bic"] + 2 * fields["log_likelihood"]
+        sizes = math.exp(penalty / fields["n_parameters"]) * np.mean(shares, axis=0)
+        return cls(
+            rule=None,
+            class_sizes=Place.of(fields["theta"]).put(sizes.astype(shares[0].dtype)),
+            **fields,
+        )
 
     def check_whole(self) -> None:
         (n_subjects, n_waves), (n_items, k) = self.labels.shape, self.theta.shape

@@ -1,8 +1,8 @@
 """What a family is: the distribution of a subject's answers within a class.
 
-A new family needs `log_prob`, `statistics`, `m_step`, `expected` and `free_parameters`. One whose
-log-likelihood is linear in features of each answer needs far less, and gets the fused kernels: see
-`LinearFamily`.
+A new family needs `parameters_type`, `log_prob`, `statistics`, `m_step`, `expected` and
+`free_parameters`. One whose log-likelihood is linear in features of each answer needs far less, and
+gets the fused kernels: see `LinearFamily`.
 """
 
 import math
@@ -22,7 +22,7 @@ from ...._kernels.mixture import Features
 from ...._kernels.operand import Cells
 from ...._solvers.conditioning import Cell, locate
 from ...._solvers.starts import each
-from ..component import Component, named
+from ..component import Component, named, register
 from .answers import Answers
 
 P = TypeVar("P")  # parameters
@@ -145,7 +145,10 @@ class Family(Component[P], Generic[P, T]):
     """A subclass with a name can be fitted, saved and loaded.
 
     The methods that take `Cells` see one block of rows on its device, and use the array API alone.
-    All others work on the host, in float64.
+    Its answers are `x.values` (B or 1, n, J), in which a gap shows as 0. `x.where_answered(cells)`
+    sets the terms of gaps to 0, and `x.over_answered(vectors)` sums over the answered items. Rows
+    without weight are there too, and may hold answers outside the support. All other methods work
+    on the host, in float64.
     """
 
     takes_gaps: ClassVar[bool] = False  # whether its methods pass over unanswered cells
@@ -157,7 +160,7 @@ class Family(Component[P], Generic[P, T]):
     def __init_subclass__(cls, name: str | None = None) -> None:
         super().__init_subclass__()
         if name:
-            cls.name, REGISTRY[name] = name, cls
+            register(name, cls, REGISTRY)
 
     # What every family gives
 
@@ -169,8 +172,9 @@ class Family(Component[P], Generic[P, T]):
     def statistics(self, current: P | None, x: Cells, weights: Array) -> T:
         """The sufficient statistics (B, S, K, ...), for the rows' weights (B, S, K, n) in classes.
 
-        They must add up over rows and over classes. The `current` parameters may steer them, as in
-        filling a gap, but must not change what they mean. A start from labels has none.
+        They must add up over rows and over classes, so every array has all K. They may depend on
+        the `current` parameters, which a start from labels lacks. To learn their shapes, this is
+        also called on one made-up row in NumPy.
         """
 
     @abstractmethod
@@ -178,6 +182,9 @@ class Family(Component[P], Generic[P, T]):
         self, statistics: ItemStatistics[T], current: P | None, pseudo_counts: Host | float
     ) -> P:
         """The likeliest parameters for these statistics, or a step from `current` towards them.
+
+        A step must not lower the likelihood. `current` is None for a start, such as one from labels
+        or from two merged classes, and the result need then only be near the maximum.
 
         `pseudo_counts` (B, S, K or 1, J or 1) is a weight of typical answers to add to each class.
         It is 0 in a fit's last run, and keeps the search's starts off the edges of their range.
@@ -257,11 +264,11 @@ class Family(Component[P], Generic[P, T]):
             raise refusal.error()
 
     def view_of(self, rows: Rows) -> Rows:
-        """The rows as the E-step must see them."""
+        """The rows as the E-step must see them. A part of a `Mixed` is not asked."""
         return rows
 
     def for_gaps(self, parameters: P, shares: Host) -> "tuple[Family[P, T], P]":
-        """A fitted family and its parameters, as they must be for new rows that have gaps."""
+        """It and its parameters, for new rows with gaps. A part of a `Mixed` is not asked."""
         return self, parameters
 
     # Ways to do less work in each pass

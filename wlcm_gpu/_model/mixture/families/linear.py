@@ -2,7 +2,8 @@
 
 An answer x has the log-likelihood `natural · features(x) - offset + log_base(x)`. So the E-step is
 a matrix product, the sufficient statistics are the sums of the features, and the M-step sets each
-class's expected features to their posterior means. A subclass gives `natural`, and little else.
+class's expected features to their posterior means. A subclass gives `natural`. One whose
+first feature is not the answer itself also gives `expected`.
 """
 
 import math
@@ -83,12 +84,19 @@ class LinearFamily(Family[P, Host]):
         return cast(P, Means(posterior_means(statistics, pseudo_counts)))
 
     def extrapolate(self, parameters: P, step: P) -> P:
-        """The means move, but at most halfway to the edge of their range."""
+        """The means move, but at most halfway to the edge of the support.
+
+        The support says nothing of the range of other features, so their means stay put.
+        """
+        if self.features != (Value(),):
+            return parameters
         means, support = parameters.means, self.support
         moved = np.clip(means + step.means, (means + support.low) / 2, (means + support.high) / 2)
         return parameters._replace(means=moved)
 
     def expected(self, parameters: P) -> Host:
+        if self.features[0] != Value():
+            raise NotImplementedError(f"The {self.name} family must say how its means give theta.")
         return parameters.means[..., 0, :]
 
     def free_parameters(self, pooled: ItemStatistics[Host], k: int) -> dict[str, int]:

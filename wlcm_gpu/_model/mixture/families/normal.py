@@ -93,6 +93,10 @@ class Normal(Example[Gaussians], name="normal"):
             floor[..., self.negligible] = (self.resolution * _scale(statistics)) ** 2
         return floor
 
+    def extrapolate(self, parameters: Gaussians, step: Gaussians) -> Gaussians:
+        """Only the means move."""
+        return parameters._replace(means=parameters.means + step.means)
+
     def corrected(self, parameters: Gaussians, origin: Gaussians, goal: Gaussians) -> Gaussians:
         """The variances change by a ratio, which keeps them positive."""
         ratios = np.where(origin.variances > 0, goal.variances / origin.variances, 1)

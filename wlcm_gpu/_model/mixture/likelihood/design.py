@@ -10,24 +10,19 @@ import numpy as np
 
 from ...._core.arrays import Host
 from ...._core.rows import Rows
+from ...._core.tuning import tuned
 from ...._kernels import mixture
 from ...._kernels.features import Indicator
 from ...._kernels.mixture import Features
 from ..families.base import LinearForm, Natural
-
-# A design matrix is a copy of each block. It pays if it has this many times fewer columns.
-_FEWER, _FEWER_THAN_FUSED = 2, 8
-# With no more levels than these, a pass to learn each item's own would not pay.
-_FEW_LEVELS, _FEW_FUSED_LEVELS = 8, 24
 
 
 class Design:
     """Rows as D columns, each of them one feature of one item; and the way there and back."""
 
     def __init__(self, rows: Rows, features: Features, used: Host) -> None:
-        used = used | (
-            ~used.any(axis=0) & (np.arange(len(used)) == 0)[:, None]
-        )  # one for each item
+        used = used.copy()
+        used[0] |= ~used.any(axis=0)  # every item needs a column, which shows its gaps
         levels = np.array([f.level if isinstance(f, Indicator) else np.nan for f in features])
         slots, items = np.nonzero(used)
         indicators_last = np.argsort(~np.isnan(levels[slots]), stable=True)
@@ -45,7 +40,8 @@ class Design:
     @staticmethod
     def if_it_pays(rows: Rows, features: Features, used: Host) -> "Design | None":
         """For dense rows that use only the features `used` (F, J)."""
-        fewer = _FEWER_THAN_FUSED if _may_be_fused(rows) else _FEWER
+        tuning = tuned().design
+        fewer = tuning.fewer_than_fused if rows.has_twin(mixture.expect) else tuning.fewer
         if rows.is_sparse or fewer * np.count_nonzero(used) > used.size:
             return None
         return Design(rows, features, used)
@@ -71,7 +67,8 @@ class Design:
 def features_present(rows: Rows, form: LinearForm[Any, Any]) -> Host | None:
     """(F, J): False for a level that no row gives to an item. None if that is not worth a pass."""
     is_level = np.array([isinstance(feature, Indicator) for feature in form.features])
-    few = _FEW_FUSED_LEVELS if _may_be_fused(rows) else _FEW_LEVELS
+    tuning = tuned().design
+    few = tuning.few_fused_levels if rows.has_twin(mixture.expect) else tuning.few_levels
     if rows.is_sparse or is_level.sum() <= few:
         return None
     levels = tuple(feature for feature in form.features if isinstance(feature, Indicator))
@@ -81,8 +78,3 @@ def features_present(rows: Rows, form: LinearForm[Any, Any]) -> Host | None:
     present = np.full((len(is_level), rows.n_items), True)
     present[is_level] = counts[0, 0, 0] > 0
     return present
-
-
-def _may_be_fused(rows: Rows) -> bool:
-    """All ranks must make the same columns, though only some of them may have the fused kernels."""
-    return rows.storage.is_distributed or rows.has_twin(mixture.expect)

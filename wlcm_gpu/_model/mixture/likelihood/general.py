@@ -6,15 +6,16 @@ own. So the parameters go in as a list of arrays, and the statistics come back j
 
 import functools
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from ...._core.arrays import Array, Host
 from ...._core.block import Block, Frame
+from ...._core.errors import NonFiniteError
 from ...._core.place import HOST
-from ...._core.results import Result, Summed
+from ...._core.results import R, Result, Summed
 from ...._core.rows import Rows, Stacked
 from ...._kernels import mixture
 from ...._kernels.arithmetic import members_of
@@ -24,6 +25,8 @@ from ...._kernels.results import PerRow
 from ...._solvers.starts import arrays_of, each
 from ..families.base import AnyFamily, ItemStatistics
 from ..records import EStep, Parameters, Statistics
+
+_IMPOSSIBLE = -1e30  # stands for the logarithm of 0, which would make the entropy NaN
 
 
 class PriorOfRows(Protocol):
@@ -97,9 +100,8 @@ def expect(
     x, parameters = parts.cells(block), parts.parameters(arrays)
     side = None if side is None else block.real(side)
     scores = parts.family.scores(parameters.family, x)
-    posterior = mixture.bayes(
-        block, x, scores + parts.prior.log_prior(parameters.prior, side), keep
-    )
+    log_prior = block.xp.clip(parts.prior.log_prior(parameters.prior, side), min=_IMPOSSIBLE)
+    posterior = mixture.bayes(block, x, scores + log_prior, keep)
     members = mixture.weighted_members(block, x, posterior.probabilities)
     statistics = parts.statistics(parameters, x, side, members.weights)
     return _Expectation(
@@ -133,8 +135,8 @@ class Likelihood:
         """The posteriors and their statistics, in one pass."""
         parts, side = self._parts(prior, parameters), self.rows.side
         _, starts, k, _ = self.family.expected(parameters.family).shape
-        args: Any = parts, keep, None if side is None else side.blockwise, *arrays_of(parameters)
-        found = self.rows.scan(expect, *args, width=starts * k * self.rows.n_items)
+        args = parts, keep, None if side is None else side.blockwise, *arrays_of(parameters)
+        found = self._scan(expect, args, starts * k)
         of_family, of_prior = self._split(found.joined, parts, parameters, k)
         sums = Statistics(of_family, found.sizes, found.answers, of_prior, found.entropy, found.won)
         return EStep(sums, found.log_likelihood, 0.0, found.kept)
@@ -142,8 +144,8 @@ class Likelihood:
     def scores(self, parameters: Any, width: int) -> Rows:
         """(B, N, S x K): each row's log-likelihood in each class, less the `shared_term`."""
         own = Parameters(parameters, None)
-        args: Any = self._parts(None, own), *arrays_of(own)
-        return self.rows.scan(_scores, *args, width=width * self.rows.n_items).rows
+        args = self._parts(None, own), *arrays_of(own)
+        return self._scan(_scores, args, width).rows
 
     def shared_term(self, parameters: Any, statistics: Statistics) -> Host | float:
         """(B, S): what the sum of those scores lacks that depends on the parameters."""
@@ -153,9 +155,19 @@ class Likelihood:
         """The statistics of labels (B, N, S), or of probabilities. `width` is S x K."""
         own = Parameters(current, None)
         parts = self._parts(None, own)
-        args: Any = parts, classes.blockwise, k, *arrays_of(own)
-        found = self.rows.scan(_sums, *args, width=width * self.rows.n_items)
+        args = parts, classes.blockwise, k, *arrays_of(own)
+        found = self._scan(_sums, args, width)
         return Statistics(self._split(found.joined, parts, own, k)[0], found.sizes, found.answers)
+
+    def _scan(self, kernel: Callable[..., R], args: tuple[object, ...], width: int) -> R:
+        """A pass in which a part may hold a value for each cell in each of `width` classes."""
+        try:
+            return self.rows.scan(kernel, *args, width=width * self.rows.n_items)
+        except NonFiniteError:
+            raise NonFiniteError(
+                f"The {self.family.description} family, or its prior, gave NaN or infinity. Look "
+                "for answers that it cannot take, in rows without weight too, or fit fewer classes."
+            ) from None
 
     def _parts(self, prior: PriorOfRows | None, parameters: Parameters) -> _Parts:
         counter = itertools.count()
@@ -170,6 +182,10 @@ class Likelihood:
         row = widen(Block(np.ones((1, 1, self.rows.n_items)), None, 0, frame, HOST))
         first_start = each(lambda array: array[:1, :1], parameters)
         example = parts.statistics(first_start, row, side, np.zeros((1, 1, k, 1)))
+        if any(one.shape[2:3] != (k,) for one in arrays_of(example[0])):
+            raise TypeError(
+                f"The {self.family.name} family's statistics must each be (B, S, K, ...)."
+            )
 
         ends = np.cumsum([one.size for one in arrays_of(example)])
         pieces = iter(np.split(joined, ends[:-1], axis=2))

@@ -8,7 +8,8 @@ import numpy as np
 
 from ...._core.arrays import Array, Host
 from ...._kernels.mixture import Keep
-from ..component import Component, named
+from ...._solvers.starts import arrays_of
+from ..component import Component, named, register
 from ..likelihood import Likelihood
 from ..records import EStep, Parameters, Statistics
 
@@ -25,11 +26,11 @@ class Prior(Component[P], Generic[P, T]):
     def __init_subclass__(cls, name: str | None = None) -> None:
         super().__init_subclass__()
         if name:
-            cls.name, REGISTRY[name] = name, cls
+            register(name, cls, REGISTRY)
 
     @abstractmethod
     def start(self, shares: Host) -> P:
-        """Parameters that give the classes about these shares (B, S, K)."""
+        """Parameters to begin from, given the shares (B, S, K) of a mixture without this prior."""
 
     @abstractmethod
     def e_step(self, likelihood: Likelihood, parameters: Parameters, keep: Keep) -> EStep:
@@ -37,7 +38,10 @@ class Prior(Component[P], Generic[P, T]):
 
     @abstractmethod
     def m_step(self, sums: T, sizes: Host, current: P) -> P:
-        """The likeliest parameters for its statistics and the classes' sizes, or a step there."""
+        """The likeliest parameters for its statistics and the classes' sizes, or a step there.
+
+        A step must not lower the likelihood. On a sample, a group of subjects may have no weight.
+        """
 
     @abstractmethod
     def free_parameters(self, k: int) -> dict[str, int]:
@@ -61,9 +65,22 @@ class Prior(Component[P], Generic[P, T]):
         """(B, S, K): each class's share of all subjects, given the classes' weights."""
         return as_shares(sizes)
 
-    def softened(self, parameters: P) -> P:
-        """Parameters from a sample, kept from ruling out what the sample happens to lack."""
+    def beyond_sample(self, parameters: P) -> P:
+        """Parameters that were fitted to a sample, changed so that they rule out nothing."""
         return parameters
+
+    def check_layout(self, k: int) -> None:
+        """Raise unless `of_classes` reorders the classes of its parameters, and nothing else."""
+        shares, order = as_shares(np.arange(1.0, k + 1))[None, None], np.roll(np.arange(k), 1)
+        reordered, expected = (
+            self.of_classes(self.start(shares), order),
+            self.start(shares[..., order]),
+        )
+        for one, other in zip(arrays_of(reordered), arrays_of(expected), strict=True):
+            if one.shape != other.shape or not np.allclose(one, other):
+                raise TypeError(
+                    f"The {self.name} prior must have its classes on axis 2 of each array."
+                )
 
 
 @dataclass(frozen=True)

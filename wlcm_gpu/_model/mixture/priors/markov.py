@@ -87,7 +87,7 @@ class MarkovChain(Prior[Chain, Chain], name="markov"):
         """A probability can at most be halved."""
         return each(lambda p, by: _as_probabilities(np.maximum(p + by, p / 2)), parameters, step)
 
-    def softened(self, parameters: Chain) -> Chain:
+    def beyond_sample(self, parameters: Chain) -> Chain:
         k = parameters.initial.shape[2]
         return each(lambda p: (1 - _UNSEEN_MOVES) * p + _UNSEEN_MOVES / k, parameters)
 

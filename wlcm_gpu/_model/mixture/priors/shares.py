@@ -1,7 +1,7 @@
 """The usual prior: each class has one share of all subjects."""
 
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, final
 
 import numpy as np
 
@@ -19,11 +19,15 @@ class Proportions(NamedTuple):
     shares: Any  # (B, S, K)
 
 
+@final
 @dataclass(frozen=True)
 class Shares(RowPrior[Proportions, None], name="shares"):
     """p(class k) = πₖ. Its M-step needs only the classes' sizes: πₖ = nₖ / N."""
 
     parameters_type: ClassVar[Any] = Proportions
+
+    def __init_subclass__(cls, name: str | None = None) -> None:
+        raise TypeError("The search would take a subclass of Shares for Shares. Use RowPrior.")
 
     def start(self, shares: Host) -> Proportions:
         return Proportions(shares)

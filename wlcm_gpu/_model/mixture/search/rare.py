@@ -11,6 +11,7 @@ import numpy as np
 from ...._core.arrays import Host
 from ...._core.errors import NonFiniteError
 from ...._core.rows import Rows
+from ...._core.tuning import tuned
 from ...._kernels import mixture
 from ...._kernels.features import Indicator, Square, Value
 from ...._kernels.mixture import Features
@@ -26,10 +27,7 @@ START = "worst-fitted rows"
 RARE = 0.01  # of the subjects
 _MOST_GAIN = RARE  # in log-likelihood for each cell, if such a class gains 1 on every item
 _HEAD_START = 100  # in misfit for each item, where a typical row has 0
-_PAIRS = 3  # of classes, whose merger is tried
-_WORST = 1024  # rows, among which the new class is looked for
 _SINGLE_SEEDS, _GROUP_SEEDS = 4, (4, 16, 64, 256)  # the worst rows, one by one and together
-_STEPS = 8
 _LEAST_MEMBERS = 4  # subjects: fewer are outliers, and no class
 # Added to a class's variance in the misfit: a share of that within all classes, and for a discrete
 # item a constant, so that one rare answer does not make a row the worst.
@@ -58,8 +56,8 @@ def with_rare_classes(runs: Runs, limits: Limits) -> Runs:
         if new.gain < (runs.ends.log_likelihood - merged.ends.log_likelihood).item() / 2:
             break
         rival = Runs.of(runs.target, new.parameters, [START], few_steps())
-        before = runs._replace(names=[""])  # so that the winner can be told
-        if not (winner := race([before, rival], few_steps())).names[0]:
+        winner = race([runs._replace(names=["as before"]), rival], few_steps())
+        if winner.names != [START]:
             break
         if (winner := winner.continued(limits)).collapsed.all():
             break
@@ -73,7 +71,7 @@ def _without_spare_class(runs: Runs) -> Runs | None:
     if k < 2:
         return None
     costs, (firsts, seconds) = _merger_costs(runs), np.triu_indices(k, 1)
-    cheapest = costs[firsts, seconds].argsort(stable=True)[:_PAIRS]
+    cheapest = costs[firsts, seconds].argsort(stable=True)[: tuned().rare.pairs]
 
     # For each pair, a matrix (K - 1, K) that adds its second class to its first.
     mergers = np.tile(np.eye(k), (len(cheapest), 1, 1))
@@ -121,18 +119,18 @@ def _among_worst(runs: Runs, first: Host) -> Newcomer | None:
 
     The members of the classes that come `first` (K,) count as worse than any other row.
     """
-    model, (parameters, statistics, _, _) = runs.model, runs.ends
+    model, parameters, statistics = runs.model, runs.ends.parameters, runs.ends.statistics
     try:
         misfit = _misfit(model, parameters, first)
     except NonFiniteError:  # the squares of amounts beyond the root of the largest float
         return None
-    drawn = most_important(model.given, min(_WORST, model.rows.n_rows // 4 + 1), misfit)
+    drawn = most_important(model.given, min(tuned().rare.worst, model.rows.n_rows // 4 + 1), misfit)
     worst = model.of_rows(drawn.of(model.given))
     before, _ = worst.e_step(parameters, label=False)
     others = each(np.subtract, statistics, before.statistics).regrouped(_with_empty_class)
 
     found, larger = _seeded(worst, parameters, runs.k), None
-    for _ in range(_STEPS):
+    for _ in range(tuned().rare.steps):
         of_all = Statistics(
             family=each(np.add, others.family, found.family),
             sizes=np.maximum(others.sizes + found.sizes, 0),

@@ -12,8 +12,6 @@ from ...._solvers.starts import pick, side_by_side
 from ..model import MixtureModel, Target
 from ..records import Criteria, Parameters, Statistics
 
-_MOST_ROUNDS = 8
-
 
 class Runs(NamedTuple):
     """Where S starts of one problem stand on a target."""
@@ -113,7 +111,7 @@ def sound(rivals: list[Runs]) -> list[Runs]:
 
 def race(rivals: list[Runs], steps: Limits, smoothed: bool = False) -> Runs:
     """The one with the least BIC. They go on, some steps at a time, while more than one may win."""
-    for _ in range(_MOST_ROUNDS):
+    for _ in range(tuned().search.most_rounds):
         rivals = sound(rivals)
         bics = [runs.comparable.bic for runs in rivals]
         rivals = [r for r, bic in zip(rivals, bics, strict=True) if bic - 2 * r.reach <= min(bics)]

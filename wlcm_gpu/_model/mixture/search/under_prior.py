@@ -39,6 +39,7 @@ def start_under(
 ) -> Start:
     """`rows` are the mixture's, with the weights and the side columns that the prior needs."""
     tuning, plain, k = tuned().prior, mixture.model, mixture.k
+    prior.check_layout(k)
     size = max(tuning.sample, tuning.sample_per_class * k)
 
     def under_prior(model: MixtureModel) -> Target:
@@ -69,7 +70,7 @@ def start_under(
     # The sample may lack an answer or a move; or a rare class, which the mixture then has.
     items, found = some.likelihood.item_statistics(best.ends.statistics), best.ends.parameters
     softened = Parameters(
-        some.family.m_step(items, found.family, items.one_subject), prior.softened(found.prior)
+        some.family.m_step(items, found.family, items.one_subject), prior.beyond_sample(found.prior)
     )
     if mixture.shares.min() * size >= FEW_IN_SAMPLE:
         return Start(whole, softened, best.names[0])

@@ -1,0 +1,83 @@
+"""What a fitted mixture's user must be told about it."""
+
+import math
+
+import numpy as np
+
+from ..._core.errors import ConvergenceWarning, listing, warn
+from ..._core.place import to_host
+from ..mixture.families import Answers, AnyFamily
+from ..mixture.model import MixtureModel
+from ..mixture.records import Statistics
+from ..results.fit import RefinedFit
+
+_SKEWED = 0.8  # an amount's standard deviation over its mean
+# An item shapes the classes if they leave this share of its variance, or differ in it this much.
+_LEFT_WITHIN, _UNEQUAL = 0.7, 6
+
+
+def warn_unless_converged(converged: bool, fell: bool, iterations: int) -> None:
+    """For the last run of a fit."""
+    if fell:
+        warn(
+            "EM stopped at a step that lowered the likelihood, so the fit is at no maximum. Try "
+            "another family, or fewer classes.",
+            ConvergenceWarning,
+        )
+    elif not converged:
+        message = f"EM did not converge in max_iter={iterations} iterations; raise max_iter."
+        warn(message, ConvergenceWarning)
+
+
+def warn_of_variances(family: AnyFamily, answers: Answers, on_floor: bool) -> None:
+    """Where a normal item's variance is not the answers' own."""
+    if on_floor:
+        warn(
+            "A class has next to no variance on an item, so the likelihood is unbounded and rests "
+            "on a floor. Pass variances='shared', another family for that item, or fewer classes."
+        )
+    if (
+        not answers.rows.can_shift
+        and (far := answers.are_far & family.measured(len(answers.items))).any()
+    ):
+        warn(
+            f"The items {listing(np.flatnonzero(far).tolist())} vary by very little beside their "
+            "size, and sparse rows cannot be centred, so their variances may have lost their "
+            "digits. Subtract a typical value from each, or pass a dense array."
+        )
+    if dead := family.negligible_items():
+        warn(
+            f"The items {listing(dead)} are smaller than the rounding of the others in "
+            f"{answers.rows.storage.dtype}, so they were given no say in the classes. If they are "
+            "measurements in small units, rescale them or pass float64."
+        )
+
+
+def warn_of_skewed_items(fit: RefinedFit, answers: Answers) -> None:
+    """Where a long-tailed amount, taken as normal beside other items, shapes the classes."""
+    if fit.likelihood != "mixed" or fit.variances is None:
+        return
+    variances, shares = to_host(fit.variances).astype(float), to_host(fit.class_shares)
+    if not (amounts := (answers.lows >= 0) & ~np.isnan(variances).any(axis=1)).any():
+        return
+    skewed = amounts & (answers.deviations > _SKEWED * answers.means)
+    parts_them = variances @ shares < _LEFT_WITHIN * answers.deviations**2
+    holds_tail = variances.max(axis=1) > _UNEQUAL * variances.min(axis=1)
+    if len(items := np.flatnonzero(skewed & (parts_them | holds_tail))):
+        names = [fit.items[j] if fit.items else j for j in items.tolist()]
+        warn(
+            f"The items {listing(names)} have a long tail or a mass at 0, but were fitted as "
+            "normal and shape the classes, which may then only split that tail. Try log(1 + x) of "
+            "them, or a few bands."
+        )
+
+
+def warn_unless_identified(model: MixtureModel, statistics: Statistics, n_parameters: int) -> None:
+    """Where the model has more parameters than the answers have free frequencies."""
+    log_patterns = model.family.log_patterns(model.likelihood.item_statistics(statistics).pooled())
+    if math.log(n_parameters + 1) > log_patterns + 1e-9:
+        warn(
+            f"The model has {n_parameters} parameters, but the patterns of answers have only "
+            f"{round(math.exp(log_patterns)) - 1} free frequencies, so other estimates fit just as "
+            "well. Fit fewer classes, or add items."
+        )
