@@ -54,7 +54,8 @@ def check_levels_by_item(answers: Answers, family: AnyFamily, parameters: Any) -
     if categories is None or not any(isinstance(feature, Indicator) for feature in features):
         return
     never = categories.probabilities[0, 0].max(axis=0) < _NEVER  # (L, J)
-    if not never.any():
+    levels = np.array(categories.levels)[:, None]
+    if not (never & (answers.lows <= levels) & (levels <= answers.highs)).any():  # spares a pass
         return
     weights = np.where(never, _weights_by_level(answers, categories.levels), 0)
     weights[weights < 64 * answers.rows.frame.eps * answers.weights] = 0  # those of 0 are rounded
