@@ -279,7 +279,7 @@ class Rows:
 
 
 class Stacked:
-    """A field of a kernel's result with a line for each row, (B, n, width).
+    """A field of a kernel's result with some values for each row, (B, n, width).
 
     A scan makes a source of it, which stays where the rows are and shares their weights.
     """

@@ -1,8 +1,8 @@
-"""The constants that were set by measurement, in one frozen record.
+"""The constants that only measurement can settle, in one frozen record.
 
 They trade time against the chance of a worse optimum, and define no answer. Code reads them through
 `tuned()` as it runs, so `python -m benchmarks.tuning kmeans.sample 1024 4096` can try any of them.
-A constant that follows from a reason stays beside its code, with that reason.
+A constant that follows from a reason, or that defines a rule, stays beside its code.
 """
 
 import contextlib

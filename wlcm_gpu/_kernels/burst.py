@@ -28,14 +28,14 @@ def burst(block: Block, centers: Array, momenta: tuple[float, ...]) -> Burst:
     xp, x = block.xp, widen(block)
     problems, starts, k, n_items = centers.shape
     # With a line of ones below the items, one product gives the scores and one the sums.
-    lines = xp.concat([x.values.mT, xp.ones_like(x.values.mT[:, :1, :])], axis=1)
-    weighted = weigh(block, lines).mT
-    lines = xp.concat([-2 * lines[:, :n_items, :], lines[:, n_items:, :]], axis=1)
+    augmented = xp.concat([x.values.mT, xp.ones_like(x.values.mT[:, :1, :])], axis=1)
+    weighted = weigh(block, augmented).mT
+    augmented = xp.concat([-2 * augmented[:, :n_items, :], augmented[:, n_items:, :]], axis=1)
     earlier = centers
     for momentum in (*momenta, None):
         lengths = xp.sum(centers * centers, axis=-1, keepdims=True)
         vectors = xp.reshape(xp.concat([centers, lengths], axis=3), (problems, starts * k, -1))
-        scores = xp.reshape(product(vectors, lines), (problems, starts, k, -1))
+        scores = xp.reshape(product(vectors, augmented), (problems, starts, k, -1))
         least = xp.min(scores, axis=2, keepdims=True)
         members = xp.reshape(block.real(scores == least), (problems, starts * k, -1))
         sums = xp.reshape(product(members, weighted), (problems, starts, k, -1))
