@@ -1,4 +1,5 @@
 import os
+import sys
 from pathlib import Path
 
 import pytest
@@ -45,6 +46,13 @@ def pytest_collection_modifyitems(config, items):
             items=[one for one in items if one.get_closest_marker("full")]
         )
         items[:] = [one for one in items if not one.get_closest_marker("full")]
+
+
+@pytest.fixture(autouse=True)
+def _no_figure_outlives_its_test():
+    yield
+    if pyplot := sys.modules.get("matplotlib.pyplot"):
+        pyplot.close("all")
 
 
 @pytest.fixture(params=PLACES)
