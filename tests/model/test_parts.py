@@ -15,6 +15,7 @@ import wlcm_gpu as wg
 from tests.model.parts import FullNormal, Gamma, Geometric, Logit
 from tests.support import Store, assert_same_classes, with_gaps
 from wlcm_gpu._core.place import to_host
+from wlcm_gpu._core.rows import Rows
 from wlcm_gpu._core.tuning import Tuning, using
 from wlcm_gpu._kernels.cells import Support
 from wlcm_gpu._model.job import open_job
@@ -225,3 +226,21 @@ def test_parts_that_would_be_mistaken_are_refused(monkeypatch):
         fit_mixture(
             AMOUNTS, {}, lambda: Request.checked(2, "normal"), prior=Logit(), side=AMOUNTS[:, :2]
         )
+
+
+@pytest.mark.parametrize("method", ["predict", "predict_proba"])
+@pytest.mark.parametrize("family", ["normal", ["normal", "normal", "poisson", "poisson"]])
+def test_measurements_take_no_more_passes_to_classify_than_counts(method, family, monkeypatch):
+    counts = wg.simulate("poisson", 300, 4, 2, 20, random_state=0).responses
+    fits = [wg.lca(counts, 2, family=one, random_state=0) for one in ("poisson", family)]
+    kernels, scan = [], Rows.scan
+
+    def counted(rows, kernel, *args, **options):
+        kernels[-1].append(kernel)
+        return scan(rows, kernel, *args, **options)
+
+    monkeypatch.setattr(Rows, "scan", counted)
+    for fit in fits:
+        kernels.append([])
+        getattr(fit, method)(counts)
+    assert 0 < len(kernels[1]) <= len(kernels[0])

@@ -134,7 +134,8 @@ def _as_transitions(
     model = found.model
     order = np.argsort(-found.parameters.prior.initial[0, 0], stable=True)
     parameters = model.of_classes(found.parameters, order)
-    statistics, _, _, posterior = chain.e_step(model.likelihood, parameters, "probabilities")
+    last = chain.e_step(model.likelihood, parameters, "probabilities")
+    statistics, posterior = last.statistics, last.kept
     found = found._replace(parameters=parameters, statistics=statistics)
     shared = mixture_fields(job, answers, found, start)
 

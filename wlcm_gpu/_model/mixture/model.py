@@ -61,9 +61,12 @@ class MixtureModel:
     def e_step(self, parameters: Parameters, label: bool) -> tuple[Evaluation[Statistics], Rows]:
         """The statistics and the log-likelihood; and if asked, each row's most probable class."""
         found = self.prior.e_step(self.likelihood, parameters, "labels" if label else None)
+        shared: Host | float = 0.0
+        if found.lacks_shared_term:  # it can cost a pass, which `classify` has no need of
+            shared = self.likelihood.shared_term(parameters.family, found.statistics)
         evaluation = Evaluation(
             statistics=found.statistics,
-            log_likelihood=found.log_likelihood + found.shared_term,
+            log_likelihood=found.log_likelihood + shared,
             rounding=4 * self.rows.frame.eps * np.abs(found.log_likelihood),
             weight=self.prior.count_subjects(found.statistics),
         )

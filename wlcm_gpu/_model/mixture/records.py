@@ -40,8 +40,8 @@ class EStep(NamedTuple):
 
     statistics: Statistics
     log_likelihood: Host  # (B, S), as the pass summed it
-    shared_term: Host | float  # what it lacks that depends on the parameters, but not on the class
     kept: Rows  # labels (B, N, S) or probabilities (B, N, S x K), if they were asked for
+    lacks_shared_term: bool  # whether `Likelihood.shared_term` is still to be added to that sum
 
 
 class Criteria(NamedTuple):

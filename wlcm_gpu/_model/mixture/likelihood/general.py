@@ -139,7 +139,7 @@ class Likelihood:
         found = self._scan(expect, args, starts * k)
         of_family, of_prior = self._split(found.joined, parts, parameters, k)
         sums = Statistics(of_family, found.sizes, found.answers, of_prior, found.entropy, found.won)
-        return EStep(sums, found.log_likelihood, 0.0, found.kept)
+        return EStep(sums, found.log_likelihood, found.kept, lacks_shared_term=False)
 
     def scores(self, parameters: Any, width: int) -> Rows:
         """(B, N, S x K): each row's log-likelihood in each class, less the `shared_term`."""

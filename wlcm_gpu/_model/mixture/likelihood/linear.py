@@ -35,8 +35,7 @@ class LinearLikelihood(Likelihood):
         args = self._features, weights, offsets, log_shares, keep
         found = rows.scan(mixture.expect, *args, width=width)
         statistics = self._statistics(found)._replace(entropy=found.entropy, won=found.won)
-        shared = self.shared_term(parameters, statistics)
-        return EStep(statistics, found.log_likelihood, shared, found.kept)
+        return EStep(statistics, found.log_likelihood, found.kept, lacks_shared_term=True)
 
     def scores(self, parameters: Any, width: int) -> Rows:
         weights, offsets = self._natural(parameters)

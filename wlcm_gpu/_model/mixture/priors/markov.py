@@ -64,11 +64,10 @@ class MarkovChain(Prior[Chain, Chain], name="markov"):
         posterior = stacked(found.posterior)
         statistics = likelihood.sums_by_class(posterior, k, width, parameters.family)
         statistics = statistics._replace(prior=Chain(found.first[None], found.pairs[None]))
-        shared = likelihood.shared_term(parameters.family, statistics)
         kept = (
             stacked(found.posterior.scan(markov.likeliest).rows) if keep == "labels" else posterior
         )
-        return EStep(statistics, found.log_likelihood[None], shared, kept)
+        return EStep(statistics, found.log_likelihood[None], kept, lacks_shared_term=True)
 
     def _by_wave(self, rows: Rows, values: Array) -> Rows:
         """Values (T, N, width) as a source with a row for each subject, under its weight."""
