@@ -87,9 +87,8 @@ def edge_ratio(rows: Rows, labels: Rows, k: int, rng: np.random.Generator) -> fl
 def _norm(
     rows: Rows, labels: Rows, profiles: Host, factors: Host | None, rng: np.random.Generator
 ) -> Host:
-    rows = (
-        rows.widened() if rows.absent_is_zero else rows
-    )  # its residual is a difference of products
+    if rows.absent_is_zero:  # its residual is a difference of products
+        rows = rows.widened()
     view = rows.view(residual.residual, labels.blockwise, profiles, factors)
     return top_svd(view, 1, rng, _NORM_TOLERANCE, embed=False, shifted=False).values
 

@@ -25,7 +25,7 @@ Noise.__module__ = "wlcm_gpu.theory"
 
 @dataclass(frozen=True)
 class Example(LinearFamily[P]):
-    """A family whose only feature is the answer itself, so that its means are Θ."""
+    """A family whose first feature is the answer itself, so that those means are Θ."""
 
     @abstractmethod
     def noise(self, rho: float, variance: float) -> Noise:

@@ -68,7 +68,8 @@ class Mixed(Family[ByPart, ByPart], name="mixed"):
         return zip(self._families, *by_part, strict=True)
 
     def _cells(self, x: Cells) -> list[Cells]:
-        return [x.as_dense().columns(x.place.put(items)) for items in self._columns]
+        dense = x.as_dense()
+        return [dense.columns(x.place.put(items)) for items in self._columns]
 
     def _joined(self, by_part: Sequence[Host | None], other: float) -> Host:
         """Arrays (..., a part's items) as one (..., J), with `other` for a part without any."""
