@@ -10,6 +10,7 @@ from wlcm_gpu._core.place import to_host
 from wlcm_gpu._core.tuning import Tuning, using
 from wlcm_gpu._core.twins import by_operation
 from wlcm_gpu._kernels import cpu, mixture
+from wlcm_gpu._kernels.choice import Chosen
 
 
 def log_densities(family, responses, theta, variances=None):
@@ -154,10 +155,8 @@ def test_refine_on_every_library(xp, clear):
 
 def test_a_fused_set_without_an_e_step_reports_the_portable_one(monkeypatch, clear):
     fit = wg.sck(clear.responses, 3, random_state=0)
-    like_tritons = by_operation(
-        [twin for twin in cpu.TWINS if twin.operation is not mixture.expect]
-    )
-    monkeypatch.setattr("wlcm_gpu._model.job.opening.choose_twins", lambda *_: like_tritons)
+    without = by_operation([twin for twin in cpu.TWINS if twin.operation is not mixture.expect])
+    monkeypatch.setattr("wlcm_gpu._model.job.opening.choose_twins", lambda *_: Chosen(without))
     assert wg.refine(clear.responses, fit, "poisson", kernel="fused").info.kernel == "portable"
 
 

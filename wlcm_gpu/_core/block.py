@@ -25,6 +25,11 @@ class Frame(NamedTuple):
         """The relative rounding error of one operation."""
         return float(np.finfo(self.dtype).eps)
 
+    @property
+    def is_plain(self) -> bool:
+        """Whether X is R itself."""
+        return self.scale is None and self.shift is None and not self.gaps
+
     def encode(self, responses: Host) -> Host:
         """Rows (B, m, J) in these units. A NaN becomes 0."""
         points = responses if self.scale is None else responses * self.scale

@@ -32,6 +32,10 @@ class CompileError(WlcmError, RuntimeError):
     """A fused kernel could not be compiled."""
 
 
+class GpuKernelError(CompileError):
+    """A fused kernel could not be built or started on a GPU, or failed its trial there."""
+
+
 class NotFittedError(WlcmError, RuntimeError, ValueError):
     """A module was used before it was fitted."""
 

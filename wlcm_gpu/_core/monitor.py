@@ -25,7 +25,8 @@ class Monitor:
         self.shortcuts = Shortcuts(shortcuts)
         self._reads = 0.0
         self.seconds: dict[str, float] = {}
-        self._fused: set[object] = set()  # the operations that a fused kernel did to R
+        self.without_twins: str | None = None  # why the fit has none, unless it asked for none
+        self._refusals: dict[object, str | None] = {}  # for each operation that was done to R
         self._progress = progress
         self._bar: Any = None
 
@@ -38,16 +39,13 @@ class Monitor:
         """Note that a share of R was read from its store to pick some rows."""
         self._reads += share
 
-    def note_kernel(self, operation: object, fused: bool) -> None:
-        """Note how an operation was last done to R."""
-        if fused:
-            self._fused.add(operation)
-        else:
-            self._fused.discard(operation)
+    def note_kernel(self, operation: object, refusal: str | None) -> None:
+        """Note how an operation was last done to R: by a fused kernel, or else why not."""
+        self._refusals[operation] = refusal
 
-    def kernel(self, *operations: object) -> str:
-        """The name "fused" if a fused kernel did any of these to R, and else "portable"."""
-        return "fused" if self._fused.intersection(operations) else "portable"
+    def refusals(self, *operations: object) -> list[str | None]:
+        """Those notes, for any of these operations that were done to R."""
+        return [self._refusals[one] for one in operations if one in self._refusals]
 
     @contextlib.contextmanager
     def stage(self, name: str) -> Iterator[None]:

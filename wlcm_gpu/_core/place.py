@@ -152,7 +152,7 @@ class Place:
             sent = [xp.astype(array, xp.float64, copy=False) for array in arrays]
         for dtype in {array.dtype for array in sent}:
             group = [i for i, array in enumerate(sent) if array.dtype == dtype]
-            flat = to_host(xp.concat([xp.reshape(sent[i], (-1,)) for i in group]))
+            flat = to_host(self.backend.joined([sent[i] for i in group]))
             ends = np.cumsum([math.prod(arrays[i].shape) for i in group])
             for i, piece in zip(group, np.split(flat, ends[:-1]), strict=True):
                 fetched[i] = piece.reshape(tuple(arrays[i].shape)).astype(names[i])

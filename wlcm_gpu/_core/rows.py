@@ -14,7 +14,7 @@ from .monitor import Monitor
 from .place import to_host
 from .results import Combination, R, Result
 from .storage import Storage, Work
-from .twins import Operation, Traits, Twin, Twins, find, give_up
+from .twins import Lookup, Operation, Traits, Twins, find, give_up
 
 T = TypeVar("T")
 Args = TypeVarTuple("Args")
@@ -72,7 +72,8 @@ class Rows:
         return self._falling_back(lambda: self._scan(kernel, args, width))
 
     def _scan(self, kernel: Callable[..., R], args: tuple[object, ...], width: int) -> R:
-        context, twin = self.context, self._twin(kernel, args)
+        context, lookup = self.context, self._lookup(kernel, args)
+        twin = lookup.twin
         run = cast(Callable[..., Result], twin.kernel if twin else kernel)
         all_args: tuple[object, ...] = args
         if view := context.view:
@@ -82,7 +83,7 @@ class Rows:
         tiled = twin is not None and twin.tiled and (view is None or view.storage == "filled")
         work = Work(run, all_args, self.frame, context.weights, self.n_problems, width, tiled)
         combined = self.storage.scan(work)
-        self._note_pass(kernel, twin)
+        self._note_pass(kernel, lookup)
 
         how = combined.kind.combinations
         self.check_finite([v for name, v in combined.on_host.items() if how[name] == "summed"])
@@ -102,7 +103,7 @@ class Rows:
         """Call an operation, or its twin, on all rows at once. They must be in memory."""
 
         def attempt() -> T:
-            twin = self._twin(operation, args)
+            twin = self._lookup(operation, args).twin
             return cast(T, (twin.kernel if twin else operation)(self.block(), *args))
 
         return self._falling_back(attempt)
@@ -112,29 +113,34 @@ class Rows:
         try:
             return attempt()
         except CompileError as error:
-            give_up(self.context.twins, str(error))
+            give_up(self.context.twins, error)
+            self.monitor.without_twins = str(error)
         return attempt()
 
     def has_twin(self, operation: Operation) -> bool:
         """Whether a fused kernel can do this to these rows."""
         return any(twin.suits(self._traits) for twin in self.context.twins.get(operation, ()))
 
-    def _twin(self, operation: Operation, args: tuple[object, ...]) -> Twin | None:
+    def _lookup(self, operation: Operation, args: tuple[object, ...]) -> Lookup:
         twins = self.context.twins
-        return find(twins, operation, self._traits, args) if operation in twins else None
+        return find(twins, operation, self._traits, args) if operation in twins else Lookup()
 
     @functools.cached_property
     def _traits(self) -> Traits:
-        storage, device = self.storage, self.storage.compute_place.kind
+        storage, frame, device = self.storage, self.frame, self.storage.compute_place.kind
+        size = self.n_items, self.n_problems * self.n_rows
         if view := self.context.view:
-            return Traits(device, view.storage, self.frame.dtype, False, self.n_items)
+            plain = view.storage == "dense"
+            return Traits(device, view.storage, frame.dtype, False, *size, frame.dtype, plain)
         layout = "sparse" if storage.is_sparse else "dense"
-        return Traits(device, layout, storage.dtype, self.frame.gaps, self.n_items)
+        plain = storage.dtype == frame.dtype and frame.is_plain
+        return Traits(device, layout, storage.dtype, frame.gaps, *size, frame.dtype, plain)
 
-    def _note_pass(self, operation: Operation, twin: Twin | None) -> None:
+    def _note_pass(self, operation: Operation, lookup: Lookup) -> None:
         self.monitor.tick(self.context.is_responses)
         if self.context.is_responses:
-            self.monitor.note_kernel(operation, fused=twin is not None)
+            refusal = lookup.refusal or "no fused kernel takes these rows with these arguments"
+            self.monitor.note_kernel(operation, None if lookup.twin else refusal)
 
     # The rows themselves
 

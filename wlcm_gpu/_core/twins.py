@@ -4,6 +4,8 @@ import math
 from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import NamedTuple, TypeAlias
 
+from .errors import CompileError
+
 Operation: TypeAlias = Callable[..., object]
 """A portable kernel, which both defines an operation and names it."""
 
@@ -18,6 +20,9 @@ class Traits(NamedTuple):
     dtype: str
     gaps: bool
     n_items: int
+    n_rows: int  # of all problems
+    real: str  # the dtype to compute in
+    as_stored: bool  # whether the portable kernels multiply them without any copy
 
 
 class Twin(NamedTuple):
@@ -32,6 +37,7 @@ class Twin(NamedTuple):
     most_items: float = math.inf
     tiled: bool = True  # whether it widens nothing in memory, and so takes large blocks
     takes: Callable[..., bool] | None = None  # given the arguments, if it cannot take them all
+    refusal: Callable[..., str | None] | None = None  # given the traits and those: why it cannot
 
     def suits(self, traits: Traits) -> bool:
         """Whether it runs on such rows."""
@@ -44,17 +50,17 @@ Twins: TypeAlias = Mapping[Operation, Sequence[Twin]]
 
 
 class Fallible(dict[Operation, Sequence[Twin]]):
-    """One fit's twins, which compile on first use. `report` is told why, if one fails to."""
+    """One fit's twins, which compile on first use. `report` is told if one fails to."""
 
-    def __init__(self, twins: Twins, report: Callable[[str], None]) -> None:
+    def __init__(self, twins: Twins, report: Callable[[CompileError], None]) -> None:
         super().__init__(twins)
         self.report = report
 
 
-def give_up(twins: Twins, fault: str) -> None:
+def give_up(twins: Twins, error: CompileError) -> None:
     """Leave the rest of a fit to the portable kernels, unless the report raises."""
     if isinstance(twins, Fallible):
-        twins.report(fault)
+        twins.report(error)
         twins.clear()
 
 
@@ -66,9 +72,24 @@ def by_operation(twins: Sequence[Twin]) -> Twins:
     return table
 
 
-def find(twins: Twins, operation: Operation, traits: Traits, args: Sequence[object]) -> Twin | None:
-    """The first twin for this call, or None if the portable kernel has to run."""
+def devices_of(twins: Twins) -> frozenset[str]:
+    """The kinds of device that there are twins for."""
+    return frozenset(twin.device for some in twins.values() for twin in some)
+
+
+class Lookup(NamedTuple):
+    """The twin for a call; or None if the portable kernel has to run, and perhaps the reason."""
+
+    twin: Twin | None = None
+    refusal: str | None = None
+
+
+def find(twins: Twins, operation: Operation, traits: Traits, args: Sequence[object]) -> Lookup:
+    """The first twin that takes this call."""
+    refusal = None
     for twin in twins.get(operation, ()):
         if twin.suits(traits) and (twin.takes is None or twin.takes(*args)):
-            return twin
-    return None
+            refusal = twin.refusal(traits, *args) if twin.refusal else None
+            if refusal is None:
+                return Lookup(twin)
+    return Lookup(refusal=refusal)

@@ -1,48 +1,79 @@
 """Choose between the portable kernels and their fused twins."""
 
 import functools
+from typing import NamedTuple
 
-from .._core.errors import InputError, require
+from .._core.errors import InputError
+from .._core.place import Place
 from .._core.storage import Storage
-from .._core.twins import Fallible, Twins, by_operation
+from .._core.twins import Fallible, Twin, Twins, by_operation
 from . import fallback
 
 # Below this many stored values, a portable fit ends before Numba has loaded.
 FUSED_FROM = 2**19
 
 
-def choose_twins(request: str, storage: Storage, large: bool = False) -> Twins:
-    """The fused kernels that a fit may use. Given a working Numba, only the arguments decide.
+class Chosen(NamedTuple):
+    """The fused kernels that a fit may use."""
 
-    The rows count as `large`, however few they are, if another rank has many.
+    twins: Twins
+    why_none: str | None = None  # for the passes over R
+
+
+class _Offer(NamedTuple):
+    twins: tuple[Twin, ...] = ()
+    why_none: str | None = None
+
+
+def choose_twins(request: str, storage: Storage, large: bool = False) -> Chosen:
+    """Given working compilers, only the arguments decide.
+
+    The rows count as `large`, however few they are, if another rank has many. Rows on a device
+    get the CPU's twins too, for the samples that come to the host.
     """
-    place = storage.compute_place
-    on_cpu = place.on_host and storage.dtype != "bfloat16"  # which NumPy cannot view
     if request == "portable":
-        return {}
-    if request == "auto":
-        large = large or storage.n_stored >= FUSED_FROM
-        return _cpu_twins(required=False) if on_cpu and large else {}
+        return Chosen({})
+    place, insist = storage.compute_place, request == "fused"
+    on_cpu = place.on_host and storage.dtype != "bfloat16"  # which NumPy cannot view
+    large = large or storage.n_stored >= FUSED_FROM
     if on_cpu:
-        return _cpu_twins(required=True)
-    if place.kind == "torch cuda" and not storage.is_sparse:
-        require("triton", "torch")
-        from . import cuda
+        own = _on_cpu(insist) if insist or large else _Offer((), "R is too small to need them")
+    elif _has_launcher(place) and not storage.is_sparse:
+        own = _on_gpu(place, insist)
+    else:
+        rows = f"{'sparse' if storage.is_sparse else 'dense'} {storage.dtype} on {place}"
+        if insist:
+            raise InputError(
+                f"There is no fused kernel for {rows}. Use kernel='auto' or 'portable'."
+            )
+        own = _Offer((), f"there is no fused kernel for {rows}")
+    for_samples = _on_cpu(required=False).twins if large and not place.on_host else ()
+    report = functools.partial(fallback.report_failure, insist and on_cpu)
+    return Chosen(Fallible(by_operation([*own.twins, *for_samples]), report), own.why_none)
 
-        return by_operation(cuda.TWINS)
-    raise InputError(
-        f"There is no fused kernel for {'sparse' if storage.is_sparse else 'dense'} "
-        f"{storage.dtype} on {place}. Use kernel='auto' or 'portable'."
-    )
+
+def _has_launcher(place: Place) -> bool:
+    from .cuda import LAUNCHERS
+
+    return place.kind in LAUNCHERS
 
 
-def _cpu_twins(required: bool) -> Twins:
+def _on_gpu(place: Place, insist: bool) -> _Offer:
+    from . import cuda
+
+    if fault := fallback.gpu_fault() or cuda.LAUNCHERS[place.kind].fault():
+        fallback.report_on_gpu(fault)
+        return _Offer((), fault)
+    return _Offer(cuda.twins_on(place.kind, insist))
+
+
+def _on_cpu(required: bool) -> _Offer:
     if fault := _numba_fault() or fallback.compile_fault():
         fallback.report(required, fault)
-        return {}
+        return _Offer((), f"Numba does not work: {fault}")
     from . import cpu
 
-    return Fallible(by_operation(cpu.TWINS), functools.partial(fallback.report, required))
+    return _Offer(tuple(cpu.TWINS))
 
 
 @functools.cache

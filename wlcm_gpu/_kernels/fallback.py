@@ -1,4 +1,4 @@
-"""What this process knows of a Numba that cannot compile, and what it tells the caller.
+"""What this process knows of fused kernels that do not work, and what it tells the caller.
 
 Kernels compile on first use, so that can fail in the middle of a pass. `Rows` then gives up the
 fit's twins, and makes the pass again with the portable kernel.
@@ -6,11 +6,13 @@ fit's twins, and makes the pass again with the portable kernel.
 
 import re
 
-from .._core.errors import MissingExtraError, warn
+from .._core.errors import CompileError, GpuKernelError, MissingExtraError, warn
 
 NUMBA = "numba>=0.61,<0.69"  # as in pyproject.toml
 
 _faults: list[str] = []  # one at most, since nothing is compiled after a failure
+_gpu_faults: list[str] = []  # likewise
+_told: set[str] = set()  # the faults of a GPU that the caller has been warned of
 
 
 def compile_fault() -> str | None:
@@ -32,3 +34,28 @@ def report(required: bool, fault: str) -> None:
         raise MissingExtraError(f"The fused kernels need Numba, but {fault}. {remedy}")
     message = f"Using the slower portable kernels, as Numba does not work: {fault}."
     warn(f"{message} {remedy}", RuntimeWarning)
+
+
+def gpu_fault() -> str | None:
+    """Why a GPU's fused kernels are no longer trusted in this process, if they are not."""
+    return _gpu_faults[0] if _gpu_faults else None
+
+
+def report_on_gpu(fault: str) -> None:
+    """Warn once. Even `kernel="fused"` goes on, with the portable kernels."""
+    if fault not in _told:
+        _told.add(fault)
+        warn(
+            f"Using the slower portable kernels on the GPU, in place of the fused ones: {fault}. "
+            "The results are as good. Pass kernel='portable' to silence this.",
+            RuntimeWarning,
+        )
+
+
+def report_failure(required: bool, error: CompileError) -> None:
+    """For a kernel that has failed in the middle of a fit, perhaps in another process."""
+    if isinstance(error, GpuKernelError):
+        _gpu_faults.append(str(error))
+        report_on_gpu(str(error))
+    else:
+        report(required, str(error))

@@ -23,7 +23,11 @@ def _gapped(block: Block) -> Gapped:
 
 def answered_weights(block: Block, power: int) -> PerRow:
     """Each row's weight times the share of items that it answered, to a power; 0 if none."""
-    shares = _gapped(block).answered_share
+    return weights_by_share(block, _gapped(block).answered_share, power)
+
+
+def weights_by_share(block: Block, shares: Array, power: int) -> PerRow:
+    """The same, given those shares (B, n)."""
     return PerRow(keep_where(shares > 0, row_weights(block) * shares**power)[..., None])
 
 

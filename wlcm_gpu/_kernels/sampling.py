@@ -153,7 +153,12 @@ def importance_by_distance(block: Block, typical: Array) -> PerRow:
 
 def farthest(block: Block, centers: Array) -> Farthest:
     """Among the rows with weight, for centres (B, S, K, J)."""
-    xp, distances = block.xp, least_distances(block, centers)
+    return farthest_by(block, least_distances(block, centers))
+
+
+def farthest_by(block: Block, distances: Array) -> Farthest:
+    """The same, given the rows' squared distances (B, S, n)."""
+    xp = block.xp
     if block.weights is not None:
         distances = keep_where(block.weights[:, None, :] > 0, distances)
     points = rows_at(block, xp.argmax(distances, axis=-1))

@@ -55,6 +55,9 @@ class Driver:
         self._sources[module := CUDA.handle()] = _IN_PRELUDE.sub("", image.decode())
         return module
 
+    def source(self, module):
+        return self._sources[module]
+
     def function(self, module, name):
         body = self._sources[module]
         entry = f'extern "C" void enter(void **args) {{ unpack({name}, args); }}'
@@ -72,15 +75,17 @@ class Driver:
         self._run(address, args, blocks, threads, has_barriers)
 
 
+DRIVER = Driver()
+
+
 def install():
     from cupy_backends.cuda.api import driver
     from cupy_backends.cuda.libs import nvrtc
 
-    host = Driver()
     redirect(nvrtc, "getVersion", lambda: (12, 9))
-    redirect(driver, "moduleLoadData", host.load)
-    redirect(driver, "moduleGetFunction", host.function)
-    redirect(driver, "launchKernel", host.launch)
+    redirect(driver, "moduleLoadData", DRIVER.load)
+    redirect(driver, "moduleGetFunction", DRIVER.function)
+    redirect(driver, "launchKernel", DRIVER.launch)
     redirect(driver, "moduleUnload", lambda _: None)
 
     import cuda.pathfinder

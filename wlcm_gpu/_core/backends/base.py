@@ -3,6 +3,7 @@
 import contextlib
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from typing import Any, ClassVar, Protocol, cast
 
 import array_api_compat as compat
@@ -82,6 +83,11 @@ class Backend:
         xp, device = self.namespace(values), self.device_of(values)
         problems = xp.arange(values.shape[0], device=device)[:, None, None]
         return values[problems, indices[..., None], xp.arange(values.shape[2], device=device)]
+
+    def joined(self, arrays: Sequence[Any]) -> Array:
+        """All values of arrays of one dtype in one vector, which may share their memory."""
+        xp = self.namespace(arrays[0])
+        return xp.concat([xp.reshape(array, (-1,)) for array in arrays])
 
     def squared_lengths(self, values: Array) -> Array:
         """Along the last axis. On a GPU, `vecdot` would be a tiny matrix product for each row."""

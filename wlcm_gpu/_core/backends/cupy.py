@@ -3,6 +3,7 @@
 import contextlib
 import os
 import sys
+from collections.abc import Sequence
 from typing import Any
 
 import array_api_compat as compat
@@ -36,6 +37,17 @@ class CupyBackend(NumpyBackend):
 
     def to_host(self, array: Any) -> Host:
         return array.get()
+
+    def joined(self, arrays: Sequence[Any]) -> Array:
+        import cupy
+
+        first, end = arrays[0], arrays[0].data.ptr
+        for array in arrays:
+            follows = array.data.mem is first.data.mem and array.data.ptr == end
+            if not (follows and array.flags.c_contiguous):
+                return super().joined(arrays)
+            end += array.nbytes
+        return cupy.ndarray((end - first.data.ptr) // first.itemsize, first.dtype, first.data)
 
     def squared_lengths(self, values: Any) -> Array:
         return Backend.squared_lengths(self, values)

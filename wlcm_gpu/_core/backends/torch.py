@@ -3,7 +3,7 @@
 import contextlib
 import math
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, Any, cast
 
 import array_api_compat as compat
@@ -60,6 +60,15 @@ class TorchBackend(IndexingBackend):
             return super().take_rows(values, indices)
         taken: Any = super().take_rows(values.view(signed[values.dtype]), indices)
         return taken.view(values.dtype)
+
+    def joined(self, arrays: Sequence["torch.Tensor"]) -> Array:
+        first, end = arrays[0], arrays[0].storage_offset()
+        for array in arrays:
+            follows = array.untyped_storage() is first.untyped_storage()
+            if not (follows and array.storage_offset() == end and array.is_contiguous()):
+                return super().joined(arrays)
+            end += array.numel()
+        return cast(Array, first.as_strided((end - first.storage_offset(),), (1,)))
 
     def squared_lengths(self, values: Any) -> Array:
         import torch

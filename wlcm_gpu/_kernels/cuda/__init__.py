@@ -1,89 +1,50 @@
-"""Triton twins for Torch CUDA blocks: the portable kernels, on an operand that is never widened."""
+"""Twins of the hot kernels for dense CuPy and Torch CUDA blocks, from one source in CUDA C++."""
 
-from collections.abc import Callable
-from functools import partial
-from typing import Any, NamedTuple
+import functools
+from typing import Any
 
-import torch
-import triton
+from ..._core.twins import Operation, Traits, Twin
+from .. import products
+from .launching import LAUNCHERS, THREADS
+from .shapes import C_TYPES, Layout, holds_whole_rows
+from .trial import run_trusted
+from .twins import FUSED
 
-from ..._core.block import Block
-from ..._core.results import R
-from ..._core.twins import Twin
-from .. import classes, products
-from ..operand import Dense
-from . import sweeps
+__all__ = ["LAUNCHERS", "twins_on"]
 
-_PROGRAMS = 1024  # several for each multiprocessor of a large GPU; fixed, so that sums repeat
-_LEAST_STEPS = 4  # of a program, to be worth its own sums
-_DTYPES = (
-    *("bool", "int8", "uint8", "int16", "int32", "int64"),
-    *("float16", "bfloat16", "float32", "float64"),
-)
+_PRODUCTS = (products.project, products.gram_product, products.embed)
+_VERY_WIDE, _FEW_ROWS = 8 * THREADS, 64 * THREADS
 
 
-class Grid(NamedTuple):
-    """The programs of one product."""
-
-    tiles: int  # of the results of all problems
-    parts: int  # of the axis that is summed over
-
-    @staticmethod
-    def of(problems: int, count: int, length: int, depth: int) -> "Grid":
-        """For results (problems, count, length), each a sum of `depth` terms."""
-        groups = triton.cdiv(count, sweeps.LINES.value)
-        tiles = problems * groups * triton.cdiv(length, sweeps.SPAN.value)
-        most = triton.cdiv(depth, _LEAST_STEPS * sweeps.DEPTH.value)
-        return Grid(tiles, min(triton.cdiv(_PROGRAMS, tiles), most))
-
-
-class _Stored(Dense):
-    """Complete rows in their stored dtype, with the operations that the twinned kernels use."""
-
-    def __init__(self, block: Block) -> None:
-        super().__init__(block.array, block.place)
-        self._frame, self._dtype = block.frame, getattr(torch, block.frame.dtype)
-
-    def times(self, vectors: Any) -> Any:
-        return self._product(vectors, over_items=True)
-
-    def summed(self, factors: Any) -> Any:
-        return self._product(factors, over_items=False)
-
-    def norms(self) -> Any:
-        problems = self.shape[0] if self._frame.shift is None else len(self._frame.shift)
-        ones = self._filled(None, 1, max(problems, self.shape[0]), 1, self.shape[2])
-        return self._product(ones, over_items=True, squared=True)[:, 0]
-
-    def _filled(self, array: Any, default: float, *shape: int) -> Any:
-        if array is None:
-            return torch.full(shape, default, dtype=self._dtype, device=str(self.place.device))
-        return array.expand(shape).contiguous()
-
-    def _product(self, left: Any, over_items: bool, squared: bool = False) -> Any:
-        x: Any = self.values
-        x = x.view(torch.uint8) if x.dtype == torch.bool else x
-        (_, count, depth), (_, n_rows, n_items) = left.shape, self.shape
-        problems, length = max(len(left), len(x)), n_rows if over_items else n_items
-        frame = (
-            self._filled(self._frame.scale, 1, problems, 1, 1),
-            self._filled(self._frame.shift, 0, problems, 1, n_items),
+@functools.cache
+def twins_on(device: str, insist: bool) -> tuple[Twin, ...]:
+    """For a kind of device in `LAUNCHERS`. Unless they `insist`, they leave cuBLAS its own work."""
+    return tuple(
+        Twin(
+            operation,
+            functools.partial(run_trusted, operation),
+            device,
+            storage,
+            C_TYPES,
+            gaps=True,
+            refusal=functools.partial(_refusal, operation, insist),
         )
-        layout = n_rows, n_items, *x.expand(problems, n_rows, n_items).stride()
-        tiles, parts = Grid.of(problems, count, length, depth)
-        out = left.new_empty((problems, parts, count, length))
-        left = left.expand(problems, count, depth).contiguous()
-        sweeps.sweep[(tiles * parts,)](
-            x, frame, layout, left, count, parts, out, over_items, squared, **sweeps.LAUNCH
-        )
-        return out[:, 0] if parts == 1 else out.sum(dim=1)
+        for operation in FUSED
+        for storage in ("dense", "filled")
+        if storage == "dense" or operation in (products.gram, *_PRODUCTS)
+    )
 
 
-def _unwidened(operation: Callable[..., R], block: Block, *args: object) -> R:
-    return operation(block._replace(values=_Stored(block)), *args)
-
-
-TWINS = [
-    Twin(operation, partial(_unwidened, operation), "torch cuda", "dense", _DTYPES)
-    for operation in (products.project, products.gram_product, classes.assign)
-]
+def _refusal(operation: Operation, insist: bool, rows: Traits, *args: Any) -> str | None:
+    form, items = FUSED[operation].form(*args), f"{rows.n_items} {rows.dtype} items"
+    # A view's rows are already widened, and those that it fills are stored no wider.
+    layout = Layout(rows.dtype, rows.real, rows.n_items, gaps=True, framed=True, filled=False)
+    if operation is products.gram and not holds_whole_rows(layout):
+        return f"the Gram matrix of {items} is left to cuBLAS"
+    if insist:
+        return form.refusal()
+    if operation in _PRODUCTS and rows.as_stored and rows.n_items > THREADS:
+        return f"products with {items} are left to cuBLAS"
+    if form.scores and rows.n_items > _VERY_WIDE and rows.n_rows < _FEW_ROWS:
+        return f"{rows.n_rows} rows of {items} are too few to fill a GPU with a thread for each"
+    return form.refusal()

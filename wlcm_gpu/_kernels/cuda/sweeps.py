@@ -1,79 +1,171 @@
-"""The two products of a block in Triton, which widen stored values in registers.
+"""Run a sweep over a block: allocate its results, launch it, and add up its parts."""
 
-A program keeps its one tile of results in registers, and writes it once. Where the results have
-too few tiles to fill a device, the long axis is cut into parts, whose sums the caller adds up. So
-there are no atomics, and results repeat.
+import functools
+import math
+from typing import NamedTuple
 
-X is (B, n, J) with any strides. scale (B,), shift (B, J) and the other operand are contiguous, in
-the type to compute in. A grid has one axis, on which tiles vary fastest, and then groups of lines,
-parts and problems.
-"""
+from ..._core.arrays import Array
+from ..._core.block import Block
+from ..._core.checks import dtype_name
+from ..operand import Filled
+from .launching import THREADS, Kernel, launch
+from .shapes import C_TYPES, Form, Layout, Shape, kernel_of, plan
 
-import triton
-import triton.language as tl
+# These are fixed, and not asked of the GPU, so that every GPU adds in the same order.
+_BLOCKS = 512  # of a launch: several for each multiprocessor of a large GPU
+_LEAST_TILES = 4  # of a block, to be worth its own sums
+_MOST_TILES = 256  # of a block, whose sums may be in float32
+_COLUMNS = 32  # as in total.cu
 
-# A tile of results has LINES x SPAN values, and a step adds DEPTH terms. tl.dot needs 16 of each.
-LINES, SPAN, DEPTH = tl.constexpr(16), tl.constexpr(64), tl.constexpr(16)
-LAUNCH = {"num_warps": 4, "num_stages": 1}
+
+class Operands(NamedTuple):
+    """What a sweep reads and writes beside the rows. `Arguments` in sweep.cu has their shapes."""
+
+    vectors: Array | None = None
+    offsets: Array | None = None
+    constants: Array | None = None
+    projection: Array | None = None
+    labels: Array | None = None
+    least: Array | None = None
+    values: Array | None = None
 
 
-@triton.jit
-def _cells(
-    x: tl.tensor,
-    frame: tl.tuple,
-    layout: tl.tuple,
-    problem: tl.tensor,
-    rows: tl.tensor,
-    items: tl.tensor,
-) -> tl.tensor:
-    """X[problem, rows, items] in the frame's units, and 0 outside it. The indices broadcast."""
-    scale, shift = frame
-    n_rows, n_items, problem_stride, row_stride, item_stride = layout
-    inside = (rows < n_rows) & (items < n_items)
-    at = (
-        problem * problem_stride + rows.to(tl.int64) * row_stride + items.to(tl.int64) * item_stride
+class Pass(NamedTuple):
+    """A form on one block, for some starts of each problem."""
+
+    block: Block
+    form: Form
+    problems: int
+    starts: int
+
+    @staticmethod
+    def of(block: Block, form: Form, starts: int = 1, *given: Array | None) -> "Pass":
+        """There are as many problems as the rows, their units or any `given` array has."""
+        rows, frame = block.values, block.frame
+        filling = (rows.labels, rows.profiles) if isinstance(rows, Filled) else ()
+        arrays = (rows, block.weights, frame.scale, frame.shift, *filling, *given)
+        return Pass(block, form, max(one.shape[0] for one in arrays if one is not None), starts)
+
+    def per_row(self, lines: int, dtype: str | None = None) -> Array:
+        """Room (B, S x lines, n) for what is kept of each row."""
+        shape = self.problems, self.starts * lines, self.block.values.shape[1]
+        return _empty(self.block, shape, dtype or self.block.frame.dtype)
+
+    def run(self, operands: Operands, only_answering: bool = False) -> dict[str, Array]:
+        """The sums (B, S, ...) in float64, by the names of `Shape.fields`.
+
+        They lie end to end in one array, so that they can be fetched without a copy.
+        """
+        shapes, sets = self._shapes, self.problems * self.starts
+        adding_first = shapes[::-1]
+        fields = {name: tail for one in adding_first for name, tail in one.fields().items()}
+        sizes = [sets * math.prod(tail) for tail in fields.values()]
+        whole = _empty(self.block, (sum(sizes),), "float64")
+        own = dict(
+            zip(adding_first, _pieces(whole, [*map(self._count, adding_first)]), strict=True)
+        )
+        for shape, given, hushed in self._launches(operands, only_answering):
+            if self._parts(shape) == 1 or not self._count(shape):
+                self._sweep(shape, given, own[shape], hushed)
+            else:
+                _total(self.block, self._partial(shape, given, hushed), own[shape], shape.form)
+        return {
+            name: self.block.xp.reshape(piece, (self.problems, self.starts, *tail))
+            for (name, tail), piece in zip(fields.items(), _pieces(whole, sizes), strict=True)
+        }
+
+    def partial_sums(self, operands: Operands) -> Array:
+        """(parts, ·): the fields of the launch that adds up, before the parts are joined."""
+        return [self._partial(*one) for one in self._launches(operands, False)][-1]
+
+    @property
+    def _shapes(self) -> tuple[Shape, ...]:
+        return plan(self.form, layout_of(self.block))
+
+    def _launches(
+        self, operands: Operands, only_answering: bool
+    ) -> list[tuple[Shape, Operands, bool]]:
+        """If there are two, the first leaves each row's shares for the second."""
+        first, *second = self._shapes
+        if not second:
+            return [(first, operands, only_answering)]
+        if self.form.rule == "NEAREST" and operands.labels is None:
+            operands = operands._replace(labels=self.per_row(1, "int32"))
+        elif self.form.rule != "NEAREST" and operands.values is None:
+            operands = operands._replace(values=self.per_row(self.form.k))
+        return [(first, operands, False), (second[0], operands, self.form.rule == "BAYES")]
+
+    def _count(self, shape: Shape) -> int:
+        """Of the sums that each part writes."""
+        return self.problems * self.starts * sum(map(math.prod, shape.fields().values()))
+
+    def _parts(self, shape: Shape) -> int:
+        tiles = math.ceil(self.block.values.shape[1] / THREADS)
+        to_fill = _BLOCKS // (self.problems * self.starts * shape.slabs)
+        is_brief = shape.width == shape.layout.n_items  # or else one tile is work enough
+        worthwhile = math.ceil(tiles / _LEAST_TILES) if is_brief or not shape.form.scores else tiles
+        return max(1, min(to_fill, worthwhile), math.ceil(tiles / _MOST_TILES))
+
+    def _partial(self, shape: Shape, operands: Operands, only_answering: bool) -> Array:
+        partial = _empty(self.block, (self._parts(shape), self._count(shape)), "float64")
+        self._sweep(shape, operands, partial, only_answering)
+        return partial
+
+    def _sweep(self, shape: Shape, operands: Operands, out: Array, only_answering: bool) -> None:
+        block, rows, parts = self.block, self.block.values, self._parts(shape)
+        filling = (rows.labels, rows.profiles) if isinstance(rows, Filled) else (None, None)
+        members = (
+            *(_stored(block), block.weights, block.frame.scale, block.frame.shift, *filling),
+            *operands,
+            *(out, rows.shape[1], self.problems, self.starts, parts, int(only_answering)),
+        )
+        blocks = parts * self.problems * self.starts * shape.slabs
+        launch(block.place, kernel_of(shape), blocks, members)
+
+
+def layout_of(block: Block) -> Layout:
+    """Of rows that are an array, or `Filled`."""
+    frame, filled = block.frame, isinstance(block.values, Filled)
+    return Layout(
+        stored=dtype_name(_stored(block).dtype),
+        real=frame.dtype,
+        n_items=block.values.shape[2],
+        gaps=frame.gaps and not filled,
+        framed=frame.scale is not None or frame.shift is not None,
+        filled=filled,
     )
-    values = tl.load(x + at, mask=inside, other=0).to(shift.dtype.element_ty)
-    offsets = tl.load(shift + problem * n_items + items, mask=items < n_items, other=0)
-    return tl.where(inside, values * tl.load(scale + problem) - offsets, 0)
 
 
-@triton.jit
-def sweep(
-    x: tl.tensor,
-    frame: tl.tuple,
-    layout: tl.tuple,
-    left: tl.tensor,
-    count: tl.tensor,
-    parts: tl.tensor,
-    out: tl.tensor,
-    over_items: tl.constexpr,
-    squared: tl.constexpr,
-) -> None:
-    """out (B, parts, count, ·) = left (B, count, ·) times X' if `over_items`, else times X.
+def advanced(
+    block: Block, partial: Array, centers: Array, earlier_means: Array, momentum: float
+) -> tuple[Array, Array]:
+    """The next centres and the means, given a step's `partial_sums`. All four are (B, S x K, J)."""
+    xp, (problems, lines, n_items) = block.xp, centers.shape
+    made = [_empty(block, centers.shape, block.frame.dtype) for _ in range(2)]
+    flat = [xp.reshape(array, (-1,)) for array in (centers, earlier_means, *made)]
+    members = (partial, *flat, partial.shape[0], problems * lines, n_items, float(momentum))
+    kernel = _small_kernel("advance", real=C_TYPES[block.frame.dtype].name)
+    launch(block.place, kernel, math.ceil(flat[0].shape[0] / THREADS), members)
+    return made[0], made[1]
 
-    If `squared`, the cells are squared first.
-    """
-    length = layout[0] if over_items else layout[1]
-    depth = layout[1] if over_items else layout[0]
-    program, tiles, groups = tl.program_id(0), tl.cdiv(length, SPAN), tl.cdiv(count, LINES)
-    span = (program % tiles * SPAN + tl.arange(0, SPAN))[None, :]
-    lines = (program // tiles % groups * LINES + tl.arange(0, LINES))[:, None]
-    run = (program // tiles // groups).to(tl.int64)
-    problem, share = run // parts, tl.cdiv(tl.cdiv(depth, DEPTH), parts) * DEPTH
-    first = (run % parts).to(tl.int32) * share
 
-    total = tl.zeros((LINES, SPAN), left.dtype.element_ty)
-    factors = left + (problem * count + lines) * depth
-    for start in range(first, tl.minimum(first + share, depth), DEPTH):
-        terms = start + tl.arange(0, DEPTH)
-        if over_items:
-            cells = _cells(x, frame, layout, problem, span, terms[:, None])
-        else:
-            cells = _cells(x, frame, layout, problem, terms[:, None], span)
-        if squared:
-            cells *= cells
-        inside = (lines < count) & (terms < depth)[None, :]
-        tile = tl.load(factors + terms[None, :], mask=inside, other=0)
-        total = tl.dot(tile, cells, total, input_precision="ieee", out_dtype=total.dtype)  # no TF32
-    tl.store(out + (run * count + lines) * length + span, total, (lines < count) & (span < length))
+def _total(block: Block, partial: Array, whole: Array, form: Form) -> None:
+    kernel, (parts, count) = _small_kernel("total", GREATEST=form.greatest), partial.shape
+    launch(block.place, kernel, math.ceil(count / _COLUMNS), (partial, whole, parts, count))
+
+
+@functools.cache
+def _small_kernel(name: str, **constants: object) -> Kernel:
+    return Kernel.of(name, constants)
+
+
+def _stored(block: Block) -> Array:
+    return block.values.stored if isinstance(block.values, Filled) else block.array
+
+
+def _empty(block: Block, shape: tuple[int, ...], dtype: str) -> Array:
+    return block.xp.empty(shape, dtype=block.place.dtype(dtype), device=block.place.device)
+
+
+def _pieces(whole: Array, sizes: list[int]) -> list[Array]:
+    return [whole[sum(sizes[:i]) : sum(sizes[: i + 1])] for i in range(len(sizes))]

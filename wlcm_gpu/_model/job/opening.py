@@ -126,7 +126,7 @@ def _open(responses: object, options: Options, large: bool = False) -> _Opened:
         storage = BlockStorage(responses, target)
         if storage.place.on_host:  # where the fused kernels can take them
             storage.place = HOST if target is None else target
-        twins = choose_twins(options["kernel"], storage, large)
+        twins, monitor.without_twins = choose_twins(options["kernel"], storage, large)
         monitor.note_read(1)
         return _Opened(Rows.of(storage, twins, monitor), False, storage.home)
     store = as_store(responses)
@@ -141,7 +141,7 @@ def _open(responses: object, options: Options, large: bool = False) -> _Opened:
         storage, home = DaskStorage.of(store), HOST
     else:
         storage, home = open_local(store, target), home_of(store)
-    twins = choose_twins(options["kernel"], storage, large)
+    twins, monitor.without_twins = choose_twins(options["kernel"], storage, large)
     if twins and storage.place.on_host and storage.place is not HOST:
         storage = open_local(store, HOST)  # NumPy's view of a CPU tensor
     return _Opened(Rows.of(storage, twins, monitor), len(store.shape) == 3, home)

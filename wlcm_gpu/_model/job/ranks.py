@@ -10,6 +10,7 @@ import numpy as np
 from ..._core.checks import compute_dtype
 from ..._core.errors import InputError, listing
 from ..._core.rows import Rows
+from ..._core.twins import devices_of
 from ..._rows.group import Group
 from ..._rows.sharded import ShardedStorage
 from ..._rows.tables import column_names, matched
@@ -22,7 +23,7 @@ class _Shard(NamedTuple):
     agreed: dict[str, object]  # must be the same on all
     n_rows: int
     dtype: str
-    fused: bool
+    fused: frozenset[str]  # the kinds of device that it has twins for
     rng: np.random.Generator
 
 
@@ -59,13 +60,16 @@ def joined(prepare: Callable[[bool], Job[Settings]], weighted: bool, group: Grou
             "use of shortcuts": bool(rows.shortcuts.allowed),
         }
         return job, _Shard(
-            agreed, rows.n_rows, rows.storage.dtype, bool(rows.context.twins), job.rng
+            agreed, rows.n_rows, rows.storage.dtype, devices_of(rows.context.twins), job.rng
         )
 
     job, shards = group.exchange(partial(introduce, False))
     if len({shard.fused for shard in shards}) > 1:
         job, shards = group.exchange(partial(introduce, True))
-    twins = job.rows.context.twins if all(shard.fused for shard in shards) else {}
+    twins = job.rows.context.twins
+    if len({shard.fused for shard in shards}) > 1:
+        twins, monitor = {}, job.rows.monitor
+        monitor.without_twins = monitor.without_twins or "another rank has other kernels"
     for name in shards[0].agreed:
         values = [shard.agreed[name] for shard in shards]
         if len(set(values)) > 1:

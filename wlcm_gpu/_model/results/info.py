@@ -6,12 +6,13 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from ..._core.arrays import Host
-from ..._kernels import classes, mixture, products
+from ..._kernels import classes, markov, mixture, products
 from ..job import Job
 from ..job.results import Settings
 from .storage import Fields, Storable
 
 _PASSES = (products.gram, products.gram_product, products.project, classes.assign)
+_EM_PASSES = (mixture.expect, markov.scores)
 
 
 @dataclass(frozen=True)
@@ -47,6 +48,9 @@ class FitInfo(Storable, tag="FitInfo"):
         For SCK, the number of singular vectors on which it found the classes.
     shortcuts : tuple of str
         The samples, copies and look-aheads that the fit took; none with `shortcuts=False`.
+    why_portable : str or None
+        Why some or all of the solver's passes over R were not fused. None if all were, or with
+        `kernel="portable"`.
     """
 
     solver: str
@@ -62,8 +66,9 @@ class FitInfo(Storable, tag="FitInfo"):
     family: str | None = None
     rank: Any = None
     shortcuts: tuple[str, ...] = ()
+    why_portable: str | None = None
 
-    optional = ("rank", "shortcuts")
+    optional = ("rank", "shortcuts", "why_portable")
 
     @property
     def format_version(self) -> int:
@@ -83,6 +88,7 @@ class FitInfo(Storable, tag="FitInfo"):
             "dtype": self.dtype,
             "rank": self.rank,
             "shortcuts": self.shortcuts,
+            "why_portable": self.why_portable,
         }
 
     @classmethod
@@ -103,12 +109,21 @@ class Outcome(NamedTuple):
     rank: Host | None = None  # (B,)
 
 
+def _refusals(job: Job[Settings], solver: str) -> list[str | None]:
+    return job.rows.monitor.refusals(*(_EM_PASSES if solver == "em" else _PASSES))
+
+
 def kernel_that_ran(job: Job[Settings], solver: str) -> str:
     """For the solver's passes over R."""
-    monitor = job.rows.monitor
-    if not job.rows.context.twins:  # none was offered, or one failed to compile
-        return "portable"
-    return monitor.kernel(mixture.expect) if solver == "em" else monitor.kernel(*_PASSES)
+    has_twins = bool(job.rows.context.twins)  # or none was offered, or one has failed
+    return "fused" if has_twins and None in _refusals(job, solver) else "portable"
+
+
+def _why_portable(job: Job[Settings], solver: str) -> str | None:
+    if job.rows.monitor.without_twins or not job.rows.context.twins:
+        return job.rows.monitor.without_twins
+    refusals = _refusals(job, solver) or ["no fused kernel makes this model's passes"]
+    return "; ".join(dict.fromkeys(filter(None, refusals))) or None
 
 
 def fit_info(job: Job[Settings], outcome: Outcome) -> FitInfo:
@@ -126,4 +141,5 @@ def fit_info(job: Job[Settings], outcome: Outcome) -> FitInfo:
         dtype=outcome.dtype,
         rank=rank if rank is None or job.batched else int(rank[0]),
         shortcuts=job.rows.shortcuts.taken,
+        why_portable=_why_portable(job, outcome.solver),
     )
