@@ -7,19 +7,12 @@ import tracemalloc
 from collections.abc import Callable, Mapping
 from typing import Any
 
+from wlcm_gpu._core.clock import PAUSE, repeated, timed
 from wlcm_gpu._core.place import HOST, Place
 
-PAUSE = 0.25
+__all__ = ["PAUSE", "peak_bytes", "race", "reseeded", "timed"]
+
 _CALLS_IN_A_TURN = 2
-
-
-def timed(call: Callable[[], Any], place: Place = HOST) -> tuple[float, Any]:
-    """The seconds of one call, with the device idle before and after; and its result."""
-    place.synchronize()
-    began = time.perf_counter()
-    result = call()
-    place.synchronize()
-    return time.perf_counter() - began, result
 
 
 def race(
@@ -34,8 +27,7 @@ def race(
     for _ in range(rounds):
         for name, call in calls.items():
             time.sleep(pause)
-            call()
-            times[name] += [timed(call, place)[0] for _ in range(_CALLS_IN_A_TURN)]
+            times[name] += [run.seconds for run in repeated(call, _CALLS_IN_A_TURN, place)]
     return {name: statistics.median(seconds) for name, seconds in times.items()}
 
 

@@ -3,10 +3,8 @@
 Each peer's K-means gets the fewest of 1, 3 or 10 starts that reach the error for three seeds.
 """
 
-import os
 import sys
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import Any
 
@@ -14,6 +12,7 @@ import numpy as np
 from scipy.stats import gmean
 
 import wlcm_gpu as wg
+from wlcm_gpu._core.bandwidth import reader
 
 from . import clock, peers, runner
 from .runner import Args, Benchmark, Case, Flag, Race, Results, Row, Table, Tables
@@ -84,13 +83,6 @@ def _trial(call: Callable[[], Any]) -> tuple[float, Any]:
     return min([seconds, *(clock.timed(call)[0] for _ in range(repeats))]), result
 
 
-def _read_once(responses: Any) -> Callable[[], Any]:
-    """Reads every byte on all cores, and does next to nothing with it."""
-    flat = responses.reshape(-1).view(np.uint8)
-    pool = ThreadPoolExecutor(cores := os.cpu_count() or 1)
-    return lambda: list(pool.map(np.max, np.array_split(flat, cores)))
-
-
 def measure_sck(workload: Workload) -> Race:
     """One row of the main table."""
     contest = Contest(workload)
@@ -111,7 +103,7 @@ def measure_sck(workload: Workload) -> Race:
     errors = {f"{name} error": contest.error(call()) for name, call in calls.items()}
     ratios = [name for name in calls if name != "sck"]
     if not workload.sparse:
-        calls["read"] = _read_once(responses)
+        calls["read"] = reader(responses)
 
     def row(seconds: dict[str, float]) -> Row:
         return {
