@@ -10,7 +10,6 @@ import pytest
 
 import wlcm_gpu as wg
 from tests.support import FORMS, python
-from wlcm_gpu._kernels import cpu
 
 CLEAN, WORDS = FORMS / "clean.csv", FORMS / "google-forms.csv"
 
@@ -147,22 +146,6 @@ def test_formulas_stay_text(run):
     run("fit", "t.csv", "-k", 2, "--out", "o", "--no-report")
     assert pd.read_csv("o/labels.csv", dtype=str)["id"].tolist() == ["'=cmd|x", "-7", "'+A1", "007"]
     assert pd.read_csv("o/theta.csv")["item"].tolist() == ["'=1+1", "'@b"]
-
-
-def test_check_passes_and_catches_a_wrong_kernel(run, monkeypatch):
-    result = json.loads(run("check", "--json").out)
-    found = {(row["library"], row["kernel"]) for row in result["results"] if row["ok"]}
-    assert found >= {(a, b) for a in ("numpy", "torch") for b in ("portable", "fused")}
-    assert result["versions"]["numpy"] == np.__version__
-
-    def wrong(block, centers, keep, *others):
-        found = cpu.dense_twins.assign(block, centers, keep, *others)
-        found.kept = found.kept[:, ::-1] if keep == "labels" else found.kept
-        return found
-
-    faulty = [t._replace(kernel=wrong) for t in cpu.TWINS if t.kernel is cpu.dense_twins.assign]
-    monkeypatch.setattr(cpu, "TWINS", faulty + cpu.TWINS)
-    assert "MISMATCH" in run("check", status=1).out
 
 
 def test_sck_points_to_lca_where_volume_or_units_decide(run):

@@ -1,42 +1,75 @@
 """Fit known problems on every library, device and kernel found, and compare with NumPy."""
 
 import argparse
-import importlib.util
-import time
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from .. import metrics
+from .._core.clock import repeated
 from .._core.devices import available
 from .._core.machine import describe_machine
-from .._core.place import HOST, Place, to_host
+from .._core.place import Place, to_host
+from .._model.methods.lca import lca
 from .._model.methods.rmk import rmk
 from .._model.methods.sck import sck
 from .._model.simulation import simulate
+from . import trials
 from .console import Console
+
+if TYPE_CHECKING:
+    from .textbook import Answer
 
 EXAMPLES = """
   wlcm-gpu check
   wlcm-gpu check --speed
   wlcm-gpu check --json > report.json"""
 
-# Family, N, J, K, rho, dtype and an offset: the Gram and the Krylov route, narrow input, and
-# values whose differences a product in TF32 would lose.
+
+class _Problem(NamedTuple):
+    """A simulation."""
+
+    family: str
+    shape: tuple[int, int, int]  # N, J and K
+    rho: float
+    dtype: str
+    offset: int = 0
+    gaps: float = 0  # their share of the cells
+    sparse: bool = False
+    mixture: str | None = None  # the family in which `lca` fits it too
+
+
+class _Case(NamedTuple):
+    """A method, its rows on the host, and what it should find."""
+
+    method: str
+    fit: Callable[..., Any]
+    responses: Any
+    answer: "Answer"
+
+
+# The Gram and the Krylov route, narrow input, values whose differences a product in TF32 would
+# lose, gaps, sparse rows, and enough rows for the samples and for long sums.
 _PROBLEMS = {
-    "ratings": ("binomial", 20_000, 50, 4, 4, "int8", 0),
-    "counts": ("poisson", 3_000, 1_000, 5, 1, "float32", 0),
-    "offset": ("normal", 4_000, 100, 3, 2, "float32", 1_000),
+    "ratings": _Problem("binomial", (20_000, 50, 4), 4, "int8", mixture="categorical"),
+    "counts": _Problem("poisson", (3_000, 1_000, 5), 1, "float32"),
+    "offset": _Problem("normal", (4_000, 100, 3), 2, "float32", offset=1_000),
+    "gaps": _Problem("binomial", (5_000, 40, 3), 4, "float32", gaps=0.1, mixture="binomial"),
+    "sparse": _Problem("poisson", (4_000, 600, 3), 0.4, "float32", sparse=True, mixture="poisson"),
+    "100,000 rows": _Problem("binomial", (100_000, 30, 3), 3, "int8", mixture="binomial"),
 }
 # For --speed: tall, large and wide input, in a narrow dtype and in float32.
 _LARGE_PROBLEMS = {
-    "1,000,000 x 50 int8": ("binomial", 1_000_000, 50, 5, 4, "int8", 0),
-    "25,000 x 2,000 int8": ("poisson", 25_000, 2_000, 8, 1, "int8", 0),
-    "25,000 x 2,000 float32": ("poisson", 25_000, 2_000, 8, 1, "float32", 0),
-    "2,000 x 20,000 float16": ("poisson", 2_000, 20_000, 4, 0.3, "float16", 0),
+    "1,000,000 x 50 int8": _Problem("binomial", (1_000_000, 50, 5), 4, "int8"),
+    "25,000 x 2,000 int8": _Problem("poisson", (25_000, 2_000, 8), 1, "int8"),
+    "25,000 x 2,000 float32": _Problem("poisson", (25_000, 2_000, 8), 1, "float32"),
+    "2,000 x 20,000 float16": _Problem("poisson", (2_000, 20_000, 4), 0.3, "float16"),
 }
-_MOST_LABELS, _MOST_THETA = 1e-3, 2e-3  # rounding may move a subject on a boundary
+# Rounding may move a subject on a boundary.
+_MOST = {"labels_off": 1e-3, "theta_off": 2e-3, "likelihood_off": 1e-4}
+_NAMES = ("library", "device", "kernel", "problem", "method")
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -48,62 +81,86 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace, console: Console) -> int:
     places, absent = available()
-    machine, results = describe_machine(places), list(_results(places, args.speed))
+    machine, rows = describe_machine(places), list(_rows(places, args.speed))
+    results = [row for row in rows if "skipped" not in row]
     failed = sum(not result["ok"] for result in results)
     if args.json:
-        console.show_json({"ok": not failed, **machine, "absent": absent, "results": results})
+        lists = {"absent": absent, "results": results}
+        lists["skipped"] = [row for row in rows if "skipped" in row]
+        console.show_json({"ok": not failed, **machine, **lists})
         return bool(failed)
-    versions = ", ".join(f"{name} {version}" for name, version in machine["versions"].items())
-    console.show("; ".join(machine["hardware"]), versions, *absent, "")
-    names = ("library", "device", "kernel", "problem", "method")
-    rows = [[*names, "labels off", "theta off", "ms", "result"]]
-    for result in results:
-        figures = ["", "", "", f"FAILED: {result.get('error')}"]
-        if "error" not in result:
-            off = f"{result['labels_off']:.2%}", f"{result['theta_off']:.0e}"
-            figures = [*off, f"{1e3 * result['seconds']:.1f}", "ok" if result["ok"] else "MISMATCH"]
-        rows.append([*(result[name] for name in names), *figures])
-    console.show_table(rows)
+    console.show(*trials.machine_lines(machine), *absent, "")
+    console.show_table([[*_NAMES, "labels off", "theta off", "ms", "result"], *map(_cells, rows)])
     console.show("", f"{len(results) - failed} of {len(results)} fits agree with float64 NumPy.")
     return bool(failed)
 
 
-def _kernels(place: Place) -> tuple[str, ...]:
-    on_cuda = place.kind == "torch cuda"
-    has_twin = place.on_host or (on_cuda and importlib.util.find_spec("triton"))
-    return ("portable", "fused") if has_twin else ("portable",)
-
-
-def _results(places: list[Place], large: bool) -> Iterator[dict[str, Any]]:
-    for problem, (family, n, j, k, rho, dtype, offset) in (
-        _LARGE_PROBLEMS if large else _PROBLEMS
-    ).items():
-        responses = simulate(family, n, j, k, rho, dtype=dtype, random_state=0).responses + offset
-        for method in (sck, rmk):
-            truth = method(HOST.put(responses, "float64"), k, random_state=0, kernel="portable")
-            for place, kernel in ((p, kernel) for p in places for kernel in _kernels(p)):
-                result = {
-                    "library": place.library,
-                    "device": place.backend.device_label(place.device),
-                    "kernel": kernel,
-                }
-                result |= {"problem": problem, "method": truth.method}
+def _rows(places: list[Place], large: bool) -> Iterator[dict[str, Any]]:
+    kernels = [(place, kernel) for place in places for kernel in trials.kernels_of(place)]
+    for name, problem in (_LARGE_PROBLEMS if large else _PROBLEMS).items():
+        for case in _cases(problem):
+            for place, kernel in kernels:
+                names = place.library, trials.device_of(place), kernel, name, case.method
+                row: dict[str, Any] = dict(zip(_NAMES, names, strict=True))
+                if reason := trials.why_not_offered(place, kernel, problem.dtype, problem.sparse):
+                    yield row | {"skipped": reason}
+                    continue
                 try:
-                    yield result | _compare(method, place, responses, kernel, truth)
+                    yield row | _compare(case, place, kernel, repeats=3 if large else 1)
                 except Exception as error:  # one broken device must not hide the others
-                    yield result | {"ok": False, "error": f"{type(error).__name__}: {error}"}
+                    yield row | {"ok": False, "error": trials.cause_of(error)}
 
 
-def _compare(method: Any, place: Place, responses: Any, kernel: str, truth: Any) -> dict[str, Any]:
-    array, times = place.put(responses), []
-    for _ in range(4):  # the first warms up
-        place.synchronize()
-        began = time.perf_counter()
-        fit = method(array, truth.n_clusters, random_state=0, kernel=kernel)
-        place.synchronize()
-        times.append(time.perf_counter() - began)
-    labels = metrics.hamming_error(truth.labels, fit.labels)
-    centre = truth.theta.mean()  # so that a common offset hides nothing
-    theta = metrics.relative_l2_error(truth.theta - centre, to_host(fit.theta) - np.float64(centre))
-    ok = labels <= _MOST_LABELS and theta <= _MOST_THETA
-    return {"labels_off": labels, "theta_off": theta, "seconds": min(times[1:]), "ok": ok}
+def _cases(problem: _Problem) -> Iterator[_Case]:
+    import scipy.sparse
+
+    from . import textbook
+
+    family, (n, j, k) = problem.family, problem.shape
+    data = simulate(family, n, j, k, problem.rho, dtype=problem.dtype, random_state=0)
+    responses = data.responses + problem.offset
+    options: dict[str, Any] = {"n_clusters": k, "random_state": 0}
+    if problem.gaps:
+        responses[np.random.default_rng(1).random((n, j)) < problem.gaps] = np.nan
+        options["nan_policy"] = "omit"
+    wide = responses.astype(np.float64)
+    if problem.sparse:
+        responses = scipy.sparse.csr_array(responses)
+    yield _Case("sck", partial(sck, **options), responses, textbook.sck(wide, data.labels))
+    yield _Case("rmk", partial(rmk, **options), responses, textbook.rmk(wide, data.labels))
+    if problem.mixture:
+        answer = textbook.lca(wide, data.labels, problem.mixture)
+        yield _Case("lca", partial(lca, family=problem.mixture, **options), responses, answer)
+
+
+def _compare(case: _Case, place: Place, kernel: str, repeats: int) -> dict[str, Any]:
+    call = partial(case.fit, trials.upload(case.responses, place), kernel=kernel)
+    seconds, fit = min(repeated(call, repeats, place), key=lambda run: run.seconds)
+    answer = case.answer
+    centre = answer.theta.mean()  # so that a common offset hides nothing
+    off = {
+        "labels_off": metrics.hamming_error(answer.labels, fit.labels),
+        "theta_off": metrics.relative_l2_error(answer.theta - centre, to_host(fit.theta) - centre),
+    }
+    if answer.log_likelihood is not None:
+        if not np.isfinite(fit.log_likelihood):
+            raise FloatingPointError(f"The log-likelihood is {fit.log_likelihood}.")
+        off["likelihood_off"] = abs(float(fit.log_likelihood) / answer.log_likelihood - 1)
+    fell_back = trials.why_fell_back(fit, kernel)
+    ok = not fell_back and all(value <= _MOST[name] for name, value in off.items())
+    ran = {"kernel_ran": fit.info.kernel, "fell_back": fell_back}
+    return off | ran | {"seconds": seconds, "ok": ok}
+
+
+def _cells(row: dict[str, Any]) -> list[str]:
+    names = [row[name] for name in _NAMES]
+    if "skipped" in row:
+        return [*names, "", "", "", f"skipped: {row['skipped']}"]
+    if "error" in row:
+        return [*names, "", "", "", f"FAILED: {row['error']}"]
+    wrong = [name.removesuffix("_off") for name, most in _MOST.items() if row.get(name, 0) > most]
+    faults = [f"MISMATCH in {', '.join(wrong)}"] if wrong else []
+    if row["fell_back"]:
+        faults.append(f"FELL BACK to portable: {row['fell_back']}")
+    off = f"{row['labels_off']:.2%}", f"{row['theta_off']:.0e}"
+    return [*names, *off, f"{1e3 * row['seconds']:.1f}", "; ".join(faults) or "ok"]

@@ -2,6 +2,7 @@
 
 import contextlib
 import importlib.metadata
+import math
 import os
 import platform
 import re
@@ -13,7 +14,9 @@ from .place import Place
 
 _PACKAGES = (
     *("wlcm-gpu", "numpy", "scipy", "numba", "array-api-compat", "scikit-learn", "pandas"),
-    *("torch", "triton", "cupy", "cupy-cuda12x", "cupy-cuda13x"),
+    *("torch", "cupy", "cupy-cuda12x", "cupy-cuda13x"),
+    *("cuda-bindings", "nvidia-cuda-nvrtc", "nvidia-cuda-nvrtc-cu12"),
+    *("cuml", "cuml-cu12", "cuml-cu13"),
 )
 
 
@@ -27,6 +30,14 @@ def describe_machine(places: Sequence[Place] = (), packages: Sequence[str] = ())
         place.backend.hardware(place.device) for place in places if not place.on_host
     )
     return {"hardware": [f"{_processor()}, {os.cpu_count()} cores", *devices], "versions": versions}
+
+
+def free_host_bytes() -> float:
+    """The memory that Linux can still give; infinite on a system that does not say."""
+    with contextlib.suppress(OSError):
+        if found := re.search(r"MemAvailable:\s*(\d+) kB", Path("/proc/meminfo").read_text()):
+            return 1024 * int(found[1])
+    return math.inf
 
 
 def _processor() -> str:
