@@ -10,11 +10,11 @@ import scipy.linalg
 import scipy.sparse
 import scipy.sparse.linalg
 from sklearn.cluster import KMeans
-from sklearn.utils.extmath import randomized_svd
+
+from wlcm_gpu._cli.bench.peers import CUML, SKLEARN
 
 Step = Callable[[Any, int], Any]
 Seeded = Callable[[Any, int, int, int], Any]  # points, K, starts and seed
-STARTS = (1, 3, 10)
 
 
 def as_float(matrix: Any) -> Any:
@@ -24,9 +24,7 @@ def as_float(matrix: Any) -> Any:
 
 def everyday(matrix: Any, k: int, starts: int = 10, seed: int = 0) -> Any:
     """scikit-learn's randomized SVD, then its K-means."""
-    return sklearn_kmeans(
-        randomized_svd(as_float(matrix), k, random_state=seed)[0], k, starts, seed
-    )
+    return sklearn_kmeans(SKLEARN.left_vectors(as_float(matrix), k, seed), k, starts, seed)
 
 
 def exact(matrix: Any, k: int, starts: int = 20) -> Any:
@@ -40,7 +38,7 @@ def exact(matrix: Any, k: int, starts: int = 20) -> Any:
 
 
 def sklearn_kmeans(points: Any, k: int, starts: int = 10, seed: int = 0) -> Any:
-    return KMeans(k, n_init=starts, random_state=seed).fit(as_float(points)).labels_
+    return SKLEARN.kmeans(as_float(points), k, starts, seed)
 
 
 def intelex_kmeans(points: Any, k: int, starts: int, seed: int) -> Any:
@@ -60,12 +58,7 @@ def faiss_kmeans(points: Any, k: int, starts: int, seed: int) -> Any:
 
 def cuml_sck(matrix: Any, k: int, starts: int, seed: int) -> Any:
     """cuML's truncated SVD and K-means, on a GPU."""
-    from cuml import KMeans as GpuKMeans
-    from cuml import TruncatedSVD
-
-    svd = TruncatedSVD(n_components=k, output_type="cupy")
-    left = svd.fit_transform(as_float(matrix)) / svd.singular_values_
-    return GpuKMeans(n_clusters=k, n_init=starts, random_state=seed).fit_predict(left).get()
+    return CUML.kmeans(CUML.left_vectors(as_float(matrix), k, seed), k, starts, seed).get()
 
 
 def _svds(solver: str, tol: float) -> Step:

@@ -12,13 +12,13 @@ import numpy as np
 from scipy.stats import gmean
 
 import wlcm_gpu as wg
+from wlcm_gpu._cli.bench.peers import MARGIN, STARTS
 from wlcm_gpu._core.bandwidth import reader
 
 from . import clock, peers, runner
 from .runner import Args, Benchmark, Case, Flag, Race, Results, Row, Table, Tables
 from .workloads import HEADLINE, IN_MEAN, WORKLOADS, Workload, sized
 
-MARGIN = 0.002  # of error above an exact SVD with K-means
 _SEEDS = range(3)
 
 
@@ -45,10 +45,10 @@ class Contest:
 
     def fewest_starts(self, step: peers.Seeded, bar: float, inputs: Any = None) -> tuple[int, bool]:
         """Those with which every seed is within the bar, and whether any number is."""
-        for starts in peers.STARTS:
+        for starts in STARTS:
             if all(self.error(self.seeded(step, starts, seed, inputs)) <= bar for seed in _SEEDS):
                 return starts, True
-        return peers.STARTS[-1], False
+        return STARTS[-1], False
 
     def fastest_svd(self, bar: float) -> tuple[str, peers.Step]:
         """The fastest whose U leads to an error within the bar; if none, the most accurate."""

@@ -9,10 +9,17 @@ from collections.abc import Sequence
 
 from .._core.errors import WlcmError
 from .._core.version import __version__
-from . import check, demo, fit, predict, simulate
+from . import bench, check, demo, fit, predict, simulate
 from .console import Console
 
-_COMMANDS = {"demo": demo, "fit": fit, "predict": predict, "simulate": simulate, "check": check}
+_COMMANDS = {
+    "demo": demo,
+    "fit": fit,
+    "predict": predict,
+    "simulate": simulate,
+    "check": check,
+    "bench": bench,
+}
 
 
 def _parser() -> tuple[argparse.ArgumentParser, dict[str, set[str]]]:

@@ -29,6 +29,35 @@ def add_reading(parser: argparse.ArgumentParser) -> Any:
     return group
 
 
+def add_items(group: Any) -> None:
+    """The flags that say which columns are items, and what their words mean."""
+    add = group.add_argument
+    add("--items", help="names, ranges such as E1:O10 and patterns such as 'Q*', joined by commas")
+    columns: dict[str, Any] = {"action": "append", "default": [], "metavar": "COLUMNS"}
+    add("--exclude", help="columns that are no items", **columns)
+    add("--include", help="columns that are items, though they would be set aside", **columns)
+    add("--ticks", help="columns with all ticked options in one cell, to split", **columns)
+    add("--scale", metavar="WORDS", help="lowest to highest, or with numbers: 'no=0,yes=1'")
+
+
+def add_gaps(group: Any) -> None:
+    """The flags about missing answers."""
+    add = group.add_argument
+    add("--drop-incomplete", action="store_true", help="drop subjects with a missing answer")
+    add("--nan-policy", choices=("omit", "raise"), default="omit", help="omit: fit around gaps")
+
+
+def reading_flags_given(args: argparse.Namespace) -> list[str]:
+    """Those of the flags above that do not have their default."""
+    parser = argparse.ArgumentParser()
+    group = add_reading(parser)
+    add_items(group)
+    add_gaps(group)
+    defaults = vars(parser.parse_args([]))
+    given = [name for name, default in defaults.items() if getattr(args, name) != default]
+    return [f"--{name.replace('_', '-')}" for name in given]
+
+
 def _separator(text: str) -> str:
     return {"tab": "\t", r"\t": "\t", "space": " "}.get(text, text)
 

@@ -54,18 +54,12 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--out", type=Path, metavar="DIR", help=f"write {', '.join(_FILES)} here")
     add("--no-report", action="store_true", help="leave the report out of --out")
 
-    add = arguments.add_reading(parser).add_argument
-    add("--items", help="names, ranges such as E1:O10 and patterns such as 'Q*', joined by commas")
-    columns: dict[str, Any] = {"action": "append", "default": [], "metavar": "COLUMNS"}
-    add("--exclude", help="columns that are no items", **columns)
-    add("--include", help="columns that are items, though they would be set aside", **columns)
-    add("--ticks", help="columns with all ticked options in one cell, to split", **columns)
-    add("--scale", metavar="WORDS", help="lowest to highest, or with numbers: 'no=0,yes=1'")
+    arguments.add_items(arguments.add_reading(parser))
 
     families = candidates.family_names()
-    add = parser.add_argument_group("analysis").add_argument
-    add("--drop-incomplete", action="store_true", help="drop subjects with a missing answer")
-    add("--nan-policy", choices=("omit", "raise"), default="omit", help="omit: fit around gaps")
+    analysis = parser.add_argument_group("analysis")
+    arguments.add_gaps(analysis)
+    add = analysis.add_argument
     add("--weights", metavar="COLUMN", help="the column of the subjects' weights")
     add("--sampling-weights", action="store_const", const=True, help="rescale them to a mean of 1")
     add(

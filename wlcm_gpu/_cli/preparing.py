@@ -1,6 +1,7 @@
-"""From the file of `wlcm-gpu fit` to the subjects, items and weights to fit, each put on record."""
+"""From a command's file to the subjects, items and weights to fit, each put on record."""
 
 import argparse
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -25,28 +26,36 @@ class Prepared(NamedTuple):
 
 
 def prepare(args: argparse.Namespace) -> Prepared:
-    """Read the file as the flags say."""
-    missing = arguments.missing_codes(args)
-    side = [*args.exclude, args.weights, args.covariates, args.outcomes]
+    """Read the file as the flags of `fit` say."""
     categorical = args.method == "lca" and args.family in ("auto", "categorical")
+    unordered = args.refine == "categorical" or (categorical and not args.refine)
+    found = read_answers(args, [args.weights, args.covariates, args.outcomes], unordered)
+    if not args.weights:
+        return found
+    steps = [*found.steps, f"Weighted the subjects by {args.weights}."]
+    return found._replace(weights=_weights(found.table, args.weights), steps=steps)
+
+
+def read_answers(
+    args: argparse.Namespace, side: Sequence[str | None] = (), unordered: bool = False
+) -> Prepared:
+    """Read the file as the flags for items and gaps say. The `side` columns are no items."""
+    missing = arguments.missing_codes(args)
     table = arguments.read_table(
         args,
         items=args.items,
         missing=missing,
         scale=_scale(args.scale),
-        exclude=",".join(filter(None, side)),
+        exclude=",".join(filter(None, [*args.exclude, *side])),
         include=",".join(args.include),
         ticks=",".join(args.ticks),
-        unordered=args.refine == "categorical" or (categorical and not args.refine),
+        unordered=unordered,
     )
     steps, n_read = table.describe(), len(table.ids)
     if missing:
         steps.append(f"Read {', '.join(missing)} as no answer.")
     table, has_gaps = _handle_gaps(table, args, steps)
-    weights = _weights(table, args.weights) if args.weights else None
-    if args.weights:
-        steps.append(f"Weighted the subjects by {args.weights}.")
-    return Prepared(table, n_read, has_gaps, weights, steps)
+    return Prepared(table, n_read, has_gaps, None, steps)
 
 
 def side_variables(
