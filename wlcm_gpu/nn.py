@@ -7,9 +7,11 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Self
 import numpy as np
 
 from ._core.arrays import Host
+from ._core.backends.torch import TorchBackend
 from ._core.checks import check_count
 from ._core.errors import InputError, NotFittedError, require
 from ._core.place import to_host
+from ._kernels.arithmetic import in_pieces
 from ._model.methods.sck import sck
 from ._model.results.fit import Fit
 from ._model.results.fitted import filled_theta, host_theta
@@ -23,6 +25,8 @@ else:
     torch = require("torch", "torch")
 
 __all__ = ["LatentClasses"]
+
+_BACKEND = TorchBackend()
 
 
 class _Flags(NamedTuple):
@@ -170,7 +174,7 @@ class LatentClasses(torch.nn.Module):
             )
         centred, projection, _ = self._operands(x)
         with _full_precision(x):
-            points, centers = centred @ projection.mT, self.centers.to(centred.dtype)
+            points, centers = _projected(centred, projection), self.centers.to(centred.dtype)
             exact = _scores_of(points.detach()[..., None, :], centers.detach())
             # This has the same derivatives, but would lose digits as a value.
             lengths = points.square().sum(dim=-1, keepdim=True) + centers.square().sum(dim=-1)
@@ -273,17 +277,22 @@ def _full_precision(x: torch.Tensor) -> contextlib.AbstractContextManager[object
     return contextlib.nullcontext() if x.is_meta else torch.autocast(x.device.type, enabled=False)
 
 
+def _projected(rows: Any, vectors: Any) -> Any:
+    """The products (..., m) of rows (..., J) with vectors (m, J)."""
+    return in_pieces(rows, vectors.mT, _BACKEND.deepest_product(rows.device))
+
+
 def _points(
     centred: torch.Tensor, projection: torch.Tensor, profiles: torch.Tensor, omits_gaps: bool
 ) -> torch.Tensor:
     """(..., K or 1, K): each row in the embedding, with its gaps filled from each class."""
     with _full_precision(centred):
         if not omits_gaps:
-            return (centred @ projection.mT)[..., None, :]
+            return _projected(centred, projection)[..., None, :]
         gaps, k = centred.isnan(), len(profiles)
         fills = (profiles[:, None, :] * projection).flatten(0, 1)
-        filled = (gaps.to(centred.dtype) @ fills.mT).unflatten(-1, (k, k))
-        return (centred.masked_fill(gaps, 0) @ projection.mT)[..., None, :] + filled
+        filled = _projected(gaps.to(centred.dtype), fills).unflatten(-1, (k, k))
+        return _projected(centred.masked_fill(gaps, 0), projection)[..., None, :] + filled
 
 
 def _scores_of(points: torch.Tensor, centers: torch.Tensor) -> torch.Tensor:

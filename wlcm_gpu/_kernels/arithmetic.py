@@ -17,10 +17,27 @@ ROUNDING = 16  # machine epsilons of a row's squared length: the error of a dist
 def product(left: Array, right: Array) -> Array:
     """left (B, b, m) @ right (B or 1, m, n). A shared right side makes it one 2-D product."""
     if right.shape[0] > 1:
-        return left @ right
+        return matmul(left, right)
     xp, (problems, height, depth) = namespace(left), left.shape
-    flat = xp.reshape(left, (problems * height, depth)) @ right[0, ...]
+    flat = matmul(xp.reshape(left, (problems * height, depth)), right[0, ...])
     return xp.reshape(flat, (problems, height, right.shape[2]))
+
+
+def matmul(left: Array, right: Array) -> Array:
+    """left @ right, for any product that sums over rows or items, which may be very many."""
+    place = Place.of(left)
+    return in_pieces(left, right, place.backend.deepest_product(place.device))
+
+
+def in_pieces(left: Array, right: Array, most: int | None) -> Array:
+    """left @ right, as a sum of products whose inner size is at most `most`."""
+    depth = left.shape[-1]
+    if most is None or depth <= most:
+        return left @ right
+    total = left[..., :most] @ right[..., :most, :]
+    for start in range(most, depth, most):
+        total = total + left[..., start : start + most] @ right[..., start : start + most, :]
+    return total
 
 
 def keep_where(condition: Array, values: Array) -> Array:

@@ -3,7 +3,7 @@
 from .._core.arrays import Array
 from .._core.block import Block
 from .._core.results import Result, Summed
-from .arithmetic import ROUNDING, keep_where, nearest, one_hot, product, weigh
+from .arithmetic import ROUNDING, keep_where, matmul, nearest, one_hot, product, weigh
 from .operand import Sparse, widen
 from .residual import LessLowRank
 from .results import CheckedRows
@@ -42,7 +42,7 @@ def near_corners(block: Block, slopes: Array, intercepts: Array, noise: Array) -
     xp, scores = block.xp, block.real(block.array)
     beyond = (slopes @ scores.mT + intercepts - 1) / noise
     members = weigh(block, xp.exp(-2 * xp.square(keep_where(beyond < 0, beyond))))
-    return NearCorners(members @ scores, xp.sum(members, axis=-1))
+    return NearCorners(matmul(members, scores), xp.sum(members, axis=-1))
 
 
 def around_corners(block: Block, centres: Array, slopes: Array) -> AroundCorners:
@@ -56,7 +56,7 @@ def around_corners(block: Block, centres: Array, slopes: Array) -> AroundCorners
     members = weigh(block, xp.exp(-xp.abs(squares) / 2))
     along = slopes @ scores.mT - xp.sum(slopes * centres, axis=-1, keepdims=True)
     return AroundCorners(
-        members @ scores, xp.sum(members, axis=-1), xp.sum(members * along * along, axis=-1)
+        matmul(members, scores), xp.sum(members, axis=-1), xp.sum(members * along * along, axis=-1)
     )
 
 

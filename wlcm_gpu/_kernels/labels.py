@@ -3,7 +3,7 @@
 from .._core.arrays import Array
 from .._core.block import Block
 from .._core.results import Gathered, Result
-from .arithmetic import one_hot, or_minus_one, weigh
+from .arithmetic import matmul, one_hot, or_minus_one, weigh
 from .results import PerRow, Total
 
 
@@ -50,4 +50,4 @@ def count_agreement(block: Block, others: Array, so_far: Array | None) -> PerRow
 def confusion(block: Block, others: Array, k: int, n_others: int) -> Total:
     """(B, K, n_others): the rows' weight by their label here and in each of B labellings."""
     own = weigh(block, one_hot(block, block.array[..., 0], k))
-    return Total(own @ one_hot(block, others[..., 0], n_others).mT)
+    return Total(matmul(own, one_hot(block, others[..., 0], n_others).mT))

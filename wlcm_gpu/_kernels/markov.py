@@ -4,7 +4,7 @@ from .._core.arrays import Array
 from .._core.block import Block
 from .._core.results import Result, Summed
 from .._core.rows import Stacked
-from .arithmetic import nearest, or_minus_one, row_weights, weigh
+from .arithmetic import matmul, nearest, or_minus_one, row_weights, weigh
 from .mixture import Features, class_scores
 from .operand import widen
 from .results import PerRow
@@ -46,7 +46,7 @@ def forward_backward(block: Block, initial: Array, matrices: Array) -> Smoothed:
     posterior, pairs, later = [filtered[-1]], [], xp.ones_like(filtered[-1])
     for t in reversed(range(waves - 1)):
         arriving = surprises[t + 1] * later
-        pairs.append(matrices[:, t, ...] * (weigh(block, filtered[t]) @ arriving.mT))
+        pairs.append(matrices[:, t, ...] * matmul(weigh(block, filtered[t]), arriving.mT))
         later = matrices[:, t, ...] @ arriving
         posterior.append(filtered[t] * later)
     return Smoothed(

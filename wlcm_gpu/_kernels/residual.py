@@ -2,7 +2,7 @@
 
 from .._core.arrays import Array
 from .._core.block import Block
-from .arithmetic import are_labels, members_of, one_hot, product, weigh
+from .arithmetic import are_labels, matmul, members_of, one_hot, product, weigh
 from .operand import Operand, Sparse, widen
 from .results import Total
 
@@ -15,15 +15,15 @@ class LessLowRank(Operand):
         self._x, self._members, self._profiles = x, members, profiles
 
     def times(self, vectors: Array) -> Array:
-        return self._x.times(vectors) - vectors @ self._profiles.mT @ self._members
+        return self._x.times(vectors) - matmul(vectors, self._profiles.mT) @ self._members
 
     def summed(self, factors: Array) -> Array:
-        return self._x.summed(factors) - factors @ self._members.mT @ self._profiles
+        return self._x.summed(factors) - matmul(factors, self._members.mT) @ self._profiles
 
     def gram(self, weights: Array | None) -> Array:
         members = self._members if weights is None else self._members * weights[:, None, :]
         cross = self._profiles.mT @ self._x.summed(members)
-        between = self._profiles.mT @ (members @ self._members.mT) @ self._profiles
+        between = self._profiles.mT @ matmul(members, self._members.mT) @ self._profiles
         return self._x.gram(weights) - cross - cross.mT + between
 
 

@@ -10,7 +10,7 @@ from typing import NamedTuple, TypeAlias
 from .._core.arrays import Array, Host
 from .._core.block import Block
 from .._core.results import Result, Summed
-from .arithmetic import nearest, one_hot, row_weights, weigh
+from .arithmetic import matmul, nearest, one_hot, row_weights, weigh
 from .mixture import Features, FeatureSums, class_scores, sums_of_members
 from .operand import widen
 from .results import Total
@@ -64,12 +64,12 @@ def agreement(block: Block) -> Agreement:
     """Σ w r 1(label)' and Σ w r r', from a block of posteriors r."""
     posterior = block.real(block.array).mT
     members = weigh(block, posterior)
-    return Agreement(members @ _labels(block, posterior).mT, members @ posterior.mT)
+    return Agreement(matmul(members, _labels(block, posterior).mT), matmul(members, posterior.mT))
 
 
 def sums_by_label(block: Block, posterior: Array) -> Total:
     """(1, K, m): the weighted sums of a block of data, by each row's most probable class."""
-    return Total(weigh(block, _labels(block, posterior.mT)) @ block.real(block.array))
+    return Total(matmul(weigh(block, _labels(block, posterior.mT)), block.real(block.array)))
 
 
 # Covariates. The data's first column is the intercept, and all are 0 for a row that lacks any.
@@ -106,11 +106,13 @@ def logit(block: Block, posterior: Array, coef: Array, table: Array, by_label: b
     before, after = _pairs(block, found.prior, x), _pairs(block, found.posterior, x)
     change = weigh(block, after - before)
     same_class = block.real(block.arange(k)[:, None] == block.arange(k))[:, None, :, None]
-    within = xp.reshape(xp.reshape(change @ x.mT, (k, p, 1, p)) * same_class, (1, k * p, k * p))
+    by_class = xp.reshape(matmul(change, x.mT), (k, p, 1, p))
+    within = xp.reshape(by_class * same_class, (1, k * p, k * p))
+    of_prior, of_posterior = (matmul(weigh(block, pairs), pairs.mT) for pairs in (before, after))
     return Logit(
         log_likelihood=xp.sum(weigh(block, xp.log(found.evidence) * x[:, 0, :]), axis=-1),
         gradient=xp.sum(change, axis=-1),
-        hessian=within + weigh(block, before) @ before.mT - weigh(block, after) @ after.mT,
+        hessian=within + of_prior - of_posterior,
     )
 
 
@@ -140,7 +142,7 @@ def logit_slopes_by_label(block: Block, posterior: Array, coef: Array, table: Ar
     """(1, K x P, K, K): the equations' derivatives in the logarithms of the table's entries."""
     x, labels = block.real(block.array).mT, _labels(block, posterior.mT)
     after = _logit_posterior(block, posterior.mT, x, coef, table, by_label=True).posterior
-    return Total(_logit_slopes(block, after, x) @ weigh(block, labels).mT[:, None, ...])
+    return Total(matmul(_logit_slopes(block, after, x), weigh(block, labels).mT[:, None, ...]))
 
 
 # Outcomes. The data have Q columns that are 1 where an outcome is known, and then its Q values.
@@ -238,6 +240,6 @@ def influence_squares(
 
     def squares(influence: Array) -> Array:
         once = weigh(block, influence)
-        return (once * row_weights(block)[:, None, :] if sampling else once) @ influence.mT
+        return matmul(once * row_weights(block)[:, None, :] if sampling else once, influence.mT)
 
     return InfluenceSquares(squares(found.own), squares(found.own + found.shared + through_fit))

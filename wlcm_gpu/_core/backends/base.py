@@ -124,6 +124,10 @@ class Backend:
         """Whether a global switch such as TF32 has cut the precision of float32 products."""
         return False
 
+    def deepest_product(self, device: Any) -> int | None:
+        """The greatest inner size to give a matrix product, if a greater one may be wrong."""
+        return None
+
     def free_bytes(self, device: Any) -> float:
         """Memory that the device can still give, counting what the library holds in reserve."""
         return math.inf

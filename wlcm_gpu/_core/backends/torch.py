@@ -95,6 +95,11 @@ class TorchBackend(IndexingBackend):
         backend: Any = torch.backends.mkldnn if device.type == "cpu" else torch.backends.cuda
         return backend.matmul.fp32_precision not in ("ieee", "none")
 
+    def deepest_product(self, device: "torch.device") -> int | None:
+        # From an inner size of 32,767, an M1 or M2 may add in what lies beyond the operands. This
+        # is the last power of two before that, so that the pieces of a product stay aligned.
+        return 2**14 if self.device_kind(device) == "mps" else None
+
     def free_bytes(self, device: "torch.device") -> float:
         import torch
 
