@@ -2,12 +2,13 @@
 
 import numpy as np
 import pytest
+import scipy.sparse
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import wlcm_gpu as wg
 from benchmarks import designs
-from tests.support import assert_same_fit, with_gaps
+from tests.support import Store, assert_same_fit, with_gaps
 from wlcm_gpu._core.backends.torch import TorchBackend
 from wlcm_gpu._core.place import to_host
 from wlcm_gpu._kernels.arithmetic import product
@@ -86,3 +87,23 @@ def test_every_kernel_keeps_to_the_limit(mps, monkeypatch):
         for found, expected in zip(results(torch.tensor), results(np.asarray), strict=True):
             np.testing.assert_allclose(to_host(found), expected, atol=1e-5)
     assert max(depths.seen) == 100
+
+
+ON_MPS = {"device": "cpu", "library": "torch"}
+SPARSE = {
+    "sent there": lambda values: (scipy.sparse.csr_array(values), ON_MPS),
+    "streamed there": lambda values: (Store(scipy.sparse.csr_array(values)), ON_MPS),
+    "already there": lambda values: (torch.tensor(values).to_sparse_coo(), {}),
+}
+
+
+@pytest.mark.parametrize("source", SPARSE)
+def test_sparse_rows_are_refused_before_any_work(mps, clear, source, monkeypatch):
+    responses, options = SPARSE[source](clear.responses)
+    fit = wg.sck(clear.responses, 3, random_state=0)
+    for name in ("as_csr", "from_host"):
+        monkeypatch.setattr(TorchBackend, name, lambda *_: pytest.fail("work has begun"))
+    with pytest.raises(wg.InputError, match=r"no CSR products on MPS.*make them dense"):
+        wg.sck(responses, 3, **options)
+    with pytest.raises(wg.InputError, match="no CSR products on MPS"):
+        fit.predict(responses, **options)

@@ -10,7 +10,7 @@ from .._core.arrays import Array
 from .._core.checks import compute_dtype, dtype_name
 from .._core.csr import Csr
 from .._core.errors import InputError, InputTypeError
-from .._core.place import HOST, Place, as_csr, is_array, is_sparse, to_host
+from .._core.place import HOST, Place, as_csr, home_of, is_array, is_sparse, to_host
 from .local import DenseStorage, LocalStorage
 from .sparse import SparseStorage
 from .streamed import READ_BYTES, ConvertedStore, Store, StreamedStorage
@@ -83,6 +83,8 @@ def open_local(responses: object, target: Place | None = None) -> LocalStorage:
     """A storage for the responses, which computes at `target`, or else where they are."""
     store = as_store(responses)
     if is_sparse(store):
+        for place in (home_of(store), target or HOST):  # it is converted at the first
+            place.backend.check_sparse(place.device)
         return _open_sparse(as_csr(store), target)
     mapped = isinstance(store, np.memmap)
     swapped = isinstance(store, np.ndarray) and not store.dtype.isnative
@@ -119,6 +121,7 @@ def _open_store(store: Store, place: Place) -> LocalStorage:
     if not isinstance(store, np.ndarray | _Converting):  # only a slice shows what it holds
         first = store[0 : min(1, store.shape[0])] if len(store.shape) == 2 else store[:, 0:1]
         if is_sparse(first):
+            place.backend.check_sparse(place.device)
             return StreamedSparseStorage(store, place)
         sliced_dtype = np.asanyarray(first).dtype
         if np.ma.isMaskedArray(first) or sliced_dtype.name != np.dtype(store.dtype).name:

@@ -165,6 +165,9 @@ class Backend:
         """An array that lies where the matrix does; None for the host."""
         return None
 
+    def check_sparse(self, device: Any) -> None:
+        """Raise if the library's sparse products do not run on this device."""
+
     def as_csr(self, matrix: Any, wide: str) -> Csr:
         """Checked CSR arrays. Duplicates are summed in a copy, in the dtype `wide`."""
         raise NotImplementedError

@@ -142,6 +142,13 @@ class TorchBackend(IndexingBackend):
     def sample_of(self, matrix: Any) -> object:
         return matrix
 
+    def check_sparse(self, device: "torch.device") -> None:
+        if self.device_kind(device) == "mps":
+            raise InputError(
+                "The responses are sparse, but Torch has no CSR products on MPS. Keep them on the "
+                "CPU and leave out device=, or make them dense, as by .toarray() or .to_dense()."
+            )
+
     def as_csr(self, matrix: "torch.Tensor", wide: str) -> Csr:
         import torch
 
