@@ -19,7 +19,7 @@ import scipy.sparse
 import wlcm_gpu as wg
 from tests.devices.host_cuda.runtime import CUDA
 from tests.support import assert_same_fit, with_gaps
-from wlcm_gpu._core.place import to_host
+from wlcm_gpu._core.place import Place, to_host
 from wlcm_gpu._rows import streamed
 
 DATA = wg.simulate("poisson", 150, 14, 3, 9, random_state=0)
@@ -148,3 +148,27 @@ def test_covariates_outcomes_transitions_and_grades(case):
 
     for found, expected in zip(results(upload(host)), results(host), strict=True):
         assert_close(found, expected)
+
+
+def test_free_memory_is_that_of_the_allocator_in_use():
+    place, pool = Place.of(upload(np.ones(1))), cupy.cuda.MemoryPool()
+    with cupy.cuda.Device(1), cupy.cuda.using_allocator(pool.malloc):
+        held, _ = cupy.empty(2**12, "uint8"), cupy.empty(2**14, "uint8").size
+        assert place.free_bytes == CUDA.free_bytes + 2**14
+        pool.set_limit(2**16)
+    with cupy.cuda.using_allocator(pool.malloc):
+        assert place.free_bytes == 2**16 - held.nbytes
+        with pytest.raises(wg.DeviceError, match="raise any limit"), place.active():
+            cupy.empty(2**16, "uint8")
+    upload(np.ones(2**12))  # the default pool keeps this, which is of no use to another allocator
+    with cupy.cuda.using_allocator(lambda size: pool.malloc(size)):
+        assert place.free_bytes == CUDA.free_bytes
+
+
+def test_only_a_full_device_is_called_so():
+    place = Place.of(upload(np.ones(1)))
+    with pytest.raises(MemoryError), place.active():
+        np.empty(2**60, np.uint8)
+    with pytest.raises(wg.DeviceError, match="ran out of memory") as caught, place.active():
+        raise cupy.cuda.runtime.CUDARuntimeError(2)
+    assert "cudaErrorMemoryAllocation" in str(caught.value.__cause__)

@@ -24,6 +24,10 @@ class DeviceError(WlcmError, RuntimeError, ValueError):
     """A device or a peer process is absent, out of memory or out of reach."""
 
 
+class FullDeviceError(DeviceError):
+    """A device has run out of memory."""
+
+
 class MissingExtraError(WlcmError, ImportError):
     """An optional dependency is not installed."""
 

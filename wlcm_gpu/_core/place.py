@@ -15,7 +15,7 @@ from .backends import NUMPY, backend_named, backend_of, sparse_backend_of
 from .backends.base import Backend
 from .checks import compute_dtype, dtype_name
 from .csr import Csr
-from .errors import DeviceError, InputError
+from .errors import FullDeviceError, InputError
 
 
 def is_array(value: object) -> bool:
@@ -173,9 +173,9 @@ class Place:
             except Exception as error:
                 if not self.backend.is_out_of_memory(error):
                     raise
-                raise DeviceError(
-                    f"{self} ran out of memory. Free some of it, or keep the responses on "
-                    "the host and pass device=, which streams them when they do not fit."
+                raise FullDeviceError(
+                    f"{self} ran out of memory. Free some of it, or raise any limit that was set "
+                    "on its allocator."
                 ) from error
 
     def synchronize(self) -> None:

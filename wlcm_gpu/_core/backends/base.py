@@ -129,7 +129,14 @@ class Backend:
         return None
 
     def free_bytes(self, device: Any) -> float:
-        """Memory that the device can still give, counting what the library holds in reserve."""
+        """Memory that the device can still give; infinite if it cannot tell. Waits for nothing."""
+        try:
+            return max(0, self._room(device))
+        except Exception:  # only a hint: a device that is truly broken fails at its next use
+            return math.inf
+
+    def _room(self, device: Any) -> float:
+        """What the driver has left and the allocator has in reserve, within any limit."""
         return math.inf
 
     def shield(self, device: Any) -> contextlib.AbstractContextManager[object]:

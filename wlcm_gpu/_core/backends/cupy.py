@@ -1,6 +1,7 @@
 """CuPy. Its sparse matrices follow SciPy's."""
 
 import contextlib
+import math
 import os
 import sys
 from typing import Any
@@ -12,6 +13,9 @@ from ..arrays import Array, Host, Namespace
 from ..csr import Csr
 from .base import Backend, Event, Link, SparseMatrix
 from .numpy import NumpyBackend
+from .rmm import room_under_rmm
+
+_ALLOCATION_FAILED = 2  # cudaErrorMemoryAllocation
 
 
 class CupyBackend(NumpyBackend):
@@ -71,17 +75,30 @@ class CupyBackend(NumpyBackend):
     def rounds_float32(self, device: Any) -> bool:
         return os.environ.get("CUPY_TF32", "0") != "0"
 
-    def free_bytes(self, device: Any) -> float:
+    def _room(self, device: Any) -> float:
         import cupy
 
         with self.shield(device):
-            return cupy.cuda.runtime.memGetInfo()[0] + cupy.get_default_memory_pool().free_bytes()
+            unclaimed, allocator = cupy.cuda.runtime.memGetInfo()[0], cupy.cuda.get_allocator()
+            pool: Any = getattr(allocator, "__self__", None)
+            if isinstance(pool, cupy.cuda.MemoryPool | cupy.cuda.MemoryAsyncPool):
+                limit = pool.get_limit() or math.inf
+                return min(unclaimed + pool.free_bytes(), limit - pool.used_bytes())
+            if getattr(allocator, "__module__", None) == "rmm.allocators.cupy":
+                return room_under_rmm(device.id, unclaimed)
+            return unclaimed
 
     def shield(self, device: Any) -> contextlib.AbstractContextManager[object]:
         return device  # new arrays go to the current device, whatever `device=` says
 
     def is_out_of_memory(self, error: Exception) -> bool:
-        return isinstance(error, MemoryError)
+        import cupy
+
+        if isinstance(
+            error, cupy.cuda.runtime.CUDARuntimeError
+        ):  # from an allocator without a pool
+            return error.status == _ALLOCATION_FAILED
+        return isinstance(error, MemoryError) and not type(error).__module__.startswith("numpy")
 
     def synchronize(self, device: Any) -> None:
         device.synchronize()

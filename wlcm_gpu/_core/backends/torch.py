@@ -2,6 +2,8 @@
 
 import contextlib
 import math
+import os
+import sys
 import warnings
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any, cast
@@ -13,6 +15,7 @@ from ..checks import dtype_name
 from ..csr import Csr, check_compressed, check_indices
 from ..errors import InputError, InputTypeError
 from .base import Event, IndexingBackend, Link, SparseMatrix
+from .rmm import room_under_rmm
 
 if TYPE_CHECKING:
     import torch
@@ -100,14 +103,15 @@ class TorchBackend(IndexingBackend):
         # is the last power of two before that, so that the pieces of a product stay aligned.
         return 2**14 if self.device_kind(device) == "mps" else None
 
-    def free_bytes(self, device: "torch.device") -> float:
+    def _room(self, device: "torch.device") -> float:
         import torch
 
         if device.type == "cuda":
-            reserve = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
-            return torch.cuda.mem_get_info(device)[0] + reserve
+            return _room_on_cuda(device)
         if device.type == "mps":
-            return torch.mps.recommended_max_memory() - torch.mps.current_allocated_memory()
+            # A ratio of 0 lifts Torch's limit, and one above 1 lets it swap.
+            ratio = min(1, float(os.environ.get("PYTORCH_MPS_HIGH_WATERMARK_RATIO", 1)) or 1)
+            return ratio * torch.mps.recommended_max_memory() - torch.mps.current_allocated_memory()
         return math.inf
 
     @contextlib.contextmanager
@@ -125,6 +129,8 @@ class TorchBackend(IndexingBackend):
     def is_out_of_memory(self, error: Exception) -> bool:
         import torch
 
+        if type(error) is RuntimeError:  # all that MPS and RMM raise
+            return "MPS backend out of memory" in str(error) or "out_of_memory" in str(error)
         return isinstance(error, torch.OutOfMemoryError)
 
     def synchronize(self, device: "torch.device") -> None:
@@ -200,6 +206,23 @@ class TorchBackend(IndexingBackend):
 
     def to_dense(self, matrix: "torch.Tensor") -> Array:
         return cast(Array, matrix.to_dense())
+
+
+def _room_on_cuda(device: "torch.device") -> float:
+    import torch
+
+    unclaimed, total = torch.cuda.mem_get_info(device)
+    try:
+        counts = torch.cuda.memory_stats_as_nested_dict(device)
+        reserved, used = (
+            counts[f"{of}_bytes"]["all"]["current"] for of in ("reserved", "allocated")
+        )
+        limit = total * torch.cuda.get_per_process_memory_fraction(device)
+    except RuntimeError:  # an allocator that was plugged in keeps no counts
+        if "rmm.allocators.torch" in sys.modules:
+            return room_under_rmm(device.index, unclaimed)
+        return unclaimed
+    return min(unclaimed + reserved, limit) - used
 
 
 def _is_canonical(tensor: "torch.Tensor") -> bool:

@@ -23,6 +23,7 @@ from ..._rows.opening import as_store, open_local
 from ..._rows.stacked import Stack, StackedStorage
 from ..._rows.tables import column_names
 from .columns import side_columns
+from .memory import advising
 from .options import DEFAULTS, Options, check_options
 from .results import Job, Settings
 from .weights import as_sampling_weights, weighted
@@ -78,7 +79,11 @@ def open_job(
         )
     rows = Rows(rows.storage, rows.context._replace(is_responses=True))
     passes_use_blas = place.on_host and not rows.context.twins
-    with place.active(), contextlib.nullcontext() if passes_use_blas else quiet_blas():
+    with (
+        advising(responses, job.home, place),
+        place.active(),
+        contextlib.nullcontext() if passes_use_blas else quiet_blas(),
+    ):
         if rows.can_widen and place.backend.rounds_float32(place.device):
             warn(
                 f"TF32 or bfloat16 products are switched on for {place}, which would mislabel "
