@@ -20,7 +20,8 @@ import wlcm_gpu as wg
 from tests.devices.host_cuda.runtime import CUDA
 from tests.support import assert_same_fit, with_gaps
 from wlcm_gpu._core.place import Place, to_host
-from wlcm_gpu._rows import streamed
+from wlcm_gpu._rows import blocks, streamed
+from wlcm_gpu._rows.upload import uploader
 
 DATA = wg.simulate("poisson", 150, 14, 3, 9, random_state=0)
 WEIGHTS = np.arange(150) % 3 + 0.5
@@ -172,3 +173,40 @@ def test_only_a_full_device_is_called_so():
     with pytest.raises(wg.DeviceError, match="ran out of memory") as caught, place.active():
         raise cupy.cuda.runtime.CUDARuntimeError(2)
     assert "cudaErrorMemoryAllocation" in str(caught.value.__cause__)
+
+
+def refilling(values, height=7):
+    buffer = np.empty((height, values.shape[1]))
+    for start in range(0, len(values), height):
+        batch = values[start : start + height]
+        buffer[: len(batch)] = batch
+        yield buffer[: len(batch)]
+
+
+LOADERS = {
+    "one buffer": lambda values: lambda: refilling(values),
+    "one shot": lambda values: map(upload, np.array_split(values, 20)),
+    "both sides": lambda values: [values[:3], upload(values[3:9]), values[9:]],
+}
+
+
+@pytest.mark.parametrize("loader", LOADERS)
+def test_a_loaders_copies_overlap_the_work(loader, monkeypatch):
+    monkeypatch.setattr(blocks, "_JOINED_VALUES", 14 * 20)
+    rows = wg.blocks(LOADERS[loader](DATA.responses))
+    monkeypatch.setattr(CUDA, "waits", [])
+    fit = wg.sck(rows, 3, random_state=0, device="cuda:1", library="cupy")
+    assert_same_fit(fit, wg.sck(DATA.responses, 3, random_state=0))
+    assert isinstance(fit.labels, cupy.ndarray) == (loader == "one shot")
+    pieces = 9 if loader == "both sides" else 8
+    assert len(CUDA.waits) == pieces * (fit.info.passes - 1)  # counting the rows uploads none
+    assert (np.reshape(CUDA.waits, (-1, pieces))[:, 3:] > 0).all()  # once work is queued
+
+
+def test_uploads_of_any_sizes_and_dtypes():
+    sent = [np.arange(n, dtype=t) for n, t in zip((3, 2, 900, 5, 9000, 4), "bbbfdd", strict=True)]
+    place = Place.of(upload(np.ones(1)))
+    with place.active():
+        arrived = list(map(uploader(place), sent))
+    for found, expected in zip(arrived, sent, strict=True):
+        np.testing.assert_array_equal(found.get(), expected, strict=True)

@@ -85,3 +85,10 @@ def test_the_module_takes_blocks(clear):
     assert (
         wg.metrics.hamming_error(clear.labels, module.predict(torch.tensor(clear.responses))) == 0
     )
+
+
+def test_a_loader_that_grows_is_refused(clear, xp):
+    heights = iter(range(300, 600))
+    rows = wg.blocks(lambda: cut(clear.responses[: next(heights)]))
+    with pytest.raises(wg.InputError, match="other rows"):
+        wg.sck(rows, 3, device=xp.device, library=xp.xp)

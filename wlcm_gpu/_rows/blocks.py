@@ -16,6 +16,7 @@ from .._core.errors import InputError, InputTypeError
 from .._core.place import Place, is_array, is_sparse, to_host
 from .local import DenseStorage, LocalStorage
 from .tables import TableSource, column_names, column_order, matched, table_cells
+from .upload import Uploader, uploader
 
 _JOINED_VALUES = 2**22  # small blocks are joined up to this, so that each kernel has enough to do
 
@@ -97,11 +98,16 @@ class Blocks(TableSource):
 
     def __iter__(self) -> Iterator[Array]:
         """The blocks (n, J) that have rows, checked."""
+        blocks = self._as_stored()
+        return blocks if self._spooled is None else map(self._spooled.place.put, blocks)
+
+    def _as_stored(self) -> Iterator[Array]:
+        """The same blocks, but those of a one-shot loader stay on the host."""
         if self._spooled is not None:
-            values, place, _, order = self._spooled
+            values, _, _, order = self._spooled
             height = max(1, _JOINED_VALUES // values.shape[1])
             for start in range(0, len(values), height):
-                yield place.put(values[start : start + height, order])
+                yield np.asarray(values[start : start + height, order])
             return
         loader = self._loader if isinstance(self._loader, Iterable) else self._loader()
         names, n_items = self._items, None
@@ -166,6 +172,22 @@ def _no_rows() -> InputError:
     return InputError("The loader gave no rows. If it is an iterator, it may be used up.")
 
 
+def _other_rows() -> InputError:
+    return InputError(
+        "The loader gave other rows, or another order, in a later pass. Switch off "
+        "shuffling and random transforms; or pass wg.blocks(iter(loader)), which reads "
+        "it once and keeps that order on disk."
+    )
+
+
+class _Cut(NamedTuple):
+    """Some rows of a block. Copy them before taking more: a loader may refill one buffer."""
+
+    values: Array
+    piece: int  # the number of the piece that they go into
+    is_here: bool  # whether they are at the storage's place already
+
+
 class BlockStorage(LocalStorage):
     """Opening it takes a pass, to count the rows."""
 
@@ -174,12 +196,13 @@ class BlockStorage(LocalStorage):
     def __init__(self, source: Blocks, target: Place | None) -> None:
         self._source, self._signature = source, b""
         n_rows, dtypes, first = 0, set(), None
-        for block in source:
+        for block in source._as_stored():
             n_rows, first = n_rows + block.shape[0], first or (block.shape[1], Place.of(block))
             dtypes.add(dtype_name(block.dtype))
         if first is None:
             raise _no_rows()
-        n_items, self.home = first
+        n_items, home = first
+        self.home = source._spooled.place if source._spooled else home
         widest = max(compute_dtype(name) for name in dtypes)
         dtype = dtypes.pop() if len(dtypes) == 1 and "bfloat16" not in dtypes else widest
         super().__init__((1, n_rows, n_items), dtype, target or self.home)
@@ -219,29 +242,44 @@ class BlockStorage(LocalStorage):
             yield values
         signature = b"".join(mark.tobytes() for mark in self.place.fetch(marks))
         if n_rows != self.n_rows or signature != (self._signature or signature):
-            raise InputError(
-                "The loader gave other rows, or another order, in a later pass. Switch off "
-                "shuffling and random transforms; or pass wg.blocks(iter(loader)), which reads "
-                "it once and keeps that order on disk."
-            )
+            raise _other_rows()
         self._signature = signature
 
     def _joined(self) -> Iterator[Array]:
         """The rows at `place`, in pieces of one height whatever the loader's own."""
-        xp, dtype = self.place.xp, self.place.dtype(self.dtype)
-        height, pieces, held = max(1, _JOINED_VALUES // self.n_items), [], 0
-        for block in self._source:
-            start = 0
+        height, upload = max(1, _JOINED_VALUES // self.n_items), uploader(self.place)
+        for _, cuts in itertools.groupby(self._cuts(height), lambda cut: cut.piece):
+            parts: list[Array] = []
+            for is_here, run in itertools.groupby(cuts, lambda cut: cut.is_here):
+                if is_here:
+                    parts += map(self._copied, run)
+                else:
+                    parts.append(self._uploaded(run, height, upload))
+            yield parts[0] if len(parts) == 1 else self.place.xp.concat(parts)
+
+    def _cuts(self, height: int) -> Iterator[_Cut]:
+        """The loader's blocks, cut where a piece ends."""
+        n_rows = 0
+        for block in self._source._as_stored():
+            start, is_here = 0, Place.of(block) == self.place
             while start < block.shape[0]:
+                piece, held = divmod(n_rows, height)
                 stop = min(block.shape[0], start + height - held)
-                # A copy, as a loader may fill one buffer again and again.
-                pieces.append(xp.astype(self.place.put(block[start:stop, :]), dtype, copy=True))
-                start, held = stop, held + stop - start
-                if held == height:
-                    yield xp.concat(pieces)
-                    pieces, held = [], 0
-        if pieces:
-            yield xp.concat(pieces)
+                yield _Cut(block[start:stop, :], piece, is_here)
+                start, n_rows = stop, n_rows + stop - start
+
+    def _copied(self, cut: _Cut) -> Array:
+        return self.place.xp.astype(cut.values, self.place.dtype(self.dtype), copy=True)
+
+    def _uploaded(self, run: Iterable[_Cut], height: int, upload: Uploader) -> Array:
+        """Cuts of one piece, by one transfer."""
+        staged, held = upload.room((min(height, self.n_rows), self.n_items), self.dtype), 0
+        for cut in run:
+            start, held = held, held + cut.values.shape[0]
+            if held > len(staged):
+                raise _other_rows()
+            staged[start:held] = to_host(cut.values)
+        return upload.send(staged[:held])
 
 
 def _fingerprint(values: Array, place: Place) -> Array:

@@ -146,7 +146,10 @@ class _CupyLink(Link):
             return cupy.empty(staged.size, dtype=staged.dtype), compute.record()
 
         # Reserved a block ahead, so that this copy does not wait for the work on the last block.
-        (memory, free), self._reserved = self._reserved or reserve(), reserve()
+        ready = self._reserved
+        if ready is None or ready[0].size < staged.size or ready[0].dtype != staged.dtype:
+            ready = reserve()
+        (memory, free), self._reserved = ready, reserve()
         array = memory[: staged.size].reshape(staged.shape)
         self._stream.wait_event(free)
         array.set(staged, stream=self._stream)
