@@ -19,7 +19,9 @@ import scipy.sparse
 import wlcm_gpu as wg
 from tests.devices.host_cuda.runtime import CUDA
 from tests.support import assert_same_fit, with_gaps
-from wlcm_gpu._core.place import Place, to_host
+from wlcm_gpu._core.csr import Transposition
+from wlcm_gpu._core.place import Place, as_csr, to_host
+from wlcm_gpu._kernels.operand import Sparse
 from wlcm_gpu._rows import blocks, streamed
 from wlcm_gpu._rows.upload import uploader
 
@@ -210,3 +212,33 @@ def test_uploads_of_any_sizes_and_dtypes():
         arrived = list(map(uploader(place), sent))
     for found, expected in zip(arrived, sent, strict=True):
         np.testing.assert_array_equal(found.get(), expected, strict=True)
+
+
+@pytest.mark.parametrize("index", ["int32", "int64"])
+@pytest.mark.parametrize("keeps_transpose", [False, True])
+def test_a_sparse_block_downloads_nothing(index, keeps_transpose):
+    host = DATA.responses * (np.arange(150) % 4 > 0)[:, None]  # with empty rows
+    csr, ones = as_csr(upload(scipy.sparse.csr_matrix(host))), upload(np.ones((1, 2, 150)))
+    place = Place.of(ones)
+    with place.active():
+        csr = csr._replace(indices=csr.indices.astype(index), indptr=csr.indptr.astype(index))
+        x = Sparse(csr._replace(kept=Transposition() if keeps_transpose else None), place)
+        before = CUDA.downloads
+        found = x.times(ones[..., :14]), x.summed(ones), x.as_dense().values
+        assert CUDA.downloads == before
+    for values, expected in zip(found, (host.sum(1), host.sum(0), host[0]), strict=True):
+        assert_close(values[0, 0], expected)
+    assert_close(found[2][0], host)
+    assert CUDA.downloads > before
+
+
+@pytest.mark.parametrize("sent_by_block", [False, True])
+def test_unsorted_entries_and_indicators_reach_cusparse_in_order(sent_by_block, monkeypatch):
+    """The stand-in for its product checks that a matrix is as canonical as it claims."""
+    host = np.minimum(DATA.responses // 3, 2)
+    columns, indptr = np.tile(np.arange(14)[::-1], 150), np.arange(151) * 14
+    backwards = scipy.sparse.csr_matrix((host[:, ::-1].ravel(), columns, indptr))
+    monkeypatch.setattr(CUDA, "free_bytes", -(2**40) if sent_by_block else CUDA.free_bytes)
+    options = {"family": "categorical", "random_state": 0}
+    fit = wg.lca(backwards, 2, device="cuda:1", library="cupy", **options)
+    assert fit.bic == pytest.approx(wg.lca(host, 2, **options).bic)

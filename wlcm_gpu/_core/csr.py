@@ -19,7 +19,7 @@ class Transposition:
 
 
 class Csr(NamedTuple):
-    """Sparse rows without duplicate entries, as three arrays of one library."""
+    """Sparse rows, as three arrays of one library. Within each row, the columns strictly rise."""
 
     data: Array
     indices: Array

@@ -138,6 +138,7 @@ def install_sparse_and_sort():
     def times_dense(matrix, dense, transa=False):
         assert dense.flags.f_contiguous
         assert matrix.has_canonical_format
+        assert in_scipy(matrix).has_canonical_format, "the flag is untrue"
         CUDA.launches += 1
         return in_cupy((in_scipy(matrix).T if transa else in_scipy(matrix)) @ _viewed(dense), "F")
 

@@ -14,7 +14,7 @@ import numpy as np
 
 from .patching import redirect
 
-_UPLOAD, _ON_DEVICE = 1, 3  # kinds of copy
+_UPLOAD, _DOWNLOAD, _ON_DEVICE = 1, 2, 3  # kinds of copy
 _ALIGNMENT = 512
 
 
@@ -33,7 +33,7 @@ class Mark(NamedTuple):
 
 class Runtime:
     def __init__(self):
-        self.free_bytes, self.launches = 2**33, 0
+        self.free_bytes, self.launches, self.downloads = 2**33, 0, 0
         self.waits = []  # for each wait of a side stream: how many launches since were not awaited
         self._thread, self._clock = threading.local(), itertools.count(16)
         self._memory, self._marks, self._put_off = {}, {}, defaultdict(deque)
@@ -67,6 +67,7 @@ class Runtime:
         return 0 if found is None else 1 if found.device is None else 2
 
     def copy(self, target, source, size, kind=_ON_DEVICE, stream=0):
+        self.downloads += kind == _DOWNLOAD
         self._put_off[stream].append((self.handle(), target, source, size))
         if not stream or kind != _UPLOAD:
             self.catch_up(stream)

@@ -118,10 +118,27 @@ class CupyBackend(NumpyBackend):
             return super().as_csr(matrix, wide)
 
     def sparse_matrix(self, csr: Csr) -> SparseMatrix:
+        """An empty matrix is given the arrays, as the constructor would download to check them."""
+        import cupy
         import cupyx.scipy.sparse
 
-        arrays = csr.data, csr.indices, csr.indptr
-        return cupyx.scipy.sparse.csr_matrix(arrays, shape=csr.shape[1:])
+        index = np.int32 if max(*csr.shape, csr.data.shape[0]) < 2**31 else np.int64
+        matrix = cupyx.scipy.sparse.csr_matrix(csr.shape[1:], dtype=csr.data.dtype)
+        matrix.data = cupy.ascontiguousarray(csr.data)
+        matrix.indices = cupy.ascontiguousarray(csr.indices, index)
+        matrix.indptr = cupy.ascontiguousarray(csr.indptr, index)
+        matrix.has_canonical_format = True  # as every `Csr` is; `.T` shares the arrays and this
+        return matrix
+
+    def to_dense(self, matrix: Any) -> Array:
+        """`toarray` would sort a copy and look for duplicates, whatever the format."""
+        import cupy
+
+        entries = cupy.arange(matrix.data.size, dtype=matrix.indptr.dtype)
+        rows = cupy.searchsorted(matrix.indptr, entries, side="right") - 1
+        dense = cupy.zeros(matrix.shape, matrix.dtype)
+        dense[rows, matrix.indices] = matrix.data
+        return dense
 
 
 class _CupyLink(Link):
