@@ -9,6 +9,8 @@ from tests.devices import host_cuda
 
 host_cuda.install()
 
+import pickle
+
 import cupy
 import cupyx.scipy.sparse
 import dask.array
@@ -22,7 +24,7 @@ from tests.support import assert_same_fit, with_gaps
 from wlcm_gpu._core.csr import Transposition
 from wlcm_gpu._core.place import Place, as_csr, to_host
 from wlcm_gpu._kernels.operand import Sparse
-from wlcm_gpu._rows import blocks, streamed
+from wlcm_gpu._rows import blocks, cluster, streamed
 from wlcm_gpu._rows.upload import uploader
 
 DATA = wg.simulate("poisson", 150, 14, 3, 9, random_state=0)
@@ -242,3 +244,14 @@ def test_unsorted_entries_and_indicators_reach_cusparse_in_order(sent_by_block, 
     options = {"family": "categorical", "random_state": 0}
     fit = wg.lca(backwards, 2, device="cuda:1", library="cupy", **options)
     assert fit.bic == pytest.approx(wg.lca(host, 2, **options).bic)
+
+
+def test_kept_rows_that_a_spill_brings_back_on_another_device(monkeypatch):
+    def spilled(*args):
+        return pickle.loads(pickle.dumps(scan_part(*args)))  # on the current device, the first
+
+    scan_part, responses = cluster._scan_part, upload(DATA.responses)
+    monkeypatch.setattr(cluster, "_scan_part", spilled)
+    chunks = dask.array.from_array(responses, chunks=(60, -1), asarray=False, name=False)
+    with dask.config.set(scheduler="synchronous"):
+        assert_same_fit(*(wg.sck(r, 3, random_state=0) for r in (chunks, DATA.responses)))

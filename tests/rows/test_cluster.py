@@ -5,12 +5,16 @@ import dask
 import dask.array as da
 import numpy as np
 import pytest
+import scipy.sparse
 from distributed import Client, LocalCluster
 
 import wlcm_gpu as wg
 from tests.rows.problem import sorted_problem
 from tests.support import assert_same_fit, with_gaps
 from wlcm_gpu._core.monitor import Monitor
+from wlcm_gpu._core.rows import Rows
+from wlcm_gpu._kernels import products
+from wlcm_gpu._rows.cluster import DaskStorage
 
 pytestmark = pytest.mark.full
 
@@ -65,3 +69,39 @@ def test_a_fit_outlives_its_client_and_lost_chunks_are_named(client, clear):
     assert_same_fit(fit, wg.rmk(clear.responses, 3, random_state=0))
     with pytest.raises(wg.DeviceError, match="cluster that has been closed"):
         fit.predict(rows)
+
+
+def held_bytes(client):
+    return sum(client.nbytes(summary=False).values())
+
+
+@pytest.mark.parametrize("layout", [np.asarray, scipy.sparse.csr_matrix])
+def test_the_cluster_knows_the_size_of_what_is_kept(client, layout):
+    chunks = da.ones((20_000, 40), chunks=(5000, 40)).map_blocks(layout)
+    rows = Rows.of(DaskStorage.of(chunks), {}, Monitor(False, True))
+    kept = rows.scan(products.project, np.ones((1, 30, 40))).rows
+    assert held_bytes(client) >= 20_000 * 30 * 8
+    thinned = rows.thin(2)
+    assert thinned.scan(products.gram).total[0, 0, 0] == 10_000
+    assert held_bytes(client) >= 20_000 * 30 * 8 + 10_000 * 40 * 8
+    assert (kept.on_host() == 40).all()
+
+
+@pytest.mark.parametrize("layout", [np.asarray, scipy.sparse.csr_matrix])
+@pytest.mark.parametrize("method", [wg.sck, wg.rmk])
+def test_spilling_after_every_pass_changes_nothing(client, method, layout, monkeypatch):
+    def spill(dask_worker):
+        while dask_worker.data.fast:
+            assert dask_worker.data.evict() >= 0
+        return dask_worker.data.spilled_total.memory
+
+    def spill_after_a_pass(monitor, over_responses):
+        tick(monitor, over_responses)
+        spilled.append(sum(client.run(spill).values()))
+
+    data, spilled, tick = sorted_problem(), [], Monitor.tick
+    rows = da.from_array(data.responses, (2500, 40)).map_blocks(layout)
+    calm = method(rows, 3, random_state=0)
+    monkeypatch.setattr(Monitor, "tick", spill_after_a_pass)
+    assert_same_fit(method(rows, 3, random_state=0), calm, atol=0)
+    assert max(spilled) >= 4 * len(data.labels)

@@ -2,6 +2,9 @@
 
 Every task is a pure function of its chunk and results are added in a fixed order, so the
 scheduler can redo a lost worker's tasks without changing a digit.
+
+Tasks return plain arrays in tuples and dicts, and never a storage. Dask can tell their size, and
+so spills them; and an array that comes back on another device is opened where it then is.
 """
 
 from collections.abc import Callable, Sequence
@@ -14,13 +17,16 @@ import numpy as np
 
 from .._core.arrays import Array, Host
 from .._core.backends import DASK
+from .._core.block import Values
 from .._core.checks import dtype_name
+from .._core.csr import Csr
 from .._core.place import HOST, Place, to_host
 from .._core.results import Result
 from .._core.storage import Combined, Storage, Work, merged
 from .local import LocalStorage
 from .opening import open_local
 from .pieces import join_pieces, own_piece
+from .sparse import SparseStorage
 
 _FAN_IN = 8  # results that one task adds up: a shallow tree, with little in memory at once
 _GATHERED_BYTES = 2**28  # a result up to this size comes to the client, and outlives the cluster
@@ -30,6 +36,18 @@ class _Task(Protocol):
     """A value that Dask computes later."""
 
     def compute(self) -> Any: ...
+
+
+class _Part(NamedTuple):
+    """A chunk, or what a scan or a thinning has made of one."""
+
+    values: object
+    first_row: int
+
+    def opened(self) -> LocalStorage:
+        values = self.values
+        storage = SparseStorage(values) if isinstance(values, Csr) else open_local(values)
+        return storage.starting_at(self.first_row)
 
 
 class _Layout(NamedTuple):
@@ -47,7 +65,7 @@ class _Layout(NamedTuple):
 
 
 class DaskStorage(Storage):
-    """Lazy local storages, one for each chunk of rows. Small results come to the host."""
+    """Lazy parts, one for each chunk of rows. Small results come to the host."""
 
     is_distributed = True
     may_be_masked = True
@@ -106,7 +124,7 @@ class DaskStorage(Storage):
         total, *kept = dask.persist(summaries[0], *scans)
         summary: _Summary = total.compute()
         stacked: dict[str, Storage] = {
-            name: DaskStorage([_later(_field, scan, name) for scan in kept], self._heights, layout)
+            name: _numbered([_later(_field, scan, name) for scan in kept], self._heights, layout)
             for name, layout in summary.stacked.items()
         }
         return Combined(summary.kind, summary.on_host, stacked)
@@ -114,13 +132,12 @@ class DaskStorage(Storage):
     def take(self, indices: Host) -> Storage:
         wanted = np.unique(indices)
         holders = np.unique(np.searchsorted(np.cumsum(self._heights), wanted, side="right"))
-        pieces = dask.compute(*(_later(own_piece, self.parts[i], wanted) for i in holders))
+        pieces = dask.compute(*(_later(_piece, self.parts[i], wanted) for i in holders))
         return join_pieces(pieces, wanted, indices, HOST)
 
     def thin(self, step: int) -> "DaskStorage":
         heights = np.diff(-(-np.cumsum([0, *self._heights]) // step)).tolist()
-        # A copy, since a strided view would keep its whole chunk in memory.
-        thinned = [_later(Storage.thin, part, step) for part in self.parts]
+        thinned = [_later(_thinned, part, step) for part in self.parts]
         return _numbered(dask.persist(*thinned), heights, self._layout)
 
 
@@ -139,6 +156,13 @@ class _Summary(NamedTuple):
     stacked: dict[str, _Layout]
 
 
+class _Scanned(NamedTuple):
+    """One part's result."""
+
+    summary: _Summary
+    stacked: dict[str, Values]
+
+
 def _later(function: Callable[..., object], *args: object) -> _Task:
     return dask.delayed(function)(*args)
 
@@ -146,39 +170,46 @@ def _later(function: Callable[..., object], *args: object) -> _Task:
 def _numbered(chunks: Sequence[_Task], heights: Sequence[int], layout: _Layout) -> DaskStorage:
     """The chunks that have rows, each knowing its first row's index."""
     starts = np.cumsum([0, *heights]).tolist()
-    parts = [_later(_open, chunks[i], starts[i]) for i, height in enumerate(heights) if height]
+    parts = [_later(_Part, chunks[i], starts[i]) for i, height in enumerate(heights) if height]
     return DaskStorage(parts, [height for height in heights if height], layout)
-
-
-def _open(chunk: object, first_row: int) -> LocalStorage:
-    return (chunk if isinstance(chunk, LocalStorage) else open_local(chunk)).starting_at(first_row)
 
 
 def _part(value: object, index: int) -> object:
     return value.parts[index] if isinstance(value, DaskStorage) else value
 
 
-def _on_host(part: LocalStorage) -> Host:
-    return to_host(part.collect())
+def _on_host(part: _Part) -> Host:
+    return to_host(part.opened().collect())
 
 
-def _scan_part(
-    shared: _Opaque, part: LocalStorage, weights: Storage | None, *args: object
-) -> Combined:
-    def beside(storage: Storage) -> Storage:
-        return part.align(cast(Array, storage.collect()))
-
-    own = tuple(beside(arg) if isinstance(arg, Storage) else arg for arg in args)
-    return part.scan(shared.work._replace(args=own, weights=weights and beside(weights)))
+def _piece(part: _Part, wanted: Host) -> Host | Csr:
+    return own_piece(part.opened(), wanted)
 
 
-def _field(combined: Combined, name: str) -> Storage:
-    return combined.stacked[name]
+def _thinned(part: _Part, step: int) -> Values:
+    """A copy, since a strided view would keep its whole chunk in memory."""
+    return Storage.thin(part.opened(), step).collect()
 
 
-def _summarise(combined: Combined) -> _Summary:
-    layouts = {name: _Layout.of(storage) for name, storage in combined.stacked.items()}
-    return _Summary(combined.kind, combined.on_host, layouts)
+def _scan_part(shared: _Opaque, part: _Part, weights: _Part | None, *args: object) -> _Scanned:
+    rows = part.opened()
+
+    def beside(other: _Part) -> Storage:
+        return rows.align(cast(Array, other.opened().collect()))
+
+    own = tuple(beside(arg) if isinstance(arg, _Part) else arg for arg in args)
+    found = rows.scan(shared.work._replace(args=own, weights=beside(weights) if weights else None))
+    layouts = {name: _Layout.of(storage) for name, storage in found.stacked.items()}
+    stacked = {name: storage.collect() for name, storage in found.stacked.items()}
+    return _Scanned(_Summary(found.kind, found.on_host, layouts), stacked)
+
+
+def _field(scanned: _Scanned, name: str) -> Values:
+    return scanned.stacked[name]
+
+
+def _summarise(scanned: _Scanned) -> _Summary:
+    return scanned.summary
 
 
 def _merge(*summaries: _Summary) -> _Summary:
