@@ -37,3 +37,14 @@ def test_the_torchrun_example(tmp_path):
 def test_something_that_is_no_group(clear):
     with pytest.raises(ValueError, match="init_process_group"):
         wg.sck(clear.responses, 3, group="world")
+
+
+@pytest.mark.full
+@pytest.mark.parametrize("device", ["cpu", "simulated"])
+def test_what_a_pass_sends(tmp_path, device):
+    def run(rank):
+        arguments = rank, tmp_path / "store", device
+        return python("-m", "tests.rows.rank_traffic", *arguments, env=LOOPBACK).stdout
+
+    with ThreadPoolExecutor(3) as pool:
+        assert list(pool.map(run, range(3))) == ["counted\n"] * 3

@@ -64,3 +64,16 @@ class Combiner:
             for name, pieces in self._pieces.items()
             if self.kind.combinations[name] == how
         }
+
+
+class SumKeeper(Combiner):
+    """Leaves the sums on a device with float64, for a collective to add up there."""
+
+    def __init__(self, place: Place) -> None:
+        super().__init__(place)
+        self.sums: dict[str, Array] = {}
+
+    def fetch(self) -> dict[str, Host]:
+        summed = [name for name in self._running if self.kind.combinations[name] == "summed"]
+        self.sums = {name: self._running.pop(name) for name in summed}
+        return super().fetch()

@@ -1,12 +1,16 @@
-"""The two collectives that a fit needs of a torch.distributed group."""
+"""The collectives that a fit needs of a torch.distributed group.
+
+Every step begins with `attempt`, whose message has one size whatever has happened. So no rank
+waits in a larger collective for one that has failed.
+"""
 
 import contextlib
 from collections.abc import Callable, Iterator
-from typing import TYPE_CHECKING, Generic, NamedTuple, TypeVar, cast
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
-from .._core.arrays import Host
+from .._core.arrays import Array, Host
 from .._core.errors import DeviceError, InputError, WlcmError, require
-from .._core.place import to_host
+from .._core.place import Place, to_host
 
 if TYPE_CHECKING:
     import torch.distributed as dist
@@ -16,11 +20,12 @@ else:
 Kept = TypeVar("Kept")
 Shared = TypeVar("Shared")
 
+_FAILED = -1  # in place of a mark
 
-class _Message(NamedTuple, Generic[Shared]):
-    value: Shared | None
-    error_type: type[Exception] | None = None
-    error: str = ""
+
+class _Failure(NamedTuple):
+    kind: type[Exception]
+    message: str
 
 
 class Group:
@@ -34,35 +39,67 @@ class Group:
             )
         self._group = group
         self.rank = dist.get_rank(group)
+        self._size = dist.get_world_size(group)
+        # Such as "cpu:gloo,cuda:nccl". The host is preferred, as that is where the sums are needed.
+        kinds = [pair.partition(":")[0] for pair in dist.get_backend_config(group).split(",")]
+        self._device = "cpu" if "cpu" in kinds else kinds[0]
+
+    def talks_through(self, place: Place) -> bool:
+        """Whether the collectives take their operands on this kind of device, as NCCL's do."""
+        return not place.on_host and place.backend.device_kind(place.device) == self._device
+
+    def attempt(self, work: Callable[[], tuple[Kept, int]]) -> tuple[Kept, list[int]]:
+        """Run `work`, keep its result and share its mark, a number from 0 to 2⁶³ - 1.
+
+        If it fails, all ranks raise. Only then is anything pickled.
+        """
+        failure, own = None, None
+        try:
+            kept, mark = work()
+        except Exception as error:
+            kind = type(error) if isinstance(error, WlcmError) else DeviceError
+            failure, own, mark = error, _Failure(kind, str(error)), _FAILED
+        marks = self._marks(mark)
+        if _FAILED in marks:
+            rank = marks.index(_FAILED)
+            first = self.share(own)[rank]
+            assert first is not None
+            raise first.kind(f"On rank {rank}: {first.message}") from failure
+        return kept, marks
+
+    def _marks(self, own: int) -> list[int]:
+        import torch
+
+        with self._reaching():
+            marks = torch.full((self._size + 1, 1), own, dtype=torch.int64, device=self._device)
+            dist.all_gather(list(marks[:-1]), marks[-1], group=self._group)
+            return to_host(marks)[:-1, 0].tolist()
+
+    def share(self, value: Shared) -> list[Shared]:
+        """Every rank's value, by pickling. Only for a step that all have attempted."""
+        values = [value] * self._size
+        with self._reaching():
+            dist.all_gather_object(values, value, group=self._group)
+        return values
 
     def exchange(self, work: Callable[[], tuple[Kept, Shared]]) -> tuple[Kept, list[Shared]]:
         """Run `work`, keep its first result and share its second. If it fails, all ranks raise."""
-        failure = None
-        try:
-            kept, shared = work()
-            mine = _Message(shared)
-        except Exception as error:
-            failure = error
-            kind = type(error) if isinstance(error, WlcmError) else DeviceError
-            mine = _Message(None, kind, str(error))
-        messages = [mine] * dist.get_world_size(self._group)
-        with self._reaching():
-            dist.all_gather_object(messages, mine, group=self._group)
-        for rank, message in enumerate(messages):
-            if message.error_type:
-                raise message.error_type(f"On rank {rank}: {message.error}") from failure
-        return kept, [cast(Shared, message.value) for message in messages]
+        (kept, shared), _ = self.attempt(lambda: (work(), 0))
+        return kept, self.share(shared)
 
-    def add(self, flat: Host) -> Host:
-        """The sum of a float64 vector over the ranks."""
+    def operand(self, flat: Array) -> Any:
+        """A vector as `add` takes it. One on the group's kind of device is not copied."""
         import torch
 
-        # A group that was made without naming a backend has one for each kind of device.
-        on_host = "cpu:" in dist.get_backend_config(self._group)
-        tensor = torch.from_numpy(flat).to("cpu" if on_host else "cuda")
+        if not self.talks_through(Place.of(flat)):
+            return torch.from_numpy(to_host(flat)).to(self._device)
+        return flat if isinstance(flat, torch.Tensor) else torch.from_dlpack(flat)
+
+    def add(self, operand: Any) -> Host:
+        """The sum over the ranks, which overwrites the operand."""
         with self._reaching():
-            dist.all_reduce(tensor, group=self._group)
-        return to_host(tensor)
+            dist.all_reduce(operand, group=self._group)
+            return to_host(operand)
 
     @contextlib.contextmanager
     def _reaching(self) -> Iterator[None]:

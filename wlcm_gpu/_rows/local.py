@@ -46,8 +46,8 @@ class LocalStorage(Storage):
     def block(self, frame: Frame, weights: Storage | None) -> Block:
         return self._block(self.collect(), 0, self._sent(frame, ())[0], weights)
 
-    def scan(self, work: Work) -> Combined:
-        combiner, start = Combiner(self.place), 0
+    def scan(self, work: Work, combiner: Combiner | None = None) -> Combined:
+        combiner, start = combiner or Combiner(self.place), 0
         with self.place.active():
             frame, sent = self._sent(work.frame, work.args)
             for values in self.slices(self._block_height(work)):
