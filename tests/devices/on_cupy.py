@@ -9,6 +9,8 @@ from tests.devices import host_cuda
 
 host_cuda.install()
 
+import pickle
+
 import cupy
 import cupyx.scipy.sparse
 import dask.array
@@ -19,8 +21,11 @@ import scipy.sparse
 import wlcm_gpu as wg
 from tests.devices.host_cuda.runtime import CUDA
 from tests.support import assert_same_fit, with_gaps
-from wlcm_gpu._core.place import to_host
-from wlcm_gpu._rows import streamed
+from wlcm_gpu._core.csr import Transposition
+from wlcm_gpu._core.place import Place, as_csr, to_host
+from wlcm_gpu._kernels.operand import Sparse
+from wlcm_gpu._rows import blocks, cluster, streamed
+from wlcm_gpu._rows.upload import uploader
 
 DATA = wg.simulate("poisson", 150, 14, 3, 9, random_state=0)
 WEIGHTS = np.arange(150) % 3 + 0.5
@@ -148,3 +153,105 @@ def test_covariates_outcomes_transitions_and_grades(case):
 
     for found, expected in zip(results(upload(host)), results(host), strict=True):
         assert_close(found, expected)
+
+
+def test_free_memory_is_that_of_the_allocator_in_use():
+    place, pool = Place.of(upload(np.ones(1))), cupy.cuda.MemoryPool()
+    with cupy.cuda.Device(1), cupy.cuda.using_allocator(pool.malloc):
+        held, _ = cupy.empty(2**12, "uint8"), cupy.empty(2**14, "uint8").size
+        assert place.free_bytes == CUDA.free_bytes + 2**14
+        pool.set_limit(2**16)
+    with cupy.cuda.using_allocator(pool.malloc):
+        assert place.free_bytes == 2**16 - held.nbytes
+        with pytest.raises(wg.DeviceError, match="raise any limit"), place.active():
+            cupy.empty(2**16, "uint8")
+    upload(np.ones(2**12))  # the default pool keeps this, which is of no use to another allocator
+    with cupy.cuda.using_allocator(lambda size: pool.malloc(size)):
+        assert place.free_bytes == CUDA.free_bytes
+
+
+def test_only_a_full_device_is_called_so():
+    place = Place.of(upload(np.ones(1)))
+    with pytest.raises(MemoryError), place.active():
+        np.empty(2**60, np.uint8)
+    with pytest.raises(wg.DeviceError, match="ran out of memory") as caught, place.active():
+        raise cupy.cuda.runtime.CUDARuntimeError(2)
+    assert "cudaErrorMemoryAllocation" in str(caught.value.__cause__)
+
+
+def refilling(values, height=7):
+    buffer = np.empty((height, values.shape[1]))
+    for start in range(0, len(values), height):
+        batch = values[start : start + height]
+        buffer[: len(batch)] = batch
+        yield buffer[: len(batch)]
+
+
+LOADERS = {
+    "one buffer": lambda values: lambda: refilling(values),
+    "one shot": lambda values: map(upload, np.array_split(values, 20)),
+    "both sides": lambda values: [values[:3], upload(values[3:9]), values[9:]],
+}
+
+
+@pytest.mark.parametrize("loader", LOADERS)
+def test_a_loaders_copies_overlap_the_work(loader, monkeypatch):
+    monkeypatch.setattr(blocks, "_JOINED_VALUES", 14 * 20)
+    rows = wg.blocks(LOADERS[loader](DATA.responses))
+    monkeypatch.setattr(CUDA, "waits", [])
+    fit = wg.sck(rows, 3, random_state=0, device="cuda:1", library="cupy")
+    assert_same_fit(fit, wg.sck(DATA.responses, 3, random_state=0))
+    assert isinstance(fit.labels, cupy.ndarray) == (loader == "one shot")
+    pieces = 9 if loader == "both sides" else 8
+    assert len(CUDA.waits) == pieces * (fit.info.passes - 1)  # counting the rows uploads none
+    assert (np.reshape(CUDA.waits, (-1, pieces))[:, 3:] > 0).all()  # once work is queued
+
+
+def test_uploads_of_any_sizes_and_dtypes():
+    sent = [np.arange(n, dtype=t) for n, t in zip((3, 2, 900, 5, 9000, 4), "bbbfdd", strict=True)]
+    place = Place.of(upload(np.ones(1)))
+    with place.active():
+        arrived = list(map(uploader(place), sent))
+    for found, expected in zip(arrived, sent, strict=True):
+        np.testing.assert_array_equal(found.get(), expected, strict=True)
+
+
+@pytest.mark.parametrize("index", ["int32", "int64"])
+@pytest.mark.parametrize("keeps_transpose", [False, True])
+def test_a_sparse_block_downloads_nothing(index, keeps_transpose):
+    host = DATA.responses * (np.arange(150) % 4 > 0)[:, None]  # with empty rows
+    csr, ones = as_csr(upload(scipy.sparse.csr_matrix(host))), upload(np.ones((1, 2, 150)))
+    place = Place.of(ones)
+    with place.active():
+        csr = csr._replace(indices=csr.indices.astype(index), indptr=csr.indptr.astype(index))
+        x = Sparse(csr._replace(kept=Transposition() if keeps_transpose else None), place)
+        before = CUDA.downloads
+        found = x.times(ones[..., :14]), x.summed(ones), x.as_dense().values
+        assert CUDA.downloads == before
+    for values, expected in zip(found, (host.sum(1), host.sum(0), host[0]), strict=True):
+        assert_close(values[0, 0], expected)
+    assert_close(found[2][0], host)
+    assert CUDA.downloads > before
+
+
+@pytest.mark.parametrize("sent_by_block", [False, True])
+def test_unsorted_entries_and_indicators_reach_cusparse_in_order(sent_by_block, monkeypatch):
+    """The stand-in for its product checks that a matrix is as canonical as it claims."""
+    host = np.minimum(DATA.responses // 3, 2)
+    columns, indptr = np.tile(np.arange(14)[::-1], 150), np.arange(151) * 14
+    backwards = scipy.sparse.csr_matrix((host[:, ::-1].ravel(), columns, indptr))
+    monkeypatch.setattr(CUDA, "free_bytes", -(2**40) if sent_by_block else CUDA.free_bytes)
+    options = {"family": "categorical", "random_state": 0}
+    fit = wg.lca(backwards, 2, device="cuda:1", library="cupy", **options)
+    assert fit.bic == pytest.approx(wg.lca(host, 2, **options).bic)
+
+
+def test_kept_rows_that_a_spill_brings_back_on_another_device(monkeypatch):
+    def spilled(*args):
+        return pickle.loads(pickle.dumps(scan_part(*args)))  # on the current device, the first
+
+    scan_part, responses = cluster._scan_part, upload(DATA.responses)
+    monkeypatch.setattr(cluster, "_scan_part", spilled)
+    chunks = dask.array.from_array(responses, chunks=(60, -1), asarray=False, name=False)
+    with dask.config.set(scheduler="synchronous"):
+        assert_same_fit(*(wg.sck(r, 3, random_state=0) for r in (chunks, DATA.responses)))

@@ -130,8 +130,19 @@ class Backend:
         """Whether a global switch such as TF32 has cut the precision of float32 products."""
         return False
 
+    def deepest_product(self, device: Any) -> int | None:
+        """The greatest inner size to give a matrix product, if a greater one may be wrong."""
+        return None
+
     def free_bytes(self, device: Any) -> float:
-        """Memory that the device can still give, counting what the library holds in reserve."""
+        """Memory that the device can still give; infinite if it cannot tell. Waits for nothing."""
+        try:
+            return max(0, self._room(device))
+        except Exception:  # only a hint: a device that is truly broken fails at its next use
+            return math.inf
+
+    def _room(self, device: Any) -> float:
+        """What the driver has left and the allocator has in reserve, within any limit."""
         return math.inf
 
     def shield(self, device: Any) -> contextlib.AbstractContextManager[object]:
@@ -166,6 +177,9 @@ class Backend:
     def sample_of(self, matrix: Any) -> object:
         """An array that lies where the matrix does; None for the host."""
         return None
+
+    def check_sparse(self, device: Any) -> None:
+        """Raise if the library's sparse products do not run on this device."""
 
     def as_csr(self, matrix: Any, wide: str) -> Csr:
         """Checked CSR arrays. Duplicates are summed in a copy, in the dtype `wide`."""

@@ -1,6 +1,7 @@
 """CuPy. Its sparse matrices follow SciPy's."""
 
 import contextlib
+import math
 import os
 import sys
 from collections.abc import Sequence
@@ -13,6 +14,9 @@ from ..arrays import Array, Host, Namespace
 from ..csr import Csr
 from .base import Backend, Event, Link, SparseMatrix
 from .numpy import NumpyBackend
+from .rmm import room_under_rmm
+
+_ALLOCATION_FAILED = 2  # cudaErrorMemoryAllocation
 
 
 class CupyBackend(NumpyBackend):
@@ -83,17 +87,30 @@ class CupyBackend(NumpyBackend):
     def rounds_float32(self, device: Any) -> bool:
         return os.environ.get("CUPY_TF32", "0") != "0"
 
-    def free_bytes(self, device: Any) -> float:
+    def _room(self, device: Any) -> float:
         import cupy
 
         with self.shield(device):
-            return cupy.cuda.runtime.memGetInfo()[0] + cupy.get_default_memory_pool().free_bytes()
+            unclaimed, allocator = cupy.cuda.runtime.memGetInfo()[0], cupy.cuda.get_allocator()
+            pool: Any = getattr(allocator, "__self__", None)
+            if isinstance(pool, cupy.cuda.MemoryPool | cupy.cuda.MemoryAsyncPool):
+                limit = pool.get_limit() or math.inf
+                return min(unclaimed + pool.free_bytes(), limit - pool.used_bytes())
+            if getattr(allocator, "__module__", None) == "rmm.allocators.cupy":
+                return room_under_rmm(device.id, unclaimed)
+            return unclaimed
 
     def shield(self, device: Any) -> contextlib.AbstractContextManager[object]:
         return device  # new arrays go to the current device, whatever `device=` says
 
     def is_out_of_memory(self, error: Exception) -> bool:
-        return isinstance(error, MemoryError)
+        import cupy
+
+        if isinstance(
+            error, cupy.cuda.runtime.CUDARuntimeError
+        ):  # from an allocator without a pool
+            return error.status == _ALLOCATION_FAILED
+        return isinstance(error, MemoryError) and not type(error).__module__.startswith("numpy")
 
     def synchronize(self, device: Any) -> None:
         device.synchronize()
@@ -113,10 +130,27 @@ class CupyBackend(NumpyBackend):
             return super().as_csr(matrix, wide)
 
     def sparse_matrix(self, csr: Csr) -> SparseMatrix:
+        """An empty matrix is given the arrays, as the constructor would download to check them."""
+        import cupy
         import cupyx.scipy.sparse
 
-        arrays = csr.data, csr.indices, csr.indptr
-        return cupyx.scipy.sparse.csr_matrix(arrays, shape=csr.shape[1:])
+        index = np.int32 if max(*csr.shape, csr.data.shape[0]) < 2**31 else np.int64
+        matrix = cupyx.scipy.sparse.csr_matrix(csr.shape[1:], dtype=csr.data.dtype)
+        matrix.data = cupy.ascontiguousarray(csr.data)
+        matrix.indices = cupy.ascontiguousarray(csr.indices, index)
+        matrix.indptr = cupy.ascontiguousarray(csr.indptr, index)
+        matrix.has_canonical_format = True  # as every `Csr` is; `.T` shares the arrays and this
+        return matrix
+
+    def to_dense(self, matrix: Any) -> Array:
+        """`toarray` would sort a copy and look for duplicates, whatever the format."""
+        import cupy
+
+        entries = cupy.arange(matrix.data.size, dtype=matrix.indptr.dtype)
+        rows = cupy.searchsorted(matrix.indptr, entries, side="right") - 1
+        dense = cupy.zeros(matrix.shape, matrix.dtype)
+        dense[rows, matrix.indices] = matrix.data
+        return dense
 
 
 class _CupyLink(Link):
@@ -141,7 +175,10 @@ class _CupyLink(Link):
             return cupy.empty(staged.size, dtype=staged.dtype), compute.record()
 
         # Reserved a block ahead, so that this copy does not wait for the work on the last block.
-        (memory, free), self._reserved = self._reserved or reserve(), reserve()
+        ready = self._reserved
+        if ready is None or ready[0].size < staged.size or ready[0].dtype != staged.dtype:
+            ready = reserve()
+        (memory, free), self._reserved = ready, reserve()
         array = memory[: staged.size].reshape(staged.shape)
         self._stream.wait_event(free)
         array.set(staged, stream=self._stream)
