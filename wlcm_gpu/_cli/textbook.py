@@ -3,7 +3,6 @@
 Each method starts from the simulated classes, so that it needs no search. NaN is a gap.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -25,25 +24,48 @@ class Answer(NamedTuple):
     log_likelihood: float | None = None
 
 
+class _Cells(NamedTuple):
+    """Answers (N, J) with 0 in the gaps, and 1 wherever there is no gap."""
+
+    values: Host
+    answered: Host
+
+    @staticmethod
+    def of(responses: Host) -> "_Cells":
+        answered = ~np.isnan(responses)
+        return _Cells(np.where(answered, responses, 0), answered.astype(float))
+
+    def means(self, labels: Host) -> Host:
+        """(K, J), over the answered cells."""
+        members = _one_hot(labels).T
+        return (members @ self.values) / (members @ self.answered)
+
+    def nearest_mean(self, labels: Host) -> Host:
+        """One step of Lloyd's."""
+        means = self.means(labels)
+        return (self.answered @ (means**2).T - 2 * (self.values @ means.T)).argmin(axis=1)
+
+
 def rmk(responses: Host, labels: Host) -> Answer:
     """Lloyd's K-means on the answered cells."""
-    labels = _until_settled(lambda labels: _nearest_mean(responses, labels), labels)
-    return Answer(labels, _means(responses, _one_hot(labels)).T)
+    cells = _Cells.of(responses)
+    for _ in range(_MOST_STEPS):
+        before, labels = labels, cells.nearest_mean(labels)
+        if (labels == before).all():
+            break
+    return Answer(labels, cells.means(labels).T)
 
 
 def sck(responses: Host, labels: Host) -> Answer:
     """K-means on U, and the class means projected onto V. A gap takes its class's mean."""
-    gaps, k = np.isnan(responses), labels.max() + 1
-
-    def means_and_svd(labels: Host) -> tuple[Host, Host, Host]:
-        means = _means(responses, _one_hot(labels))
-        filled = np.where(gaps, means[labels], responses)
-        left, _, right = scipy.sparse.linalg.svds(filled, k, random_state=0)
-        return means, left, right
-
-    labels = _until_settled(lambda labels: rmk(means_and_svd(labels)[1], labels).labels, labels)
-    means, _, right = means_and_svd(labels)
-    return Answer(labels, right.T @ right @ means.T)
+    cells, gaps = _Cells.of(responses), np.isnan(responses)
+    for _ in range(_MOST_STEPS):
+        filled = np.where(gaps, cells.means(labels)[labels], responses) if gaps.any() else responses
+        left, _, right = scipy.sparse.linalg.svds(filled, labels.max() + 1, random_state=0)
+        before, labels = labels, rmk(left, labels).labels
+        if not gaps.any() or (labels == before).all():
+            break
+    return Answer(labels, right.T @ (right @ cells.means(labels).T))
 
 
 def lca(responses: Host, labels: Host, family: str) -> Answer:
@@ -74,24 +96,5 @@ def _probabilities(family: str, shares: Host, levels: Host) -> Host:
     return shares
 
 
-def _until_settled(step: Callable[[Host], Host], labels: Host) -> Host:
-    for _ in range(_MOST_STEPS):
-        before, labels = labels, step(labels)
-        if (labels == before).all():
-            break
-    return labels
-
-
 def _one_hot(labels: Host) -> Host:
     return np.eye(labels.max() + 1)[labels]
-
-
-def _means(responses: Host, members: Host) -> Host:
-    """(K, J), over the answered cells."""
-    return (members.T @ np.nan_to_num(responses)) / (members.T @ ~np.isnan(responses))
-
-
-def _nearest_mean(responses: Host, labels: Host) -> Host:
-    means = _means(responses, _one_hot(labels))
-    distances = ~np.isnan(responses) @ (means**2).T - 2 * (np.nan_to_num(responses) @ means.T)
-    return distances.argmin(axis=1)
