@@ -65,3 +65,13 @@ WORKLOADS = HEADLINE | OTHER_SHAPES
 
 def sized(name: str, tiny: bool) -> Workload:
     return WORKLOADS[name].tiny() if tiny else WORKLOADS[name]
+
+
+def ratings(n_subjects: int, n_items: int, n_classes: int, spread: float = 0.45) -> Any:
+    """From 1 to 5 in int8. The classes overlap, and each subject leans high or low."""
+    means = np.random.default_rng(7).normal(3, spread, (n_classes, n_items)).astype("float32")
+    rng = np.random.default_rng(0)
+    opinions = means[rng.integers(n_classes, size=n_subjects)]
+    opinions += rng.standard_normal((n_subjects, n_items), "float32")
+    opinions += 0.3 * rng.standard_normal((n_subjects, 1), "float32")
+    return np.clip(np.rint(opinions), 1, 5).astype("int8")

@@ -20,12 +20,15 @@ import scipy.sparse
 
 import wlcm_gpu as wg
 from tests.devices.host_cuda.runtime import CUDA
+from tests.devices.ptx import stand_in
 from tests.support import assert_same_fit, with_gaps
 from wlcm_gpu._core.csr import Transposition
 from wlcm_gpu._core.place import Place, as_csr, to_host
 from wlcm_gpu._kernels.operand import Sparse
 from wlcm_gpu._rows import blocks, cluster, streamed
 from wlcm_gpu._rows.upload import uploader
+
+stand_in.behind_cupy()
 
 DATA = wg.simulate("poisson", 150, 14, 3, 9, random_state=0)
 WEIGHTS = np.arange(150) % 3 + 0.5

@@ -7,6 +7,7 @@ for good, through private API of Torch 2.13, so only a process of its own may do
 
 import contextlib
 import time
+import weakref
 from collections import Counter
 from dataclasses import dataclass, field
 
@@ -42,12 +43,20 @@ class Ledger:
     uploaded: int = 0
     downloaded: int = 0
     largest: int = 0  # bytes of one new array
+    live: dict = field(default_factory=dict)  # the bytes of each allocation that is still in use
+    peak: int = 0  # of their sum
     launches: int = 0
     moved: int = 0  # bytes that the launches read and wrote
+    flops: int = 0  # of the fused kernels; one in float64 counts as two
     seconds: float = 0  # that this simulation took to do the device's work
 
 
 _ledgers = [Ledger()]
+
+
+def open_ledger():
+    """The one that is being written."""
+    return _ledgers[-1]
 
 
 class DeviceTensor(torch.Tensor):
@@ -116,8 +125,17 @@ def _adopt(tensor, is_view):
     ledger = _ledgers[-1]
     if tensor.dtype == torch.float64 and not ledger.has_float64:
         raise TypeError(f"{NAME} has no float64")
-    ledger.largest = max(ledger.largest, 0 if is_view else tensor.nbytes)
+    if not is_view:
+        ledger.largest = max(ledger.largest, tensor.nbytes)
+        _note_allocation(ledger, tensor.untyped_storage())
     return DeviceTensor(tensor)
+
+
+def _note_allocation(ledger, storage):
+    if (key := storage._cdata) not in ledger.live:
+        ledger.live[key] = storage.nbytes()
+        ledger.peak = max(ledger.peak, sum(ledger.live.values()))
+        weakref.finalize(storage, ledger.live.pop, key)
 
 
 def _note_launch(name, inputs, result):
@@ -126,10 +144,10 @@ def _note_launch(name, inputs, result):
         inputs = outputs if name in _GATHERS else []  # they read no more than they write
     if "empty" not in name and name not in ("_unsafe_view", "lift_fresh"):
         _ledgers[-1].launches += 1
-        _ledgers[-1].moved += sum(map(_distinct_bytes, inputs + outputs))
+        _ledgers[-1].moved += sum(map(distinct_bytes, inputs + outputs))
 
 
-def _distinct_bytes(tensor):
+def distinct_bytes(tensor):
     sizes = [n for n, stride in zip(tensor.shape, tensor.stride(), strict=True) if stride]
     return torch.Size(sizes).numel() * tensor.element_size()
 

@@ -8,7 +8,8 @@ from wlcm_gpu._core.block import Block, Frame
 from wlcm_gpu._core.checks import compute_dtype
 from wlcm_gpu._core.place import HOST, to_host
 from wlcm_gpu._kernels import burst, cells, classes, gaps, markov, mixture, products, sampling
-from wlcm_gpu._kernels.cuda.shapes import C_TYPES
+from wlcm_gpu._kernels.cuda.shapes import C_TYPES, kernel_of, plan
+from wlcm_gpu._kernels.cuda.sweeps import layout_of
 from wlcm_gpu._kernels.cuda.twins import FUSED
 from wlcm_gpu._kernels.features import Indicator, Square, Value
 
@@ -173,6 +174,13 @@ def call_at(place, case, real):
         block = gaps.filled(block, *map(put, filling))
     mean = np.nanmedian(values).round() * (not case.framed)
     return block, [*map(put, _arguments(case, rng, mean))]
+
+
+def kernels_of(case):
+    """The sweeps that a case launches."""
+    block, args = call_at(HOST, case, case.real or compute_dtype(case.dtype))
+    layout = layout_of(block)._replace(stored=case.dtype)
+    return map(kernel_of, plan(FUSED[case.operation].form(*args), layout))
 
 
 def _fields(result):

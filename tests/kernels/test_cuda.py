@@ -1,72 +1,123 @@
-"""The Triton twins: on a GPU if there is one, and in Triton's interpreter and compiler."""
+"""The CUDA twins: their PTX behind both libraries, their machine code, and on a GPU if there is one."""
 
+import importlib.util
 import re
-import subprocess
-from pathlib import Path
+import shutil
 
 import pytest
-import torch
 
-from tests.kernels.twins import CALLS, assert_twins, random_block
+import wlcm_gpu as wg
+from tests.kernels.cuda_cases import CASES, assert_right, kernels_of
 from tests.support import ROOT, python
 from wlcm_gpu._core.devices import resolve
+from wlcm_gpu._kernels.cuda import compiling, launching
+from wlcm_gpu._kernels.cuda.launching import Kernel
+from wlcm_gpu._kernels.cuda.shapes import Form, Layout, kernel_of, plan
+from wlcm_gpu._kernels.cuda.twins import FUSED
 
-triton = pytest.importorskip("triton", reason="Triton is not installed")
+pytest.importorskip("cuda.bindings", reason="NVRTC runs only on Linux and Windows")
 
-SHARED_LIMIT = 40 * 1024  # bytes: four blocks of 128 threads then fit in a multiprocessor of sm_80
+SMALL = Kernel.of("total", {"GREATEST": False})
+
+
+@pytest.mark.skipif(not shutil.which("g++"), reason="the PTX is run as C++, which needs g++")
+@pytest.mark.parametrize("library", ["torch", "cupy"])
+def test_the_ptx_behind_a_librarys_launch_code(library, request):
+    """Each stand-in changes its library for good, and so has a process of its own."""
+    if not importlib.util.find_spec(library):
+        pytest.skip("CuPy is not installed; the extra `bare-cupy` has it")
+    flags = ["-q", "--disable-plugin-autoload", "--capture=sys"]
+    flags += ["--full"] * request.config.getoption("--full")
+    path, env = ROOT / "tests" / "kernels" / "on_ptx.py", {"WLCM_LAUNCHER": library}
+    assert " passed" in python("-m", "pytest", *flags, path, env=env, timeout=1800).stdout
+
+
+@pytest.mark.parametrize("library", ["torch", "cupy"])
+def test_on_a_gpu(library):
+    try:
+        place = resolve("cuda", library)
+    except wg.WlcmError:
+        pytest.skip(f"no GPU that {library} can use")
+    for case in CASES:
+        if (library, case.dtype) != ("cupy", "bfloat16"):
+            assert_right(place, case)
+
+
+def test_every_twin_has_a_case():
+    assert {case.operation for case in CASES} == set(FUSED)
+
+
+def levels(count):
+    return tuple(f"x == real({level}.0)" for level in range(count))
+
+
+def crowded_kernels():
+    """Of each rule, those with the most in their registers: the largest K of one launch, and more."""
+    step = {"summed": True, "sized": True, "offset": True}
+    forms = [
+        *(Form("BAYES", 1, levels(count), **step) for count in (1, 5, 24)),
+        *(Form("NEAREST", rank=rank, **step) for rank in (0, 32)),
+        Form("SHARES", 1, levels(5), summed=True, sized=True),
+        Form("PRODUCTS", summed=True),
+    ]
+    for stored, real in (("float16", "float32"), ("float64", "float64")):
+        layout = Layout(stored, real, 20, gaps=True, framed=True, filled=False)
+        for form in forms:
+            plans = [plan(form._replace(k=k), layout) for k in range(1, 33)]
+            whole = [one for one in plans if len(one) == 1 and one[0].group == one[0].form.k]
+            yield from (kernel_of(shape) for one in (*whole[-1:], plans[-1]) for shape in one)
+        yield kernel_of(*plan(Form("ITEMS", summed=True), layout._replace(n_items=32)))
+
+
+def assert_no_spills(kernels, target):
+    assert kernels
+    for kernel in kernels:
+        log = compiling.compiled(kernel.source, target, "--ptxas-options=-v").log
+        constants = re.findall("#define (.*)", kernel.source)
+        assert " 0 bytes stack frame, 0 bytes spill stores, 0 bytes spill loads" in log, constants
+        assert "warning" not in log, log
+
+
+@pytest.mark.parametrize("target", ["sm_75", "sm_80", "sm_90"])
+def test_a_surveys_kernels_build_without_spills(target):
+    rows = Layout("int8", "float32", 50, gaps=False, framed=False, filled=False)
+    (shape,) = plan(Form("BAYES", 5, levels(4), summed=True, sized=True, offset=True), rows)
+    assert_no_spills([kernel_of(shape), SMALL, Kernel.of("advance", {"real": "float"})], target)
 
 
 @pytest.mark.full
-def test_in_the_interpreter():
-    """The interpreter is chosen when the kernels are defined, so it needs its own process."""
-    path = ROOT / "tests" / "kernels" / "interpreted.py"
-    assert " passed" in python("-m", "pytest", "-q", path, env={"TRITON_INTERPRET": "1"}).stdout
+@pytest.mark.parametrize("target", ["sm_75", "sm_80", "sm_90"])
+def test_all_kernels_build_without_spills(target):
+    kernels = {kernel for case in CASES for kernel in kernels_of(case)}
+    assert_no_spills(kernels | set(crowded_kernels()), target)
 
 
-@pytest.mark.skipif(not torch.cuda.is_available(), reason="no GPU that torch can use")
-@pytest.mark.parametrize("dtype", ["bool", "int8", "uint8", "float16", "float32", "float64"])
-def test_on_a_gpu(dtype):
-    from wlcm_gpu._kernels import cuda
-
-    for call in (c for c in CALLS if c[0] in [twin.operation for twin in cuda.TWINS]):
-        for plain in (True, False):
-            block = random_block((2, 3001, 130), dtype, plain, resolve("cuda", "torch"))
-            assert_twins(cuda.TWINS, call, block)
+@pytest.mark.parametrize("name", ["common", "sweep", "total", "advance"])
+def test_there_are_no_atomics(name):
+    code = re.sub("//.*", "", launching.source_file(name))
+    assert not re.search(r"atom|\bred\.", code)
 
 
-@pytest.mark.parametrize(
-    ("stored", "capability"),
-    [*((kind, 80) for kind in ("i8", "u8", "fp16", "bf16", "fp32", "fp64")), ("i8", 90)],
-)
-@pytest.mark.parametrize("flags", [(True, False), (True, True), (False, False)])
-def test_it_compiles_to_fill_a_quarter_of_a_multiprocessor(flags, stored, capability, tmp_path):
-    from triton.backends.compiler import GPUTarget
-    from triton.compiler import ASTSource
-
-    from wlcm_gpu._kernels.cuda import sweeps
-
-    real = "*fp64" if stored == "fp64" else "*fp32"
-    constants = dict(zip(("over_items", "squared"), flags, strict=True))
-    signature = {"x": f"*{stored}", "frame": (real,) * 2, "layout": ("i32",) * 5, "left": real}
-    signature |= {"count": "i32", "parts": "i32", "out": real}
-    source = ASTSource(sweeps.sweep, signature | dict.fromkeys(constants, "constexpr"), constants)
-    target = GPUTarget("cuda", capability, 32)
-    kernel = triton.compile(source, target=target, options=sweeps.LAUNCH)
-    assert kernel.metadata.shared <= SHARED_LIMIT
-    assert not re.search(r"tf32|\batom\.|\bred\.global", kernel.asm["ptx"])
-
-    (tmp_path / "kernel.cubin").write_bytes(kernel.asm["cubin"])
-    tool = Path(triton.__file__).parent / "backends" / "nvidia" / "bin" / "cuobjdump"
-    usage = subprocess.check_output([tool, "-res-usage", tmp_path / "kernel.cubin"], text=True)
-    registers = re.search(r"REG:(\d+) STACK:0 SHARED:\d+ LOCAL:0", usage)
-    assert registers, usage
-    print(stored, flags, registers[1], kernel.metadata.shared)
-    assert 65_536 // int(registers[1]) >= 2_048 / 4  # the registers and threads of one
+def test_a_newer_gpu_gets_ptx_and_a_forgotten_one_an_error():
+    assert compiling.target_for((8, 6)) == "sm_86"
+    assert compiling.target_for((99, 0)).startswith("compute_")
+    with pytest.raises(RuntimeError, match="no longer compiles for sm_30"):
+        compiling.target_for((3, 0))
 
 
-@pytest.mark.parametrize(("n", "j"), [(1_000_000, 50), (50_000, 4_000), (2_000, 20_000)])
-def test_tall_and_wide_rows_both_fill_a_device(n, j):
-    from wlcm_gpu._kernels.cuda import Grid
+def test_the_cache_on_disk(tmp_path, monkeypatch):
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
+    compiled, targets = compiling.compiled, []
+    monkeypatch.setattr(compiling, "compiled", lambda *a: targets.append(a[1]) or compiled(*a))
+    image = compiling.image_of(SMALL.source, "sm_80")
+    assert image.startswith(b"\x7fELF")
+    assert compiling.image_of(SMALL.source, "sm_80") == image
+    assert targets == ["sm_80"]
 
-    for tiles, parts in (Grid.of(1, 8, n, j), Grid.of(1, 8, j, n)):
-        assert tiles * parts >= 1_000
+    (path,) = tmp_path.glob("*/*")
+    path.write_bytes(path.read_bytes()[:-9])
+    assert compiling.image_of(SMALL.source, "sm_80") == image
+    assert compiling.image_of(SMALL.source, "sm_90") != image
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(path))  # where no folder can be made
+    assert compiling.image_of(SMALL.source, "sm_80") == image
+    assert targets == ["sm_80", "sm_80", "sm_90", "sm_80"]

@@ -80,7 +80,7 @@ def behind_cupy():
     images = {}
 
     def function(module, name):
-        if not (source := DRIVER.source(module)).startswith(launching.source_file("common")):
+        if "struct Reduction" not in (source := DRIVER.source(module)):
             return DRIVER.function(module, name)
         images[handle := 2**40 + len(images)] = compiling.image_of(source, TARGET)
         return handle

@@ -122,13 +122,13 @@ class Shape(NamedTuple):
         return fields
 
     @property
-    def _pitch(self) -> int:
+    def pitch(self) -> int:
         """A row of the tile is an odd number of words, so that rows begin in all banks."""
         in_a_word = max(1, 4 // C_TYPES[self.layout.stored].size)
         return (math.ceil(self.width / in_a_word) | 1) * in_a_word
 
     @property
-    def _shares_pitch(self) -> int:
+    def shares_pitch(self) -> int:
         """A row's shares are read four at a time."""
         return 1 if self.group == 1 else math.ceil(self.group / 4) * 4
 
@@ -144,8 +144,8 @@ class Shape(NamedTuple):
         """With a little to spare for alignment."""
         stored, real = C_TYPES[self.layout.stored].size, C_TYPES[self.layout.real].size
         reals = self.width * (self._planes * self._lines + 1) + self.form.k * self.form.scores
-        reals += THREADS * self._shares_pitch * self.form.summed
-        return THREADS * (self._pitch * stored + 8) + reals * real + 64 <= _SHARED_BYTES
+        reals += THREADS * self.shares_pitch * self.form.summed
+        return THREADS * (self.pitch * stored + 8) + reals * real + 64 <= _SHARED_BYTES
 
     def fits_registers(self) -> bool:
         """A sum takes two words: in float32 it has a tile's sum beside it."""
@@ -171,8 +171,8 @@ def kernel_of(shape: Shape) -> Kernel:
         "RANK": form.rank,
         "WIDTH": shape.width,
         "G": shape.group,
-        "PITCH": shape._pitch,
-        "SHARES_PITCH": shape._shares_pitch,
+        "PITCH": shape.pitch,
+        "SHARES_PITCH": shape.shares_pitch,
         "ROUNDING_EPSILONS": ROUNDING,
         "GAPS": layout.gaps,
         "FRAMED": layout.framed,
