@@ -169,7 +169,7 @@ def test_the_portable_kernels_launch_none_of_these():
 def test_a_shape_that_no_twin_takes_goes_portable_and_says_why():
     host = np.random.default_rng(0).integers(0, 15, (200, 6), np.int8)
     host[:80] += 15
-    start = wg.sck(host, 2, random_state=0)
+    start = wg.rmk(host, 2, random_state=0)
     fit, expected = (wg.refine(x, start, "categorical") for x in (upload(host), host))
     assert re.search(r"\d+ features or levels are more than 24", fit.info.why_portable)
     assert_same_fit(fit, expected, atol=1e-3)

@@ -50,15 +50,15 @@ class Driver:
         self._run = ctypes.PyDLL(library, ctypes.RTLD_GLOBAL).run_grid
         self._run.argtypes = 2 * [ctypes.c_void_p] + 3 * [ctypes.c_uint]
         self._sources, self._functions = {}, {}
+        self.run_elsewhere = {}  # for some modules, what takes a launch's grid and arguments
 
     def load(self, image):
         self._sources[module := CUDA.handle()] = _IN_PRELUDE.sub("", image.decode())
         return module
 
-    def source(self, module):
-        return self._sources[module]
-
     def function(self, module, name):
+        if module in self.run_elsewhere:
+            return module
         body = self._sources[module]
         entry = f'extern "C" void enter(void **args) {{ unpack({name}, args); }}'
         source = f'#include "prelude.h"\n{body}\n{entry}\n'
@@ -70,9 +70,12 @@ class Driver:
 
     def launch(self, function, blocks, gy, gz, threads, by, bz, shared, stream, args, extra):
         assert gy == gz == by == bz == 1
-        address, has_barriers = self._functions[function]
         CUDA.launches += 1
-        self._run(address, args, blocks, threads, has_barriers)
+        if function in self.run_elsewhere:
+            self.run_elsewhere[function](blocks, threads, args)
+        else:
+            address, has_barriers = self._functions[function]
+            self._run(address, args, blocks, threads, has_barriers)
 
 
 DRIVER = Driver()

@@ -1,5 +1,6 @@
 """Put the PTX machine where the driver would be. That changes the whole process."""
 
+import atexit
 import ctypes
 import functools
 import types
@@ -71,30 +72,23 @@ def _poison_new_arrays():
 
 
 def behind_cupy():
-    """Call it after `host_cuda.install`, whose driver still gets CuPy's own kernels."""
-    from cupy_backends.cuda.api import driver
+    """Call it after `host_cuda.install`, whose driver still builds CuPy's own kernels."""
+    import cupy
 
     from tests.devices.host_cuda.kernels import DRIVER
-    from tests.devices.host_cuda.patching import redirect
 
-    images = {}
+    as_source = cupy.cuda.compiler._compile_module_with_cache
 
-    def function(module, name):
-        if "struct Reduction" not in (source := DRIVER.source(module)):
-            return DRIVER.function(module, name)
-        images[handle := 2**40 + len(images)] = compiling.image_of(source, TARGET)
-        return handle
+    def compile_module(source, options=(), *_, **__):
+        module = as_source(source)
+        if "struct Reduction" in source:  # the fused kernels' own
+            assert set(options) >= set(compiling.OPTIONS)
+            ptx = compiling.image_of(source, TARGET)
+            DRIVER.run_elsewhere[module.ptr] = functools.partial(GPU.run, ptx)
+        return module
 
-    def launch(function, blocks, gy, gz, threads, by, bz, shared, stream, args, extra):
-        if function not in images:
-            return DRIVER.launch(
-                function, blocks, gy, gz, threads, by, bz, shared, stream, args, extra
-            )
-        assert (gy, gz, by, bz, shared) == (1, 1, 1, 1, 0)
-        return GPU.run(images[function], blocks, threads, args)
-
-    redirect(driver, "moduleGetFunction", function)
-    redirect(driver, "launchKernel", launch)
+    cupy.cuda.compiler._compile_module_with_cache = compile_module
+    atexit.register(launching._raw_kernel.cache_clear)  # while the stand-in can still unload them
     GPU.watch(launching.LAUNCHERS["cupy cuda"])
     _poison_new_arrays()
 
