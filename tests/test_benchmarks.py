@@ -33,7 +33,7 @@ pytestmark = pytest.mark.full
         ("speed --workloads batch --rounds 1", "speed-sck"),
         ("speed --workloads sparse --rounds 1 --method rmk", "speed-rmk"),
         ("surveys --data", "ipip-classes"),
-        ("tuning _rows.local._MOST_DEVICE_BLOCK 512 --workloads paper --method refine", "tuning"),
+        ("tuning _rows.heights._MOST_DEVICE_BYTES 512 --workloads paper --method refine", "tuning"),
     ],
 )
 def test_a_benchmark_writes_its_results(command, result, tmp_path, request):

@@ -28,6 +28,7 @@ from wlcm_gpu._core.errors import GpuKernelError
 from wlcm_gpu._core.place import Place, to_host
 from wlcm_gpu._kernels import fallback
 from wlcm_gpu._kernels.cuda import launching, shapes, sweeps, trial
+from wlcm_gpu._solvers import sampling
 
 if LIBRARY == "cupy":
     import cupy
@@ -134,7 +135,8 @@ INPUTS = {
 @pytest.mark.full
 @pytest.mark.parametrize("given", INPUTS)
 @pytest.mark.parametrize("method", FITS)
-def test_a_whole_fit_is_fused_and_gives_numpys_classes(method, given):
+def test_a_whole_fit_is_fused_and_gives_numpys_classes(method, given, monkeypatch):
+    monkeypatch.setattr(sampling, "_SMALL", 0)  # or the search would move so few rows to the host
     host, options = INPUTS[given]
     responses = upload(host)
     fit, expected = (FITS[method](x, **options) for x in (responses, host))
@@ -150,7 +152,7 @@ def test_a_whole_fit_is_fused_and_gives_numpys_classes(method, given):
 def test_a_batch(method):
     host = np.stack([RATINGS, RATINGS[::-1], 6 - RATINGS])
     fit = FITS[method](upload(host))
-    assert fit.info.kernel == "fused"
+    assert (fit.info.kernel, fit.info.why_portable) == ("fused", None)
     assert_same_fit(fit, FITS[method](host), atol=1e-3)
 
 

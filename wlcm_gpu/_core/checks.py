@@ -54,6 +54,11 @@ def dtype_name(dtype: object) -> str:
     return dtype.name if isinstance(dtype, np.dtype) else str(dtype).rpartition(".")[2]
 
 
+def item_bytes(name: str) -> int:
+    """The size of one value of this dtype."""
+    return 2 if name == "bfloat16" else np.dtype(name).itemsize
+
+
 def compute_dtype(name: str) -> str:
     """The float type in which values of this dtype are computed."""
     if name in _NARROW:

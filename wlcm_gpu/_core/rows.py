@@ -14,7 +14,7 @@ from .monitor import Monitor
 from .place import to_host
 from .results import Combination, R, Result
 from .storage import Storage, Work
-from .twins import Lookup, Operation, Traits, Twins, find, give_up
+from .twins import Lookup, Operation, Traits, Twins, devices_of, find, give_up
 
 T = TypeVar("T")
 Args = TypeVarTuple("Args")
@@ -138,9 +138,13 @@ class Rows:
 
     def _note_pass(self, operation: Operation, lookup: Lookup) -> None:
         self.monitor.tick(self.context.is_responses)
-        if self.context.is_responses:
+        if not self.context.is_responses:
+            return
+        if lookup.twin:
+            self.monitor.note_kernel(operation, None)
+        elif self._traits.device in devices_of(self.context.twins):  # not a GPU's copy on the host
             refusal = lookup.refusal or "no fused kernel takes these rows with these arguments"
-            self.monitor.note_kernel(operation, None if lookup.twin else refusal)
+            self.monitor.note_kernel(operation, refusal)
 
     # The rows themselves
 

@@ -52,7 +52,7 @@ def greedy_seeds(
     """
     xp, n, take_rows = block.xp, block.values.shape[1], block.place.backend.take_rows
     (problems, starts, wanted, trials), side = uniforms.shape, math.isqrt(n - 1) + 1
-    triangle, runs = xp.triu(block.zeros(side, side) + 1), problems * starts
+    triangle, runs = xp.triu(block.zeros(side + 1, side) + 1), problems * starts
     draws, chosen, made = xp.reshape(uniforms, (problems, starts, -1, 1)), [], 0
     while made < wanted:
         count = 1 if have + made < ONE_BY_ONE else min((have + made) // _GROWTH, wanted - made)
@@ -98,13 +98,16 @@ def _best_options(options: Array, mass: Array, rows: Array, count: int) -> Array
 
 
 def _running_sums(mass: Array, triangle: Array) -> Array:
-    """Along the last axis, which is padded. A GPU's own running sums vary from run to run."""
-    xp, side = Place.of(mass).xp, triangle.shape[0]
+    """Along the last axis, which is padded. A GPU's own running sums vary from run to run.
+
+    The `triangle` of ones is (side + 1, side). Without its first line, it leaves out the diagonal.
+    """
+    xp, side = Place.of(mass).xp, triangle.shape[1]
     groups = in_groups(mass, side)
-    within = xp.reshape(xp.reshape(groups, (-1, side)) @ triangle, groups.shape)
+    within = xp.reshape(xp.reshape(groups, (-1, side)) @ triangle[:side, :], groups.shape)
     count = groups.shape[-2]
     totals = xp.reshape(within[..., -1], (-1, count))
-    before = xp.reshape(totals @ triangle[:count, :count] - totals, (*groups.shape[:-1], 1))
+    before = xp.reshape(totals @ triangle[1 : count + 1, :count], (*groups.shape[:-1], 1))
     return xp.reshape(within + before, (*mass.shape[:-1], -1))
 
 

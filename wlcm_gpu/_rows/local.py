@@ -13,15 +13,7 @@ from .._core.checks import dtype_name
 from .._core.place import Place
 from .._core.storage import Combined, Storage, Work
 from .combining import Combiner
-
-# Values in one widened block. A CPU wants it in cache (benchmarks.tuning --kernel portable). A
-# device wants few launches, so its budget is a fifth of R's values, within these limits. The least
-# is 8 times larger for a product that has nothing to widen, or results wider than the rows.
-HOST_BLOCK = 2**18
-_LEAST_DEVICE_BLOCK, _MOST_DEVICE_BLOCK = 2**22, 2**27
-# A fused kernel tiles for itself; this bound keeps Ctrl-C prompt and offsets within 32 bits.
-_TILED_BLOCK = 2**28
-_MOST_ROWS = 2**22  # float32 counts a block's rows exactly
+from .heights import block_height
 
 
 class LocalStorage(Storage):
@@ -50,7 +42,7 @@ class LocalStorage(Storage):
         combiner, start = combiner or Combiner(self.place), 0
         with self.place.active():
             frame, sent = self._sent(work.frame, work.args)
-            for values in self.slices(self._block_height(work)):
+            for values in self.slices(block_height(self, work)):
                 stop = start + values.shape[1]
                 args = [a.read(start, stop) if isinstance(a, LocalStorage) else a for a in sent]
                 combiner.add(work.kernel(self._block(values, start, frame, work.weights), *args))
@@ -71,24 +63,6 @@ class LocalStorage(Storage):
             column = cast(Array, weights.read(start, start + values.shape[1]))
             own = self.place.xp.astype(column[..., 0], self.place.dtype(frame.dtype), copy=False)
         return Block(values, own, self.first_row + start, frame, self.place)
-
-    def _block_height(self, work: Work) -> int:
-        per_row = work.n_problems * max(self.values_per_row, work.width)
-        if work.tiled:
-            size = _TILED_BLOCK
-        elif not self.place.on_host:
-            share = self.n_rows * work.n_problems * self.values_per_row // 5 + per_row
-            plain = work.frame.scale is work.frame.shift is None and not work.frame.gaps
-            as_stored = plain and self.dtype == work.frame.dtype and work.width > 0
-            least = _LEAST_DEVICE_BLOCK * (
-                8 if as_stored or work.width > self.values_per_row else 1
-            )
-            size = min(max(least, share), _MOST_DEVICE_BLOCK)
-        else:
-            # Each block adds to sums of `width` x J values, which must not outweigh its own work.
-            least = 64 * work.n_problems * (self.n_items if self.is_sparse else per_row)
-            size = max(HOST_BLOCK, min(least, 16 * HOST_BLOCK))
-        return min(max(1, size // per_row), _MOST_ROWS)
 
     def _sent(self, frame: Frame, args: tuple[object, ...]) -> tuple[Frame, list[object]]:
         """The frame and the arguments, with their NumPy arrays at `place`."""

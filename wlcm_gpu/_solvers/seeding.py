@@ -9,7 +9,7 @@ from .._core.arrays import Array, Host
 from .._core.place import to_host
 from .._core.rows import Rows
 from .._kernels import classes, products, sampling
-from .._kernels.arithmetic import ROUNDING, keep_where
+from .._kernels.arithmetic import ROUNDING
 from .sampling import draw
 from .starts import pick
 
@@ -62,6 +62,8 @@ class _Distances:
 
     def __init__(self, sample: Rows, starts: int) -> None:
         self._sample, self._shape = sample, (sample.n_problems, starts, -1, sample.n_rows)
+        place = sample.place
+        self._zero = place.xp.zeros((), dtype=place.dtype(sample.frame.dtype), device=place.device)
 
     @functools.cached_property
     def _of_rows(self) -> tuple[Array, Array, Array | None]:
@@ -81,5 +83,5 @@ class _Distances:
         scores = sample.scan(products.project, -2 * centers, width=centers.shape[1]).rows
         lengths = sample.place.backend.squared_lengths(centers)[..., None]
         found = scores.collect().mT + norms + lengths
-        found = keep_where(found > rounding, found if weights is None else found * weights)
-        return sample.place.xp.reshape(found, self._shape)
+        xp, weighted = sample.place.xp, found if weights is None else found * weights
+        return xp.reshape(xp.where(found > rounding, weighted, self._zero), self._shape)

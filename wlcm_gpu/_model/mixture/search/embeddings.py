@@ -39,8 +39,9 @@ class Embedding(NamedTuple):
         left, values = self.spectrum.embedding, self.spectrum.values[:, None, :k]
         if self.rows_are == "unit":
             return left.scan(recoding.unit_leading, values.shape[2]).rows
-        factors = values / values.max() if self.rows_are == "UΣ" else np.ones_like(values)
-        return left.scan(recoding.scaled_leading, factors).rows
+        if self.rows_are == "UΣ":
+            return left.scan(recoding.scaled_leading, values / values.max()).rows
+        return self.spectrum.first(k).embedding
 
 
 class SpectralLabels(NamedTuple):
