@@ -148,6 +148,7 @@ class Search:
         with self._stage("svd"):
             embedding = papers_embedding(self.answers.rows, runs.k, self._rng)
             labels = spectral_labels([embedding], runs.k, self._rng, KMEANS_EFFORT).labels
+            del embedding  # K numbers for each row
         with self._stage("em"):
             both = side_by_side(runs.as_start(), target.model.start(labels, runs.k))
             best = Runs.of(target, both, [*runs.names, "sck"], few_steps()).best()
