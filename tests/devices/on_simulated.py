@@ -66,7 +66,7 @@ def test_a_fit_stays_on_the_device(large, method, most_launches, most_syncs):
 def test_the_most_launches_and_synchronisations(workload, sck, rmk):
     responses = workload.make()[0]
     for method, (most_launches, most_syncs) in ((wg.sck, sck), (wg.rmk, rmk)):
-        counts = device.measure(method, responses, workload.n_clusters)
+        counts = device.measure(device.Call.of(method, responses, workload.n_clusters), "portable")
         assert counts["launches"] <= most_launches
         assert counts["syncs"] <= most_syncs
 

@@ -3,6 +3,7 @@
 WLCM_LAUNCHER=cupy pytest --disable-plugin-autoload --capture=sys tests/kernels/on_ptx.py
 """
 
+# ruff: noqa: E402
 import os
 
 from tests.devices import host_cuda
@@ -22,10 +23,14 @@ import wlcm_gpu as wg
 from benchmarks.workloads import ratings
 from tests.devices.ptx import stand_in
 from tests.devices.ptx.running import KernelFault
+from tests.invariance import test_invariance as invariance
+from tests.invariance.problems import Recipe
+from tests.invariance.variations import posed
 from tests.kernels.cuda_cases import CASES, assert_right
 from tests.support import assert_same_fit, with_gaps
 from wlcm_gpu._core.errors import GpuKernelError
 from wlcm_gpu._core.place import Place, to_host
+from wlcm_gpu._core.tuning import Tuning, using
 from wlcm_gpu._kernels import fallback
 from wlcm_gpu._kernels.cuda import launching, shapes, sweeps, trial
 from wlcm_gpu._solvers import sampling
@@ -154,6 +159,22 @@ def test_a_batch(method):
     fit = FITS[method](upload(host))
     assert (fit.info.kernel, fit.info.why_portable) == ("fused", None)
     assert_same_fit(fit, FITS[method](host), atol=1e-3)
+
+
+@pytest.mark.full
+@pytest.mark.skipif(LIBRARY == "cupy", reason="both libraries run the same PTX")
+@pytest.mark.parametrize("method", invariance.METHODS)
+def test_the_answer_does_not_vary(method, monkeypatch):
+    """With gaps, weights, and thresholds at which every route is taken."""
+    monkeypatch.setattr(sampling, "_SMALL", 0)
+    on_gpu = {"cuda": lambda problem: posed(problem, store=upload, kernel="fused")}
+    monkeypatch.setattr(invariance, "VARIATIONS", on_gpu)
+    kinds = ("count",) if "not linear" in method else ("rating",)
+    recipe = Recipe(kinds, n_items=24, gaps="scattered", weights="whole")
+    with using(Tuning().replace(invariance.THRESHOLDS)), warnings.catch_warnings(action="ignore"):
+        invariance.assert_invariant(method, recipe, on_gpu)
+    assert stand_in.GPU.launched
+    assert fallback.gpu_fault() is None
 
 
 def test_a_fit_repeats_to_the_last_digit():

@@ -1,4 +1,4 @@
-"""The CUDA twins: their PTX behind both libraries, their machine code, and on a GPU if there is one."""
+"""The CUDA twins: their PTX behind both libraries, their machine code, and any real GPU."""
 
 import importlib.util
 import re
@@ -52,7 +52,7 @@ def levels(count):
 
 
 def crowded_kernels():
-    """Of each rule, those with the most in their registers: the largest K of one launch, and more."""
+    """Those with the most in their registers: the largest K of one launch, and the largest K."""
     step = {"summed": True, "sized": True, "offset": True}
     forms = [
         *(Form("BAYES", 1, levels(count), **step) for count in (1, 5, 24)),

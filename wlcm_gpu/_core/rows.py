@@ -13,7 +13,7 @@ from .errors import CompileError, NonFiniteError
 from .monitor import Monitor
 from .place import to_host
 from .results import Combination, R, Result
-from .storage import Storage, Work
+from .storage import Held, Storage, Work
 from .twins import Lookup, Operation, Traits, Twins, devices_of, find, give_up
 
 T = TypeVar("T")
@@ -63,25 +63,32 @@ class Rows:
         narrow = compute_dtype(storage.dtype) == "float32" or not storage.place.has_float64
         return Rows(storage, Context(Frame("float32" if narrow else "float64"), twins, monitor))
 
-    def scan(self, kernel: Callable[[Block, *Args], R], *args: *Args, width: int = 0) -> R:
+    def scan(
+        self, kernel: Callable[[Block, *Args], R], *args: *Args, width: int = 0, planes: int = 0
+    ) -> R:
         """Call the kernel, or a fused twin of it, on every block, and combine the results.
 
         NumPy arguments are sent to the device once, floats in the frame's dtype. `width` is the
-        most values that the kernel holds for one row, where that may exceed J.
+        most values that the kernel holds for one row, where that may exceed J. `planes` is the
+        number of functions of the cells that it holds beside the cells.
         """
-        return self._falling_back(lambda: self._scan(kernel, args, width))
+        return self._falling_back(lambda: self._scan(kernel, args, width, planes))
 
-    def _scan(self, kernel: Callable[..., R], args: tuple[object, ...], width: int) -> R:
+    def _scan(
+        self, kernel: Callable[..., R], args: tuple[object, ...], width: int, planes: int
+    ) -> R:
         context, lookup = self.context, self._lookup(kernel, args)
         twin = lookup.twin
         run = cast(Callable[..., Result], twin.kernel if twin else kernel)
         all_args: tuple[object, ...] = args
+        cells = self.storage.values_per_row
         if view := context.view:
             run = functools.partial(_through, view.transform, len(view.args), run)
             all_args = (*view.args, *args)
-            width = max(width, view.n_items) if view.storage != "operator" else width
+            cells = view.n_items if view.storage != "operator" else cells
         tiled = twin is not None and twin.tiled and (view is None or view.storage == "filled")
-        work = Work(run, all_args, self.frame, context.weights, self.n_problems, width, tiled)
+        held = Held(max(cells, self.storage.values_per_row), planes, width)
+        work = Work(run, all_args, self.frame, context.weights, self.n_problems, held, tiled)
         combined = self.storage.scan(work)
         self._note_pass(kernel, lookup)
 

@@ -14,6 +14,14 @@ from .results import Result
 T = TypeVar("T")
 
 
+class Held(NamedTuple):
+    """What a portable kernel holds for one row of one problem."""
+
+    cells: int  # as stored, or as a view shows them if that is more
+    planes: int  # functions of those
+    width: int  # the most other values
+
+
 class Work(NamedTuple):
     """One pass. A storage among the arguments is cut into the same blocks as the rows."""
 
@@ -22,7 +30,7 @@ class Work(NamedTuple):
     frame: Frame
     weights: "Storage | None"  # (B, N, 1)
     n_problems: int
-    width: int  # the most values that the kernel holds for one row, where that may exceed J
+    held: Held
     tiled: bool  # whether the kernel widens nothing in memory, and so takes large blocks
 
 

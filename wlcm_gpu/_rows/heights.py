@@ -1,7 +1,9 @@
 """How many rows a block has."""
 
+import math
+
 from .._core.checks import item_bytes
-from .._core.storage import Storage, Work
+from .._core.storage import Held, Storage, Work
 
 # Values in one widened block, which a CPU wants in cache (benchmarks.tuning --kernel portable).
 HOST_BLOCK = 2**18
@@ -9,40 +11,51 @@ HOST_BLOCK = 2**18
 _TILED_BLOCK = 2**28
 _MOST_ROWS = 2**22  # float32 counts a block's rows exactly
 
-# Bytes of a portable kernel's widest array on a device. It holds up to three such arrays at once.
+# Bytes of a row's values times a block's rows, on a device. A kernel takes up to three times that.
 _LEAST_DEVICE_BYTES = 2**24  # with which a launch takes longer than it takes to issue
 _MOST_DEVICE_BYTES = 2**29
 _SHARE_OF_R, _SHARE_OF_FREE = 1 / 5, 1 / 8
-_UNWIDENED = 1 / 8  # what a stored value counts for, if a product reads it where it lies
+_ROOMY = 8  # times the least, where blocks of that size would make for very many short launches
 
 
 def block_height(storage: Storage, work: Work) -> int:
     """For this pass over these rows."""
-    per_row = work.n_problems * max(storage.values_per_row, work.width)
+    per_row = work.n_problems * max(_with_planes(work.held), work.held.width)
     if work.tiled:
-        height = _TILED_BLOCK // per_row
+        height = _TILED_BLOCK // (work.n_problems * max(work.held.cells, work.held.width))
     elif storage.place.on_host:
         # Each block adds to sums of `width` x J values, which must not outweigh its own work.
         least = 64 * work.n_problems * (storage.n_items if storage.is_sparse else per_row)
         height = max(HOST_BLOCK, min(least, 16 * HOST_BLOCK)) // per_row
     else:
-        height = int(_device_budget(storage, work) / _bytes_per_row(storage, work)) + 1
+        row_bytes = per_row * item_bytes(work.frame.dtype)
+        is_small = storage.n_rows * row_bytes <= _LEAST_DEVICE_BYTES
+        height = (
+            storage.n_rows if is_small else math.ceil(_device_budget(storage, work) / row_bytes)
+        )
     return min(max(1, height), _MOST_ROWS)
 
 
-def _bytes_per_row(storage: Storage, work: Work) -> float:
-    """Of the kernel's widest array, for all problems."""
-    as_stored = work.frame.is_plain and storage.dtype == work.frame.dtype and work.width > 0
-    values = max(storage.values_per_row * (_UNWIDENED if as_stored else 1), work.width)
-    return work.n_problems * values * item_bytes(work.frame.dtype)
+def _with_planes(held: Held) -> int:
+    """Half of them count, since a kernel without any holds the cells about twice."""
+    return held.cells * max(2, held.planes + 1) // 2
 
 
 def _device_budget(storage: Storage, work: Work) -> float:
     """Free memory only ever halves it, so that it changes no digit unless it is short."""
     n_values = work.n_problems * storage.n_rows * storage.values_per_row
-    budget = min(_SHARE_OF_R * n_values * item_bytes(storage.dtype), _MOST_DEVICE_BYTES)
+    least = _LEAST_DEVICE_BYTES * (_ROOMY if _needs_room(storage, work) else 1)
+    share = _SHARE_OF_R * n_values * item_bytes(storage.dtype)
+    budget = min(max(share, least), _MOST_DEVICE_BYTES)
     if budget > _LEAST_DEVICE_BYTES:
         spare = max(_SHARE_OF_FREE * storage.place.free_bytes, _LEAST_DEVICE_BYTES)
         while budget > spare:
             budget /= 2
-    return max(budget, _LEAST_DEVICE_BYTES)
+    return budget
+
+
+def _needs_room(storage: Storage, work: Work) -> bool:
+    """For results that are wider than the rows, and for narrower ones with nothing to widen."""
+    frame, (cells, planes, width) = work.frame, work.held
+    as_stored = frame.is_plain and storage.dtype == frame.dtype and cells == storage.values_per_row
+    return width > _with_planes(work.held) or (as_stored and not planes and 0 < width < cells)

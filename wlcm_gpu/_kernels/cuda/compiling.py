@@ -32,7 +32,7 @@ def unwrapped(returned: tuple[Any, ...]) -> Any:
 
 
 def target_for(capability: tuple[int, int]) -> str:
-    """A GPU that NVRTC does not know gets the latest PTX that it can run, for its driver to build."""
+    """A GPU that NVRTC does not know gets the latest PTX that its driver can build."""
     from cuda.bindings import nvrtc
 
     own, known = 10 * capability[0] + capability[1], unwrapped(nvrtc.nvrtcGetSupportedArchs())

@@ -71,7 +71,7 @@ def _passes(twin: Fused, block: Block, args: Sequence[Any]) -> bool:
 def _nudged(
     operation: Operation, block: Block, args: Sequence[Any], rng: np.random.Generator
 ) -> tuple[Block, list[Any]]:
-    """The first rows, with uneven weights and classes so that no sum cancels and no tie is exact."""
+    """The first rows, with uneven weights and classes, so that no sum cancels and nothing ties."""
     problems, n_rows, n_items = block.values.shape
     n = min(n_rows, _ROWS, max(_LEAST_ROWS, _MOST_VALUES // (problems * n_items)))
 

@@ -291,7 +291,7 @@ def _greatest_form(*features: str) -> Form:
     return Form("WEIGHTY", 1, features, summed=True, greatest=True)
 
 
-def _greatest(block: Block, form: Form, shift: Array | None = None) -> Array:
+def _greatest(block: Block, form: Form, shift: Any = None) -> Array:
     """(B, F, J): of each feature of the stored cells in rows with weight, passing over NaN."""
     stored = block._replace(frame=Frame(block.frame.dtype, shift=shift))
     return Pass.of(stored, form).run(Operands())["totals"][:, 0, 0, ...]

@@ -128,9 +128,10 @@ class FirstStep:
         The `bread` (estimates, q) says how the estimates move with the q equations.
         """
         rows, width = self.rows, 4 * bread.shape[1] * len(self.shares)
+        held = {"width": width, "planes": len(self._information.features)}
         args = self._information.features, terms, self.posterior.blockwise, data.blockwise
         with rows.monitor.stage("standard errors"):
-            derivatives = rows.scan(structural.equation_derivatives, *args, width=width)  # C
+            derivatives = rows.scan(structural.equation_derivatives, *args, **held)  # C
             if not by_label:  # the answers' likelihood in a class does not depend on the shares
                 derivatives.sizes = np.zeros_like(derivatives.sizes)
             direction = self._information.solve(derivatives, width)  # C I⁻¹
@@ -139,6 +140,6 @@ class FirstStep:
                 *args,
                 self.has_sampling_weights,
                 *direction,
-                width=width,
+                **held,
             )
         return Covariances(bread @ meat.fixed[0] @ bread.T, bread @ meat.whole[0] @ bread.T)

@@ -54,13 +54,14 @@ class Information:
     def solve(self, sums: mixture.FeatureSums, width: int) -> Direction:
         """x with (M⁻¹ - E) x = b, for q vectors b of sums, which have q in the place of S."""
         rows, posterior, k = self._model.rows, self._posterior.blockwise, self._k
-        at_fit = rows.scan(mixture.sums_by_class, self.features, posterior, k, width=k)
+        scan = functools.partial(rows.scan, planes=len(self.features))
+        at_fit = scan(mixture.sums_by_class, self.features, posterior, k, width=k)
         times_m = functools.partial(self._m_step_derivative, self._flat(at_fit))
 
         def times_e(vectors: Host) -> Host:
             weights, offsets, log_shares, _ = self._split(vectors)
             args = self.features, posterior, weights, offsets, log_shares
-            return self._flat(rows.scan(structural.missing_information, *args, width=width))
+            return self._flat(scan(structural.missing_information, *args, width=width))
 
         tol = max(1e-8, 100 * rows.frame.eps)
         found, solved = conjugate_gradients(times_m, times_e, self._flat(sums), tol)

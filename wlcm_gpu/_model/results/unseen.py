@@ -72,8 +72,7 @@ def check_levels_by_item(answers: Answers, family: AnyFamily, parameters: Any) -
 def _weights_by_level(answers: Answers, levels: tuple[float, ...]) -> Host:
     """(L, J): the weight of each level among the answers to each item."""
     rows, others = answers.rows, tuple(Indicator(level) for level in levels if level != 0)
-    width = len(others) * rows.storage.values_per_row
-    totals = rows.scan(mixture.sums_by_class, others, None, 1, width=width).totals[0, 0, 0]
+    totals = rows.scan(mixture.sums_by_class, others, None, 1, planes=len(others)).totals[0, 0, 0]
     weights = np.empty((len(levels), rows.n_items))
     is_zero = np.array(levels) == 0  # gaps and absent entries look like 0, so it has what is left
     weights[~is_zero], weights[is_zero] = totals, answers.weights - totals.sum(axis=0)

@@ -125,8 +125,7 @@ class Answers:
         """The weight of each whole number from `low` to `high`."""
         levels = np.arange(self.low, self.high + 1)
         features = tuple(Indicator(level) for level in levels.tolist() if level) or (Indicator(1),)
-        width = len(features) * self.rows.storage.values_per_row
-        sums = self.rows.scan(mixture.sums_by_class, features, None, 1, width=width)
+        sums = self.rows.scan(mixture.sums_by_class, features, None, 1, planes=len(features))
         counts = np.zeros(len(levels))
         counts[levels != 0] = sums.totals[0, 0, 0][: np.count_nonzero(levels), self.items].sum(
             axis=1

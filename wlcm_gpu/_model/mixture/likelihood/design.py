@@ -72,9 +72,8 @@ def features_present(rows: Rows, form: LinearForm[Any, Any]) -> Host | None:
     if rows.is_sparse or is_level.sum() <= few:
         return None
     levels = tuple(feature for feature in form.features if isinstance(feature, Indicator))
-    width = len(levels) * rows.n_items
     # A row without weight still gets a label, so its levels count too.
-    counts = rows.weighted(None).scan(mixture.sums_by_class, levels, None, 1, width=width).totals
+    sums = rows.weighted(None).scan(mixture.sums_by_class, levels, None, 1, planes=len(levels))
     present = np.full((len(is_level), rows.n_items), True)
-    present[is_level] = counts[0, 0, 0] > 0
+    present[is_level] = sums.totals[0, 0, 0] > 0
     return present

@@ -1,8 +1,10 @@
 """Passes for a family that has a `LinearForm`. They are matrix products, and have fused twins."""
 
+from collections.abc import Callable
 from typing import Any
 
 from ...._core.arrays import Host
+from ...._core.results import R
 from ...._core.rows import Rows
 from ...._kernels import markov, mixture
 from ...._kernels.features import Value
@@ -28,25 +30,29 @@ class LinearLikelihood(Likelihood):
 
     def e_step_with_shares(self, parameters: Any, log_shares: Host, keep: Keep) -> EStep:
         """The E-step under a prior (B, S, K) that is the same for all rows."""
-        rows, (_, starts, k) = self._columns, log_shares.shape
-        per_row = rows.n_items if self._design else rows.storage.values_per_row
-        width = max(starts * k, per_row * (len(self._features) + 1) // 2)
+        _, starts, k = log_shares.shape
         weights, offsets = self._natural(parameters)
-        args = self._features, weights, offsets, log_shares, keep
-        found = rows.scan(mixture.expect, *args, width=width)
+        found = self._over_planes(
+            mixture.expect, weights, offsets, log_shares, keep, width=starts * k
+        )
         statistics = self._statistics(found)._replace(entropy=found.entropy, won=found.won)
         return EStep(statistics, found.log_likelihood, found.kept, lacks_shared_term=True)
 
     def scores(self, parameters: Any, width: int) -> Rows:
         weights, offsets = self._natural(parameters)
-        return self._columns.scan(markov.scores, self._features, weights, offsets, width=width).rows
+        return self._over_planes(markov.scores, weights, offsets, width=width).rows
 
     def shared_term(self, parameters: Any, statistics: Statistics) -> Host | float:
         return self.form.shared_term(parameters, self.item_statistics(statistics))
 
     def sums_by_class(self, classes: Rows, k: int, width: int, current: Any = None) -> Statistics:
-        args = self._features, classes.blockwise, k
-        return self._statistics(self._columns.scan(mixture.sums_by_class, *args, width=width))
+        return self._statistics(
+            self._over_planes(mixture.sums_by_class, classes.blockwise, k, width=width)
+        )
+
+    def _over_planes(self, kernel: Callable[..., R], *args: object, width: int) -> R:
+        features = self._features
+        return self._columns.scan(kernel, features, *args, width=width, planes=len(features))
 
     def _natural(self, parameters: Any) -> Natural:
         natural = self.form.natural(parameters)

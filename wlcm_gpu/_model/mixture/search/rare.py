@@ -177,8 +177,8 @@ def _misfit(model: MixtureModel, parameters: Parameters, first: Host) -> Rows:
     own = family.linear.features if family.linear else (Value(),)
     levels = tuple(f for f in own if isinstance(f, Indicator))
     features: Features = levels if levels == own else (*levels, Value(), Square())
-    width = max(k, len(features) * rows.storage.values_per_row)
-    sums = rows.scan(mixture.sums_by_class, features, labels.blockwise, k, width=width)
+    held = {"width": k, "planes": len(features)}
+    sums = rows.scan(mixture.sums_by_class, features, labels.blockwise, k, **held)
     answers = sums.answers[..., None, :]
     means = sums.totals / np.maximum(answers, 1e-300)
     if features != levels:
@@ -198,4 +198,4 @@ def _misfit(model: MixtureModel, parameters: Parameters, first: Host) -> Rows:
     natural = np.concatenate([natural, precisions[..., len(levels) :, :]], axis=-2)
     offsets = ((variances - means**2) * precisions).sum(axis=-2) - _HEAD_START * first[:, None]
     score = mixture.own_class_score
-    return rows.scan(score, features, natural, offsets, labels.blockwise, width=width).rows
+    return rows.scan(score, features, natural, offsets, labels.blockwise, **held).rows
