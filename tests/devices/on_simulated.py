@@ -6,12 +6,17 @@ import torch
 
 import wlcm_gpu as wg
 from benchmarks import designs, device
-from benchmarks.workloads import HEADLINE, Workload
+from benchmarks.workloads import HEADLINE, Workload, ratings
+from tests.devices import counted
 from tests.devices.simulated import DEVICE, simulate
 from tests.support import assert_same_fit, with_gaps
 from wlcm_gpu._core.backends.torch import TorchBackend
+from wlcm_gpu._core.block import Frame
 from wlcm_gpu._core.place import to_host
+from wlcm_gpu._core.storage import Held, Work
 from wlcm_gpu._rows import streamed
+from wlcm_gpu._rows.heights import block_height
+from wlcm_gpu._rows.local import DenseStorage
 
 METHODS = pytest.mark.parametrize("method", [wg.sck, wg.rmk])
 
@@ -69,6 +74,56 @@ def test_the_most_launches_and_synchronisations(workload, sck, rmk):
         counts = device.measure(device.Call.of(method, responses, workload.n_clusters), "portable")
         assert counts["launches"] <= most_launches
         assert counts["syncs"] <= most_syncs
+
+
+# Launches, synchronisations and bytes over R's, a tenth or so above what they are.
+MOST_FOR_A_SURVEY = {
+    "sck": (30, 30, 9),
+    "rmk": (1_000, 100, 37),
+    "sck, gaps": (250, 110, 16),
+    "refine": (400, 390, 38),
+    "lca": (1_200, 520, 120),
+    "select_k": (2_400, 1_200, 71),
+}
+
+
+@pytest.mark.parametrize("name", device.FLOORS)
+def test_what_a_million_rows_ask_of_the_fused_kernels(name):
+    counts = device.measure(device.survey_call(name, 1_000_000))
+    (launches, syncs, moved), floor = MOST_FOR_A_SURVEY[name], device.FLOORS[name]
+    assert counts["launches"] <= launches <= floor.launches
+    assert counts["syncs"] <= syncs
+    assert 2 < counts["bytes / R"] <= moved <= floor.bytes_over_r
+    assert counts["peak / R"] < 2
+
+
+def test_the_counted_kernels_give_numpys_fit():
+    host = ratings(20_000, 50, 5)
+    with counted.fused_kernels(), simulate():
+        fit = wg.lca(upload(host), 5, family="categorical", random_state=0)
+    assert (fit.info.kernel, fit.info.why_portable) == ("fused", None)
+    assert_same_fit(fit, wg.lca(host, 5, family="categorical", random_state=0), atol=1e-3)
+
+
+def test_portable_lca_takes_under_twice_r_beyond_r():
+    call = device.Call.of(wg.lca, ratings(1_000_000, 50, 5), 5, family="categorical", max_iter=1)
+    assert device.measure(call, "portable")["peak / R"] < 2
+
+
+def test_blocks_shrink_only_where_memory_is_short(monkeypatch):
+    def height(free_bytes, dtype="float32", planes=0):
+        monkeypatch.setattr(TorchBackend, "free_bytes", lambda *_: free_bytes)
+        work = Work(None, (), Frame(dtype), None, 1, Held(100, planes, 0), tiled=False)
+        return block_height(storage, work)
+
+    with simulate():
+        row = upload(np.ones((1, 1, 100), np.int8))
+        storage = DenseStorage(row.expand(1, 20_000_000, 100))  # 2 GB, of which a fifth is 400 MB
+    assert height(80e9) == height(4e9) == 1_000_000
+    assert height(80e9, "float64") == 500_000
+    assert height(80e9, planes=7) == 250_000
+    assert height(1e9) == 250_000
+    assert 2**23 < height(0) * 400 <= 2**24
 
 
 @pytest.mark.parametrize("method", [wg.sck, wg.rmk, wg.lca])
@@ -133,7 +188,7 @@ def test_wide_unsigned_integers(clear):
 
 @pytest.mark.filterwarnings("ignore:theta runs from")
 def test_covariates_outcomes_transitions_and_grades():
-    data, waves, ratings = (
+    data, waves, graded = (
         designs.survey(600, 0),
         designs.panel(300, 0),
         designs.mixed(300, 30, 0.3, 0),
@@ -144,7 +199,7 @@ def test_covariates_outcomes_transitions_and_grades():
         yield wg.covariates(put(data.responses), fit, put(data.x)).se
         yield wg.outcomes(put(data.responses), fit, put(data.y)).se
         yield wg.transitions(list(map(put, waves)), 2, n_init=0, random_state=0).matrices
-        yield wg.gom(put(ratings.responses), 3, random_state=0).memberships
+        yield wg.gom(put(graded.responses), 3, random_state=0).memberships
 
     with simulate() as ledger:
         for found, expected in zip(results(upload), results(np.asarray), strict=True):

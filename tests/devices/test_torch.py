@@ -15,7 +15,7 @@ from wlcm_gpu._kernels import products
 @pytest.mark.full
 def test_on_the_simulated_device():
     path = ROOT / "tests" / "devices" / "on_simulated.py"
-    assert " passed" in python("-m", "pytest", "-q", path).stdout
+    assert " passed" in python("-m", "pytest", "-q", path, timeout=1200).stdout
 
 
 @contextlib.contextmanager

@@ -112,7 +112,9 @@ def moves(problem, how):
     """The second wave repeats the first, so that nobody moves."""
     waves = [how.responses(problem.responses)] * 2
     found = wg.transitions(waves, problem.k, **how.options)
-    np.testing.assert_array_equal(found.predict(waves, **how.options), found.labels)
+    np.testing.assert_array_equal(
+        to_host(found.predict(waves, **how.options)), to_host(found.labels)
+    )
     return Answer(found.labels[:, 1], found.family, found.log_likelihood / 2, [found.n_parameters])
 
 
