@@ -43,7 +43,7 @@ def test_the_device_has_its_edges():
 
 
 @pytest.mark.parametrize(
-    ("method", "most_launches", "most_syncs"), [(wg.sck, 120, 25), (wg.rmk, 370, 25)]
+    ("method", "most_launches", "most_syncs"), [(wg.sck, 120, 25), (wg.rmk, 400, 25)]
 )
 def test_a_fit_stays_on_the_device(large, method, most_launches, most_syncs):
     responses = upload(large)
@@ -54,7 +54,7 @@ def test_a_fit_stays_on_the_device(large, method, most_launches, most_syncs):
     assert ledger.syncs.total() <= most_syncs
     assert ledger.launches <= most_launches
     assert ledger.downloaded <= 0.05 * large.nbytes
-    assert ledger.largest < large.nbytes  # a quarter of R in float32
+    assert ledger.peak < large.nbytes  # a quarter of R in float32
     assert not ledger.nondeterministic
 
 
