@@ -56,16 +56,17 @@ def crowded_kernels():
     step = {"summed": True, "sized": True, "offset": True}
     forms = [
         *(Form("BAYES", 1, levels(count), **step) for count in (1, 5, 24)),
-        *(Form("NEAREST", rank=rank, **step) for rank in (0, 32)),
+        *(Form("NEAREST", rank=rank, **step) for rank in (0, 16, 32)),
         Form("SHARES", 1, levels(5), summed=True, sized=True),
         Form("PRODUCTS", summed=True),
     ]
     for stored, real in (("float16", "float32"), ("float64", "float64")):
         layout = Layout(stored, real, 20, gaps=True, framed=True, filled=False)
         for form in forms:
-            plans = [plan(form._replace(k=k), layout) for k in range(1, 33)]
+            by_k = (form._replace(k=k) for k in range(1, 33))
+            plans = [plan(one, layout) for one in by_k if not one.refusal(real)]
             whole = [one for one in plans if len(one) == 1 and one[0].group == one[0].form.k]
-            yield from (kernel_of(shape) for one in (*whole[-1:], plans[-1]) for shape in one)
+            yield from (kernel_of(shape) for one in whole[-1:] + plans[-1:] for shape in one)
         yield kernel_of(*plan(Form("ITEMS", summed=True), layout._replace(n_items=32)))
 
 

@@ -42,9 +42,9 @@ def _refusal(operation: Operation, insist: bool, rows: Traits, *args: Any) -> st
     if operation is products.gram and not holds_whole_rows(layout):
         return f"the Gram matrix of {items} is left to cuBLAS"
     if insist:
-        return form.refusal()
+        return form.refusal(rows.real)
     if operation in _PRODUCTS and rows.as_stored and rows.n_items > THREADS:
         return f"products with {items} are left to cuBLAS"
     if form.scores and rows.n_items > _VERY_WIDE and rows.n_rows < _FEW_ROWS:
         return f"{rows.n_rows} rows of {items} are too few to fill a GPU with a thread for each"
-    return form.refusal()
+    return form.refusal(rows.real)

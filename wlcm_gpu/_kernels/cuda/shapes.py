@@ -16,7 +16,9 @@ _SCORING: tuple[Rule, ...] = ("PRODUCTS", "NEAREST", "BAYES", "OWN")
 
 _SHARED_BYTES = 48 * 1024  # that a block may have on every GPU
 _MOST_WORDS = 150  # of a thread's 255 registers, which its arrays may take
-_MOST_LINES = 32  # products that a thread makes of its row at once
+# The products that a thread makes of its row at once. With more, it would spill registers.
+_MOST_LINES = {"float32": 32, "float64": 16}
+_LARGEST_GROUP = 32  # of classes
 _MOST_PLANES = 24
 _MOST_CLASSES = 2048  # each has its bias in shared memory
 
@@ -62,17 +64,18 @@ class Form(NamedTuple):
         """Or else it is told the shares."""
         return self.rule in _SCORING
 
-    def refusal(self) -> str | None:
-        """Why no sweep can be built for it, if none can."""
+    def refusal(self, real: str) -> str | None:
+        """Why no sweep can be built that computes it in this dtype, if none can."""
         if not all(self.features):
             return "no fused kernel knows this family's features"
         if len(self.features) > _MOST_PLANES:
             return f"{len(self.features)} features or levels are more than {_MOST_PLANES}"
-        if self.rank > _MOST_LINES:
-            return f"with gaps, a rank of {self.rank} is more than {_MOST_LINES}"
-        most = _MOST_LINES if self.rule == "BAYES" else _MOST_CLASSES
+        lines = _MOST_LINES[real]
+        if self.rank > lines:
+            return f"a rank of {self.rank} is more than {lines} in {real}"
+        most = lines if self.rule == "BAYES" else _MOST_CLASSES
         if self.scores and self.k > most:
-            return f"{self.k} classes are more than {most}"
+            return f"{self.k} classes are more than {most} in {real}"
         return None
 
 
@@ -150,10 +153,12 @@ class Shape(NamedTuple):
     def fits_registers(self) -> bool:
         """A sum takes two words: in float32 it has a tile's sum beside it."""
         form, words = self.form, C_TYPES[self.layout.real].size // 4
-        for_each_class = form.summed + form.sized + (form.rule == "BAYES")
+        # Its score, its share, its size, and the weight that it wins.
+        for_each_class = form.scores + form.summed + form.sized + (form.rule == "BAYES")
         reals = self._lines + for_each_class * self.group
         sums = self.group * self._planes * form.summed
-        return self._lines <= _MOST_LINES and words * reals + 2 * sums <= _MOST_WORDS
+        few_lines = self._lines <= _MOST_LINES[self.layout.real]
+        return few_lines and words * reals + 2 * sums <= _MOST_WORDS
 
 
 @functools.cache
@@ -202,7 +207,7 @@ def plan(form: Form, layout: Layout) -> tuple[Shape, ...]:
 def _cut(form: Form, layout: Layout) -> Shape:
     """Into as few even groups of classes as will fit, and then as few even chunks of items."""
     width = layout.n_items if form.rule == "ITEMS" else 1  # its shares come from the whole row
-    shapes = (Shape(form, layout, width, group) for group in _even_sizes(form.k, _MOST_LINES))
+    shapes = (Shape(form, layout, width, group) for group in _even_sizes(form.k, _LARGEST_GROUP))
     shape = next(one for one in shapes if one.fits_registers() and one.fits_shared_memory())
     shapes = (shape._replace(width=width) for width in _even_sizes(layout.n_items, THREADS))
     return next(one for one in shapes if one.fits_shared_memory())

@@ -251,11 +251,12 @@ __device__ inline real decide(const Arguments &a, const Site &at, Row &row, Tall
 #pragma unroll
     for (int k = 0; k < G; ++k) row.scores[k] = k == row.label;
   }
-  if (RULE == BAYES) {
-    bayes(row, weight, tallies);
+  if (RULE == BAYES) bayes(row, weight, tallies);
+  if (RULE == BAYES && a.values) {
+    // One pointer moves along, since an address for each class would crowd the registers.
+    real *to = &a.values(at.problem, at.line(0), i);
 #pragma unroll
-    for (int k = 0; k < G; ++k)
-      if (a.values) a.values(at.problem, at.line(k), i) = row.scores[k];
+    for (int k = 0; k < G; ++k, to += a.values.strides[1]) *to = row.scores[k];
   }
   return weight;
 }
