@@ -277,7 +277,7 @@ def test_a_peer_gets_the_fewest_starts_that_it_needs(bench, monkeypatch, misplac
 
 
 def test_a_fall_back_is_not_shown_as_fused(run, monkeypatch):
-    monkeypatch.setattr(choice, "_cpu_twins", lambda *_, **__: {})
+    monkeypatch.setattr(choice, "_on_cpu", lambda *_, **__: choice._Offer())
     printed = run("bench", *SMALL, "--library", "numpy", "--kernel", "fused").out
     assert "Fastest sck: numpy cpu portable (fell back)" in printed
     assert "numpy cpu fused" not in printed

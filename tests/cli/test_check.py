@@ -104,7 +104,7 @@ def test_a_wrong_likelihood_is_caught(run, only, monkeypatch, factor, verdict):
 
 def test_a_fused_kernel_that_fell_back_is_not_called_good(run, only, monkeypatch):
     only("offset")
-    monkeypatch.setattr(choice, "_cpu_twins", lambda *_, **__: {})
+    monkeypatch.setattr(choice, "_on_cpu", lambda *_, **__: choice._Offer())
     found = [(row["kernel"], row["kernel_ran"], row["labels_off"]) for row in failures(run)]
     assert found == [("fused", "portable", 0)] * 2
     assert "FELL BACK to portable" in run("check", status=1).out

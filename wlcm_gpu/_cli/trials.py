@@ -45,11 +45,13 @@ def upload(responses: Any, place: Place) -> Any:
 
 
 def why_fell_back(fit: Fit, kernel: str) -> str | None:
-    """The reason, if the fused kernel was asked for and the portable one ran."""
-    reason = getattr(fit.info, "why_portable", None)
-    if kernel != "fused" or (fit.info.kernel == "fused" and not reason):
+    """The reason, if the fused kernels were asked for and none ran, or one failed.
+
+    A pass that has no twin by design, beside others that were fused, is no fault.
+    """
+    if kernel != "fused" or fit.info.kernel == "fused":
         return None
-    return reason or "No fused kernel made the passes over R."
+    return fit.info.why_portable or "No fused kernel made the passes over R."
 
 
 def cause_of(error: BaseException) -> str:
