@@ -27,6 +27,8 @@ else:
 __all__ = ["LatentClasses"]
 
 _BACKEND = TorchBackend()
+# Multiply-adds for a row, K² J. Up to this, to allow for gaps is no more work than a small layer.
+_CHEAP_GAPS = 2**20
 
 
 class _Flags(NamedTuple):
@@ -167,12 +169,12 @@ class LatentClasses(torch.nn.Module):
         if self._ready_for(x).omits_gaps:
             return torch.utils.checkpoint.checkpoint(
                 _scores_with_gaps,
-                *self._operands(x),
+                *self._operands(x, omits_gaps=True),
                 self.centers,
                 use_reentrant=False,
                 preserve_rng_state=False,
             )
-        centred, projection, _ = self._operands(x)
+        centred, projection, _ = self._operands(x, omits_gaps=False)
         with _full_precision(x):
             points, centers = _projected(centred, projection), self.centers.to(centred.dtype)
             exact = _scores_of(points.detach()[..., None, :], centers.detach())
@@ -184,16 +186,22 @@ class LatentClasses(torch.nn.Module):
     def embed(self, x: torch.Tensor) -> torch.Tensor:
         """The rows (..., K) of U, with zeros in the directions that the data lack."""
         omits_gaps = self._ready_for(x).omits_gaps
-        points = _points(*self._operands(x), omits_gaps)
+        points = _points(*self._operands(x, omits_gaps), omits_gaps)
         if omits_gaps:
             points = points.take_along_dim(self._scores(x).argmax(dim=-1)[..., None, None], dim=-2)
         return points[..., 0, :] * self.spread + self.offset
 
-    def predict(self, x: torch.Tensor) -> torch.Tensor:
-        """The labels (...); -1 for a row without any answer."""
+    def predict(self, x: torch.Tensor, *, check: bool | None = None) -> torch.Tensor:
+        """The labels (...); -1 for a row without any answer.
+
+        A row with infinity, or with a NaN that the fit does not allow, is an error if `check` is
+        true, and else gets -1 too. By default only the CPU checks, as a GPU would have to be waited
+        for. Compiled code never does.
+        """
         scores = self._scores(x)
         unscored = ~scores.isfinite().all(dim=-1)
-        if not (torch.compiler.is_compiling() or x.is_meta) and unscored.any():
+        check = x.is_cpu if check is None else check
+        if check and not (torch.compiler.is_compiling() or x.is_meta) and unscored.any():
             raise InputError(
                 f"x holds NaN or infinity in row {unscored.nonzero()[0].tolist()}. For missing "
                 "answers, fit with nan_policy='omit'; float16 overflows beyond 65,504."
@@ -211,8 +219,14 @@ class LatentClasses(torch.nn.Module):
         if buffer.is_meta:
             return _Flags(fitted=True)
         source = id(buffer), 0 if buffer.is_inference() else buffer._version
-        if not flags.fitted or flags.read_from != source:
-            self._flags = _Flags(bool(self.fitted > 0.5), bool(buffer > 0.5), source)
+        if flags.fitted and flags.read_from == source:
+            return flags
+        if flags.fitted and not buffer.is_cpu and self.n_clusters**2 * self.n_items <= _CHEAP_GAPS:
+            # DDP rewrites the buffers before every forward pass. The route for gaps is right
+            # whatever they now hold, so the device need not be waited for.
+            return _Flags(fitted=True, omits_gaps=True)
+        fitted, omits_gaps = (torch.stack([self.fitted, buffer]) > 0.5).tolist()
+        self._flags = _Flags(fitted, omits_gaps, source)
         return self._flags
 
     def _ready_for(self, x: torch.Tensor) -> _Flags:
@@ -223,14 +237,16 @@ class LatentClasses(torch.nn.Module):
         self._check_shape(x.shape)
         return flags
 
-    def _operands(self, x: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor, torch.Tensor]:
+    def _operands(
+        self, x: torch.Tensor, omits_gaps: bool
+    ) -> tuple[torch.Tensor, torch.Tensor, torch.Tensor]:
         """The centred rows, the projection and the profiles, in the dtype to compute in."""
         dtype = torch.float64 if torch.float64 in (x.dtype, self.shift.dtype) else torch.float32
-        return (
-            x.to(dtype) - self.shift.to(dtype),
-            self.projection.to(dtype),
-            self.profiles.to(dtype),
-        )
+        centred = x.to(dtype) - self.shift.to(dtype)
+        if omits_gaps:  # the buffers have the last word: infinity spoils a row's scores
+            is_void = (centred.isnan() & (self.omits_gaps <= 0.5)) | (self.fitted <= 0.5)
+            centred = centred.masked_fill(is_void, torch.inf)
+        return centred, self.projection.to(dtype), self.profiles.to(dtype)
 
     def _apply(self, fn: Callable[[torch.Tensor], torch.Tensor], recurse: bool = True) -> Self:
         """Every move and cast of a module comes through here."""

@@ -1,5 +1,7 @@
 """Run by test_torch.py in a process of its own, as the simulated device needs."""
 
+import copy
+
 import numpy as np
 import pytest
 import torch
@@ -176,6 +178,48 @@ def test_the_module_on_the_device(clear):
         labels = LatentClasses(60, 3, device=DEVICE).fit(x, random_state=0).predict(x)
         assert labels.device == DEVICE
         assert wg.metrics.hamming_error(clear.labels, labels) == 0
+
+
+def test_the_module_never_waits_for_the_device(clear):
+    """Not even after its buffers are rewritten, as DDP does before every forward pass."""
+    from wlcm_gpu.nn import LatentClasses
+
+    host, gapped = clear.responses.astype("float32"), with_gaps(clear.responses, 0.2)
+    with simulate():
+        x, holes = upload(host), upload(gapped.astype("float32"))
+        module = LatentClasses(60, 3, device=DEVICE).fit(x, random_state=0)
+        other = LatentClasses(60, 3, device=DEVICE).fit(holes, nan_policy="omit", random_state=0)
+        same, unfitted = copy.deepcopy(module), LatentClasses(60, 3, device=DEVICE)
+        scores, with_leave = module(x).cpu(), other(holes).cpu()
+
+    def after_broadcast(source, rows):
+        with simulate() as ledger:
+            for own, sent in zip(module.buffers(), source.buffers(), strict=True):
+                own.copy_(sent)
+            found = module(rows), module.predict(rows), module.embed(rows)
+        assert not ledger.syncs
+        return [one.cpu() for one in found]
+
+    torch.testing.assert_close(after_broadcast(same, x)[0], scores)
+    spoilt, labels, _ = after_broadcast(same, holes)
+    assert not spoilt.isfinite().any()
+    assert (labels == -1).all()
+    with simulate(), pytest.raises(wg.InputError, match="NaN or infinity in row"):
+        module.predict(holes, check=True)
+    torch.testing.assert_close(after_broadcast(other, holes)[0], with_leave)
+    assert (after_broadcast(unfitted, x)[1] == -1).all()
+
+
+def test_a_large_module_reads_its_rewritten_flags_in_one_wait():
+    from wlcm_gpu.nn import LatentClasses
+
+    with simulate():
+        x = upload(np.random.default_rng(0).random((300, 700), "float32"))
+        module = LatentClasses(700, 40, device=DEVICE).fit(x, n_init=1, rank=40, random_state=0)
+    with simulate() as ledger:
+        module.omits_gaps.fill_(0)
+        module(x), module(x)
+    assert ledger.syncs.total() == 1
 
 
 def test_wide_unsigned_integers(clear):
