@@ -27,6 +27,7 @@ pytestmark = pytest.mark.full
         ("large", "large"),
         ("mixture", "mixture"),
         ("paths", "paths"),
+        ("precision", "precision-summary"),
         ("real --rounds 1 --data", "real"),
         ("scaling --library torch", "scaling-exponents"),
         ("shortcuts --rounds 1 --only look-ahead", "shortcuts"),

@@ -35,6 +35,8 @@ THRESHOLDS = {
     "svd.krylov_passes": 1,
     "svd.warm_from": 0,
     "svd.warm_step": 4,
+    "em.float32_from": 0,
+    "em.float32_on_cpu": True,
     "lookahead.least_rows": 64,
     "lookahead.stride": 3,
     "lookahead.least_stride": 2,
@@ -243,6 +245,7 @@ def test_these_inputs_take_every_shortcut_and_the_plain_path_takes_none():
         lambda **options: wg.rmk(store(dense[:100, :9]), 3, **options),
         lambda **options: wg.lca(dense[:, :3], 4, **options),
         lambda **options: wg.refine(dense, wg.sck(dense, 3), **options),
+        lambda **options: wg.lca(dense.astype("int8"), 3, **options),
     ]
     taken = {name for call in calls for name in call(random_state=0).info.shortcuts}
     assert taken == set(shortcuts.NAMES)

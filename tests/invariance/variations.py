@@ -59,6 +59,13 @@ def _in_other_units(problem):
     return posed(problem, units=np.where(problem.measures, factors, 1), lacks=SUMS_OF_SQUARES)
 
 
+def _in_float32(problem, store=np.asarray, **options):
+    """In which EM takes its first steps. Measurements would be rounded, and so be other data."""
+    if problem.measures.any():
+        return None
+    return posed(problem, store=lambda values: store(values.astype("float32")), **options)
+
+
 def _shuffled(count):
     return np.random.default_rng(1).permutation(count)
 
@@ -77,6 +84,8 @@ VARIATIONS = {
     "shortcuts": posed,
     "another seed": lambda p: posed(p, random_state=1),
     "fused": lambda p: posed(p, kernel="fused"),
+    "float32": _in_float32,
+    "float32, fused": lambda p: _in_float32(p, kernel="fused"),
     "csr": lambda p: _sparse(p, scipy.sparse.csr_array),
     "torch csr": lambda p: _sparse(p, lambda values: torch.tensor(values).to_sparse_csr()),
     "torch": lambda p: posed(p, store=torch.tensor),

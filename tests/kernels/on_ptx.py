@@ -153,6 +153,19 @@ def test_a_whole_fit_is_fused_and_gives_numpys_classes(method, given, monkeypatc
 
 
 @pytest.mark.full
+def test_em_takes_float32_steps_and_ends_in_float64():
+    start = FITS["sck"](RATINGS)
+    with using(Tuning().replace({"em.float32_from": 0})):
+        fit, expected = (wg.refine(x, start, "categorical") for x in (upload(RATINGS), RATINGS))
+    e_steps = [one.source for one in stand_in.GPU.launched if "RULE_NAME BAYES" in one.source]
+    in_float32 = ["#define real float" in source for source in e_steps]
+    assert np.mean(in_float32) > 0.5
+    assert not in_float32[-1]
+    assert fit.log_likelihood == pytest.approx(expected.log_likelihood, abs=1e-3)
+    assert_same_fit(fit, expected, atol=1e-3)
+
+
+@pytest.mark.full
 @pytest.mark.parametrize("method", ["sck", "rmk"])
 def test_a_batch(method):
     host = np.stack([RATINGS, RATINGS[::-1], 6 - RATINGS])

@@ -16,6 +16,7 @@ from tests.devices.simulated import DEVICE, NAME, simulate
 from wlcm_gpu._core.monitor import Monitor
 from wlcm_gpu._core.place import to_host
 from wlcm_gpu._core.rows import Rows
+from wlcm_gpu._core.tuning import Tuning, using
 from wlcm_gpu._kernels import cells, products
 from wlcm_gpu._kernels.results import Total
 from wlcm_gpu._rows.group import Group
@@ -110,7 +111,20 @@ def check_a_fit(heights):
     assert len({theta for pair in thetas for theta in pair}) == 1
 
 
+def check_a_cpu_among_devices():
+    """Only a device would take float32 steps, so none may."""
+    narrow, options = whole.astype("float32"), {"family": "poisson", "n_init": 0, "random_state": 0}
+    own = torch.tensor(np.split(narrow, 3)[rank])
+    with using(Tuning().replace({"em.float32_from": 0})):
+        alike = wg.lca(own.to(DEVICE), 3, group=dist.group.WORLD, **options)
+        mixed = wg.lca(own.to(DEVICE) if rank else own, 3, group=dist.group.WORLD, **options)
+    assert ["float32 steps" in fit.info.shortcuts for fit in (alike, mixed)] == [True, False]
+    assert alike.bic == pytest.approx(mixed.bic, rel=1e-8)
+
+
 with simulate():
+    if not on_device:  # gloo serves both kinds of rank
+        check_a_cpu_among_devices()
     for heights in ([300, 500, 100], [0, 800, 100]):
         calls.clear()
         check_a_pass(heights)

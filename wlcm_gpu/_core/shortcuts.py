@@ -1,5 +1,6 @@
-"""The routes that save time by a sample or a copy of the rows, and which of them a fit took."""
+"""The routes that save time by a sample, a copy or fewer digits, and which of them a fit took."""
 
+from collections.abc import Collection
 from typing import Literal, TypeAlias, get_args
 
 Shortcut: TypeAlias = Literal[
@@ -14,6 +15,7 @@ Shortcut: TypeAlias = Literal[
     "mixture sample",
     "family sample",
     "look-ahead",
+    "float32 steps",
 ]
 NAMES: tuple[Shortcut, ...] = get_args(Shortcut)
 
@@ -24,6 +26,10 @@ class Shortcuts:
     def __init__(self, allowed: bool) -> None:
         self.allowed = NAMES if allowed else ()
         self._taken: set[Shortcut] = set()
+
+    def forbid(self, names: Collection[Shortcut]) -> None:
+        """Take back the leave for these."""
+        self.allowed = tuple(name for name in self.allowed if name not in names)
 
     def take(self, name: Shortcut) -> bool:
         """Whether this shortcut is allowed. If it is, it goes on record as taken."""

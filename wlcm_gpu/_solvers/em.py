@@ -20,6 +20,7 @@ MAX_ITER = 5000  # a flat likelihood of few items can take thousands of steps, e
 
 # What may be left to gain: 1e-4 puts the estimates within a hundredth of a standard error.
 _LEFT, _LEFT_PER_SUBJECT = 1e-4, 1e-8
+LEFT_IN_FLOAT32 = 0.01  # what its rounding may hide, in a run that counts as converged
 _FALL = 1000  # times the rounding error: a plain step that loses more has a faulty M-step
 _CALM_STEPS = 3  # on a plateau, the gains fall for a step or two before they rise
 
@@ -32,13 +33,22 @@ class Limits(NamedTuple):
     nearly_there: float | None = None  # in place of the tuned constant of that name
 
 
-class Evaluation(NamedTuple, Generic[T]):
-    """What an E-step finds."""
+class Evaluation(NamedTuple, Generic[P, T]):
+    """What an E-step finds at some parameters."""
 
+    parameters: P
     statistics: T
     log_likelihood: Host  # (B, S), up to a constant
     rounding: Host  # (B, S): its error
     weight: Host  # (B, S): of all subjects
+    is_rough: Host  # (B, S): whether it was made in a lower precision than the rows' own
+
+
+class Gain(NamedTuple):
+    """The rise of the log-likelihood in one step, (B, S)."""
+
+    value: Host
+    rounding: Host  # a smaller gain cannot be told from none
 
 
 class Model(Protocol[P, T]):
@@ -47,14 +57,22 @@ class Model(Protocol[P, T]):
     @property
     def rows(self) -> Rows: ...
 
-    def e_step(self, parameters: P, label: bool) -> tuple[Evaluation[T], Rows]:
-        """The expected statistics; and if asked, each row's most probable class."""
+    def e_step(
+        self, parameters: P, label: bool, roughly: bool = False
+    ) -> tuple[Evaluation[P, T], Rows]:
+        """The expected statistics; and if asked, each row's most probable class.
+
+        `roughly` allows it a lower precision, and then it need give no labels.
+        """
 
     def m_step(self, statistics: T, current: P) -> P:
         """Parameters that are at least as likely as the `current` ones, given their statistics."""
 
     def extrapolate(self, parameters: P, earlier: P, momentum: Host) -> P:
         """Valid parameters near `parameters + momentum (parameters - earlier)`, for (B, S)."""
+
+    def gain(self, before: Evaluation[P, T], after: Evaluation[P, T]) -> Gain:
+        """From the one to the other."""
 
 
 class Ends(NamedTuple, Generic[P, T]):
@@ -65,6 +83,7 @@ class Ends(NamedTuple, Generic[P, T]):
     log_likelihood: Host  # (B, S)
     converged: Host  # (B, S)
     fell: Host  # (B, S): whether the last step lowered the likelihood, which also ends a run
+    stalled: Host  # (B, S): whether float32 hid the last gains, while too much may have been left
 
 
 class EMResult(NamedTuple, Generic[P, T]):
@@ -82,12 +101,14 @@ class _Progress(NamedTuple):
     is_far: Host  # whether enough is left to gain for momentum to pay
     streak: Host  # steps in a row that momentum has improved
     calm_steps: Host  # plain steps in a row with little left to gain
-    converged: Host
+    is_rough: Host  # whether it stands on a rough E-step, from which no gain can end it
+    has_ended: Host
+    stalled: Host  # as in `Ends`
 
     @staticmethod
-    def at_start(shape: tuple[int, ...]) -> "_Progress":
-        no, zeros = np.full(shape, False), np.zeros(shape)
-        return _Progress(np.full(shape, np.inf), no, zeros, zeros, converged=no)
+    def at_start(is_rough: Host) -> "_Progress":
+        no, zeros = np.zeros_like(is_rough), np.zeros(is_rough.shape)
+        return _Progress(zeros + np.inf, no, zeros, zeros, is_rough, has_ended=no, stalled=no)
 
 
 def em(model: Model[P, T], start: P, limits: Limits, *, label: bool = False) -> EMResult[P, T]:
@@ -95,38 +116,48 @@ def em(model: Model[P, T], start: P, limits: Limits, *, label: bool = False) -> 
 
     Momentum saves most of the passes. A step that it spoils is taken back, and the last step is
     always a plain one, so the result is an M-step's, and the likelihood falls only if an M-step
-    lowers it. To `label` the rows, S must be 1.
+    lowers it. The E-steps may be rough until the first calm step of any run, but only precise ones
+    can end a run. To `label` the rows, S must be 1.
     """
-    # `found` is the E-step of the `current` parameters, and `plain` the last M-step's result.
-    current = plain = start
-    found, labels = model.e_step(start, label)
+    plain = start  # the last M-step's result
+    found, labels = model.e_step(start, label, roughly=limits.max_iter > 1)
+    roughly = bool(found.is_rough.any())
     latest, history = found.log_likelihood.copy(), [found.log_likelihood]
-    active, progress = ActiveStarts[Ends[P, T]](*latest.shape), _Progress.at_start(latest.shape)
+    active, progress = ActiveStarts[Ends[P, T]](*latest.shape), _Progress.at_start(found.is_rough)
     while True:
-        running = ~progress.converged & (len(history) < limits.max_iter)
+        running = ~progress.has_ended & (len(history) < limits.max_iter)
         if not running.all():
-            fell = progress.gain < -_FALL * found.rounding
-            active.record(
-                Ends(current, found.statistics, found.log_likelihood, progress.converged, fell)
-            )
+            active.record(_ends(found, progress))
             if not running.any():
                 return EMResult(active.results, np.array(history), labels)
             active.retire(running)
-            current, plain, found, progress = active.narrowed((current, plain, found, progress))
+            plain, found, progress = active.narrowed((plain, found, progress))
 
-        earlier, plain = plain, model.m_step(found.statistics, current)
+        earlier, plain = plain, model.m_step(found.statistics, found.parameters)
         is_last = len(history) + 1 >= limits.max_iter
         pushed, tried = progress.is_far & (not is_last), plain
         if pushed.any():
             tried = model.extrapolate(plain, earlier, np.where(pushed, _momentum(progress), 0))
 
-        outcome, labels = model.e_step(tried, label and not pushed.any())
-        gain = outcome.log_likelihood - found.log_likelihood
-        taken_back = pushed & (gain < 0)
-        current, found = where(taken_back, (current, found), (tried, outcome))
-        progress = _judge(progress, gain, pushed, found, limits, model.rows.n_rows)
-        latest[active.index] = found.log_likelihood
+        outcome, labels = model.e_step(tried, label and not pushed.any(), roughly and not is_last)
+        gain = model.gain(found, outcome)
+        taken_back = pushed & (gain.value < 0)
+        found = where(taken_back, found, outcome)
+        progress = _judge(progress, gain, pushed, found, limits, model.rows)
+        roughly = bool(outcome.is_rough.any() and not progress.calm_steps.any())
+        latest[active.index] += np.where(taken_back, 0, gain.value)
         history.append(latest.copy())
+
+
+def _ends(found: Evaluation[P, T], progress: _Progress) -> Ends[P, T]:
+    return Ends(
+        parameters=found.parameters,
+        statistics=found.statistics,
+        log_likelihood=found.log_likelihood,
+        converged=progress.has_ended & ~progress.stalled,
+        fell=progress.has_ended & (progress.gain < -_FALL * found.rounding),
+        stalled=progress.stalled,
+    )
 
 
 def _momentum(progress: _Progress) -> Host:
@@ -136,30 +167,41 @@ def _momentum(progress: _Progress) -> Host:
 
 def _judge(
     before: _Progress,
-    gain: Host,
+    step: Gain,
     pushed: Host,
-    found: Evaluation[T],
+    found: Evaluation[P, T],
     limits: Limits,
-    n_rows: int,
+    rows: Rows,
 ) -> _Progress:
     """Whether to stop, and whether to use momentum. Only a plain step can end a run."""
-    was_plain = ~pushed
+    gain, was_plain = step.value, ~pushed
+    at_rest = gain <= step.rounding
     if limits.tol is None:
         # Weights that add up to less than the rows make every gain smaller alike.
-        limit = _LEFT * np.minimum(1, found.weight / n_rows)
+        limit = _LEFT * np.minimum(1, found.weight / rows.n_rows)
         limit = np.maximum(limit, _LEFT_PER_SUBJECT * found.weight)
-        at_rest = gain <= found.rounding
         left = np.where(at_rest, 0, _aitken(gain, before.gain))
-        calm_steps = np.where(was_plain & (left <= limit), before.calm_steps + 1, 0)
-        converged = (calm_steps >= _CALM_STEPS) | (was_plain & at_rest)
+        hidden = np.minimum(_aitken(step.rounding, before.gain), MAX_ITER * step.rounding)
+        calm_needed = np.where(at_rest, 1, _CALM_STEPS)
     else:
-        limit, left, calm_steps = limits.tol * found.weight, gain, before.calm_steps
-        converged = was_plain & (gain <= limit)
-    converged = converged | before.converged
-    streak = np.where(pushed & (gain >= 0), before.streak + 1, 0)
+        limit, left = limits.tol * found.weight, gain
+        hidden, calm_needed = step.rounding, np.array(1)
+    calm_steps = np.where(was_plain & (left <= limit), before.calm_steps + 1, 0)
+    ends = (calm_steps >= calm_needed) & ~before.is_rough & ~before.has_ended
+    has_ended = before.has_ended | ends
+    # What the rounding may be hiding matters only where no step can be made in float64.
+    hides_much = (hidden > np.maximum(limit, LEFT_IN_FLOAT32)) & (rows.frame.dtype == "float32")
+
     nearly_there = tuned().em.nearly_there if limits.nearly_there is None else limits.nearly_there
-    is_far = (left > nearly_there * limit) & ~converged
-    return _Progress(gain, is_far, streak, calm_steps, converged)
+    return _Progress(
+        gain=gain,
+        is_far=(left > nearly_there * limit) & ~has_ended,
+        streak=np.where(pushed & (gain >= 0), before.streak + 1, 0),
+        calm_steps=calm_steps,
+        is_rough=found.is_rough,
+        has_ended=has_ended,
+        stalled=before.stalled | (ends & at_rest & hides_much),
+    )
 
 
 def _aitken(gain: Host, previous: Host) -> Host:

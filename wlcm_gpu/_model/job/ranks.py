@@ -10,6 +10,7 @@ import numpy as np
 from ..._core.checks import compute_dtype
 from ..._core.errors import InputError, listing
 from ..._core.rows import Rows
+from ..._core.shortcuts import NAMES, Shortcut
 from ..._core.twins import devices_of
 from ..._rows.group import Group
 from ..._rows.sharded import ShardedStorage
@@ -24,6 +25,7 @@ class _Shard(NamedTuple):
     n_rows: int
     dtype: str
     fused: frozenset[str]  # the kinds of device that it has twins for
+    shortcuts: tuple[Shortcut, ...]  # that its device allows
     rng: np.random.Generator
 
 
@@ -59,9 +61,8 @@ def joined(prepare: Callable[[bool], Job[Settings]], weighted: bool, group: Grou
             "sparsity": rows.is_sparse,
             "use of shortcuts": bool(rows.shortcuts.allowed),
         }
-        return job, _Shard(
-            agreed, rows.n_rows, rows.storage.dtype, devices_of(rows.context.twins), job.rng
-        )
+        fused, allowed = devices_of(rows.context.twins), rows.shortcuts.allowed
+        return job, _Shard(agreed, rows.n_rows, rows.storage.dtype, fused, allowed, job.rng)
 
     job, shards = group.exchange(partial(introduce, False))
     if len({shard.fused for shard in shards}) > 1:
@@ -74,6 +75,8 @@ def joined(prepare: Callable[[bool], Job[Settings]], weighted: bool, group: Grou
         values = [shard.agreed[name] for shard in shards]
         if len(set(values)) > 1:
             raise InputError(f"The ranks differ in their {name}: {values}. Make them the same.")
+    for shard in shards:
+        job.rows.shortcuts.forbid(set(NAMES) - set(shard.shortcuts))
     dtypes = [shard.dtype for shard in shards if shard.n_rows] or [shards[0].dtype]
     heights = [shard.n_rows for shard in shards]
     storage = ShardedStorage(job.rows.storage, group, heights, max(dtypes, key=compute_dtype))

@@ -12,7 +12,7 @@ from ..._core.errors import InputError, warn
 from ..._core.rows import Rows
 from ..._core.tuning import tuned
 from ..._kernels import classes as class_kernels
-from ..._solvers.em import MAX_ITER, Limits, em
+from ..._solvers.em import LEFT_IN_FLOAT32, MAX_ITER, Limits, em
 from ..._solvers.numbering import renumbered, size_order
 from ..job import Job, gaps
 from ..job.results import Settings
@@ -106,6 +106,7 @@ class Optimum(NamedTuple):
     history: Host
     converged: bool
     fell: bool  # whether its last step lowered the likelihood
+    stalled: bool  # whether float32 could not show what was left to gain
 
     def by_size(self) -> "Optimum":
         """With its classes numbered by the falling weight of the rows that they win."""
@@ -122,6 +123,8 @@ def finish(target: Target, start: Parameters, limits: Limits, label: bool) -> Op
     with target.model.rows.monitor.stage("em"):
         end, history, labels = last_run(target.model, start, limits, label)
     criteria = target.criteria(end.statistics, end.log_likelihood)
+    is_coarse = target.model.cost_of_rounding(end.parameters, end.statistics) > LEFT_IN_FLOAT32
+    stalled = bool(end.stalled.any() or (end.converged.all() and is_coarse))
     return Optimum(
         model=target.model,
         parameters=end.parameters,
@@ -129,8 +132,9 @@ def finish(target: Target, start: Parameters, limits: Limits, label: bool) -> Op
         labels=labels,
         criteria=criteria,
         history=criteria.log_likelihood + (history - history[-1]).ravel(),
-        converged=bool(end.converged.all()),
+        converged=bool(end.converged.all()) and not stalled,
         fell=bool(end.fell.any()),
+        stalled=stalled,
     )
 
 
@@ -143,7 +147,7 @@ def mixture_fields(
     on_floor = bool(model.family.rests_on_floor(found.parameters.family, items).any())
     fell = found.fell and not on_floor  # a floor moves with the classes, and has its own warning
     converged = found.converged and not fell
-    warn_unless_converged(converged, fell, iterations)
+    warn_unless_converged(converged, fell, found.stalled, iterations)
     warn_of_variances(model.family, answers, on_floor)
     warn_of_population_weights(job)
 

@@ -16,12 +16,19 @@ _SKEWED = 0.8  # an amount's standard deviation over its mean
 _LEFT_WITHIN, _UNEQUAL = 0.7, 6
 
 
-def warn_unless_converged(converged: bool, fell: bool, iterations: int) -> None:
+def warn_unless_converged(converged: bool, fell: bool, stalled: bool, iterations: int) -> None:
     """For the last run of a fit."""
     if fell:
         warn(
             "EM stopped at a step that lowered the likelihood, so the fit is at no maximum. Try "
             "another family, or fewer classes.",
+            ConvergenceWarning,
+        )
+    elif stalled:
+        warn(
+            "EM stopped where float32 could no longer measure its gains, so the fit may be short "
+            "of the maximum. This device has no float64. To finish the fit, pass it to refine with "
+            "the responses on the CPU.",
             ConvergenceWarning,
         )
     elif not converged:

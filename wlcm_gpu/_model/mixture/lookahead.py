@@ -14,10 +14,10 @@ from ..._core.arrays import Host
 from ..._core.rows import Rows
 from ..._core.tuning import tuned
 from ..._solvers import sampling
-from ..._solvers.em import EMResult, Evaluation, Limits, em
+from ..._solvers.em import EMResult, Gain, Limits, em
 from ..._solvers.starts import each
 from .families.base import LinearForm
-from .model import MixtureModel
+from .model import MixtureModel, Point
 from .priors import Shares
 from .records import Parameters, Statistics
 
@@ -49,8 +49,7 @@ class _Lookahead:
         self._stride = max(tuning.stride, self._least_stride)
         self._extrapolations = self._streak = 0
         self._rng = np.random.default_rng(0)  # so that a run depends on its start alone
-        self._log_likelihood = -np.inf
-        self._evaluated: Parameters  # θ₀: the last that were not taken back
+        self._evaluated: Point  # of θ₀: the last that were not taken back
         self._last_step: tuple[Parameters, Parameters]  # of the last look: its end and its start
 
     @property
@@ -62,15 +61,21 @@ class _Lookahead:
             and "look-ahead" in self.rows.shortcuts.allowed
         )
 
-    def e_step(self, parameters: Parameters, label: bool) -> tuple[Evaluation[Statistics], Rows]:
+    def e_step(
+        self, parameters: Parameters, label: bool, roughly: bool = False
+    ) -> tuple[Point, Rows]:
         """The E-step on all rows."""
-        found, labels = self._whole.e_step(parameters, label)
-        if (found.log_likelihood + found.rounding).item() < self._log_likelihood:
+        return self._whole.e_step(parameters, label, roughly)
+
+    def gain(self, before: Point, after: Point) -> Gain:
+        """The gain on all rows, which also shows whether the last look was good."""
+        gain = self._whole.gain(before, after)
+        misled = (gain.value + gain.rounding).item() < 0
+        self._evaluated = before if misled else after
+        if misled:
             self._streak = 0
-            self._stride = max(1, self._stride // 2)  # it misled, so the next sample is larger
-        else:
-            self._evaluated, self._log_likelihood = parameters, found.log_likelihood.item()
-        return found, labels
+            self._stride = max(1, self._stride // 2)  # the next sample is larger
+        return gain
 
     def m_step(self, statistics: Statistics, current: Parameters) -> Parameters:
         """The M-step on all rows."""
@@ -90,11 +95,13 @@ class _Lookahead:
         # Each time other rows, so that no sample's bias is met twice.
         some = sampling.sample(self._whole.given, self.rows.n_rows // self._stride, self._rng)
         sample = self._whole.of_rows(some).smoothed()
+        origin, roughly = self._evaluated.parameters, bool(self._evaluated.is_rough.any())
 
         def step(start: Parameters) -> Parameters:
-            return sample.m_step(sample.e_step(start, label=False)[0].statistics, start)
+            found, _ = sample.e_step(start, label=False, roughly=roughly)
+            return sample.m_step(found.statistics, start)
 
-        uncorrected, now, before = step(self._evaluated), parameters, self._evaluated
+        uncorrected, now, before = step(origin), parameters, origin
         if self._streak:  # go on at the speed of the last look
             before = self._corrected(now, *self._last_step)
         for _ in range(self._tuning.steps):

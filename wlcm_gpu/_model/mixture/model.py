@@ -5,29 +5,36 @@ each row's posterior over the classes, and sums each part's sufficient statistic
 M-step leaves each part to update its own parameters.
 """
 
+import contextlib
 import copy
+import functools
 import math
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
 from ..._core.arrays import Host
-from ..._core.errors import InputError
+from ..._core.errors import InputError, NonFiniteError
 from ..._core.rows import Rows
 from ..._core.tuning import tuned
 from ..._kernels.mixture import Keep
 from ..._solvers.conditioning import safe_scale
-from ..._solvers.em import Evaluation
+from ..._solvers.em import Evaluation, Gain
 from ..._solvers.sampling import sample
 from ..._solvers.starts import each, for_each_start
 from .families import Answers, AnyFamily
-from .likelihood import Likelihood, likelihood_of
+from .families.answers import takes_float32_steps
+from .gains import EPS, OF_A_SUM, Slope, gain_along
+from .likelihood import Likelihood, LinearLikelihood, likelihood_of
 from .likelihood.design import features_present
 from .priors import AnyPrior, Shares
 from .priors.base import as_shares
-from .records import Criteria, Parameters, Statistics
+from .records import Criteria, EStep, Parameters, Statistics
 
 _RANDOM_ROWS = 2**14  # random classes of more subjects than this would all be alike
+_LARGEST_SCORE = 2**14  # that float32 holds to a thousandth, which no posterior would notice
+
+Point: TypeAlias = Evaluation[Parameters, Statistics]
 
 
 class MixtureModel:
@@ -58,19 +65,44 @@ class MixtureModel:
 
     # The steps of EM
 
-    def e_step(self, parameters: Parameters, label: bool) -> tuple[Evaluation[Statistics], Rows]:
-        """The statistics and the log-likelihood; and if asked, each row's most probable class."""
-        found = self.prior.e_step(self.likelihood, parameters, "labels" if label else None)
+    def e_step(
+        self, parameters: Parameters, label: bool, roughly: bool = False
+    ) -> tuple[Point, Rows]:
+        """The statistics and the log-likelihood; and if asked, each row's most probable class.
+
+        `roughly` allows a pass in float32, which gives no labels.
+        """
+        rough = self._rough_e_step(parameters) if roughly else None
+        found = rough or self.prior.e_step(self.likelihood, parameters, "labels" if label else None)
         shared: Host | float = 0.0
         if found.lacks_shared_term:  # it can cost a pass, which `classify` has no need of
             shared = self.likelihood.shared_term(parameters.family, found.statistics)
+        eps = EPS if rough else self.rows.frame.eps
         evaluation = Evaluation(
+            parameters=parameters,
             statistics=found.statistics,
             log_likelihood=found.log_likelihood + shared,
-            rounding=4 * self.rows.frame.eps * np.abs(found.log_likelihood),
+            rounding=4 * eps * np.abs(found.log_likelihood),
             weight=self.prior.count_subjects(found.statistics),
+            is_rough=np.full(found.log_likelihood.shape, rough is not None),
         )
         return evaluation, found.kept
+
+    def _rough_e_step(self, parameters: Parameters) -> EStep | None:
+        """In float32, unless that is not allowed or would lose too many digits."""
+        narrow = self._in_float32
+        if narrow and narrow.score_size(parameters.family) <= _LARGEST_SCORE:
+            with contextlib.suppress(NonFiniteError):  # float64 has the range, or names the cause
+                found = self.prior.e_step(narrow, parameters, None)
+                self.rows.shortcuts.take("float32 steps")
+                return found
+        return None
+
+    @functools.cached_property
+    def _in_float32(self) -> LinearLikelihood | None:
+        if isinstance(self.likelihood, LinearLikelihood) and takes_float32_steps(self.rows):
+            return self.likelihood.in_float32()
+        return None
 
     def m_step(self, statistics: Statistics, current: Parameters | None) -> Parameters:
         """Each part's own. Only under `Shares` can it do without the `current` parameters."""
@@ -90,6 +122,41 @@ class MixtureModel:
             self.family.extrapolate(parameters.family, step.family),
             self.prior.extrapolate(parameters.prior, step.prior),
         )
+
+    # Gains
+
+    def gain(self, before: Point, after: Point) -> Gain:
+        """The rise of the log-likelihood. In float32 it is found from the slopes, if it can be."""
+        summed = after.log_likelihood - before.log_likelihood
+        if self.rows.frame.dtype == "float32" or (before.is_rough | after.is_rough).any():
+            old, new = (self._slope(at.parameters, at.statistics) for at in (before, after))
+            if old and new:
+                entropy = after.statistics.entropy
+                overlap = after.weight if entropy is None else entropy
+                return gain_along(old, new, summed, after.weight, overlap)
+        return Gain(summed, np.maximum(before.rounding, after.rounding))
+
+    def cost_of_rounding(self, parameters: Parameters, statistics: Statistics) -> float:
+        """What the next M-step may lose if its sums were made in float32, and else 0.
+
+        That is next to nothing, unless a parameter is a small difference of those sums, such as a
+        probability near 1 or the variance of a tight class.
+        """
+        if self.rows.frame.dtype != "float32":
+            return 0.0
+        rounded = each(lambda sums: sums * (1 - OF_A_SUM), statistics.family)
+        own, off = (
+            self._slope(self.m_step(sums, parameters), statistics)
+            for sums in (statistics, statistics._replace(family=rounded))
+        )
+        return float(np.abs(own.value - off.value).max()) if own and off else 0.0
+
+    def _slope(self, parameters: Parameters, statistics: Statistics) -> Slope | None:
+        likelihood, terms = self.likelihood, self.prior.terms(parameters.prior, statistics)
+        if terms is None or not isinstance(likelihood, LinearLikelihood):
+            return None
+        shared = likelihood.shared_term(parameters.family, statistics)
+        return Slope([likelihood.terms(parameters.family, statistics), *terms], shared)
 
     # Starts
 

@@ -44,6 +44,16 @@ class EStep(NamedTuple):
     lacks_shared_term: bool  # whether `Likelihood.shared_term` is still to be added to that sum
 
 
+class Terms(NamedTuple):
+    """Some of the expected complete log-likelihood, as a sum of products of arrays (B, S, ..., m).
+
+    The m terms on the last axis belong to one distribution, such as an item's in one class.
+    """
+
+    coefficients: Host  # which follow from the parameters
+    sums: Host  # which an E-step makes
+
+
 class Criteria(NamedTuple):
     """How well one mixture fits."""
 

@@ -6,8 +6,10 @@ import math
 import numpy as np
 
 from ...._core.arrays import Host
+from ...._core.checks import compute_dtype
 from ...._core.errors import InputError
 from ...._core.rows import Rows
+from ...._core.tuning import tuned
 from ...._kernels import cells, classes, mixture
 from ...._kernels.features import Indicator, Square
 from ...._kernels.operand import CellFunction
@@ -21,11 +23,18 @@ _FAR = 1e4  # times an item's range: beyond this from 0, its variance needs it c
 
 
 def in_em_precision(rows: Rows) -> Rows:
-    """The rows as every pass of a mixture sees them: in float64, if their device has it.
+    """The rows as a mixture's results see them: in float64, if their device has it.
 
     EM stops by gains in the log-likelihood that are far below float32's rounding of that sum.
     """
     return rows.widened()
+
+
+def takes_float32_steps(rows: Rows) -> bool:
+    """Whether EM on these rows, in its own precision, may begin with steps in float32."""
+    was_widened = compute_dtype(rows.storage.dtype) == "float32" and rows.frame.dtype == "float64"
+    is_large = rows.n_stored >= tuned().em.float32_from
+    return was_widened and is_large and "float32 steps" in rows.shortcuts.allowed
 
 
 class Answers:
@@ -139,7 +148,8 @@ class Answers:
     def levels(self) -> tuple[float, ...]:
         """The distinct answers, in rising order."""
         if self.are_few_whole_numbers:
-            present = self._counts > 4 * self.rows.frame.eps * self._counts.sum()
+            is_zero = np.arange(self.low, self.high + 1) == 0  # whose count is a difference
+            present = self._counts > is_zero * 4 * self.rows.frame.eps * self._counts.sum()
             present[[0, -1]] = True
             return tuple((self.low + np.flatnonzero(present)).tolist())
         found = [self.lows]  # each item's least level, its next, and so on

@@ -13,7 +13,7 @@ from ...._kernels.features import Indicator
 from ...._kernels.mixture import Features
 from .answers import Answers
 from .base import EDGE, AnyFamily, Categories, Choices, ItemStatistics, Natural
-from .linear import LinearFamily, Means
+from .linear import LinearFamily, Means, posterior_means
 
 
 @dataclass(frozen=True)
@@ -47,6 +47,13 @@ class Categorical(LinearFamily[Means], name="categorical"):
         xp, others = namespace(parameters.means), parameters.means
         first = xp.clip(1 - xp.sum(others, axis=-2), min=EDGE)
         return Natural(xp.log(xp.clip(others, min=EDGE) / first[..., None, :]), -xp.log(first))
+
+    def m_step(
+        self, statistics: ItemStatistics[Host], current: Means | None, pseudo_counts: Host | float
+    ) -> Means:
+        """Sums in float32 can give more than 1 in all, which would make the likelihood too high."""
+        means = posterior_means(statistics, pseudo_counts)
+        return Means(means / np.maximum(means.sum(axis=-2, keepdims=True), 1))
 
     def extrapolate(self, parameters: Means, step: Means) -> Means:
         before = parameters.means
@@ -82,5 +89,6 @@ class Categorical(LinearFamily[Means], name="categorical"):
 
 def _levels_shown(pooled: ItemStatistics[Host]) -> Host:
     """(J,): how many levels each item's answers take, and at least 1."""
-    shows_first = pooled.answers - pooled.sums.sum(axis=-2) > 1e-9 * pooled.answers
+    rounding = max(1e-9, 16 * pooled.frame.eps) * pooled.answers
+    shows_first = pooled.answers - pooled.sums.sum(axis=-2) > rounding
     return np.maximum(np.count_nonzero(pooled.sums, axis=-2).ravel() + shows_first.ravel(), 1)

@@ -1,7 +1,10 @@
 """Passes for a family that has a `LinearForm`. They are matrix products, and have fused twins."""
 
+import copy
 from collections.abc import Callable
 from typing import Any
+
+import numpy as np
 
 from ...._core.arrays import Host
 from ...._core.results import R
@@ -10,7 +13,7 @@ from ...._kernels import markov, mixture
 from ...._kernels.features import Value
 from ...._kernels.mixture import Features, Keep
 from ..families.base import AnyFamily, LinearForm, Natural
-from ..records import EStep, Statistics
+from ..records import EStep, Statistics, Terms
 from .design import Design
 from .general import Likelihood
 
@@ -28,6 +31,15 @@ class LinearLikelihood(Likelihood):
         self._columns = self._design.rows if self._design else self.rows
         self._features: Features = (Value(),) if self._design else form.features
 
+    def in_float32(self) -> "LinearLikelihood":
+        """The same, with its passes in float32."""
+        narrow = copy.copy(self)
+        narrow.rows, narrow._columns = (
+            rows.in_frame(rows.frame._replace(dtype="float32"))
+            for rows in (self.rows, self._columns)
+        )
+        return narrow
+
     def e_step_with_shares(self, parameters: Any, log_shares: Host, keep: Keep) -> EStep:
         """The E-step under a prior (B, S, K) that is the same for all rows."""
         _, starts, k = log_shares.shape
@@ -44,6 +56,22 @@ class LinearLikelihood(Likelihood):
 
     def shared_term(self, parameters: Any, statistics: Statistics) -> Host | float:
         return self.form.shared_term(parameters, self.item_statistics(statistics))
+
+    def terms(self, parameters: Any, statistics: Statistics) -> Terms:
+        """(B, S, K, J, F + 1): the natural parameters, beside the sums that they multiply."""
+        weights, offsets = self.form.natural(parameters)
+        totals = self.form.totals(statistics.family)
+        answers = np.broadcast_to(statistics.answers, offsets.shape)
+        return Terms(
+            coefficients=np.concatenate([weights.mT, -offsets[..., None]], axis=-1),
+            sums=np.concatenate([totals.mT, answers[..., None]], axis=-1),
+        )
+
+    def score_size(self, parameters: Any) -> float:
+        """The sum of a typical row's terms without their signs, in the class where it is most."""
+        weights, offsets = self.form.natural(parameters)
+        products = np.abs(weights * self.form.feature_means(parameters)).sum(axis=3)
+        return float((products + np.abs(offsets)).sum(axis=3).max())
 
     def sums_by_class(self, classes: Rows, k: int, width: int, current: Any = None) -> Statistics:
         return self._statistics(

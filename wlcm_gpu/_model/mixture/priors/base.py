@@ -11,7 +11,7 @@ from ...._kernels.mixture import Keep
 from ...._solvers.starts import arrays_of
 from ..component import Component, named, register
 from ..likelihood import Likelihood
-from ..records import EStep, Parameters, Statistics
+from ..records import EStep, Parameters, Statistics, Terms
 
 P = TypeVar("P")  # parameters
 T = TypeVar("T")  # sufficient statistics
@@ -64,6 +64,10 @@ class Prior(Component[P], Generic[P, T]):
     def shares(self, parameters: P, sizes: Host) -> Host:
         """(B, S, K): each class's share of all subjects, given the classes' weights."""
         return as_shares(sizes)
+
+    def terms(self, parameters: P, statistics: Statistics) -> list[Terms] | None:
+        """Its log-probabilities, each beside its weight. EM needs them to converge in float32."""
+        return None
 
     def beyond_sample(self, parameters: P) -> P:
         """Parameters that were fitted to a sample, changed so that they rule out nothing."""

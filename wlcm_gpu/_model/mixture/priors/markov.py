@@ -12,7 +12,7 @@ from ...._kernels.mixture import Keep
 from ...._rows.local import DenseStorage
 from ...._solvers.starts import each
 from ..likelihood import Likelihood
-from ..records import EStep, Parameters, Statistics
+from ..records import EStep, Parameters, Statistics, Terms
 from .base import Prior, as_shares, check_shares
 
 _LEAST_PROBABILITY = 1e-12  # of a move, so that no subject's answers are ever impossible
@@ -75,6 +75,10 @@ class MarkovChain(Prior[Chain, Chain], name="markov"):
         if rows.weights is None:
             return subjects
         return subjects.using(DenseStorage(rows.weights.collect()[:, : subjects.n_rows, :]))
+
+    def terms(self, parameters: Chain, statistics: Statistics) -> list[Terms]:
+        pairs = zip(parameters, statistics.prior, strict=True)
+        return [Terms(np.log(np.maximum(p, 1e-300)), weights) for p, weights in pairs]
 
     def m_step(self, sums: Chain, sizes: Host, current: Chain) -> Chain:
         moves = sums.moves

@@ -9,7 +9,7 @@ from ...._core.arrays import Array, Host
 from ...._core.place import namespace
 from ...._kernels.mixture import Keep
 from ..likelihood import Likelihood, LinearLikelihood
-from ..records import EStep, Parameters
+from ..records import EStep, Parameters, Statistics, Terms
 from .base import RowPrior, as_shares, check_shares
 
 
@@ -43,8 +43,10 @@ class Shares(RowPrior[Proportions, None], name="shares"):
     def e_step(self, likelihood: Likelihood, parameters: Parameters, keep: Keep) -> EStep:
         if not isinstance(likelihood, LinearLikelihood):
             return super().e_step(likelihood, parameters, keep)
-        log_shares = np.log(np.maximum(parameters.prior.shares, 1e-300))
-        return likelihood.e_step_with_shares(parameters.family, log_shares, keep)
+        return likelihood.e_step_with_shares(parameters.family, _logs(parameters.prior), keep)
+
+    def terms(self, parameters: Proportions, statistics: Statistics) -> list[Terms]:
+        return [Terms(_logs(parameters), statistics.sizes)]
 
     def m_step(self, sums: None, sizes: Host, current: Proportions | None) -> Proportions:
         return Proportions(as_shares(sizes))
@@ -65,3 +67,8 @@ class Shares(RowPrior[Proportions, None], name="shares"):
 
     def check_parameters(self, parameters: Proportions) -> None:
         check_shares(parameters.shares)
+
+
+def _logs(parameters: Proportions) -> Host:
+    """Of shares on the host."""
+    return np.log(np.maximum(parameters.shares, 1e-300))
