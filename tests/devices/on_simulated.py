@@ -15,6 +15,7 @@ from tests.support import assert_same_fit, with_gaps
 from wlcm_gpu._core.backends.torch import TorchBackend
 from wlcm_gpu._core.block import Frame
 from wlcm_gpu._core.place import to_host
+from wlcm_gpu._core.rows import Rows
 from wlcm_gpu._core.storage import Held, Work
 from wlcm_gpu._rows import streamed
 from wlcm_gpu._rows.heights import block_height
@@ -83,7 +84,7 @@ MOST_FOR_A_SURVEY = {
     "sck": (30, 30, 9),
     "rmk": (1_000, 100, 37),
     "sck, gaps": (250, 110, 16),
-    "refine": (400, 390, 38),
+    "refine": (440, 430, 43),
     "lca": (1_200, 520, 120),
     "select_k": (2_400, 1_200, 71),
 }
@@ -105,6 +106,27 @@ def test_the_counted_kernels_give_numpys_fit():
         fit = wg.lca(upload(host), 5, family="categorical", random_state=0)
     assert (fit.info.kernel, fit.info.why_portable) == ("fused", None)
     assert_same_fit(fit, wg.lca(host, 5, family="categorical", random_state=0), atol=1e-3)
+
+
+@pytest.mark.parametrize("method", [wg.sck, wg.rmk, wg.lca])
+@pytest.mark.parametrize("gaps", [0, 0.05])
+def test_every_pass_of_a_large_fit_has_a_twin(method, gaps, monkeypatch):
+    counts = wg.simulate("poisson", 140_000, 30, 3, 12, random_state=0).responses
+    host = counts if not gaps else np.minimum(counts, 4)
+    note_pass, portable = Rows._note_pass, []
+
+    def noting(rows, operation, lookup):
+        view = rows.context.view
+        is_fused = lookup.twin and (view is None or view.storage == "filled")
+        portable.extend([operation] * (rows.context.is_responses and not is_fused))
+        note_pass(rows, operation, lookup)
+
+    monkeypatch.setattr(Rows, "_note_pass", noting)
+    with counted.fused_kernels(), simulate():
+        responses = upload(with_gaps(host, gaps).astype("float32"))
+        fit = method(responses, 3, nan_policy="omit", random_state=0)
+    assert fit.info.passes >= 2
+    assert not portable
 
 
 def test_portable_lca_takes_under_twice_r_beyond_r():

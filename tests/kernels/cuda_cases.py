@@ -11,7 +11,7 @@ from wlcm_gpu._kernels import burst, cells, classes, gaps, markov, mixture, prod
 from wlcm_gpu._kernels.cuda.shapes import C_TYPES, kernel_of, plan
 from wlcm_gpu._kernels.cuda.sweeps import layout_of
 from wlcm_gpu._kernels.cuda.twins import FUSED
-from wlcm_gpu._kernels.features import Indicator, Square, Value
+from wlcm_gpu._kernels.features import Indicator, LogFactorial, NonZero, Square, Value
 
 LEVELS = tuple(map(Indicator, (1, 2, 4)))
 
@@ -74,12 +74,17 @@ CASES = [
     Case(sampling.norms, **_GAPS, framed=True),
     Case(gaps.answered_weights, **_GAPS, weighted=True),
     Case(classes.item_sums, **_ALL, **_GAPS),
+    Case(classes.item_sums, **_ALL, **_GAPS, filled=True),
+    Case(products.project, **_GAPS, filled=True),
     Case(classes.class_sums, starts=1, given="int64", **_ALL, shared=True),
     Case(classes.class_sums, starts=1, given="float32", **_GAPS),
     Case(mixture.sums_by_class, features=LEVELS, given="", **_GAPS),
     Case(mixture.sums_by_class, features=LEVELS, real="float64", **_WIDE),
     Case(mixture.sums_by_class, given="float32", **_GAPS, weighted=True),
     Case(mixture.cell_sums, features=(Square(),), weighted=True),
+    Case(mixture.cell_sums, features=(NonZero(),), **_GAPS),
+    Case(mixture.cell_sums, "uint16", features=(LogFactorial(),), real="float64"),
+    Case(mixture.cell_sums, features=(LogFactorial(),), **_GAPS),
     Case(mixture.expect, features=LEVELS, keep="labels"),
     Case(mixture.expect, features=LEVELS, keep="probabilities", real="float64", **_GAPS),
     Case(mixture.expect, features=(Value(), Square()), **_ALL, shared=True),

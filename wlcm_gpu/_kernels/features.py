@@ -1,12 +1,14 @@
-"""Functions of an answer in which a log-likelihood is linear.
+"""Functions of an answer that a pass adds up, such as those in which a log-likelihood is linear.
 
-Any function that maps 0 to 0 will do. The fused kernels know the ones here.
+Any function that maps 0 to 0 will do. The CUDA kernels know all of those here, and the CPU's
+the first three.
 """
 
 from dataclasses import dataclass
 
 from .._core.arrays import Array
 from .._core.place import namespace
+from .arithmetic import keep_where, log_gamma
 
 
 @dataclass(frozen=True)
@@ -33,3 +35,19 @@ class Indicator:
 
     def __call__(self, values: Array) -> Array:
         return namespace(values).astype(values == self.level, values.dtype)
+
+
+@dataclass(frozen=True)
+class NonZero:
+    """1 for each answer other than 0."""
+
+    def __call__(self, values: Array) -> Array:
+        return 1 - Indicator(0)(values)
+
+
+@dataclass(frozen=True)
+class LogFactorial:
+    """log x! of a count."""
+
+    def __call__(self, values: Array) -> Array:
+        return keep_where(values > 1, log_gamma(values + 1))

@@ -71,3 +71,10 @@ def inflated(block: Block) -> Block:
 def filled(block: Block, labels: Array, profiles: Array) -> Block:
     """A view with each gap filled from the profile (B, K, J) of the row's class."""
     return block._replace(values=Filled(block.array, labels, profiles))
+
+
+def mean_filled(block: Block, means: Array) -> Block:
+    """A view with each gap as its item's mean (1, 1, J)."""
+    xp, (problems, n_rows, _) = block.xp, block.values.shape
+    one_class = xp.zeros((problems, n_rows, 1), dtype=xp.int32, device=block.place.device)
+    return filled(block, one_class, means)

@@ -14,12 +14,6 @@ def _showing(block: Block, x: Cells) -> Block:
     return block.showing(x if isinstance(x, Sparse) else x.values)
 
 
-def mean_filled(block: Block, means: Array) -> Block:
-    """Each gap as its item's mean (1, 1, J)."""
-    x = widen(block)
-    return block.showing(x.values + means - x.where_answered(means))
-
-
 def indicators(block: Block, levels: tuple[float, ...], items: Array | None) -> Block:
     """L columns for each item, with 1 for its answer's level; 0 for the `items` that are 0.
 
@@ -100,8 +94,3 @@ def unit_leading(block: Block, width: int) -> PerRow:
 def beside(block: Block, *others: Array) -> PerRow:
     """This block and the others side by side."""
     return PerRow(block.xp.concat([block.array, *others], axis=2))
-
-
-def nonzero(values: Array) -> Array:
-    """1 for each answer other than 0."""
-    return 1 - Indicator(0)(values)

@@ -4,7 +4,7 @@ import functools
 from typing import Any
 
 from ..._core.twins import Operation, Traits, Twin
-from .. import products
+from .. import classes, products
 from .launching import LAUNCHERS, THREADS
 from .shapes import C_TYPES, Layout, holds_whole_rows
 from .trial import run_trusted
@@ -31,7 +31,7 @@ def twins_on(device: str, insist: bool) -> tuple[Twin, ...]:
         )
         for operation in FUSED
         for storage in ("dense", "filled")
-        if storage == "dense" or operation in (products.gram, *_PRODUCTS)
+        if storage == "dense" or operation in (classes.item_sums, products.gram, *_PRODUCTS)
     )
 
 

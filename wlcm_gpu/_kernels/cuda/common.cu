@@ -35,6 +35,18 @@ struct Bfloat16 {
 
 __device__ inline float infinity() { return __uint_as_float(0x7f800000); }
 
+// Stirling's series at x + 9, stepped down, as `log_gamma` in arithmetic.py.
+template <class Real> __device__ inline Real log_factorial(Real x) {
+  if (!(x > 1)) return 0;
+  const Real z = x + 9, inverse = 1 / z, square = inverse * inverse;
+  const Real tail = Real(1. / 360) - square * (Real(1. / 1260) - square * Real(1. / 1680));
+  Real steps = 1;
+  for (int i = 1; i <= 8; ++i) steps *= (x + i) * inverse;
+  const Real half_log_two_pi = 0.91893853320467274;
+  const Real series = inverse * (Real(1. / 12) - square * tail);
+  return (z - Real(8.5)) * log(z) - z + half_log_two_pi + series - log(steps);
+}
+
 // A reduction is a sum, or else the greatest of the terms that are not NaN.
 template <bool GREATEST> struct Reduction {
   __device__ static float of_nothing() { return GREATEST ? -infinity() : 0; }

@@ -13,7 +13,7 @@ from .. import cells, classes, gaps, markov, mixture, products, sampling
 from ..arithmetic import are_labels, keep_where
 from ..burst import Burst
 from ..burst import burst as portable_burst
-from ..features import Indicator, Square, Value
+from ..features import Indicator, LogFactorial, NonZero, Square, Value
 from ..mixture import Features
 from ..operand import CellFunction
 from ..results import CheckedRows, Largest, PerRow, Total
@@ -21,6 +21,8 @@ from .shapes import Form
 from .sweeps import Operands, Pass, advanced
 
 Run = TypeVar("Run", bound=Operation)
+
+_EXPRESSIONS = {Value: "x", Square: "x * x", NonZero: "x != 0", LogFactorial: "log_factorial(x)"}
 
 
 class Fused(NamedTuple):
@@ -48,7 +50,7 @@ def _written(features: Sequence[CellFunction]) -> tuple[str, ...]:
     def expression(feature: CellFunction) -> str:
         if isinstance(feature, Indicator):
             return f"x == real({float(feature.level)!r})"
-        return {Value: "x", Square: "x * x"}.get(type(feature), "")
+        return _EXPRESSIONS.get(type(feature), "")
 
     return tuple(map(expression, features))
 

@@ -5,8 +5,9 @@ import numpy as np
 from ...._core.arrays import Array, Host
 from ...._core.errors import warn
 from ...._core.place import namespace
-from ...._kernels import cells, mixture, recoding
+from ...._kernels import cells, mixture
 from ...._kernels.cells import Support
+from ...._kernels.features import NonZero
 from ...._solvers.conditioning import locate
 from .answers import FEW_LEVELS, Answers
 
@@ -87,7 +88,7 @@ def are_amounts(answers: Answers) -> bool:
 
 def _zeros(answers: Answers) -> Host:
     """Their weight in each item."""
-    nonzero = answers.rows.scan(mixture.cell_sums, recoding.nonzero, None).total[0, 0]
+    nonzero = answers.rows.scan(mixture.cell_sums, NonZero(), None).total[0, 0]
     return answers.weights - nonzero[answers.items]
 
 

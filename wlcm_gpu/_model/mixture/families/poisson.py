@@ -7,8 +7,9 @@ import numpy as np
 
 from ...._core.arrays import Array, Host
 from ...._core.place import namespace
-from ...._kernels.arithmetic import keep_where, log_gamma
 from ...._kernels.cells import Support
+from ...._kernels.features import LogFactorial
+from .answers import Answers
 from .base import EDGE, Natural
 from .example import Example, Noise
 from .linear import Means, means_by_subject
@@ -28,7 +29,10 @@ class Poisson(Example[Means], name="poisson"):
         return Natural(xp.log(rates), rates[..., 0, :])
 
     def log_base(self, values: Array) -> Array:
-        return keep_where(values > 1, -log_gamma(values + 1))
+        return -LogFactorial()(values)
+
+    def constant(self, answers: Answers) -> float:
+        return -answers.sum_of(LogFactorial())
 
     def draw(
         self, rng: np.random.Generator, parameters: Means, labels: Host, answers: Host | None = None

@@ -12,8 +12,8 @@ import numpy as np
 
 from ...._core.arrays import Host
 from ...._core.rows import Rows
-from ...._kernels import classes, mixture, recoding
-from ...._kernels.features import Square
+from ...._kernels import classes, gaps, mixture, recoding
+from ...._kernels.features import NonZero, Square
 from ...._solvers.conditioning import conditioned, item_means
 from ...._solvers.kmeans import TooFewRowsError, kmeans
 from ...._solvers.restarts import Effort
@@ -118,11 +118,11 @@ def _means(rows: Rows) -> Host:
 
 def _share_of_zeros(rows: Rows) -> float:
     answers = np.broadcast_to(rows.scan(classes.item_sums).answers, (1, 1, rows.n_items)).sum()
-    return 1 - rows.scan(mixture.cell_sums, recoding.nonzero, None).total.sum() / answers
+    return 1 - rows.scan(mixture.cell_sums, NonZero(), None).total.sum() / answers
 
 
 def _filled(rows: Rows) -> Rows:
-    return rows.view(recoding.mean_filled, _means(rows)) if rows.frame.gaps else rows
+    return rows.view(gaps.mean_filled, _means(rows), storage="filled") if rows.frame.gaps else rows
 
 
 def _indicators(rows: Rows, answers: Answers) -> Rows:
