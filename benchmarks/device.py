@@ -34,6 +34,7 @@ _LAUNCH_SECONDS, _SYNC_SECONDS = 5e-6, 10e-6
 _LARGE_PASS, _SPEED_UP = 30_000, 24
 
 _ITEMS, _CLASSES = 50, 5  # of the survey
+_MANY_ITEMS = 1_000
 _WORKLOADS = {name: HEADLINE[name] for name in ("large", "batch")} | {
     "faint": Workload("bernoulli", 20_000, 1_000, 8, 0.03, "float32"),
     "k100": Workload("poisson", 20_000, 1_000, 100, 1, "float32"),
@@ -71,9 +72,9 @@ class Call(NamedTuple):
         return Call(call, responses)
 
 
-def survey_call(name: str, n_subjects: int) -> Call:
+def survey_call(name: str, n_subjects: int, n_items: int = _ITEMS) -> Call:
     """One of those that have a floor."""
-    responses, k = ratings(n_subjects, _ITEMS, _CLASSES), _CLASSES
+    responses, k = ratings(n_subjects, n_items, _CLASSES), _CLASSES
     if name == "sck, gaps":
         gaps = np.random.default_rng(1).random(responses.shape) < 0.05
         responses = np.where(gaps, np.float32("nan"), responses)
@@ -153,10 +154,12 @@ def _against_floor(name: str, n_subjects: int, kernel: str) -> Row:
     return counts | {"floors": "{}, {}".format(*floor), "met": met}
 
 
-def _against_cores(name: str, n_subjects: int) -> Row:
-    call = survey_call(name, n_subjects)
+def _against_cores(name: str, n_subjects: int, n_items: int) -> Row:
+    call = survey_call(name, n_subjects, n_items)
     with threadpool_limits(1):
-        return _on_cores(call) | {"A100 ms": measure(call)["A100 ms"]}
+        row, counts = _on_cores(call), measure(call)
+    row |= {name: counts[name] for name in ("host ms", "A100 ms")}
+    return row | {"32 cores / A100": row["32 cores ms"] / row["A100 ms"]}
 
 
 def _other_shape(name: str, method: str, args: Args) -> Row:
@@ -192,9 +195,10 @@ def tables(args: Args) -> Tables:
     yield _table("device-shapes", _other_shape, shapes)
 
     sizes = [
-        Case({"call": name, "N": size}, (name, size))
+        Case({"call": name, "N": values // j, "J": j}, (name, values // j, j))
         for name in ("sck", "rmk", "lca")
-        for size in ([300] if args.tiny else args.sizes)
+        for j in ([_ITEMS] if args.tiny else [_ITEMS, _MANY_ITEMS])
+        for values in ([15_000] if args.tiny else [10**6 * size for size in args.sizes])
     ]
     yield _table("device-sizes", _against_cores, sizes)
 
@@ -207,7 +211,9 @@ def missed_a_floor(args: Args, results: Results) -> bool:
 _FLAGS = [
     runner.data_flag("the folder of real data sets, to add IPIP"),
     runner.Flag("--kernel", choices=("auto", "portable"), default="auto"),
-    runner.Flag("--sizes", type=int, nargs="*", default=[10_000, 100_000, 1_000_000, 4_000_000]),
+    runner.Flag(
+        "--sizes", type=int, nargs="*", default=[5, 50, 200, 800], help="in millions of values"
+    ),
 ]
 main = Benchmark(__doc__, tables, _FLAGS, finish=missed_a_floor).main
 

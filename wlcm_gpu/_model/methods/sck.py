@@ -121,7 +121,7 @@ def sck(
         A start has converged once an iteration gains less than this share of its objective. None
         runs all `max_iter` iterations.
     kernel : {"auto", "portable", "fused"}
-        "auto" is fused for large host arrays, and else portable.
+        "auto" is fused for large host arrays and for dense rows on CUDA, and else portable.
     device : str, int or None
         Where to compute host data, such as "cuda", "cuda:1" or "mps".
     library : {"numpy", "torch", "cupy"} or None
