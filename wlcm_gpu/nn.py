@@ -35,7 +35,7 @@ class _Flags(NamedTuple):
     """A copy on the host: reading the buffers would wait for the device, and break a graph."""
 
     fitted: bool = False
-    omits_gaps: bool = False
+    takes_gap_route: bool = False  # whether the fit omits gaps, or may do so
     read_from: tuple[int, int] | None = None  # a buffer's identity and version
 
 
@@ -166,7 +166,7 @@ class LatentClasses(torch.nn.Module):
 
     def _scores(self, x: torch.Tensor) -> torch.Tensor:
         """The backward pass keeps K values of a row, and not its K offsets of K values."""
-        if self._ready_for(x).omits_gaps:
+        if self._ready_for(x).takes_gap_route:
             return torch.utils.checkpoint.checkpoint(
                 _scores_with_gaps,
                 *self._operands(x, omits_gaps=True),
@@ -185,7 +185,7 @@ class LatentClasses(torch.nn.Module):
 
     def embed(self, x: torch.Tensor) -> torch.Tensor:
         """The rows (..., K) of U, with zeros in the directions that the data lack."""
-        omits_gaps = self._ready_for(x).omits_gaps
+        omits_gaps = self._ready_for(x).takes_gap_route
         points = _points(*self._operands(x, omits_gaps), omits_gaps)
         if omits_gaps:
             points = points.take_along_dim(self._scores(x).argmax(dim=-1)[..., None, None], dim=-2)
@@ -221,10 +221,11 @@ class LatentClasses(torch.nn.Module):
         source = id(buffer), 0 if buffer.is_inference() else buffer._version
         if flags.fitted and flags.read_from == source:
             return flags
-        if flags.fitted and not buffer.is_cpu and self.n_clusters**2 * self.n_items <= _CHEAP_GAPS:
+        was_rewritten = flags.fitted and flags.read_from and flags.read_from[0] == id(buffer)
+        if was_rewritten and not buffer.is_cpu and self.n_clusters**2 * self.n_items <= _CHEAP_GAPS:
             # DDP rewrites the buffers before every forward pass. The route for gaps is right
             # whatever they now hold, so the device need not be waited for.
-            return _Flags(fitted=True, omits_gaps=True)
+            return _Flags(fitted=True, takes_gap_route=True)
         fitted, omits_gaps = (torch.stack([self.fitted, buffer]) > 0.5).tolist()
         self._flags = _Flags(fitted, omits_gaps, source)
         return self._flags
@@ -262,6 +263,8 @@ class LatentClasses(torch.nn.Module):
         super()._apply(at_least_float32, recurse)
         if was_meta:  # `to_empty` leaves whatever was in the memory
             self.reset_parameters()
+        elif self._flags.fitted:  # now, while a move has to wait for the device anyway
+            self._current_flags()
         return self
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *args: Any) -> None:

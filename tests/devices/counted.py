@@ -42,7 +42,8 @@ class _CountingLauncher(launching.TorchLauncher):
 def _charged(launch_sweep):
     """Each start and each group of classes reads the rows again, as if there were no cache."""
 
-    def charged(self, shape, *args):
+    def charged(self, launch, out):
+        shape = launch.tiling
         form, rows, ledger = shape.form, sweeps._stored(self.block), simulated.open_ledger()
         sets = self.problems * self.starts
         is_reloaded = not form.scores or shape.width < shape.layout.n_items
@@ -51,7 +52,7 @@ def _charged(launch_sweep):
         lines = form.k * (form.scores * max(1, form.rank) + form.summed)
         cells = sets * rows.shape[1] * rows.shape[2] * (len(form.features) + shape.counted)
         ledger.flops += 2 * lines * cells * (2 if shape.layout.real == "float64" else 1)
-        launch_sweep(self, shape, *args)
+        launch_sweep(self, launch, out)
 
     return charged
 

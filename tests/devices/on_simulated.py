@@ -148,6 +148,8 @@ def test_blocks_shrink_only_where_memory_is_short(monkeypatch):
     assert height(80e9, planes=7) == 250_000
     assert height(1e9) == 250_000
     assert 2**23 < height(0) * 400 <= 2**24
+    shares = Work(None, (), Frame("float64"), None, 1, Held(100, 4, 50), tiled=True)
+    assert 2**23 < block_height(storage, shares) * 400 <= 2**24
 
 
 @pytest.mark.parametrize("method", [wg.sck, wg.rmk, wg.lca])
@@ -230,6 +232,20 @@ def test_the_module_never_waits_for_the_device(clear):
         module.predict(holes, check=True)
     torch.testing.assert_close(after_broadcast(other, holes)[0], with_leave)
     assert (after_broadcast(unfitted, x)[1] == -1).all()
+
+
+def test_a_module_that_was_moved_neither_waits_nor_allows_for_gaps(clear):
+    from wlcm_gpu.nn import LatentClasses
+
+    x, host = upload(clear.responses), torch.tensor(clear.responses)
+    with simulate():
+        moved = LatentClasses(60, 3).fit(host, random_state=0).to(DEVICE)
+        own = LatentClasses(60, 3, device=DEVICE).fit(x, random_state=0)
+    with simulate() as of_moved:
+        moved(x)
+    with simulate() as of_own:
+        own(x)
+    assert (of_moved.launches, of_moved.syncs.total()) == (of_own.launches, 0)
 
 
 def test_a_large_module_reads_its_rewritten_flags_in_one_wait():

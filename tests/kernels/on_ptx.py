@@ -28,10 +28,12 @@ from tests.invariance.problems import Recipe
 from tests.invariance.variations import posed
 from tests.kernels.cuda_cases import CASES, assert_right
 from tests.support import assert_same_fit, with_gaps
+from wlcm_gpu._core.block import Block, Frame
 from wlcm_gpu._core.errors import GpuKernelError
 from wlcm_gpu._core.place import Place, to_host
 from wlcm_gpu._core.tuning import Tuning, using
-from wlcm_gpu._kernels import fallback
+from wlcm_gpu._kernels import classes, fallback
+from wlcm_gpu._kernels.burst import burst
 from wlcm_gpu._kernels.cuda import launching, shapes, sweeps, trial
 from wlcm_gpu._solvers import sampling
 
@@ -247,6 +249,41 @@ def test_a_kernel_that_does_not_repeat_itself_is_refused(monkeypatch):
     monkeypatch.setattr(sweeps.Pass, "run", unsteady)
     monkeypatch.setattr(trial, "_trusted", set())
     assert_warns_once_and_is_right("two runs of .* differ")
+
+
+def test_centres_that_tie_at_zero_do_not_fail_a_sound_kernel(monkeypatch):
+    monkeypatch.setattr(trial, "_trusted", set())
+    centers = np.zeros((1, 1, 3, 12), "float32")
+    centers[0, 0, 0, 0] = 1
+    with PLACE.active():
+        block = Block(PLACE.put(RATINGS[None] > 4), None, 0, Frame("float32"), PLACE)
+        trial.run_trusted(burst, block, PLACE.put(centers), (0.0, 0.5))
+    assert len(trial._trusted) == 1
+
+
+def test_a_trial_on_one_row_does_not_vouch_for_many(rewrite):
+    rewrite("total", SOURCES["total"].replace("= team;", "= team + 1;"))
+    with PLACE.active():
+        one, many = (
+            Block(PLACE.put(RATINGS[None, :n]), None, 0, Frame("float32"), PLACE) for n in (1, 700)
+        )
+        trial.run_trusted(classes.item_sums, one)
+        with pytest.raises(GpuKernelError, match="disagrees"):
+            trial.run_trusted(classes.item_sums, many)
+
+
+def test_a_full_device_is_not_taken_for_a_broken_kernel(monkeypatch):
+    def full(*_):
+        if LIBRARY == "cupy":
+            error = RuntimeError.__new__(cupy.cuda.driver.CUDADriverError)
+            error.status = 2  # its constructor would ask the driver for this one's name
+            raise error
+        raise RuntimeError("CUDA_ERROR_OUT_OF_MEMORY")
+
+    monkeypatch.setattr(launching.LAUNCHERS[PLACE.kind], "start", full)
+    with pytest.raises(wg.DeviceError, match="ran out of memory"):
+        FITS["sck"](upload(RATINGS))
+    assert fallback.gpu_fault() is None
 
 
 def test_rocm(monkeypatch):

@@ -3,6 +3,7 @@
 import importlib.util
 import re
 import shutil
+import sys
 
 import pytest
 
@@ -122,3 +123,5 @@ def test_the_cache_on_disk(tmp_path, monkeypatch):
     monkeypatch.setenv("NUMBA_CACHE_DIR", str(path))  # where no folder can be made
     assert compiling.image_of(SMALL.source, "sm_80") == image
     assert targets == ["sm_80", "sm_80", "sm_90", "sm_80"]
+    monkeypatch.setitem(sys.modules, "numba.misc.appdirs", None)  # which finds the user's folder
+    assert compiling.image_of(SMALL.source, "sm_80") == image

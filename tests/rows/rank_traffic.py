@@ -4,7 +4,9 @@
 
 import datetime
 import sys
+import warnings
 from collections import Counter
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -12,16 +14,20 @@ import torch
 import torch.distributed as dist
 
 import wlcm_gpu as wg
+from benchmarks.workloads import ratings
+from tests.devices import counted
 from tests.devices.simulated import DEVICE, NAME, simulate
+from wlcm_gpu._core.backends.torch import TorchBackend
 from wlcm_gpu._core.monitor import Monitor
 from wlcm_gpu._core.place import to_host
 from wlcm_gpu._core.rows import Rows
 from wlcm_gpu._core.tuning import Tuning, using
-from wlcm_gpu._kernels import cells, products
+from wlcm_gpu._kernels import cells, fallback, products
 from wlcm_gpu._kernels.results import Total
 from wlcm_gpu._rows.group import Group
 from wlcm_gpu._rows.opening import open_local
 from wlcm_gpu._rows.sharded import ShardedStorage
+from wlcm_gpu._solvers import sampling
 
 rank, timeout = int(sys.argv[1]), datetime.timedelta(seconds=120)
 dist.init_process_group("gloo", f"file://{sys.argv[2]}", timeout, world_size=3, rank=rank)
@@ -40,11 +46,11 @@ def held(value):
 def count(name, convert):
     collective = getattr(dist, name)
 
-    def counted(*args, group):
+    def counting(*args, group):
         calls[name] += 1
         return collective(*map(convert, args), group=group)
 
-    setattr(dist, name, counted)
+    setattr(dist, name, counting)
 
 
 count("all_gather_object", lambda value: value)
@@ -122,9 +128,42 @@ def check_a_cpu_among_devices():
     assert alike.bic == pytest.approx(mixed.bic, rel=1e-8)
 
 
+def check_tf32_on_one_rank():
+    narrow = np.split(whole.astype("float32"), 3)[rank]
+    with (
+        mock.patch.object(TorchBackend, "rounds_float32", return_value=rank == 1),
+        warnings.catch_warnings(action="ignore"),
+    ):
+        fit = wg.sck(torch.tensor(narrow).to(DEVICE), 3, group=dist.group.WORLD)
+    assert fit.info.dtype == "float64"
+
+
+def check_a_kernel_that_fails_on_one_ranks_sample():
+    many, start = ratings(18_000, 6, 3, spread=0.9), counted._CountingLauncher.start
+
+    def failing(launcher, kernel, *args):
+        if rank == 0 and kernel.name == "advance":  # which only a burst on a sample launches
+            raise RuntimeError("planted")
+        start(launcher, kernel, *args)
+
+    own = torch.tensor(np.split(many, 3)[rank]).to(DEVICE)
+    with (
+        counted.fused_kernels(),
+        mock.patch.object(counted._CountingLauncher, "start", failing),
+        mock.patch.object(sampling, "_SMALL", 0),
+        mock.patch.object(fallback, "_gpu_faults", []),
+        pytest.warns(RuntimeWarning, match="On rank 0.*planted"),
+    ):
+        fit = wg.rmk(own, 3, random_state=0, group=dist.group.WORLD)
+    assert fit.info.kernel == "portable"
+    assert fit.info.objective == pytest.approx(wg.rmk(many, 3).info.objective, rel=1e-5)
+
+
 with simulate():
     if not on_device:  # gloo serves both kinds of rank
         check_a_cpu_among_devices()
+        check_tf32_on_one_rank()
+        check_a_kernel_that_fails_on_one_ranks_sample()
     for heights in ([300, 500, 100], [0, 800, 100]):
         calls.clear()
         check_a_pass(heights)

@@ -14,7 +14,7 @@ from .monitor import Monitor
 from .place import to_host
 from .results import Combination, R, Result
 from .storage import Held, Storage, Work
-from .twins import Lookup, Operation, Traits, Twins, devices_of, find, give_up
+from .twins import Fallible, Lookup, Operation, Traits, Twins, devices_of, find, give_up
 
 T = TypeVar("T")
 Args = TypeVarTuple("Args")
@@ -117,10 +117,12 @@ class Rows:
 
     def _falling_back(self, attempt: Callable[[], T]) -> T:
         """A second attempt is made without twins, if one fails to compile in any process."""
+        twins = self.context.twins
+        shared = twins.on_every_rank if twins and isinstance(twins, Fallible) else None
         try:
-            return attempt()
+            return shared(attempt) if shared and not self.storage.is_distributed else attempt()
         except CompileError as error:
-            give_up(self.context.twins, error)
+            give_up(twins, error)
             self.monitor.without_twins = str(error)
         return attempt()
 

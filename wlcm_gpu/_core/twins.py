@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Collection, Mapping, Sequence
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 from .errors import CompileError
 
@@ -55,6 +55,9 @@ class Fallible(dict[Operation, Sequence[Twin]]):
     def __init__(self, twins: Twins, report: Callable[[CompileError], None]) -> None:
         super().__init__(twins)
         self.report = report
+        # Runs a pass that every rank repeats on its own copy of some rows, so that all hear of a
+        # failure in any. Otherwise that rank would go on with other kernels, and other digits.
+        self.on_every_rank: Callable[[Callable[[], Any]], Any] | None = None
 
 
 def give_up(twins: Twins, error: CompileError) -> None:

@@ -1,7 +1,7 @@
 """Several of Lloyd's steps in one call, for a sample that is held as one dense block.
 
 Nothing is tested between the steps, so a device is never waited for, and the host spends little on
-each. A row that is exactly between two centres counts for both, which a search can afford.
+each. A row that is exactly between two centres may count for both, which a search can afford.
 """
 
 from typing import NamedTuple

@@ -23,6 +23,10 @@ def block_height(storage: Storage, work: Work) -> int:
     per_row = work.n_problems * max(_with_planes(work.held), work.held.width)
     if work.tiled:
         height = _TILED_BLOCK // (work.n_problems * max(work.held.cells, work.held.width))
+        # A pass of two launches keeps each row's shares in between.
+        row_bytes = work.n_problems * work.held.width * item_bytes(work.frame.dtype)
+        if not storage.place.on_host and storage.n_rows * row_bytes > _LEAST_DEVICE_BYTES:
+            height = min(height, math.ceil(_device_budget(storage, work) / row_bytes))
     elif storage.place.on_host:
         # Each block adds to sums of `width` x J values, which must not outweigh its own work.
         least = 64 * work.n_problems * (storage.n_items if storage.is_sparse else per_row)
@@ -37,14 +41,17 @@ def block_height(storage: Storage, work: Work) -> int:
 
 
 def _with_planes(held: Held) -> int:
-    """Half of them count, since a kernel without any holds the cells about twice."""
+    """cells x (planes + 1) / 2, but no fewer than the cells.
+
+    The budget allows for a kernel that holds the cells twice, so each further copy counts half.
+    """
     return held.cells * max(2, held.planes + 1) // 2
 
 
 def _device_budget(storage: Storage, work: Work) -> float:
     """Free memory only ever halves it, so that it changes no digit unless it is short."""
     n_values = work.n_problems * storage.n_rows * storage.values_per_row
-    least = _LEAST_DEVICE_BYTES * (_ROOMY if _needs_room(storage, work) else 1)
+    least = _LEAST_DEVICE_BYTES * (_ROOMY if work.tiled or _needs_room(storage, work) else 1)
     share = _SHARE_OF_R * n_values * item_bytes(storage.dtype)
     budget = min(max(share, least), _MOST_DEVICE_BYTES)
     if budget > _LEAST_DEVICE_BYTES:
@@ -55,7 +62,11 @@ def _device_budget(storage: Storage, work: Work) -> float:
 
 
 def _needs_room(storage: Storage, work: Work) -> bool:
-    """For results that are wider than the rows, and for narrower ones with nothing to widen."""
+    """Whether the least budget would make for too many launches.
+
+    That is so for results that are wider than the rows, such as the scores of many starts; and for
+    a plain product of float32 rows with a few vectors, which makes no copy of them.
+    """
     frame, (cells, planes, width) = work.frame, work.held
     as_stored = frame.is_plain and storage.dtype == frame.dtype and cells == storage.values_per_row
     return width > _with_planes(work.held) or (as_stored and not planes and 0 < width < cells)

@@ -32,7 +32,7 @@ class _Outline(NamedTuple):
 
     kind: type[Result]
     summed: dict[str, Shape]
-    others: dict[str, Host]
+    others: dict[str, Host]  # the fields that are neither summed nor stacked
     stacked: dict[str, Host]  # with no rows
 
     def mark(self) -> int:
@@ -116,14 +116,16 @@ class ShardedStorage(Storage):
 
         An empty shard runs no kernel, so it learns each outline from the others, once.
         """
-        mark, *dissent = dict.fromkeys(itertools.compress(marks, self._heights))
-        if not dissent and mark in self._known:
+        marks_with_rows = list(itertools.compress(marks, self._heights))
+        mark, all_agree = marks_with_rows[0], len(set(marks_with_rows)) == 1
+        if all_agree and mark in self._known:
             return self._known[mark]
-        if not dissent and all(self._heights) and not own.others:
+        if all_agree and all(self._heights) and not own.others:
             return own
         outlines = list(itertools.compress(self._group.share(own), self._heights))
         first = outlines[0]
-        if any((other.kind, other.summed) != (first.kind, first.summed) for other in outlines):
+        forms = [(one.kind, one.summed, list(one.stacked)) for one in outlines]
+        if any(form != forms[0] for form in forms):
             raise InputError("The ranks are at different steps. Pass all of them the same options.")
         if not first.others:
             self._known[mark] = first

@@ -58,11 +58,11 @@ class Model(Protocol[P, T]):
     def rows(self) -> Rows: ...
 
     def e_step(
-        self, parameters: P, label: bool, roughly: bool = False
+        self, parameters: P, label: bool, may_be_rough: bool = False
     ) -> tuple[Evaluation[P, T], Rows]:
         """The expected statistics; and if asked, each row's most probable class.
 
-        `roughly` allows it a lower precision, and then it need give no labels.
+        `may_be_rough` allows it a lower precision, and then it need give no labels.
         """
 
     def m_step(self, statistics: T, current: P) -> P:
@@ -120,8 +120,8 @@ def em(model: Model[P, T], start: P, limits: Limits, *, label: bool = False) -> 
     can end a run. To `label` the rows, S must be 1.
     """
     plain = start  # the last M-step's result
-    found, labels = model.e_step(start, label, roughly=limits.max_iter > 1)
-    roughly = bool(found.is_rough.any())
+    found, labels = model.e_step(start, label, may_be_rough=limits.max_iter > 1)
+    may_be_rough = bool(found.is_rough.any())
     latest, history = found.log_likelihood.copy(), [found.log_likelihood]
     active, progress = ActiveStarts[Ends[P, T]](*latest.shape), _Progress.at_start(found.is_rough)
     while True:
@@ -137,14 +137,17 @@ def em(model: Model[P, T], start: P, limits: Limits, *, label: bool = False) -> 
         is_last = len(history) + 1 >= limits.max_iter
         pushed, tried = progress.is_far & (not is_last), plain
         if pushed.any():
-            tried = model.extrapolate(plain, earlier, np.where(pushed, _momentum(progress), 0))
+            momentum = momentum_after(progress.streak, tuned().em.momentum)
+            tried = model.extrapolate(plain, earlier, np.where(pushed, momentum, 0))
 
-        outcome, labels = model.e_step(tried, label and not pushed.any(), roughly and not is_last)
+        outcome, labels = model.e_step(
+            tried, label and not pushed.any(), may_be_rough and not is_last
+        )
         gain = model.gain(found, outcome)
         taken_back = pushed & (gain.value < 0)
         found = where(taken_back, found, outcome)
         progress = _judge(progress, gain, pushed, found, limits, model.rows)
-        roughly = bool(outcome.is_rough.any() and not progress.calm_steps.any())
+        may_be_rough = bool(outcome.is_rough.any() and not progress.calm_steps.any())
         latest[active.index] += np.where(taken_back, 0, gain.value)
         history.append(latest.copy())
 
@@ -160,9 +163,31 @@ def _ends(found: Evaluation[P, T], progress: _Progress) -> Ends[P, T]:
     )
 
 
-def _momentum(progress: _Progress) -> Host:
-    """Nesterov's t / (t + 3) after t good steps in a row, but never less than the tuned value."""
-    return np.maximum(tuned().em.momentum, progress.streak / (progress.streak + 3))
+def momentum_after(streak: Host | int, least: float) -> Host:
+    """Nesterov's t / (t + 3) after t good steps in a row, but never less than the `least`."""
+    return np.maximum(least, streak / (streak + 3))
+
+
+class _Outlook(NamedTuple):
+    """What a step says of the gains to come, (B, S). With `tol`, only the next step's counts."""
+
+    left: Host  # their estimate
+    hidden: Host  # the most that they can be, if this step's gain is lost in its rounding
+    limit: Host  # up to which they do not matter
+    calm_needed: Host | int  # steps in a row within that limit, for the run to end
+
+
+def _outlook(step: Gain, previous: Host, weight: Host, tol: float | None, n_rows: int) -> _Outlook:
+    if tol is not None:
+        return _Outlook(step.value, step.rounding, tol * weight, calm_needed=1)
+    at_rest = step.value <= step.rounding
+    return _Outlook(
+        left=np.where(at_rest, 0, _aitken(step.value, previous)),
+        hidden=np.minimum(_aitken(step.rounding, previous), MAX_ITER * step.rounding),
+        # Weights that add up to less than the rows make every gain smaller alike.
+        limit=np.maximum(_LEFT * np.minimum(1, weight / n_rows), _LEFT_PER_SUBJECT * weight),
+        calm_needed=np.where(at_rest, 1, _CALM_STEPS),
+    )
 
 
 def _judge(
@@ -174,19 +199,11 @@ def _judge(
     rows: Rows,
 ) -> _Progress:
     """Whether to stop, and whether to use momentum. Only a plain step can end a run."""
-    gain, was_plain = step.value, ~pushed
-    at_rest = gain <= step.rounding
-    if limits.tol is None:
-        # Weights that add up to less than the rows make every gain smaller alike.
-        limit = _LEFT * np.minimum(1, found.weight / rows.n_rows)
-        limit = np.maximum(limit, _LEFT_PER_SUBJECT * found.weight)
-        left = np.where(at_rest, 0, _aitken(gain, before.gain))
-        hidden = np.minimum(_aitken(step.rounding, before.gain), MAX_ITER * step.rounding)
-        calm_needed = np.where(at_rest, 1, _CALM_STEPS)
-    else:
-        limit, left = limits.tol * found.weight, gain
-        hidden, calm_needed = step.rounding, np.array(1)
-    calm_steps = np.where(was_plain & (left <= limit), before.calm_steps + 1, 0)
+    gain, at_rest = step.value, step.value <= step.rounding
+    left, hidden, limit, calm_needed = _outlook(
+        step, before.gain, found.weight, limits.tol, rows.n_rows
+    )
+    calm_steps = np.where(~pushed & (left <= limit), before.calm_steps + 1, 0)
     ends = (calm_steps >= calm_needed) & ~before.is_rough & ~before.has_ended
     has_ended = before.has_ended | ends
     # What the rounding may be hiding matters only where no step can be made in float64.

@@ -77,6 +77,7 @@ def behind_cupy():
 
     from tests.devices.host_cuda.kernels import DRIVER
 
+    compiling.OPTIONS += ("-ftz=true",)  # which CuPy adds to every compilation
     as_source = cupy.cuda.compiler._compile_module_with_cache
 
     def compile_module(source, options=(), *_, **__):

@@ -1,6 +1,7 @@
 """Turn one kernel's PTX into a C function, with a statement for each instruction.
 
-An instruction that is not known here is an error. Approximate instructions become exact ones.
+An instruction that is not known here is an error. Approximate instructions become exact ones,
+and subnormal numbers are never flushed to 0.
 """
 
 import re
@@ -68,7 +69,7 @@ class _Translator:
         if text.endswith(":"):
             return f"{text[1:]};"
         negated, guard, op, rest = re.match(r"(?:@(!?)(%\w+)\s+)?(\S+)\s*(.*)", text, re.S).groups()
-        name, *tags = op.split(".")
+        name, *tags = op.replace(".ftz", "").split(".")
         operands = re.findall(r"\{.*?\}|\[.*?\]|[^,\s]+", rest)
         code = getattr(self, f"_{name}", self._plain)(name, tags, *operands)
         return f"if ({negated}{self._get(guard, 'pred')}) {{ {code} }}" if guard else code
@@ -100,7 +101,7 @@ class _Translator:
 
     def _plain(self, name, tags, target, *operands):
         *modes, kind = tags
-        known = {"rn", "lo", "approx", "ftz", "to", "global"}
+        known = {"rn", "lo", "approx", "to", "global"}
         values = [self._get(word, kind) for word in operands]
         if kind[0] == "f" and name in _OF_FLOATS and known.issuperset(modes):
             function = f"__builtin_{_OF_FLOATS[name]}{'f' * (kind == 'f32')}"

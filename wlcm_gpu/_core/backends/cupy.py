@@ -106,9 +106,8 @@ class CupyBackend(NumpyBackend):
     def is_out_of_memory(self, error: Exception) -> bool:
         import cupy
 
-        if isinstance(
-            error, cupy.cuda.runtime.CUDARuntimeError
-        ):  # from an allocator without a pool
+        # These come from an allocator without a pool, and from loading a kernel.
+        if isinstance(error, cupy.cuda.runtime.CUDARuntimeError | cupy.cuda.driver.CUDADriverError):
             return error.status == _ALLOCATION_FAILED
         return isinstance(error, MemoryError) and not type(error).__module__.startswith("numpy")
 

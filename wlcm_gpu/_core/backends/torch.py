@@ -49,7 +49,7 @@ class TorchBackend(IndexingBackend):
                 "Torch's masked tensors are not supported. Pass x.to_tensor(float('nan')) of a "
                 "float tensor, with nan_policy='omit' for responses."
             )
-        return cast(Array, array.detach())
+        return cast(Array, array.detach().resolve_neg())  # a fused kernel reads only the memory
 
     def to_host(self, array: "torch.Tensor") -> Host:
         tensor = array.detach().cpu()
@@ -138,8 +138,9 @@ class TorchBackend(IndexingBackend):
     def is_out_of_memory(self, error: Exception) -> bool:
         import torch
 
-        if type(error) is RuntimeError:  # all that MPS and RMM raise
-            return "MPS backend out of memory" in str(error) or "out_of_memory" in str(error)
+        if type(error) is RuntimeError:  # all that MPS, RMM and the driver's bindings give
+            message = str(error).lower()
+            return "mps backend out of memory" in message or "out_of_memory" in message
         return isinstance(error, torch.OutOfMemoryError)
 
     def synchronize(self, device: "torch.device") -> None:

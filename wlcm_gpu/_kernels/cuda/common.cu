@@ -1,9 +1,7 @@
-// What all kernels share. Nothing here or in them needs a header.
+// What all kernels share. Nothing here or in them needs a header. launching.py defines THREADS.
 //
-// A kernel takes one record, whose members are views, `long long` and `double`. A named tuple in
-// sweeps.py lists the same members in the same order.
-
-constexpr int THREADS = 128;  // of every block
+// A kernel takes one record, whose members are views, `long long` and `double`. sweeps.py passes
+// the same members in the same order.
 
 // An array of up to three axes, with any strides. An axis that all share has the stride 0.
 template <class Value> struct View {

@@ -66,7 +66,10 @@ def compiled(source: str, target: str, *options: str) -> Compiled:
 
 def image_of(source: str, target: str) -> bytes:
     """From the cache if it is there. zlib checks what it unpacks, so damaged code is never run."""
-    path = _cache_path(source, target)
+    try:
+        path = _cache_path(source, target)
+    except Exception:  # Numba finds the user's folder, and a broken one raises many kinds
+        return compiled(source, target).image
     with contextlib.suppress(OSError, zlib.error):
         return zlib.decompress(path.read_bytes())
     announce_compiling()

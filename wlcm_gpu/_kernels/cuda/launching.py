@@ -16,7 +16,7 @@ from ..._core.place import Place
 from . import compiling
 from .compiling import unwrapped
 
-THREADS = 128  # as in common.cu
+THREADS = 128  # of every block
 
 
 @functools.cache
@@ -38,7 +38,8 @@ class Kernel(NamedTuple):
             f"#define {constant} {int(value) if isinstance(value, bool) else value}\n"
             for constant, value in constants.items()
         )
-        return Kernel(name, f"{source_file('common')}\n{defined}\n{source_file(name)}")
+        threads = f"constexpr int THREADS = {THREADS};"
+        return Kernel(name, "\n".join([threads, source_file("common"), defined, source_file(name)]))
 
 
 class Launcher(ABC):
@@ -136,8 +137,12 @@ def _driver_function(kernel: Kernel, device: Any) -> Any:
     from cuda.bindings import driver
 
     target = compiling.target_for(torch.cuda.get_device_capability(device))
-    module = unwrapped(driver.cuModuleLoadData(compiling.image_of(kernel.source, target)))
-    return unwrapped(driver.cuModuleGetFunction(module, kernel.name.encode()))
+    image = compiling.image_of(kernel.source, target)
+    loaded = driver.cuModuleLoadData(image)
+    if loaded[0] == driver.CUresult.CUDA_ERROR_OUT_OF_MEMORY:  # Torch's cache may hold all of it
+        torch.cuda.empty_cache()
+        loaded = driver.cuModuleLoadData(image)
+    return unwrapped(driver.cuModuleGetFunction(unwrapped(loaded), kernel.name.encode()))
 
 
 LAUNCHERS: dict[str, Launcher] = {"cupy cuda": CupyLauncher(), "torch cuda": TorchLauncher()}

@@ -90,8 +90,8 @@ class Layout(NamedTuple):
     filled: bool
 
 
-class Shape(NamedTuple):
-    """One compiled sweep."""
+class Tiling(NamedTuple):
+    """One compiled sweep: a form on some rows, cut into chunks of items and groups of classes."""
 
     form: Form
     layout: Layout
@@ -128,7 +128,8 @@ class Shape(NamedTuple):
     def pitch(self) -> int:
         """A row of the tile is an odd number of words, so that rows begin in all banks."""
         in_a_word = max(1, 4 // C_TYPES[self.layout.stored].size)
-        return (math.ceil(self.width / in_a_word) | 1) * in_a_word
+        words = math.ceil(self.width / in_a_word)
+        return (words if words % 2 else words + 1) * in_a_word
 
     @property
     def shares_pitch(self) -> int:
@@ -146,9 +147,15 @@ class Shape(NamedTuple):
     def fits_shared_memory(self) -> bool:
         """With a little to spare for alignment."""
         stored, real = C_TYPES[self.layout.stored].size, C_TYPES[self.layout.real].size
-        reals = self.width * (self._planes * self._lines + 1) + self.form.k * self.form.scores
-        reals += THREADS * self.shares_pitch * self.form.summed
-        return THREADS * (self.pitch * stored + 8) + reals * real + 64 <= _SHARED_BYTES
+        arrays = {  # the bytes of each in sweep.cu and common.cu
+            "tile": THREADS * self.pitch * stored,
+            "shifts": self.width * real,
+            "table": self.width * self._planes * self._lines * real,
+            "bias": self.form.k * real if self.form.scores else 0,
+            "shares": THREADS * self.shares_pitch * real if self.form.summed else 0,
+            "offered": THREADS * 8,
+        }
+        return sum(arrays.values()) + 64 <= _SHARED_BYTES
 
     def fits_registers(self) -> bool:
         """A sum takes two words: in float32 it has a tile's sum beside it."""
@@ -162,9 +169,9 @@ class Shape(NamedTuple):
 
 
 @functools.cache
-def kernel_of(shape: Shape) -> Kernel:
+def kernel_of(tiling: Tiling) -> Kernel:
     """sweep.cu, with this shape's constants."""
-    form, layout = shape.form, shape.layout
+    form, layout = tiling.form, tiling.layout
     constants = {
         "stored": C_TYPES[layout.stored].name,
         "real": C_TYPES[layout.real].name,
@@ -174,15 +181,15 @@ def kernel_of(shape: Shape) -> Kernel:
         "K": form.k,
         "F": len(form.features),
         "RANK": form.rank,
-        "WIDTH": shape.width,
-        "G": shape.group,
-        "PITCH": shape.pitch,
-        "SHARES_PITCH": shape.shares_pitch,
+        "WIDTH": tiling.width,
+        "G": tiling.group,
+        "PITCH": tiling.pitch,
+        "SHARES_PITCH": tiling.shares_pitch,
         "ROUNDING_EPSILONS": ROUNDING,
         "GAPS": layout.gaps,
         "FRAMED": layout.framed,
         "FILLED": layout.filled,
-        "COUNTED": shape.counted,
+        "COUNTED": tiling.counted,
         "SUMMED": form.summed,
         "SIZED": form.sized,
         "GREATEST": form.greatest,
@@ -191,10 +198,10 @@ def kernel_of(shape: Shape) -> Kernel:
 
 
 @functools.cache
-def plan(form: Form, layout: Layout) -> tuple[Shape, ...]:
+def plan(form: Form, layout: Layout) -> tuple[Tiling, ...]:
     """One launch if all fits or one is enough. Else the first scores, and the second adds up."""
     form = form._replace(k=layout.n_items) if form.rule == "ITEMS" else form
-    whole = Shape(form, layout, layout.n_items, form.k)
+    whole = Tiling(form, layout, layout.n_items, form.k)
     if layout.n_items <= THREADS and whole.fits_registers() and whole.fits_shared_memory():
         return (whole,)
     if not (form.scores and form.summed):
@@ -204,13 +211,13 @@ def plan(form: Form, layout: Layout) -> tuple[Shape, ...]:
     return _cut(scoring, layout), _cut(form._replace(rule=told, offset=False, rank=0), layout)
 
 
-def _cut(form: Form, layout: Layout) -> Shape:
+def _cut(form: Form, layout: Layout) -> Tiling:
     """Into as few even groups of classes as will fit, and then as few even chunks of items."""
     width = layout.n_items if form.rule == "ITEMS" else 1  # its shares come from the whole row
-    shapes = (Shape(form, layout, width, group) for group in _even_sizes(form.k, _LARGEST_GROUP))
-    shape = next(one for one in shapes if one.fits_registers() and one.fits_shared_memory())
-    shapes = (shape._replace(width=width) for width in _even_sizes(layout.n_items, THREADS))
-    return next(one for one in shapes if one.fits_shared_memory())
+    tilings = (Tiling(form, layout, width, group) for group in _even_sizes(form.k, _LARGEST_GROUP))
+    tiling = next(one for one in tilings if one.fits_registers() and one.fits_shared_memory())
+    tilings = (tiling._replace(width=width) for width in _even_sizes(layout.n_items, THREADS))
+    return next(one for one in tilings if one.fits_shared_memory())
 
 
 def _even_sizes(count: int, most: int) -> list[int]:
@@ -220,5 +227,5 @@ def _even_sizes(count: int, most: int) -> list[int]:
 
 def holds_whole_rows(layout: Layout) -> bool:
     """Whether a tile can, beside the shares of a few classes."""
-    least = Shape(Form("ITEMS", layout.n_items, summed=True), layout, layout.n_items, group=8)
+    least = Tiling(Form("ITEMS", layout.n_items, summed=True), layout, layout.n_items, group=8)
     return layout.n_items <= THREADS and least.fits_shared_memory()

@@ -8,7 +8,18 @@
 //
 // A tile has WIDTH of the J items, and registers hold G of the K classes. If that is not all of
 // them, a rule that scores goes through these chunks and groups in turn, and a second launch makes
-// the sums, with a block for each chunk and group. shapes.py defines all these constants.
+// the sums, with a block for each chunk and group.
+//
+// shapes.py defines these constants, and also:
+//
+//   stored, real         the type of the rows, and the one to compute in
+//   F, FEATURES          the number of features, and their expressions in the names of `cell`
+//   RANK                 of the projection through which distances are measured, or 0 for none
+//   PITCH, SHARES_PITCH  the values from one row to the next, in `tile` and in `shares`
+//   GAPS, FILLED         whether NaN is no answer; or else is to be filled from a profile
+//   FRAMED               whether the rows have a scale or a shift
+//   SIZED, COUNTED       whether each class's weight is added up; and also its weight on each item
+//   GREATEST             whether the greatest of each feature takes the place of its sum
 
 enum Rule {
   // These score each row in each class, by its products with `vectors`.
@@ -143,7 +154,7 @@ __device__ inline void load_bias(const Arguments &a, const Site &at) {
 
 // What a thread knows of its row.
 struct Row {
-  real products[LINES], scores[G];  // for the present group
+  real products[LINES], scores[G];  // for the present group; the scores become the shares
   real length, best;
   int answers, label;
 
@@ -269,7 +280,7 @@ __device__ inline bool has_answers(const Arguments &a, const Site &at) {
   return false;
 }
 
-// The same for a rule that is told the shares.
+// For a rule that is told the shares: put them in the place of the scores. Returns the weight.
 __device__ inline real look_up(const Arguments &a, const Site &at, Row &row) {
   const long long i = at.own_row();
 #pragma unroll
@@ -324,7 +335,7 @@ struct Sums {
 };
 
 // One part's results lie field after field, each for all B x S sets of classes. A launch has only
-// the fields that its rule makes, as `Shape.fields` lists them.
+// the fields that its rule makes, as `Tiling.fields` lists them.
 struct Record {
   double *next;
   long long sets, set;

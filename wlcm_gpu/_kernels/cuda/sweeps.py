@@ -9,7 +9,7 @@ from ..._core.block import Block
 from ..._core.checks import dtype_name
 from ..operand import Filled
 from .launching import THREADS, Kernel, launch
-from .shapes import C_TYPES, Form, Layout, Shape, kernel_of, plan
+from .shapes import C_TYPES, Form, Layout, Tiling, kernel_of, plan
 
 # These are fixed, and not asked of the GPU, so that every GPU adds in the same order.
 _BLOCKS = 512  # of a launch: several for each multiprocessor of a large GPU
@@ -28,6 +28,14 @@ class Operands(NamedTuple):
     labels: Array | None = None
     least: Array | None = None
     values: Array | None = None
+
+
+class Launch(NamedTuple):
+    """One of a pass's sweeps."""
+
+    tiling: Tiling
+    operands: Operands
+    only_answering: bool  # whether a row without answers loses the shares that it is told
 
 
 class Pass(NamedTuple):
@@ -52,75 +60,90 @@ class Pass(NamedTuple):
         return _empty(self.block, shape, dtype or self.block.frame.dtype)
 
     def run(self, operands: Operands, only_answering: bool = False) -> dict[str, Array]:
-        """The sums (B, S, ...) in float64, by the names of `Shape.fields`.
+        """The sums (B, S, ...) in float64, by the names of `Tiling.fields`.
 
-        They lie end to end in one array, so that they can be fetched without a copy.
+        They lie end to end in one array, so that they can be fetched without a copy. The totals
+        come first, as they do in a kernel's result, although a second launch may make them.
         """
-        shapes, sets = self._shapes, self.problems * self.starts
-        adding_first = shapes[::-1]
-        fields = {name: tail for one in adding_first for name, tail in one.fields().items()}
-        sizes = [sets * math.prod(tail) for tail in fields.values()]
-        whole = _empty(self.block, (sum(sizes),), "float64")
-        own = dict(
-            zip(adding_first, _pieces(whole, [*map(self._count, adding_first)]), strict=True)
-        )
-        for shape, given, hushed in self._launches(operands, only_answering):
-            if self._parts(shape) == 1 or not self._count(shape):
-                self._sweep(shape, given, own[shape], hushed)
+        launches = self._launches(operands, only_answering)
+        totals_first = [one.tiling for one in reversed(launches)]
+        counts = [self._count(tiling) for tiling in totals_first]
+        whole = _empty(self.block, (sum(counts),), "float64")
+        rooms = dict(zip(totals_first, _pieces(whole, counts), strict=True))
+        for one in launches:
+            if self._parts(one.tiling) == 1 or not self._count(one.tiling):
+                self._sweep(one, rooms[one.tiling])
             else:
-                _total(self.block, self._partial(shape, given, hushed), own[shape], shape.form)
-        return {
-            name: self.block.xp.reshape(piece, (self.problems, self.starts, *tail))
-            for (name, tail), piece in zip(fields.items(), _pieces(whole, sizes), strict=True)
-        }
+                _total(self.block, self._partial(one), rooms[one.tiling], self.form)
+        return self._by_name(whole, totals_first)
 
     def partial_sums(self, operands: Operands) -> Array:
         """(parts, ·): the fields of the launch that adds up, before the parts are joined."""
-        return [self._partial(*one) for one in self._launches(operands, False)][-1]
+        *scoring, adding = self._launches(operands, only_answering=False)
+        for one in scoring:
+            self._partial(one)
+        return self._partial(adding)
 
-    @property
-    def _shapes(self) -> tuple[Shape, ...]:
-        return plan(self.form, layout_of(self.block))
-
-    def _launches(
-        self, operands: Operands, only_answering: bool
-    ) -> list[tuple[Shape, Operands, bool]]:
+    def _launches(self, operands: Operands, only_answering: bool) -> list[Launch]:
         """If there are two, the first leaves each row's shares for the second."""
-        first, *second = self._shapes
+        first, *second = plan(self.form, layout_of(self.block))
         if not second:
-            return [(first, operands, only_answering)]
+            return [Launch(first, operands, only_answering)]
         if self.form.rule == "NEAREST" and operands.labels is None:
             operands = operands._replace(labels=self.per_row(1, "int32"))
         elif self.form.rule != "NEAREST" and operands.values is None:
             operands = operands._replace(values=self.per_row(self.form.k))
-        return [(first, operands, False), (second[0], operands, self.form.rule == "BAYES")]
+        # A row without answers has the prior as its posterior, which must not be added.
+        adding = Launch(second[0], operands, only_answering=self.form.rule == "BAYES")
+        return [Launch(first, operands, only_answering=False), adding]
 
-    def _count(self, shape: Shape) -> int:
+    def _by_name(self, whole: Array, tilings: list[Tiling]) -> dict[str, Array]:
+        sets = self.problems, self.starts
+        shapes = {name: sets + tail for one in tilings for name, tail in one.fields().items()}
+        pieces = _pieces(whole, [math.prod(shape) for shape in shapes.values()])
+        return {
+            name: self.block.xp.reshape(piece, shape)
+            for (name, shape), piece in zip(shapes.items(), pieces, strict=True)
+        }
+
+    def _count(self, tiling: Tiling) -> int:
         """Of the sums that each part writes."""
-        return self.problems * self.starts * sum(map(math.prod, shape.fields().values()))
+        return self.problems * self.starts * sum(map(math.prod, tiling.fields().values()))
 
-    def _parts(self, shape: Shape) -> int:
+    def _parts(self, tiling: Tiling) -> int:
+        """Into how many the tiles of one start are dealt, each with its own sums."""
         tiles = math.ceil(self.block.values.shape[1] / THREADS)
-        to_fill = _BLOCKS // (self.problems * self.starts * shape.slabs)
-        is_brief = shape.width == shape.layout.n_items  # or else one tile is work enough
-        worthwhile = math.ceil(tiles / _LEAST_TILES) if is_brief or not shape.form.scores else tiles
-        return max(1, min(to_fill, worthwhile), math.ceil(tiles / _MOST_TILES))
+        to_fill_the_gpu = _BLOCKS // (self.problems * self.starts * tiling.slabs)
+        scores_many_chunks = tiling.form.scores and tiling.width < tiling.layout.n_items
+        worth_their_sums = tiles if scores_many_chunks else math.ceil(tiles / _LEAST_TILES)
+        to_keep_digits = math.ceil(tiles / _MOST_TILES)
+        return max(1, min(to_fill_the_gpu, worth_their_sums), to_keep_digits)
 
-    def _partial(self, shape: Shape, operands: Operands, only_answering: bool) -> Array:
-        partial = _empty(self.block, (self._parts(shape), self._count(shape)), "float64")
-        self._sweep(shape, operands, partial, only_answering)
+    def _partial(self, one: Launch) -> Array:
+        partial = _empty(self.block, (self._parts(one.tiling), self._count(one.tiling)), "float64")
+        self._sweep(one, partial)
         return partial
 
-    def _sweep(self, shape: Shape, operands: Operands, out: Array, only_answering: bool) -> None:
-        block, rows, parts = self.block, self.block.values, self._parts(shape)
-        filling = (rows.labels, rows.profiles) if isinstance(rows, Filled) else (None, None)
-        members = (
-            *(_stored(block), block.weights, block.frame.scale, block.frame.shift, *filling),
-            *operands,
-            *(out, rows.shape[1], self.problems, self.starts, parts, int(only_answering)),
-        )
-        blocks = parts * self.problems * self.starts * shape.slabs
-        launch(block.place, kernel_of(shape), blocks, members)
+    def _sweep(self, one: Launch, out: Array) -> None:
+        block, rows, parts = self.block, self.block.values, self._parts(one.tiling)
+        filled = rows if isinstance(rows, Filled) else None
+        arguments = {  # as in sweep.cu
+            "rows": _stored(block),
+            "weights": block.weights,
+            "scale": block.frame.scale,
+            "shift": block.frame.shift,
+            "filling_labels": filled and filled.labels,
+            "profiles": filled and filled.profiles,
+            **one.operands._asdict(),
+            "partial": out,
+            "n": rows.shape[1],
+            "problems": self.problems,
+            "starts": self.starts,
+            "parts": parts,
+            "only_answering": int(one.only_answering),
+        }
+        blocks = parts * self.problems * self.starts * one.tiling.slabs
+        launch(block.place, kernel_of(one.tiling), blocks, list(arguments.values()))
 
 
 def layout_of(block: Block) -> Layout:

@@ -3,6 +3,7 @@
 Only agreement decides, and never timing, so that one seed always gives the same digits.
 """
 
+import enum
 import inspect
 import math
 from collections.abc import Sequence
@@ -36,18 +37,31 @@ _NOT_COMPARED = {"norms", "check"}
 _trusted: set[object] = set()
 
 
+class _Verdict(enum.Enum):
+    """Of a trial that a twin has not failed."""
+
+    AGREES = enum.auto()
+    CANNOT_TELL = enum.auto()  # both kernels find a bad cell or an overflow in these rows
+
+
 def run_trusted(operation: Operation, block: Block, *args: Any) -> Any:
     """The twin's result. At a shape's first use it is tried, and raises if it fails."""
     twin = FUSED[operation]
     form = twin.form(*args)
-    key = operation, plan(form, layout_of(block)), str(block.place)
-    if key not in _trusted and _passes(twin, block, args):
+    # Each choice of what to keep is other code, and a trial on a few rows adds up no parts.
+    choices, is_few = [arg for arg in args if isinstance(arg, str | bool)], _is_few(block)
+    key = operation, plan(form, layout_of(block)), str(block.place), is_few, *choices
+    if key not in _trusted and _tried(twin, block, args) is _Verdict.AGREES:
         _trusted.add(key)
     return twin.run(block, form, *args)
 
 
-def _passes(twin: Fused, block: Block, args: Sequence[Any]) -> bool:
-    """False if these rows cannot tell, because both kernels find a bad cell or an overflow.
+def _is_few(block: Block) -> bool:
+    return block.values.shape[1] < _ROWS
+
+
+def _tried(twin: Fused, block: Block, args: Sequence[Any]) -> _Verdict:
+    """Raises `GpuKernelError` if the twin does not repeat itself, or disagrees.
 
     Rounding can tip a row that lies between two classes. So a disagreement counts only if it
     comes back whenever the classes are moved a little.
@@ -62,9 +76,9 @@ def _passes(twin: Fused, block: Block, args: Sequence[Any]) -> bool:
         expected = _fields(block.place, twin.operation(few, *own))
         wrong = _first_wrong(found, expected, _SLACK * math.sqrt(block.frame.eps))
         if wrong is None:
-            return True
+            return _Verdict.AGREES
         if not _all_finite(expected) and not _all_finite(found):
-            return False
+            return _Verdict.CANNOT_TELL
     raise GpuKernelError(f"`{name}` disagrees with the portable kernel on its {wrong}")
 
 
@@ -73,15 +87,20 @@ def _nudged(
 ) -> tuple[Block, list[Any]]:
     """The first rows, with uneven weights and classes, so that no sum cancels and nothing ties."""
     problems, n_rows, n_items = block.values.shape
+    dtype = block.frame.dtype
     n = min(n_rows, _ROWS, max(_LEAST_ROWS, _MOST_VALUES // (problems * n_items)))
 
     def nudge(array: Array) -> Array:
-        return array * block.place.put(rng.uniform(0.9, 1.1, array.shape), block.frame.dtype)
+        return array * block.place.put(rng.uniform(0.9, 1.1, array.shape), dtype)
 
     def argument(name: str, value: Any) -> Any:
         if value is not None and name in _PER_ROW:
             return value[:, :n, :]
-        return nudge(value) if name in _NUDGED else value
+        if name not in _NUDGED:
+            return value
+        # No factor would part two centres that are both 0.
+        size = block.xp.sum(block.xp.abs(value)) / math.prod(value.shape)
+        return nudge(value) + size * block.place.put(rng.normal(0, 0.1, value.shape), dtype)
 
     rows = block.values
     if isinstance(rows, Filled):

@@ -7,11 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._core.checks import compute_dtype
+from ..._core.checks import compute_dtype, item_bytes
 from ..._core.errors import InputError, listing
 from ..._core.rows import Rows
 from ..._core.shortcuts import NAMES, Shortcut
-from ..._core.twins import devices_of
+from ..._core.twins import Fallible, devices_of
 from ..._rows.group import Group
 from ..._rows.sharded import ShardedStorage
 from ..._rows.tables import column_names, matched
@@ -26,6 +26,7 @@ class _Shard(NamedTuple):
     dtype: str
     fused: frozenset[str]  # the kinds of device that it has twins for
     shortcuts: tuple[Shortcut, ...]  # that its device allows
+    rounds_float32: bool  # as under TF32
     rng: np.random.Generator
 
 
@@ -62,7 +63,9 @@ def joined(prepare: Callable[[bool], Job[Settings]], weighted: bool, group: Grou
             "use of shortcuts": bool(rows.shortcuts.allowed),
         }
         fused, allowed = devices_of(rows.context.twins), rows.shortcuts.allowed
-        return job, _Shard(agreed, rows.n_rows, rows.storage.dtype, fused, allowed, job.rng)
+        return job, _Shard(
+            agreed, rows.n_rows, rows.storage.dtype, fused, allowed, _rounds(rows), job.rng
+        )
 
     job, shards = group.exchange(partial(introduce, False))
     if len({shard.fused for shard in shards}) > 1:
@@ -79,7 +82,17 @@ def joined(prepare: Callable[[bool], Job[Settings]], weighted: bool, group: Grou
         job.rows.shortcuts.forbid(set(NAMES) - set(shard.shortcuts))
     dtypes = [shard.dtype for shard in shards if shard.n_rows] or [shards[0].dtype]
     heights = [shard.n_rows for shard in shards]
-    storage = ShardedStorage(job.rows.storage, group, heights, max(dtypes, key=compute_dtype))
+    widest = max(dtypes, key=lambda dtype: (compute_dtype(dtype), item_bytes(dtype)))
+    storage = ShardedStorage(job.rows.storage, group, heights, widest)
     storage.may_be_masked = any("float" in dtype for dtype in dtypes)
+    if isinstance(twins, Fallible) and not storage.place.on_host:
+        twins.on_every_rank = storage.everywhere
     rows = Rows.of(storage, twins, job.rows.monitor)
-    return dataclasses.replace(job, rows=rows, rng=shards[0].rng, dtype=rows.frame.dtype)
+    dtype = rows.frame.dtype
+    if any(shard.rounds_float32 for shard in shards) and not _rounds(rows):
+        rows = rows.widened()  # as those ranks are about to, with a warning
+    return dataclasses.replace(job, rows=rows, rng=shards[0].rng, dtype=dtype)
+
+
+def _rounds(rows: Rows) -> bool:
+    return rows.place.backend.rounds_float32(rows.place.device)

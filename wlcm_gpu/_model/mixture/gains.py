@@ -45,7 +45,11 @@ class Slope(NamedTuple):
 def gain_along(before: Slope, after: Slope, summed: Host, weight: Host, overlap: Host) -> Gain:
     """The gain from one point to another, given the difference of their `summed` log-likelihoods.
 
-    Of the `weight` of all subjects, about the `overlap` lies between classes.
+    Of the `weight` of all subjects, about the `overlap` lies between classes. The rule's error is
+    a twelfth of the third cumulant of the scores' change, summed over the subjects. That is taken
+    as (their summed variance) x (their typical change) / 12.
+
+    A loss that is within the error comes back as a gain of that size, so that its step is kept.
     """
     rule = _trapezoid(before.terms, after.terms)
     by_slopes = rule.gain + (after.shared - before.shared)
@@ -53,10 +57,10 @@ def gain_along(before: Slope, after: Slope, summed: Host, weight: Host, overlap:
 
     # The rule is poor for a long step, and the log-likelihoods themselves for a short one.
     score_change = np.sqrt(rule.curvature / np.maximum(overlap, EPS * weight))
-    of_slopes, of_summed = rule.curvature * score_change / 12, weight * score_error
-    value = np.where(of_slopes <= of_summed, by_slopes, summed)
+    rule_error, summed_error = rule.curvature * score_change / 12, weight * score_error
+    value = np.where(rule_error <= summed_error, by_slopes, summed)
     # To take back a good step costs more passes than to keep one that has lost a little.
-    value = np.where(value < -np.minimum(of_slopes, of_summed), value, np.abs(value))
+    value = np.where(value < -np.minimum(rule_error, summed_error), value, np.abs(value))
     # An error e in the scores moves only the subjects between classes, and costs e² for each.
     return Gain(value, rounding=rule.rounding + overlap * score_error**2)
 

@@ -14,7 +14,7 @@ from ..._core.arrays import Host
 from ..._core.rows import Rows
 from ..._core.tuning import tuned
 from ..._solvers import sampling
-from ..._solvers.em import EMResult, Gain, Limits, em
+from ..._solvers.em import EMResult, Gain, Limits, em, momentum_after
 from ..._solvers.starts import each
 from .families.base import LinearForm
 from .model import MixtureModel, Point
@@ -62,10 +62,10 @@ class _Lookahead:
         )
 
     def e_step(
-        self, parameters: Parameters, label: bool, roughly: bool = False
+        self, parameters: Parameters, label: bool, may_be_rough: bool = False
     ) -> tuple[Point, Rows]:
         """The E-step on all rows."""
-        return self._whole.e_step(parameters, label, roughly)
+        return self._whole.e_step(parameters, label, may_be_rough)
 
     def gain(self, before: Point, after: Point) -> Gain:
         """The gain on all rows, which also shows whether the last look was good."""
@@ -95,17 +95,17 @@ class _Lookahead:
         # Each time other rows, so that no sample's bias is met twice.
         some = sampling.sample(self._whole.given, self.rows.n_rows // self._stride, self._rng)
         sample = self._whole.of_rows(some).smoothed()
-        origin, roughly = self._evaluated.parameters, bool(self._evaluated.is_rough.any())
+        origin, may_be_rough = self._evaluated.parameters, bool(self._evaluated.is_rough.any())
 
         def step(start: Parameters) -> Parameters:
-            found, _ = sample.e_step(start, label=False, roughly=roughly)
+            found, _ = sample.e_step(start, label=False, may_be_rough=may_be_rough)
             return sample.m_step(found.statistics, start)
 
         uncorrected, now, before = step(origin), parameters, origin
         if self._streak:  # go on at the speed of the last look
             before = self._corrected(now, *self._last_step)
         for _ in range(self._tuning.steps):
-            momentum = max(self._tuning.momentum, self._streak / (self._streak + 3))
+            momentum = momentum_after(self._streak, self._tuning.momentum)
             ahead = sample.extrapolate(now, before, np.full((1, 1), momentum))
             before, now = now, self._corrected(step(ahead), uncorrected, parameters)
             # The momentum grows while the sample's step goes the way that the run has been going.

@@ -66,13 +66,13 @@ class MixtureModel:
     # The steps of EM
 
     def e_step(
-        self, parameters: Parameters, label: bool, roughly: bool = False
+        self, parameters: Parameters, label: bool, may_be_rough: bool = False
     ) -> tuple[Point, Rows]:
         """The statistics and the log-likelihood; and if asked, each row's most probable class.
 
-        `roughly` allows a pass in float32, which gives no labels.
+        `may_be_rough` allows a pass in float32, which gives no labels.
         """
-        rough = self._rough_e_step(parameters) if roughly else None
+        rough = self._rough_e_step(parameters) if may_be_rough else None
         found = rough or self.prior.e_step(self.likelihood, parameters, "labels" if label else None)
         shared: Host | float = 0.0
         if found.lacks_shared_term:  # it can cost a pass, which `classify` has no need of
