@@ -203,8 +203,9 @@ class LatentClasses(torch.nn.Module):
         check = x.is_cpu if check is None else check
         if check and not (torch.compiler.is_compiling() or x.is_meta) and unscored.any():
             raise InputError(
-                f"x holds NaN or infinity in row {unscored.nonzero()[0].tolist()}. For missing "
-                "answers, fit with nan_policy='omit'; float16 overflows beyond 65,504."
+                f"x holds NaN or infinity in row {unscored.nonzero()[0].tolist()}, or values so "
+                "large that its scores overflow. NaN is a missing answer only after a fit with "
+                "nan_policy='omit'; float16 overflows beyond 65,504."
             )
         return scores.argmax(dim=-1).masked_fill(unscored | x.isnan().all(dim=-1), -1)
 

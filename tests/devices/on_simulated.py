@@ -1,6 +1,7 @@
 """Run by test_torch.py in a process of its own, as the simulated device needs."""
 
 import copy
+import warnings
 
 import numpy as np
 import pytest
@@ -169,6 +170,50 @@ def test_the_analysis_on_the_device(clear, method, has_float64):
         assert_same_fit(found[1], expected[1], atol=1e-3)
         np.testing.assert_allclose(found[2].theta_low.cpu(), expected[2].theta_low, atol=1e-3)
     assert not ledger.nondeterministic
+
+
+@pytest.mark.parametrize("has_float64", [True, False])
+def test_em_ends_where_its_sums_are_worse_than_float32_should_make_them(has_float64):
+    """Long blocks lose digits, and a far class's variance is a small difference of its sums."""
+    rng = np.random.default_rng(2)
+    labels = rng.choice(3, 60_000)
+    host = (rng.normal(rng.uniform(0, 0.9, (3, 20))[labels]) + 20 * (labels[:, None] == 2)).astype(
+        "float32"
+    )
+    start = wg.rmk(host, 3, random_state=0)
+    expected = wg.refine(host, start, "normal", variances="class")
+    with simulate(has_float64), warnings.catch_warnings(action="ignore"):
+        fit = wg.refine(upload(host), start, "normal", variances="class", max_iter=300)
+    assert fit.info.iterations < 2 * expected.info.iterations
+    assert wg.metrics.hamming_error(expected.labels, fit.labels) < 0.002
+    if has_float64:
+        assert "float32 steps" in fit.info.shortcuts
+        assert fit.log_likelihood == pytest.approx(expected.log_likelihood, abs=0.01)
+
+
+def test_without_float64_a_likelihood_of_counts_keeps_its_digits():
+    host = wg.simulate("poisson", 60_000, 20, 3, 40, dtype="int16", random_state=0).responses
+    start = wg.rmk(host, 3, random_state=0)
+    with simulate(has_float64=False):
+        found = wg.refine(upload(host), start, "poisson").log_likelihood
+    assert found == pytest.approx(wg.refine(host, start, "poisson").log_likelihood, rel=2e-5)
+
+
+def test_without_float64_waves_are_sampled():
+    waves = [wave.astype("float32") for wave in designs.panel(20_000, 0)]
+    options = {"sample_weight": 1 + np.arange(20_000) % 2, "n_init": 0, "random_state": 0}
+    with simulate(has_float64=False):
+        fit = wg.transitions(list(map(upload, waves)), 2, **options)
+        matrices = to_host(fit.matrices)
+    np.testing.assert_allclose(matrices, wg.transitions(waves, 2, **options).matrices, atol=1e-3)
+
+
+def test_float32_steps_count_as_fused_where_the_last_ones_cannot_be():
+    host = ratings(40_000, 30, 17, spread=1.5)
+    start = wg.rmk(host, 17, n_init=1, random_state=0)
+    with counted.fused_kernels(), simulate():
+        info = wg.refine(upload(host), start, "binomial").info
+    assert (info.kernel, info.why_portable) == ("fused", "17 classes are more than 16 in float64")
 
 
 @METHODS

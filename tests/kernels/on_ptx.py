@@ -199,6 +199,18 @@ def test_a_fit_repeats_to_the_last_digit():
     assert_same_fit(first, FITS["sck"](RATINGS))
 
 
+def test_rows_whose_memory_is_not_what_it_seems():
+    """CuPy has negative strides, and Torch can keep a tensor's sign apart from its values."""
+    host = RATINGS.astype("float32")
+    if LIBRARY == "cupy":
+        odd = upload(host[::-1, ::-1].copy())[::-1, ::-1]
+    else:
+        odd = torch.complex(torch.zeros(host.shape), torch.tensor(-host)).conj().imag
+    fit = FITS["sck"](odd, kernel="fused")
+    assert fit.info.kernel == "fused"
+    assert_same_fit(fit, FITS["sck"](host))
+
+
 def test_the_portable_kernels_launch_none_of_these():
     assert FITS["sck"](upload(RATINGS), kernel="portable").info.kernel == "portable"
     assert not stand_in.GPU.launched
@@ -209,7 +221,7 @@ def test_a_shape_that_no_twin_takes_goes_portable_and_says_why():
     host[:80] += 15
     start = wg.rmk(host, 2, random_state=0)
     fit, expected = (wg.refine(x, start, "categorical") for x in (upload(host), host))
-    assert re.search(r"\d+ features or levels are more than 24", fit.info.why_portable)
+    assert re.search(r"\d+ features, or levels .* more than 24", fit.info.why_portable)
     assert_same_fit(fit, expected, atol=1e-3)
 
 

@@ -26,7 +26,7 @@ class Monitor:
         self._reads = 0.0
         self.seconds: dict[str, float] = {}
         self.without_twins: str | None = None  # why the fit has none, unless it asked for none
-        self._refusals: dict[object, str | None] = {}  # for each operation that was done to R
+        self._refusals: dict[tuple[object, str], str | None] = {}  # by operation on R, and dtype
         self._progress = progress
         self._bar: Any = None
 
@@ -39,13 +39,13 @@ class Monitor:
         """Note that a share of R was read from its store to pick some rows."""
         self._reads += share
 
-    def note_kernel(self, operation: object, refusal: str | None) -> None:
-        """Note how an operation was last done to R: by a fused kernel, or else why not."""
-        self._refusals[operation] = refusal
+    def note_kernel(self, operation: object, dtype: str, refusal: str | None) -> None:
+        """Note how an operation was last done to R in a dtype: fused, or else why not."""
+        self._refusals[operation, dtype] = refusal
 
     def refusals(self, *operations: object) -> list[str | None]:
         """Those notes, for any of these operations that were done to R."""
-        return [self._refusals[one] for one in operations if one in self._refusals]
+        return [refusal for (one, _), refusal in self._refusals.items() if one in operations]
 
     @contextlib.contextmanager
     def stage(self, name: str) -> Iterator[None]:

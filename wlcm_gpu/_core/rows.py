@@ -150,10 +150,10 @@ class Rows:
         if not self.context.is_responses:
             return
         if lookup.twin:
-            self.monitor.note_kernel(operation, None)
+            self.monitor.note_kernel(operation, self.frame.dtype, None)
         elif self._traits.device in devices_of(self.context.twins):  # not a GPU's copy on the host
             refusal = lookup.refusal or "no fused kernel takes these rows with these arguments"
-            self.monitor.note_kernel(operation, refusal)
+            self.monitor.note_kernel(operation, self.frame.dtype, refusal)
 
     # The rows themselves
 

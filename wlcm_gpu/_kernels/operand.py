@@ -113,6 +113,9 @@ class Dense(Cells):
         return product(vectors, self.values.mT)
 
     def summed(self, factors: Array) -> Array:
+        if factors.shape[1] == 1 and not self.place.has_float64:
+            # A product with one vector may add the rows one by one, and so lose three digits.
+            return self.place.xp.sum(factors.mT * self.values, axis=1, keepdims=True)
         return product(factors, self.values)
 
     def gram(self, weights: Array | None) -> Array:

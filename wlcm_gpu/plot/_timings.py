@@ -31,7 +31,9 @@ def timings(bars: Sequence[Bar], title: str) -> "Figure":
     from matplotlib.figure import Figure
 
     figure = Figure((12, 2.3 + 0.26 * len(bars)), layout="constrained")
-    axes = figure.subplots(1, 4, sharey=True, width_ratios=(3, 2, 1.6, 1.6))
+    axes = figure.subplots(
+        1, 4, sharey=True, width_ratios=(3, 2, 1.6, 1.6), gridspec_kw={"wspace": 0.06}
+    )
     methods = list(dict.fromkeys(bar.method for bar in bars))
     colors = [COLORS[methods.index(bar.method)] for bar in bars]
     _times(axes[0], bars, colors)
@@ -78,7 +80,9 @@ def _stages(ax: "Axes", bars: Sequence[Bar]) -> None:
         ends = [end + width for end, width in zip(ends, widths, strict=True)]
     ax.set(xlim=(0, max(100, *ends)), xlabel="Stages, % of the time")
     if names:
-        ax.figure.legend(loc="outside lower center", ncols=len(names), frameon=False, fontsize=9)
+        ax.figure.legend(
+            loc="outside lower center", ncols=len(names), frameon=False, fontsize=9, title="Stages"
+        )
 
 
 def _shares(

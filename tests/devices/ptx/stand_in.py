@@ -30,8 +30,10 @@ class Gpu:
 
         def noting_view(array):
             address, strides = view(array)
-            last = sum((n - 1) * stride for n, stride in zip(array.shape, strides, strict=True))
-            self._extents.append((address, address + (last + 1) * array.itemsize))
+            reach = [(n - 1) * stride for n, stride in zip(array.shape, strides, strict=True)]
+            first, last = sum(min(one, 0) for one in reach), sum(max(one, 0) for one in reach)
+            size = array.itemsize
+            self._extents.append((address + first * size, address + (last + 1) * size))
             return address, strides
 
         def checked_start(kernel, blocks, record, device):

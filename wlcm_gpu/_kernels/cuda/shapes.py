@@ -68,8 +68,8 @@ class Form(NamedTuple):
         """Why no sweep can be built that computes it in this dtype, if none can."""
         if not all(self.features):
             return "no fused kernel knows this family's features"
-        if len(self.features) > _MOST_PLANES:
-            return f"{len(self.features)} features or levels are more than {_MOST_PLANES}"
+        if (count := len(self.features)) > _MOST_PLANES:
+            return f"{count} features, or levels after the first, are more than {_MOST_PLANES}"
         lines = _MOST_LINES[real]
         if self.rank > lines:
             return f"a rank of {self.rank} is more than {lines} in {real}"

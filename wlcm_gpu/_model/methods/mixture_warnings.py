@@ -27,8 +27,8 @@ def warn_unless_converged(converged: bool, fell: bool, stalled: bool, iterations
     elif stalled:
         warn(
             "EM stopped where float32 could no longer measure its gains, so the fit may be short "
-            "of the maximum. This device has no float64. To finish the fit, pass it to refine with "
-            "the responses on the CPU.",
+            "of the maximum. This device has no float64, so fit the responses on the CPU. If this "
+            "fit looks sound, refine can finish it there.",
             ConvergenceWarning,
         )
     elif not converged:

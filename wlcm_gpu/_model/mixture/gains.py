@@ -84,7 +84,10 @@ def _trapezoid(before: Sequence[Terms], after: Sequence[Terms]) -> _Trapezoid:
         gains.append(gain * is_clear)
         errors.append(error * is_clear)
         curvatures.append(np.vecdot(step, new.sums - old.sums) * is_clear)
-    return _Trapezoid(_total(gains), _total(errors), np.abs(_total(curvatures)))
+    # A variance below 0 shows that the sums are worse than was assumed, and by how much.
+    curvature = _total(curvatures)
+    rounding = _total(errors) + 2 * np.maximum(-curvature, 0)
+    return _Trapezoid(_total(gains), rounding, np.abs(curvature))
 
 
 def _total(arrays: Sequence[Host]) -> Host:

@@ -97,5 +97,5 @@ def _sample_of_subjects(
     taken = rows.weighted(None).take(in_rows.reshape(1, -1))
     if drawn is None:
         return taken
-    drawn = drawn.astype(rows.frame.dtype) / max(1, drawn.mean())
+    drawn = (drawn / max(1, drawn.mean())).astype(rows.frame.dtype)
     return taken.weighted(taken.align(np.tile(drawn, rows_per_subject)[..., None]))
