@@ -1,5 +1,7 @@
 """EM in float32: its first steps beside float64, and all of them on a device without float64."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 import scipy.sparse
@@ -12,9 +14,11 @@ from benchmarks.workloads import ratings
 from tests.model.parts import Gamma
 from tests.support import assert_same_fit, with_gaps
 from wlcm_gpu._core.backends.torch import TorchBackend
+from wlcm_gpu._core.block import Frame
 from wlcm_gpu._core.place import to_host
 from wlcm_gpu._core.tuning import Tuning, using
 from wlcm_gpu._model.mixture.model import MixtureModel
+from wlcm_gpu._solvers import em
 
 OVERLAPPING = ratings(20_000, 12, 4)
 COUNTS = wg.simulate("poisson", 20_000, 12, 3, 2, dtype="float32", random_state=0).responses
@@ -229,3 +233,14 @@ def test_without_float64_the_levels_and_their_parameters_are_counted(without_flo
         fit = without_float64(wg.refine, responses, start, "categorical")
     free = sum(len(np.unique(column)) - 1 for column in responses.T)
     assert fit.n_parameters == 2 * free + 1
+
+
+def test_a_fall_in_the_gains_that_rounding_explains_is_no_sign_of_the_end():
+    """On a plateau the gains barely fall, and noise would make that look like a quick rate."""
+    step, previous = em.Gain(np.array(5.3e-5), np.array(3e-6)), np.array(6.4e-5)
+    calm = {}
+    for dtype in ("float64", "float32"):
+        rows = SimpleNamespace(n_rows=50_000, frame=Frame(dtype))
+        outlook = em._outlook(step, previous, np.array(50_000), None, rows)
+        calm[dtype] = outlook.left <= outlook.limit
+    assert calm == {"float64": True, "float32": False}

@@ -21,6 +21,7 @@ MAX_ITER = 5000  # a flat likelihood of few items can take thousands of steps, e
 # What may be left to gain: 1e-4 puts the estimates within a hundredth of a standard error.
 _LEFT, _LEFT_PER_SUBJECT = 1e-4, 1e-8
 LEFT_IN_FLOAT32 = 0.01  # what its rounding may hide, in a run that counts as converged
+_SLOW_STEPS = 200  # a slow run has about this many times its last gain still to come
 _FALL = 1000  # times the rounding error: a plain step that loses more has a faulty M-step
 _CALM_STEPS = 3  # on a plateau, the gains fall for a step or two before they rise
 
@@ -172,20 +173,22 @@ class _Outlook(NamedTuple):
     """What a step says of the gains to come, (B, S). With `tol`, only the next step's counts."""
 
     left: Host  # their estimate
-    hidden: Host  # the most that they can be, if this step's gain is lost in its rounding
+    hidden: Host  # what they may be, where this step's gain is lost in its rounding
     limit: Host  # up to which they do not matter
     calm_needed: Host | int  # steps in a row within that limit, for the run to end
 
 
-def _outlook(step: Gain, previous: Host, weight: Host, tol: float | None, n_rows: int) -> _Outlook:
+def _outlook(step: Gain, previous: Host, weight: Host, tol: float | None, rows: Rows) -> _Outlook:
+    # Rounding matters only where no step can be made in float64.
+    doubt = step.rounding * (rows.frame.dtype == "float32")
     if tol is not None:
-        return _Outlook(step.value, step.rounding, tol * weight, calm_needed=1)
+        return _Outlook(step.value, doubt, tol * weight, calm_needed=1)
     at_rest = step.value <= step.rounding
     return _Outlook(
-        left=np.where(at_rest, 0, _aitken(step.value, previous)),
-        hidden=np.minimum(_aitken(step.rounding, previous), MAX_ITER * step.rounding),
+        left=np.where(at_rest, 0, _aitken(step.value + 2 * doubt, previous)),
+        hidden=np.where(at_rest, _SLOW_STEPS * doubt, 0),
         # Weights that add up to less than the rows make every gain smaller alike.
-        limit=np.maximum(_LEFT * np.minimum(1, weight / n_rows), _LEFT_PER_SUBJECT * weight),
+        limit=np.maximum(_LEFT * np.minimum(1, weight / rows.n_rows), _LEFT_PER_SUBJECT * weight),
         calm_needed=np.where(at_rest, 1, _CALM_STEPS),
     )
 
@@ -199,16 +202,11 @@ def _judge(
     rows: Rows,
 ) -> _Progress:
     """Whether to stop, and whether to use momentum. Only a plain step can end a run."""
-    gain, at_rest = step.value, step.value <= step.rounding
-    left, hidden, limit, calm_needed = _outlook(
-        step, before.gain, found.weight, limits.tol, rows.n_rows
-    )
+    gain = step.value
+    left, hidden, limit, calm_needed = _outlook(step, before.gain, found.weight, limits.tol, rows)
     calm_steps = np.where(~pushed & (left <= limit), before.calm_steps + 1, 0)
     ends = (calm_steps >= calm_needed) & ~before.is_rough & ~before.has_ended
-    has_ended = before.has_ended | ends
-    # What the rounding may be hiding matters only where no step can be made in float64.
-    hides_much = (hidden > np.maximum(limit, LEFT_IN_FLOAT32)) & (rows.frame.dtype == "float32")
-
+    has_ended, stalls = before.has_ended | ends, hidden > np.maximum(limit, LEFT_IN_FLOAT32)
     nearly_there = tuned().em.nearly_there if limits.nearly_there is None else limits.nearly_there
     return _Progress(
         gain=gain,
@@ -217,7 +215,7 @@ def _judge(
         calm_steps=calm_steps,
         is_rough=found.is_rough,
         has_ended=has_ended,
-        stalled=before.stalled | (ends & at_rest & hides_much),
+        stalled=before.stalled | (ends & stalls),
     )
 
 
