@@ -1,5 +1,6 @@
 """A new family or prior fits, saves and loads, and reaches the optimum that others find."""
 
+import contextlib
 import dataclasses
 import functools
 import pickle
@@ -103,7 +104,10 @@ def test_every_source_gives_a_new_family_the_same_fit(xp):
         sources += [scipy.sparse.csr_array(AMOUNTS), Store(AMOUNTS), da.from_array(AMOUNTS, 400)]
     expected = wg.lca(AMOUNTS, 2, family=Gamma.name, **QUICK)
     for source in sources:
-        found = wg.lca(source, 2, family=Gamma.name, **QUICK)
+        # Without float64, only a linear family's gains can be measured to the end.
+        unsure = pytest.warns(wg.ConvergenceWarning, match="float32")
+        with contextlib.nullcontext() if xp.has_float64 else unsure:
+            found = wg.lca(source, 2, family=Gamma.name, **QUICK)
         np.testing.assert_allclose(to_host(found.theta), expected.theta, rtol=1e-3)
 
 

@@ -10,6 +10,7 @@ import torch
 
 import wlcm_gpu as wg
 from benchmarks import designs
+from benchmarks.known import known_sets
 from benchmarks.workloads import ratings
 from tests.model.parts import Gamma
 from tests.support import assert_same_fit, with_gaps
@@ -105,6 +106,18 @@ def test_a_probability_of_zero_does_not_pass_for_a_fall(rough):
         )
         assert fit.info.converged
         assert fit.log_likelihood > plain.log_likelihood - 0.002
+
+
+@pytest.mark.parametrize("name", ["breast", "soybean", "zoo"])
+@pytest.mark.filterwarnings("ignore::wlcm_gpu.DataWarning")
+def test_real_data_with_many_probabilities_of_zero(name, data_dir, rough):
+    data = known_sets(data_dir)[name]
+    responses = data.responses.astype("float32")
+    start = start_of(responses, data.k)
+    fit, plain = (wg.refine(responses, start, "categorical", shortcuts=s) for s in (True, False))
+    assert any(rough)
+    assert fit.info.converged
+    assert fit.log_likelihood == pytest.approx(plain.log_likelihood, abs=0.002)
 
 
 @pytest.mark.parametrize("max_iter", [1, 2, 3, 9])

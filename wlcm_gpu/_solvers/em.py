@@ -154,12 +154,14 @@ def em(model: Model[P, T], start: P, limits: Limits, *, label: bool = False) -> 
 
 
 def _ends(found: Evaluation[P, T], progress: _Progress) -> Ends[P, T]:
+    # A parameter that is clipped at the edge of its range can cost a trace for each subject.
+    harmless = np.maximum(_FALL * found.rounding, _LEFT_PER_SUBJECT * found.weight)
     return Ends(
         parameters=found.parameters,
         statistics=found.statistics,
         log_likelihood=found.log_likelihood,
         converged=progress.has_ended & ~progress.stalled,
-        fell=progress.has_ended & (progress.gain < -_FALL * found.rounding),
+        fell=progress.has_ended & (progress.gain < -harmless),
         stalled=progress.stalled,
     )
 

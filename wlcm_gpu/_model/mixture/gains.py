@@ -23,6 +23,7 @@ from .records import Terms
 EPS = float(np.finfo(np.float32).eps)
 OF_A_SUM = 4 * EPS  # the relative error of an E-step's sums
 _OF_A_SCORE = EPS / 4  # the typical error of a row's score, over the size of its terms
+_LEAP = 0.3  # of a coefficient in one step
 
 
 class Slope(NamedTuple):
@@ -79,11 +80,12 @@ def _trapezoid(before: Sequence[Terms], after: Sequence[Terms]) -> _Trapezoid:
         step = new.coefficients - old.coefficients
         products = step * (old.sums + new.sums) / 2
         gain, error = products.sum(axis=-1), OF_A_SUM * np.abs(products).sum(axis=-1)
-        # A probability near 0 or 1 is all rounding, and its logarithm leaps at every step.
-        is_clear = np.abs(gain) > error
-        gains.append(gain * is_clear)
-        errors.append(error * is_clear)
-        curvatures.append(np.vecdot(step, new.sums - old.sums) * is_clear)
+        # A probability of 0 or 1 is all rounding, and its logarithm leaps at every step. That would
+        # drown the other gains, so it is left out. `cost_of_rounding` says what it can hide.
+        counts = (np.abs(gain) > error) | (np.abs(step).max(axis=-1) < _LEAP)
+        gains.append(gain * counts)
+        errors.append(error * counts)
+        curvatures.append(np.vecdot(step, new.sums - old.sums) * counts)
     # A variance below 0 shows that the sums are worse than was assumed, and by how much.
     curvature = _total(curvatures)
     rounding = _total(errors) + 2 * np.maximum(-curvature, 0)
