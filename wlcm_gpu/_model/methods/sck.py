@@ -135,8 +135,8 @@ def sck(
     nan_policy : {"raise", "omit"}
         "omit" fits on the cells that are neither NaN nor masked.
     shortcuts : bool
-        False does all the work on all rows where they lie, with no sample, copy or look-ahead.
-        `info.shortcuts` names those that a fit took.
+        False does all the work on all rows where they lie, with no sample, copy, look-ahead or
+        step of EM in float32. `info.shortcuts` names those that a fit took.
     progress : bool
         Whether to show stages and passes on standard error.
     group : torch.distributed.ProcessGroup or None

@@ -47,7 +47,8 @@ class FitInfo(Storable, tag="FitInfo"):
     rank : int, array of shape (B,) for a batch, or None
         For SCK, the number of singular vectors on which it found the classes.
     shortcuts : tuple of str
-        The samples, copies and look-aheads that the fit took; none with `shortcuts=False`.
+        The samples, copies, look-aheads and steps in float32 that the fit took; none with
+        `shortcuts=False`.
     why_portable : str or None
         Why some or all of the solver's passes over R were not fused. None if all were, or with
         `kernel="portable"`.
