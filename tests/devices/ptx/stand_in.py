@@ -33,7 +33,8 @@ class Gpu:
             reach = [(n - 1) * stride for n, stride in zip(array.shape, strides, strict=True)]
             first, last = sum(min(one, 0) for one in reach), sum(max(one, 0) for one in reach)
             size = array.itemsize
-            self._extents.append((address + first * size, address + (last + 1) * size))
+            if 0 not in array.shape:
+                self._extents.append((address + first * size, address + (last + 1) * size))
             return address, strides
 
         def checked_start(kernel, blocks, record, device):
