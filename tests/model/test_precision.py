@@ -248,12 +248,25 @@ def test_without_float64_the_levels_and_their_parameters_are_counted(without_flo
     assert fit.n_parameters == 2 * free + 1
 
 
+def after_a_gain(gain, clear_gain):
+    at_start = em._Progress.at_start(np.array(False))
+    return at_start._replace(gain=np.array(gain), clear_gain=np.array(clear_gain))
+
+
 def test_a_fall_in_the_gains_that_rounding_explains_is_no_sign_of_the_end():
     """On a plateau the gains barely fall, and noise would make that look like a quick rate."""
-    step, previous = em.Gain(np.array(5.3e-5), np.array(3e-6)), np.array(6.4e-5)
+    step, before = em.Gain(np.array(5.3e-5), np.array(3e-6)), after_a_gain(6.4e-5, 6.4e-5)
     calm = {}
     for dtype in ("float64", "float32"):
         rows = SimpleNamespace(n_rows=50_000, frame=Frame(dtype))
-        outlook = em._outlook(step, previous, np.array(50_000), None, rows)
+        outlook = em._outlook(step, before, np.array(50_000), None, rows)
         calm[dtype] = outlook.left <= outlook.limit
     assert calm == {"float64": True, "float32": False}
+
+
+@pytest.mark.parametrize(("clear_gain", "stalls"), [(2e-5, False), (2e-3, True)])
+def test_one_noisy_step_hides_no_more_than_the_last_clear_gain(clear_gain, stalls):
+    step, rows = em.Gain(np.array(1e-5), np.array(1e-4)), SimpleNamespace(n_rows=900)
+    rows.frame = Frame("float32")
+    outlook = em._outlook(step, after_a_gain(clear_gain, clear_gain), np.array(900), None, rows)
+    assert (outlook.hidden > em.LEFT_IN_FLOAT32) == stalls

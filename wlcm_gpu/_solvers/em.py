@@ -23,6 +23,7 @@ _LEFT, _LEFT_PER_SUBJECT = 1e-4, 1e-8
 LEFT_IN_FLOAT32 = 0.01  # what its rounding may hide, in a run that counts as converged
 _SLOW_STEPS = 200  # a slow run has about this many times its last gain still to come
 _FALL = 1000  # times the rounding error: a plain step that loses more has a faulty M-step
+_CLEAR = 10  # times its rounding error: such a gain is known to a digit
 _CALM_STEPS = 3  # on a plateau, the gains fall for a step or two before they rise
 
 
@@ -99,6 +100,7 @@ class _Progress(NamedTuple):
     """How each run is getting on, (B, S)."""
 
     gain: Host  # of its last step; negative if that was taken back
+    clear_gain: Host  # the last gain that stood well above its rounding
     is_far: Host  # whether enough is left to gain for momentum to pay
     streak: Host  # steps in a row that momentum has improved
     calm_steps: Host  # plain steps in a row with little left to gain
@@ -109,7 +111,8 @@ class _Progress(NamedTuple):
     @staticmethod
     def at_start(is_rough: Host) -> "_Progress":
         no, zeros = np.zeros_like(is_rough), np.zeros(is_rough.shape)
-        return _Progress(zeros + np.inf, no, zeros, zeros, is_rough, has_ended=no, stalled=no)
+        unknown = zeros + np.inf
+        return _Progress(unknown, unknown, no, zeros, zeros, is_rough, has_ended=no, stalled=no)
 
 
 def em(model: Model[P, T], start: P, limits: Limits, *, label: bool = False) -> EMResult[P, T]:
@@ -180,15 +183,18 @@ class _Outlook(NamedTuple):
     calm_needed: Host | int  # steps in a row within that limit, for the run to end
 
 
-def _outlook(step: Gain, previous: Host, weight: Host, tol: float | None, rows: Rows) -> _Outlook:
+def _outlook(
+    step: Gain, before: _Progress, weight: Host, tol: float | None, rows: Rows
+) -> _Outlook:
     # Rounding matters only where no step can be made in float64.
     doubt = step.rounding * (rows.frame.dtype == "float32")
     if tol is not None:
         return _Outlook(step.value, doubt, tol * weight, calm_needed=1)
     at_rest = step.value <= step.rounding
     return _Outlook(
-        left=np.where(at_rest, 0, _aitken(step.value + 2 * doubt, previous)),
-        hidden=np.where(at_rest, _SLOW_STEPS * doubt, 0),
+        left=np.where(at_rest, 0, _aitken(step.value + 2 * doubt, before.gain)),
+        # The rounding varies from step to step, and a run may have shown a smaller gain already.
+        hidden=np.where(at_rest, _SLOW_STEPS * np.minimum(doubt, before.clear_gain), 0),
         # Weights that add up to less than the rows make every gain smaller alike.
         limit=np.maximum(_LEFT * np.minimum(1, weight / rows.n_rows), _LEFT_PER_SUBJECT * weight),
         calm_needed=np.where(at_rest, 1, _CALM_STEPS),
@@ -205,13 +211,14 @@ def _judge(
 ) -> _Progress:
     """Whether to stop, and whether to use momentum. Only a plain step can end a run."""
     gain = step.value
-    left, hidden, limit, calm_needed = _outlook(step, before.gain, found.weight, limits.tol, rows)
+    left, hidden, limit, calm_needed = _outlook(step, before, found.weight, limits.tol, rows)
     calm_steps = np.where(~pushed & (left <= limit), before.calm_steps + 1, 0)
     ends = (calm_steps >= calm_needed) & ~before.is_rough & ~before.has_ended
     has_ended, stalls = before.has_ended | ends, hidden > np.maximum(limit, LEFT_IN_FLOAT32)
     nearly_there = tuned().em.nearly_there if limits.nearly_there is None else limits.nearly_there
     return _Progress(
         gain=gain,
+        clear_gain=np.where(gain > _CLEAR * step.rounding, gain, before.clear_gain),
         is_far=(left > nearly_there * limit) & ~has_ended,
         streak=np.where(pushed & (gain >= 0), before.streak + 1, 0),
         calm_steps=calm_steps,
