@@ -6,6 +6,7 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import scipy.sparse
 from sklearn.cluster import KMeans
 
 from wlcm_gpu import metrics
@@ -70,3 +71,9 @@ class Store:
     def __getitem__(self, rows):
         self.on_read(rows)
         return self.array[rows]
+
+
+def stored_answers(dense):
+    """CSR with an entry for each answer, zeros too, and none for a NaN."""
+    rows, items = np.nonzero(~np.isnan(dense))
+    return scipy.sparse.csr_array((dense[rows, items], (rows, items)), shape=dense.shape)

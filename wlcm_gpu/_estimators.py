@@ -14,7 +14,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from ._core.arrays import UserArray
 from ._core.checks import Seed
 from ._model.analysis.residuals import squared_error
-from ._model.job import Kernel, Library, NanPolicy, Options
+from ._model.job import Absent, Kernel, Library, NanPolicy, Options
 from ._model.methods.lca import lca
 from ._model.methods.partition import Starts
 from ._model.methods.rank import Rank
@@ -35,7 +35,8 @@ class _Estimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin
     device: object
     library: Library | None
     nan_policy: NanPolicy
-    shortcuts: bool = True  # which older pickles lack
+    shortcuts: bool = True  # older pickles lack these two
+    absent: Absent | None = None
 
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
         """Fit the responses X (N, J). y is ignored."""
@@ -65,7 +66,11 @@ class _Estimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin
 
     def _options(self) -> Options:
         return Options(
-            kernel=self.kernel, device=self.device, library=self.library, nan_policy=self.nan_policy
+            kernel=self.kernel,
+            device=self.device,
+            library=self.library,
+            nan_policy=self.nan_policy,
+            absent=self.absent,
         )
 
     def _checked(self, X: Any, reset: bool = False) -> Any:
@@ -82,7 +87,7 @@ class _Estimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
-        tags.input_tags.allow_nan = self.nan_policy == "omit"
+        tags.input_tags.allow_nan = self.nan_policy == "omit" or self.absent == "missing"
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags
 
@@ -99,6 +104,7 @@ class _Partition(_Estimator):
         device: object = None,
         library: Library | None = None,
         nan_policy: NanPolicy = "raise",
+        absent: Absent | None = None,
         shortcuts: bool = True,
         random_state: Seed = None,
     ) -> None:
@@ -110,6 +116,7 @@ class _Partition(_Estimator):
         self.device = device
         self.library = library
         self.nan_policy = nan_policy
+        self.absent = absent
         self.shortcuts = shortcuts
         self.random_state = random_state
 
@@ -121,7 +128,7 @@ class SCK(_Partition):
     ----------
     n_clusters, rank, n_init, max_iter, tol
         As in `sck`.
-    kernel, device, library, nan_policy, shortcuts, random_state
+    kernel, device, library, nan_policy, absent, shortcuts, random_state
         Likewise.
 
     Attributes
@@ -154,6 +161,7 @@ class SCK(_Partition):
         device: object = None,
         library: Library | None = None,
         nan_policy: NanPolicy = "raise",
+        absent: Absent | None = None,
         shortcuts: bool = True,
         random_state: Seed = None,
     ) -> None:
@@ -166,6 +174,7 @@ class SCK(_Partition):
             device=device,
             library=library,
             nan_policy=nan_policy,
+            absent=absent,
             shortcuts=shortcuts,
             random_state=random_state,
         )
@@ -177,7 +186,9 @@ class RMK(_Partition):
 
     Parameters
     ----------
-    n_clusters, n_init, max_iter, tol, kernel, device, library, nan_policy, shortcuts, random_state
+    n_clusters, n_init, max_iter, tol, kernel, device, library, shortcuts, random_state
+        As in `rmk`.
+    nan_policy, absent
         As in `rmk`.
 
     Examples
@@ -196,7 +207,7 @@ class LCA(_Estimator):
     ----------
     n_clusters, family, variances, trials, n_init, max_iter, tol
         As in `lca`.
-    kernel, device, library, sampling_weights, nan_policy, shortcuts, random_state
+    kernel, device, library, sampling_weights, nan_policy, absent, shortcuts, random_state
         As in `sck`.
 
     Attributes
@@ -233,6 +244,7 @@ class LCA(_Estimator):
         library: Library | None = None,
         sampling_weights: bool | None = None,
         nan_policy: NanPolicy = "raise",
+        absent: Absent | None = None,
         shortcuts: bool = True,
         random_state: Seed = None,
     ) -> None:
@@ -248,6 +260,7 @@ class LCA(_Estimator):
         self.library = library
         self.sampling_weights = sampling_weights
         self.nan_policy = nan_policy
+        self.absent = absent
         self.shortcuts = shortcuts
         self.random_state = random_state
 

@@ -146,6 +146,7 @@ METHODS = {
     "gom": grades,
     "lca": fitted(wg.lca, mixture),
     "lca with a family that is not linear": not_linear,
+    "lca of ratings": fitted(wg.lca, mixture, family="ratings"),
     "refine": refined,
     "select_k": lambda p, how: chosen(p, how, "auto"),
     "select_k by BIC": lambda p, how: chosen(p, how, "bic"),
@@ -229,6 +230,17 @@ def test_what_builds_on_a_mixture_does_not_vary(method, recipe):
 def test_a_family_that_is_not_linear_does_not_vary(gaps):
     recipe = Recipe(("count",), gaps=gaps, weights="whole")
     assert_invariant("lca with a family that is not linear", recipe)
+
+
+@pytest.mark.parametrize("gaps", ["none", "booklets"])
+def test_ratings_do_not_vary(gaps):
+    assert_invariant("lca of ratings", Recipe(("rating",), gaps=gaps, weights="whole"))
+
+
+@pytest.mark.parametrize("method", ["refine", "select_k", "transitions", "covariates and outcomes"])
+def test_what_builds_on_a_mixture_takes_absent_entries_as_gaps(method):
+    variations = [name for name in VARIATIONS if name.startswith("absent")]
+    assert_invariant(method, MIXED._replace(gaps="scattered"), variations)
 
 
 def test_these_inputs_take_every_shortcut_and_the_plain_path_takes_none():

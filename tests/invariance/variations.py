@@ -10,7 +10,7 @@ import scipy.sparse
 import torch
 
 import wlcm_gpu as wg
-from tests.support import Store
+from tests.support import Store, stored_answers
 
 
 class Posed(NamedTuple):
@@ -42,7 +42,22 @@ def plainly(problem):
 
 
 def _sparse(problem, store, **options):
-    return None if np.isnan(problem.responses).any() else posed(problem, store=store, **options)
+    if np.isnan(problem.responses).any():
+        return None
+    return posed(problem, store=store, absent="zero", **options)
+
+
+def _answers_alone(problem, store=lambda matrix: matrix, **options):
+    """Sparse rows that store every answer, zeros too, and no gap."""
+    return posed(problem, store=lambda v: store(stored_answers(v)), absent="missing", **options)
+
+
+def _in_torch(matrix):
+    return torch.sparse_csr_tensor(matrix.indptr, matrix.indices, matrix.data, matrix.shape)
+
+
+def _in_sparse_chunks(matrix):
+    return _in_chunks(scipy.sparse.csr_matrix(matrix))
 
 
 def _repeated(problem):
@@ -75,7 +90,7 @@ def _in_blocks(values):
 
 
 def _in_chunks(values):
-    return da.from_array(values, (len(values) // 2 + 1, -1))
+    return da.from_array(values, (values.shape[0] // 2 + 1, -1))
 
 
 SUMS_OF_SQUARES = ("sck", "sck at its own rank", "rmk", "gom")
@@ -88,6 +103,13 @@ VARIATIONS = {
     "float32, fused": lambda p: _in_float32(p, kernel="fused"),
     "csr": lambda p: _sparse(p, scipy.sparse.csr_array),
     "torch csr": lambda p: _sparse(p, lambda values: torch.tensor(values).to_sparse_csr()),
+    "absent is missing": _answers_alone,
+    "absent is missing, fused": lambda p: _answers_alone(p, kernel="fused"),
+    "absent is missing, torch": lambda p: _answers_alone(p, _in_torch),
+    "absent is missing, streamed": lambda p: _answers_alone(p, Store),
+    "absent is missing, dask": lambda p: _answers_alone(
+        p, _in_sparse_chunks, lacks=["transitions"]
+    ),
     "torch": lambda p: posed(p, store=torch.tensor),
     "streamed": lambda p: posed(p, store=Store),
     "streamed, plainly": lambda p: posed(p, store=Store, shortcuts=False),

@@ -4,11 +4,13 @@ Every array has a leading axis of B separate problems. Values that B problems sh
 resamples of a bootstrap do, have a leading axis of 1.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple, Protocol, cast
 
 import numpy as np
 
 from .arrays import Array, DType, Host, Namespace, Shape
+from .csr import Csr
 from .place import Place
 
 
@@ -18,7 +20,7 @@ class Frame(NamedTuple):
     dtype: str
     scale: Host | None = None  # (B, 1, 1) powers of two, so that scaling is exact
     shift: Host | None = None  # (B, 1, J)
-    gaps: bool = False  # whether NaN marks a missing answer, which kernels then see as 0
+    gaps: bool = False  # whether NaN or an absent entry is no answer, which kernels then see as 0
 
     @property
     def eps(self) -> float:
@@ -61,6 +63,7 @@ class Block(NamedTuple):
     start: int  # the first row's index in the whole matrix
     frame: Frame
     place: Place
+    opener: "Callable[[Block, Csr], Values] | None" = None  # see `twins.open_entries`
 
     @property
     def array(self) -> Array:

@@ -54,6 +54,13 @@ def as_csr(matrix: Array) -> Csr:
     return backend.as_csr(matrix, compute_dtype(dtype_name(matrix.dtype)))
 
 
+def dense_on_host(csr: Csr, absent: float) -> Host:
+    """Sparse rows as (1, n, J) in float64, with this value where they have no entry."""
+    dense, lengths = np.full(csr.shape, absent, np.float64), np.diff(to_host(csr.indptr))
+    dense[0, np.repeat(np.arange(len(lengths)), lengths), to_host(csr.indices)] = to_host(csr.data)
+    return dense
+
+
 @dataclass(frozen=True)
 class Place:
     """An array library and one of its devices."""

@@ -2,19 +2,30 @@
 
 import functools
 from collections.abc import Callable
-from typing import TYPE_CHECKING, ClassVar, NamedTuple, TypeVar, TypeVarTuple, cast
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, TypeVar, TypeVarTuple, cast
 
 import numpy as np
 
 from .arrays import Array, Host
 from .block import Block, Frame
 from .checks import compute_dtype
+from .csr import Csr
 from .errors import CompileError, NonFiniteError
 from .monitor import Monitor
-from .place import to_host
+from .place import dense_on_host, to_host
 from .results import Combination, R, Result
 from .storage import Held, Storage, Work
-from .twins import Fallible, Lookup, Operation, Traits, Twins, devices_of, find, give_up
+from .twins import (
+    Fallible,
+    Lookup,
+    Operation,
+    Traits,
+    Twins,
+    devices_of,
+    find,
+    give_up,
+    open_entries,
+)
 
 T = TypeVar("T")
 Args = TypeVarTuple("Args")
@@ -48,8 +59,8 @@ class Rows:
     """
 
     def __init__(self, storage: Storage, context: Context) -> None:
-        # A shift would fill sparse rows, and the kernels would pass over it.
-        assert context.frame.shift is None or not storage.is_sparse
+        # A shift would fill the zeros of sparse rows, and the kernels would pass over it.
+        assert context.frame.shift is None or context.frame.gaps or not storage.is_sparse
         self.storage, self.context = storage, context
         self.frame, self.monitor, self.place = context.frame, context.monitor, storage.place
         self.n_rows, self.shortcuts = storage.n_rows, context.monitor.shortcuts
@@ -86,6 +97,9 @@ class Rows:
             run = functools.partial(_through, view.transform, len(view.args), run)
             all_args = (*view.args, *args)
             cells = view.n_items if view.storage != "operator" else cells
+        if self._opener.twin and not twin:
+            lookup = self._opener
+            run = functools.partial(_opening_with, self._opener.twin.kernel, run)
         tiled = twin is not None and twin.tiled and (view is None or view.storage == "filled")
         held = Held(max(cells, self.storage.values_per_row), planes, width)
         work = Work(run, all_args, self.frame, context.weights, self.n_problems, held, tiled)
@@ -134,13 +148,27 @@ class Rows:
         twins = self.context.twins
         return find(twins, operation, self._traits, args) if operation in twins else Lookup()
 
+    @property
+    def _opener(self) -> Lookup:
+        if not self.absent_is_gap:
+            return Lookup()
+        return find(self.context.twins, open_entries, self._stored_traits, ())
+
     @functools.cached_property
     def _traits(self) -> Traits:
+        if (view := self.context.view) is None:
+            return self._stored_traits
+        return self._stored_traits._replace(
+            storage=view.storage,
+            dtype=self.frame.dtype,
+            gaps=False,
+            as_stored=view.storage == "dense",
+        )
+
+    @functools.cached_property
+    def _stored_traits(self) -> Traits:
         storage, frame, device = self.storage, self.frame, self.storage.compute_place.kind
         size = self.n_items, self.n_problems * self.n_rows
-        if view := self.context.view:
-            plain = view.storage == "dense"
-            return Traits(device, view.storage, frame.dtype, False, *size, frame.dtype, plain)
         layout = "sparse" if storage.is_sparse else "dense"
         plain = storage.dtype == frame.dtype and frame.is_plain
         return Traits(device, layout, storage.dtype, frame.gaps, *size, frame.dtype, plain)
@@ -171,8 +199,11 @@ class Rows:
         return cast(Array, self.storage.collect())
 
     def on_host(self) -> Host:
-        """The same in NumPy."""
-        return to_host(self.collect())
+        """The same in NumPy. Sparse rows are made dense, with NaN for any gaps."""
+        values = self.storage.collect()
+        if isinstance(values, Csr):
+            return dense_on_host(values, np.nan if self.frame.gaps else 0)
+        return to_host(values)
 
     def take(self, indices: Host) -> "Rows":
         """Stored rows (B or 1, m) with their weights and side columns, in this process's memory."""
@@ -226,9 +257,14 @@ class Rows:
         return self.is_sparse and not self.frame.gaps
 
     @property
+    def absent_is_gap(self) -> bool:
+        """Whether only the answers are stored."""
+        return self.is_sparse and self.frame.gaps
+
+    @property
     def can_shift(self) -> bool:
         """Whether the items can be centred. Rows that cannot be need more digits instead."""
-        return not self.is_sparse
+        return not self.absent_is_zero
 
     @property
     def n_stored(self) -> int:
@@ -309,6 +345,10 @@ class Stacked:
 
         def __get__(self, record: object, owner: object) -> Rows: ...
         def __set__(self, record: object, value: Array | None) -> None: ...
+
+
+def _opening_with(opener: Any, kernel: Callable[..., T], block: Block, *args: object) -> T:
+    return kernel(block._replace(opener=opener), *args)
 
 
 def _through(

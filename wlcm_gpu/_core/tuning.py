@@ -163,6 +163,13 @@ class _Design(NamedTuple):
     few_fused_levels: int = 24  # the same beside a fused kernel
 
 
+class _Ratings(NamedTuple):
+    """Answers of which most are missing."""
+
+    pseudo_count: float = 5.0  # ratings at the mean, by which the ratings family shrinks a profile
+    scarce: float = 0.1  # of the cells: with fewer answered, fewer starts and families compete
+
+
 class _Refine(NamedTuple):
     """The sample on which `refine` compares families."""
 
@@ -197,6 +204,7 @@ class Tuning(NamedTuple):
     search: _Search = _Search()
     rare: _Rare = _Rare()
     design: _Design = _Design()
+    ratings: _Ratings = _Ratings()
     refine: _Refine = _Refine()
     prior: _Prior = _Prior()
 

@@ -10,6 +10,13 @@ Operation: TypeAlias = Callable[..., object]
 """A portable kernel, which both defines an operation and names it."""
 
 
+def open_entries() -> None:
+    """Names the making of an operand from sparse rows with gaps.
+
+    Its twin makes one whose products are fused, and every portable kernel and view then uses that.
+    """
+
+
 class Traits(NamedTuple):
     """What a twin may depend on."""
 

@@ -7,7 +7,7 @@ from .._core.arrays import Array
 from .._core.block import Block, Frame
 from .._core.results import Gathered, Greatest, Result
 from .arithmetic import keep_where, row_weights
-from .operand import Cells, Sparse, widen
+from .operand import Cells, Entries, widen
 from .results import Largest, PerRow
 
 
@@ -53,7 +53,7 @@ def _first_flagged(block: Block, x: Cells, flags: Array) -> FirstCell:
         nothing = block.zeros(1, 1)
         return FirstCell(nothing > 0, xp.astype(block.zeros(1, 1, 3), xp.int64), nothing)
     at = xp.reshape(xp.argmax(xp.astype(flat, xp.int8)), (1,))
-    if isinstance(x, Sparse):
+    if isinstance(x, Entries):
         problem = at * 0
         row, item = xp.astype(x.entry_rows[at], xp.int64), xp.astype(x.csr.indices[at], xp.int64)
     else:
@@ -79,14 +79,17 @@ def first_outside(block: Block, support: Support, items: Array | None) -> FirstC
     return _first_flagged(block, x, _outside(block, x, support, items) & _has_weight(block, x))
 
 
-def within(block: Block, supports: tuple[Support, ...], items: Array) -> Block:
-    """A dense view with a gap for each answer outside its support. `items` (1, S, J) say whose."""
-    xp, x = block.xp, _stored(block).as_dense()
+def within(block: Block, supports: tuple[Support, ...], items: Array, densely: bool) -> Block:
+    """A view with a gap for each answer outside its support. `items` (1, S, J) say whose.
+
+    Sparse rows whose absent entries are answers must be seen `densely`.
+    """
+    xp, x = block.xp, _stored(block).as_dense() if densely else _stored(block)
     values = x.values
     for s, support in enumerate(supports):
         outside = _outside(block, x, support, items[:, s : s + 1, :])
         values = xp.where(outside, xp.full_like(values, xp.nan), values)
-    return block._replace(values=values)
+    return block._replace(values=x.csr._replace(data=values) if isinstance(x, Entries) else values)
 
 
 def _outside(block: Block, x: Cells, support: Support, items: Array | None) -> Array:
@@ -113,13 +116,13 @@ def peak(block: Block) -> Largest:
     """(B,): the largest magnitude in rows with weight, gaps aside."""
     xp, x = block.xp, _stored(block)
     sizes = xp.abs(keep_where(_has_weight(block, x) & ~xp.isnan(x.values), x.values))
-    if isinstance(x, Sparse):
+    if isinstance(x, Entries):
         return Largest(xp.max(xp.concat([block.zeros(1), sizes]), keepdims=True))
     return Largest(xp.max(sizes, axis=(1, 2)))
 
 
 def extremes(block: Block) -> Extremes:
-    """Of each item's answers with weight. An absent entry of sparse rows is the answer 0."""
+    """Of each item's answers with weight. Sparse rows without gaps have 0 where none is stored."""
     xp, x = block.xp, _stored(block)
     return Extremes(
         minus_low=_greatest_by_item(block, x, -x.values, of_zero=0.0),
@@ -140,16 +143,18 @@ def minus_least_above(block: Block, floors: Array) -> Largest:
 def _greatest_by_item(block: Block, x: Cells, cells: Array, of_zero: Array | float) -> Array:
     """(J,): of a value for each stored cell, among the answers with weight; -inf without any.
 
-    The absent entries of sparse rows have the value `of_zero`.
+    The absent entries of sparse rows have the value `of_zero`, unless they are gaps.
     """
     xp = block.xp
     if block.frame.gaps:
         cells = xp.where(xp.isnan(x.values), xp.full_like(cells, -xp.inf), cells)
     if block.weights is not None:
         cells = xp.where(_has_weight(block, x), cells, xp.full_like(cells, -xp.inf))
-    if not isinstance(x, Sparse):
+    if not isinstance(x, Entries):
         return xp.max(cells, axis=(0, 1))
     stored = block.place.backend.greatest_by_item(x.csr._replace(data=cells))
+    if block.frame.gaps:
+        return stored
     counted = block.real(row_weights(block) > 0)[:1, None, :]
     n_stored = x.with_values(xp.ones_like(cells)).summed(counted)[0, 0, :]
     with_zero = xp.maximum(stored, xp.zeros_like(stored) + of_zero)

@@ -7,7 +7,7 @@ from .._core.block import Block
 from .._core.results import Result, Summed
 from .._core.rows import Stacked
 from .arithmetic import members_of, nearest, one_hot, row_weights, weigh, without_rounding
-from .operand import Cells, widen
+from .operand import Cells, as_operand, widen
 from .results import CheckedRows
 
 Keep: TypeAlias = Literal["labels", "distances"] | None
@@ -122,5 +122,5 @@ def item_sums(block: Block) -> ClassSums:
 
 
 def _sums(block: Block, members: Array) -> ClassSums:
-    x, sizes = widen(block), block.xp.sum(members, axis=-1)
+    x, sizes = as_operand(block), block.xp.sum(members, axis=-1)
     return ClassSums(x.summed(members), sizes, x.answers(members, sizes))

@@ -4,7 +4,7 @@ from .._core.arrays import Array
 from .._core.block import Block
 from .._core.results import Gathered, Result, Summed
 from .arithmetic import keep_where, or_minus_one, row_weights
-from .operand import Filled, Gapped, widen
+from .operand import Filled, Scaled, SparseGapped, WithGaps, widen
 from .results import Largest, PerRow
 
 
@@ -15,9 +15,9 @@ class SilentRows(Result):
     first: Gathered  # (B, few): their indices, padded with -1
 
 
-def _gapped(block: Block) -> Gapped:
+def _gapped(block: Block) -> WithGaps:
     x = widen(block)
-    assert isinstance(x, Gapped)
+    assert isinstance(x, WithGaps)
     return x
 
 
@@ -64,6 +64,10 @@ def inflated(block: Block) -> Block:
     random within the row.
     """
     x = _gapped(block)
+    if isinstance(x, SparseGapped):
+        return block.showing(
+            Scaled(x, keep_where(x.answered_share > 0, 1 / x.answered_share), None)
+        )
     shares = x.answered_share[..., None]
     return block.showing(keep_where(shares > 0, x.values / shares))
 

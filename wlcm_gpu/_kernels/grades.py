@@ -4,8 +4,7 @@ from .._core.arrays import Array
 from .._core.block import Block
 from .._core.results import Result, Summed
 from .arithmetic import ROUNDING, keep_where, matmul, nearest, one_hot, product, weigh
-from .operand import Sparse, widen
-from .residual import LessLowRank
+from .operand import LessLowRank, Sparse, SparseGapped, filled_from, widen
 from .results import CheckedRows
 
 
@@ -33,7 +32,10 @@ def centred(block: Block, means: Array) -> Block:
 
 def completed(block: Block, scores: Array, loadings: Array) -> Block:
     """A view with each gap filled from the row's scores (1, n, r) times loadings (1, r, J)."""
-    x, expected = widen(block), product(block.real(scores), loadings)
+    x = widen(block)
+    if isinstance(x, SparseGapped):
+        return block.showing(filled_from(x, block.real(scores).mT, loadings))
+    expected = product(block.real(scores), loadings)
     return block.showing(x.values + expected - x.where_answered(expected))
 
 

@@ -28,6 +28,13 @@ def renumber(block: Block, numbers: Array) -> PerRow:
     return PerRow(xp.reshape(looked_up, index.shape))
 
 
+def memberships(block: Block, shares: Array) -> PerRow:
+    """(B, n, K): 1 in each row's class; or for the label -1, the classes' shares (B, K, 1)."""
+    labels = block.array[..., 0]
+    unknown = block.real(labels < 0)[:, None, :]
+    return PerRow((one_hot(block, labels, shares.shape[1]) + unknown * shares).mT)
+
+
 def class_sizes(block: Block, k: int) -> Total:
     """(B, K): each class's weight."""
     return Total(block.xp.sum(weigh(block, one_hot(block, block.array[..., 0], k)), axis=-1))

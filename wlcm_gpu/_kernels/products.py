@@ -6,7 +6,7 @@ from .._core.csr import Csr
 from .._core.results import Result, Summed
 from .._core.rows import Stacked
 from .arithmetic import weigh
-from .operand import as_operand, widen
+from .operand import as_operand
 from .results import CheckedRows, PerRow, Total
 
 
@@ -49,8 +49,13 @@ def combine(block: Block, mixing: Array, *others: Array) -> PerRow:
 
 def embed(block: Block, vectors: Array, offset: Array) -> CheckedRows:
     """X V' + offset."""
-    rows = widen(block).times(vectors).mT + offset
+    rows = as_operand(block).times(vectors).mT + offset
     return CheckedRows(rows, check=block.xp.sum(rows))
+
+
+def clipped_product(block: Block, right: Array, low: float, high: float) -> PerRow:
+    """The block times `right` (B, r, m), kept from `low` to `high`. A NaN stays."""
+    return PerRow(block.xp.clip(block.real(block.array) @ right, min=low, max=high))
 
 
 def translate(block: Block, offset: Array) -> PerRow:

@@ -1,17 +1,25 @@
 """Views in which the answers look as `lca`'s embeddings need them. Sparse rows stay sparse."""
 
+from typing import cast
+
 from .._core.arrays import Array
 from .._core.block import Block
 from .._core.csr import Csr
 from .arithmetic import keep_where
 from .features import Indicator
-from .operand import Cells, Sparse, widen
-from .residual import LessLowRank
+from .operand import (
+    Cells,
+    Entries,
+    Filled,
+    LessLowRank,
+    Scaled,
+    Sparse,
+    SparseGapped,
+    as_operand,
+    filled_from,
+    widen,
+)
 from .results import PerRow
-
-
-def _showing(block: Block, x: Cells) -> Block:
-    return block.showing(x if isinstance(x, Sparse) else x.values)
 
 
 def indicators(block: Block, levels: tuple[float, ...], items: Array | None) -> Block:
@@ -24,12 +32,22 @@ def indicators(block: Block, levels: tuple[float, ...], items: Array | None) -> 
     if isinstance(x, Sparse):
         return block.showing(_sparse_indicators(block, x, levels, items))
     planes = [Indicator(level)(x.values) for level in levels]
-    planes = [plane if items is None else plane * items for plane in planes]
+    planes = [plane if items is None else plane * x.of_items(items) for plane in planes]
     if block.frame.gaps:
         answered = x.where_answered(xp.ones_like(x.values))
         planes = [plane * answered / answered for plane in planes]  # NaN in the gaps
-    shown = block.showing(xp.concat(planes, axis=2))
+    shown = block.showing(
+        _side_by_side(block, x.csr, planes) if isinstance(x, Entries) else xp.concat(planes, axis=2)
+    )
     return shown._replace(frame=shown.frame._replace(gaps=block.frame.gaps))
+
+
+def _side_by_side(block: Block, csr: Csr, planes: list[Array]) -> Csr:
+    """Each entry becomes one for each plane, in neighbouring columns."""
+    xp, count = block.xp, len(planes)
+    indices = xp.astype(csr.indices, xp.int64)[:, None] * count + block.arange(count)
+    data, indptr = xp.stack(planes, axis=1), xp.astype(csr.indptr, xp.int64) * count
+    return Csr(xp.reshape(data, (-1,)), xp.reshape(indices, (-1,)), indptr, csr.n_items * count)
 
 
 def _sparse_indicators(
@@ -56,27 +74,61 @@ def standardised(block: Block, means: Array, factors: Array) -> Block:
     """(x - means) * factors, for both (1, 1, J). Gaps become 0."""
     x = widen(block)
     if isinstance(x, Sparse):
-        scaled, everyone = (
-            x.with_values(x.values * x.of_items(factors)),
-            block.zeros(1, 1, x.shape[1]) + 1,
-        )
-        return block.showing(LessLowRank(scaled, everyone, means * factors))
+        scaled = x.with_values(x.values * x.of_items(factors))
+        return block.showing(LessLowRank(scaled, _everyone(block), means * factors))
+    if isinstance(x, SparseGapped):
+        return block.showing(Scaled(x.less(_everyone(block), means), None, factors))
     return block.showing(x.where_answered((x.values - means) * factors))
+
+
+def _everyone(block: Block) -> Array:
+    """(1, 1, n): all rows as the members of one class."""
+    return block.zeros(1, 1, block.values.shape[1]) + 1
+
+
+def less_offsets(block: Block, means: Array, pseudo_count: float) -> Block:
+    """Each answer less its item's mean (1, 1, J), and less its row's mean of what is then left.
+
+    That mean is shrunk, as if the row had a `pseudo_count` of further answers on the items' means.
+    """
+    xp, x = block.xp, widen(block)
+    ones = xp.ones_like(means)
+    left = x.row_sums()[:, None, :] - x.over_answered(means)
+    offsets = left / (x.n_answers[:, None, :] + pseudo_count)
+    members, profiles = (
+        xp.concat([_everyone(block), offsets], axis=1),
+        xp.concat([means, ones], axis=1),
+    )
+    if isinstance(x, Sparse):
+        return block.showing(LessLowRank(x, members, profiles))
+    if isinstance(x, SparseGapped):
+        return block.showing(x.less(members, profiles))
+    return block.showing(x.where_answered(x.values - means - offsets.mT))
 
 
 def roots(block: Block) -> Block:
     """Square roots, which even out the variances of counts. Rows without weight may be negative."""
-    xp = block.xp
-    return _showing(block, widen(block).apply(lambda values: xp.sqrt(xp.abs(values))))
+    xp, filled = block.xp, block.values
+
+    def root(values: Array) -> Array:
+        return xp.sqrt(xp.abs(values))
+
+    if isinstance(filled, Filled) and isinstance(filled.stored, Csr):  # from the items' means
+        stored = cast(SparseGapped, widen(block._replace(values=filled.stored)))
+        return block.showing(
+            filled_from(stored.apply(root), _everyone(block), root(filled.profiles))
+        )
+    x = widen(block)
+    return block.showing(x.shown(root(x.values)))
 
 
 def balanced(block: Block, usual_row: float, item_factors: Array) -> Block:
     """Each cell over the root of its row's sum plus the usual one, times its item's factor."""
-    x = widen(block)
+    x = as_operand(block)
     row_factors = 1 / block.xp.sqrt(x.row_sums() + usual_row)
-    return _showing(
-        block, x.with_values(x.values * x.of_rows(row_factors) * x.of_items(item_factors))
-    )
+    if not isinstance(x, Cells):
+        return block.showing(Scaled(x, row_factors, item_factors))
+    return block.showing(x.shown(x.values * x.of_rows(row_factors) * x.of_items(item_factors)))
 
 
 def scaled_leading(block: Block, factors: Array) -> PerRow:

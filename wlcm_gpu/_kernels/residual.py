@@ -2,29 +2,9 @@
 
 from .._core.arrays import Array
 from .._core.block import Block
-from .arithmetic import are_labels, matmul, members_of, one_hot, product, weigh
-from .operand import Operand, Sparse, widen
+from .arithmetic import are_labels, members_of, one_hot, weigh
+from .operand import Cells, LessLowRank, Sparse, SparseGapped, widen
 from .results import Total
-
-
-class LessLowRank(Operand):
-    """An operand minus members' (1, K, n) profiles (1, K, J)."""
-
-    def __init__(self, x: Operand, members: Array, profiles: Array) -> None:
-        self.shape, self.place = x.shape, x.place
-        self._x, self._members, self._profiles = x, members, profiles
-
-    def times(self, vectors: Array) -> Array:
-        return self._x.times(vectors) - matmul(vectors, self._profiles.mT) @ self._members
-
-    def summed(self, factors: Array) -> Array:
-        return self._x.summed(factors) - matmul(factors, self._members.mT) @ self._profiles
-
-    def gram(self, weights: Array | None) -> Array:
-        members = self._members if weights is None else self._members * weights[:, None, :]
-        cross = self._profiles.mT @ self._x.summed(members)
-        between = self._profiles.mT @ matmul(members, self._members.mT) @ self._profiles
-        return self._x.gram(weights) - cross - cross.mT + between
 
 
 def residual(block: Block, classes: Array, profiles: Array, factors: Array | None) -> Block:
@@ -38,16 +18,14 @@ def residual(block: Block, classes: Array, profiles: Array, factors: Array | Non
     if factors is None:
         if isinstance(x, Sparse):
             return block.showing(LessLowRank(x, members, profiles))
-        return block.showing(x.where_answered(x.values - product(members.mT, profiles)))
+        if isinstance(x, SparseGapped):
+            return block.showing(x.less(members, profiles))
+        return block.showing(x.where_answered(x.values - x.low_rank(members, profiles)))
     if isinstance(x, Sparse):
-        own = sum(
-            x.of_rows(members[:, c, :]) * x.of_items(factors[:, c : c + 1, :]) for c in range(k)
-        )
-        return block.showing(
-            LessLowRank(x.with_values(x.values * own), members, profiles * factors)
-        )
-    values = x.values * product(members.mT, factors) - product(members.mT, profiles * factors)
-    return block.showing(x.at_full_length(x.where_answered(values)))
+        scaled = x.with_values(x.values * x.low_rank(members, factors))
+        return block.showing(LessLowRank(scaled, members, profiles * factors))
+    values = x.values * x.low_rank(members, factors) - x.low_rank(members, profiles * factors)
+    return block.showing(x.shown(x.at_full_length(x.where_answered(values))))
 
 
 def class_squares(block: Block, classes: Array, means: Array) -> Total:
@@ -59,12 +37,14 @@ def class_squares(block: Block, classes: Array, means: Array) -> Total:
         squares = x.apply(xp.square).summed(members)
         return Total(squares - means * (2 * x.summed(members) - sizes * means))
 
-    def squared(expected: Array) -> Array:
-        return xp.square(x.at_full_length(x.where_answered(x.values - expected)))
+    def squared(expected: Array) -> Cells:
+        return x.with_values(xp.square(x.at_full_length(x.where_answered(x.values - expected))))
 
     if are_labels(block, classes):
-        return Total(
-            product(members, squared(product(one_hot(block, classes[..., 0], k).mT, means)))
-        )
-    each = [product(members[:, c : c + 1, :], squared(means[:, c : c + 1, :])) for c in range(k)]
+        own_means = x.low_rank(one_hot(block, classes[..., 0], k), means)
+        return Total(squared(own_means).summed(members))
+    each = [
+        squared(x.of_items(means[:, c : c + 1, :])).summed(members[:, c : c + 1, :])
+        for c in range(k)
+    ]
     return Total(xp.concat(each, axis=1))

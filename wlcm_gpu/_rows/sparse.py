@@ -1,4 +1,4 @@
-"""Sparse rows of SciPy, CuPy or Torch, held as CSR. An absent entry is a zero response."""
+"""Sparse rows of SciPy, CuPy or Torch, held as CSR."""
 
 from collections.abc import Iterator
 from typing import Any, cast
@@ -8,6 +8,7 @@ import numpy as np
 from .._core.arrays import Host
 from .._core.checks import dtype_name
 from .._core.csr import Csr, Transposition
+from .._core.errors import InputError
 from .._core.place import HOST, Place, to_host
 from .local import LocalStorage
 
@@ -74,3 +75,19 @@ class SparseStorage(LocalStorage):
             data = self._home.backend.take_rows(column, entries[None, :])[0, :, 0]
             columns = self.csr.indices[entries]
         return Csr(data, columns, self._home.put(indptr, self._indptr.dtype.name), self.n_items)
+
+
+def check_entries_are_answers(matrix: Any, n_cells: int) -> None:
+    """For a matrix whose entries lie in `n_cells` cells, and whose absent ones are to be gaps."""
+    layout = str(getattr(matrix, "format", None) or matrix.layout).removeprefix("torch.sparse_")
+    if layout in ("bsr", "bsc", "dia"):
+        raise InputError(
+            f"A {layout.upper()} matrix pads its entries with zeros, which absent='missing' would "
+            "take for answers. Build it as CSR or COO."
+        )
+    n_entries = matrix._nnz() if hasattr(matrix, "_nnz") else matrix.nnz
+    if n_entries > n_cells:
+        raise InputError(
+            f"{n_entries - n_cells:,} entries of the sparse matrix repeat a subject and an item, "
+            "and their sum would be no answer. Keep one of each, such as the latest, or their mean."
+        )

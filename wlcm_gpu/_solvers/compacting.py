@@ -42,7 +42,8 @@ class Narrowed(NamedTuple):
 def without_empty_items(rows: Rows, least: int) -> Narrowed | None:
     """Sparse rows in memory, if most of their items have no entry but more than `least` have."""
     storage = rows.storage
-    if not isinstance(storage, SparseStorage) or rows.context.view or rows.n_items < _MANY_ITEMS:
+    plain = rows.absent_is_zero and rows.context.view is None
+    if not (isinstance(storage, SparseStorage) and plain and rows.n_items >= _MANY_ITEMS):
         return None
     columns, used = to_host(storage.csr.indices), np.zeros(rows.n_items, bool)
     used[columns] = True

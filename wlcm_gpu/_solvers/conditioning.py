@@ -102,13 +102,13 @@ def probe_rows(rows: Rows) -> Host:
     taken = sample(rows, count, np.random.default_rng(0))  # the units depend on the input alone
     count = taken.n_rows
     values = taken.storage.collect()
-    if isinstance(values, Csr):  # only the items that these rows have
+    if isinstance(values, Csr) and rows.absent_is_zero:  # only the items that these rows have
         items, columns = np.unique(to_host(values.indices), return_inverse=True)
         probe = np.zeros((1, count, max(1, len(items))))
         entry_rows = np.repeat(np.arange(count), np.diff(to_host(values.indptr)))
         probe[0, entry_rows, columns] = to_host(values.data)
     else:
-        probe = to_host(values).astype(np.float64)
+        probe = taken.on_host().astype(np.float64)
     usable = np.isfinite(probe)
     if taken.weights is not None:
         usable = usable & (taken.weights.on_host() > 0)

@@ -2,9 +2,9 @@
 
 from functools import partial
 
-from ..._core.twins import Twin
+from ..._core.twins import Twin, open_entries
 from .. import burst, cells, classes, mixture, products, sampling
-from . import compact, dense_twins, levels, narrow, sparse_twins
+from . import compact, dense_twins, gapped_twins, levels, narrow, sparse_twins
 from .loading import DTYPES
 
 _NUMBA_DTYPES = tuple(name for name in DTYPES if name != "float16")  # for sweeps without a loader
@@ -44,4 +44,5 @@ TWINS = [
     _sparse(products.gram_product, sparse_twins.gram_product),
     _sparse(classes.assign, sparse_twins.assign, tiled=False, takes=classes.is_plain),
     _sparse(mixture.expect, sparse_twins.expect, tiled=False),
+    _sparse(open_entries, gapped_twins.Swept.of, gaps=True),
 ]

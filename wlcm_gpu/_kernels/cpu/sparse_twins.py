@@ -18,7 +18,7 @@ from .dense_twins import as_expectation
 from .runtime import aligned_zeros, count_parts, filled, joined, read_only, run
 from .simd_sparse import SPARSE_LANES
 
-_ROWS_IN_A_TASK = 2**16  # its sums stay in the working type, so no task is long
+ROWS_IN_A_TASK = 2**16  # its sums stay in the working type, so no task is long
 
 
 class _Swept(NamedTuple):
@@ -30,7 +30,7 @@ class _Swept(NamedTuple):
     tallies: Host  # (B, 2, K + 1)
 
 
-def _in_lanes(lines: Host, dtype: str) -> Host:
+def in_lanes(lines: Host, dtype: str) -> Host:
     """Lines (B, b, m) as (B x groups, m, lanes), padded with zeros."""
     (problems, count, length), (few, many) = lines.shape, SPARSE_LANES
     lanes = few if count <= few else many
@@ -40,8 +40,8 @@ def _in_lanes(lines: Host, dtype: str) -> Host:
     return grouped
 
 
-def _from_lanes(grouped: Host, like: Host) -> Host:
-    """The inverse of `_in_lanes`, for as many lines as `like` has."""
+def from_lanes(grouped: Host, like: Host) -> Host:
+    """The inverse of `in_lanes`, for as many lines as `like` has."""
     (groups, length, lanes), (problems, count, _) = grouped.shape, like.shape
     return grouped.mT.reshape(problems, groups // problems * lanes, length)[:, :count]
 
@@ -68,7 +68,7 @@ def _sweep(
     """Multiply by vectors (B, b, J), or else take the factors (B, b, n) as the products."""
     csr, dtype = cast(Csr, block.values), block.frame.dtype
     (_, n_rows, n_items), (inner, outer) = csr.shape, _halves(block.frame.scale)
-    lines = _in_lanes(vectors if outer == 1 else vectors * outer, dtype)
+    lines = in_lanes(vectors if outer == 1 else vectors * outer, dtype)
     groups, _, lanes = lines.shape
     weights = nothing = np.empty((groups, 0), dtype)
     if block.weights is not None:
@@ -77,10 +77,10 @@ def _sweep(
     if factors is None:
         products = np.empty((groups, n_rows if want_products else 0, lanes), dtype)
     else:
-        products = _in_lanes(factors, dtype)
+        products = in_lanes(factors, dtype)
     k = 0 if offsets is None else offsets.shape[1]
     parts = count_parts(groups, 4 * csr.data.shape[0], 32 * n_items * lanes)
-    parts = max(parts, n_rows // _ROWS_IN_A_TASK)
+    parts = max(parts, n_rows // ROWS_IN_A_TASK)
     arrays = sparse.Arrays(
         vectors=lines,
         weights=weights,
@@ -92,10 +92,10 @@ def _sweep(
     )
     entries = sparse.Entries(read_only(csr.data), read_only(csr.indices), read_only(csr.indptr))
     run(sparse.sweep, parts * groups, entries, lines.dtype.type(inner), arrays)
-    sums = np.ascontiguousarray(_from_lanes(joined(arrays.sums, 0), vectors))
+    sums = np.ascontiguousarray(from_lanes(joined(arrays.sums, 0), vectors))
     return _Swept(
         sums=sums if outer == 1 else sums * outer,
-        products=_from_lanes(products if want_products else products[:, :0], vectors).mT,
+        products=from_lanes(products if want_products else products[:, :0], vectors).mT,
         labels=arrays.labels,
         tallies=joined(arrays.tallies, 0),
     )

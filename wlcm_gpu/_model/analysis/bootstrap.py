@@ -66,7 +66,7 @@ def bootstrap(
         How many to draw.
     level : float
         The intervals' coverage.
-    sample_weight, sampling_weights, nan_policy
+    sample_weight, sampling_weights, nan_policy, absent
         As in `sck`.
     random_state, kernel, device, library, shortcuts, progress, group
         As in `refine`. Whole-number weights are taken as repeated subjects, and others as sampling
@@ -155,6 +155,8 @@ def _are_repeats(rows: Rows) -> bool:
 def _batches_of_keys(rows: Rows, count: int, k: int, rng: np.random.Generator) -> list[Host]:
     """A key for each resample, in batches of about equal size."""
     batch = max(1, _BATCH_VALUES // (k * max(rows.n_rows, 16 * rows.n_items)))
+    if rows.absent_is_gap:  # its entries cannot be filled in another way for each resample
+        batch = 1
     return np.array_split(rng.integers(resampling.KEYS, size=count), math.ceil(count / batch))
 
 

@@ -51,7 +51,9 @@ def covariates(
     method : {"two-step", "ml"}
         "two-step" goes by the answers' likelihood in each class (Bakk and Kuha). "ml" goes by the
         labels and their rates of error (Vermunt's three-step).
-    kernel, device, library, sample_weight, sampling_weights, nan_policy, shortcuts, progress
+    kernel, device, library, shortcuts, progress
+        As in `sck`.
+    sample_weight, sampling_weights, nan_policy, absent
         As in `bootstrap`.
     group
         Not supported: gather the subjects on one rank.

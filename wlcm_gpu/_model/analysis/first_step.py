@@ -16,10 +16,11 @@ from ..._core.arrays import Host, UserArray
 from ..._core.errors import InputError, warn
 from ..._core.rows import Rows
 from ..._kernels import structural
+from ..._kernels.features import Value
 from ..._solvers.conditioning import checked
 from ..job import Job, Options, value_range
 from ..job.gaps import without_silent_rows
-from ..mixture.information import Information
+from ..mixture.information import Direction, Information
 from ..results.fit import RefinedFit, require_weights, warn_of_other_responses
 
 # The least singular value of the table of each label's share in each class. Errors grow as 1 / it.
@@ -71,7 +72,12 @@ class FirstStep:
         rows = without_silent_rows(job.rows, labels)
         model, parameters = fit.rule.model_on(rows)
         self.rows, self.posterior = model.rows, fit.rule.probabilities(rows)
-        self._information = Information(model, self.posterior)
+        self._information = None if model.family.is_shrunk else Information(model, self.posterior)
+        if self._information is None:
+            warn(
+                f"The standard errors take a fit of the {model.family.name} family as known, so "
+                "they are too small where its classes rest on few answers."
+            )
         self.shares: Host = parameters.prior.shares[0, 0]
         weights = job.rows.weights
         fractions = weights is not None and not value_range(weights).whole
@@ -128,13 +134,16 @@ class FirstStep:
         The `bread` (estimates, q) says how the estimates move with the q equations.
         """
         rows, width = self.rows, 4 * bread.shape[1] * len(self.shares)
-        held = {"width": width, "planes": len(self._information.features)}
-        args = self._information.features, terms, self.posterior.blockwise, data.blockwise
+        features = self._information.features if self._information else (Value(),)
+        held = {"width": width, "planes": len(features)}
+        args = features, terms, self.posterior.blockwise, data.blockwise
         with rows.monitor.stage("standard errors"):
-            derivatives = rows.scan(structural.equation_derivatives, *args, **held)  # C
-            if not by_label:  # the answers' likelihood in a class does not depend on the shares
-                derivatives.sizes = np.zeros_like(derivatives.sizes)
-            direction = self._information.solve(derivatives, width)  # C I⁻¹
+            direction = Direction.none(bread.shape[1], len(self.shares), rows.n_items)
+            if self._information:
+                derivatives = rows.scan(structural.equation_derivatives, *args, **held)  # C
+                if not by_label:  # the answers' likelihood in a class does not depend on the shares
+                    derivatives.sizes = np.zeros_like(derivatives.sizes)
+                direction = self._information.solve(derivatives, width)  # C I⁻¹
             meat = rows.scan(
                 structural.influence_squares,
                 *args,

@@ -38,7 +38,9 @@ def outcomes(
     Y : table, or array of shape (N, Q)
         Rows go by position. Text and categories become indicators. Each outcome uses the subjects
         who have it.
-    kernel, device, library, sample_weight, sampling_weights, nan_policy, shortcuts, progress
+    kernel, device, library, shortcuts, progress
+        As in `sck`.
+    sample_weight, sampling_weights, nan_policy, absent
         As in `bootstrap`.
     group
         Not supported: gather the subjects on one rank.

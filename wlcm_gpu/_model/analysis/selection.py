@@ -95,7 +95,7 @@ def select_k(
         The starts of K-means, as in `sck`, and the random starts of EM, as in `lca`.
     max_iter, tol
         The limits on K-means, as in `sck`.
-    sample_weight, sampling_weights, nan_policy
+    sample_weight, sampling_weights, nan_policy, absent
         As in `sck`. Weights shape the fits, but the edge test counts each subject once.
     random_state, kernel, device, library, shortcuts, progress, group
         As in `sck`.

@@ -2,10 +2,11 @@
 
 from .columns import column_of, value_range
 from .opening import open_job
-from .options import Kernel, Library, NanPolicy, Options, takes_options
+from .options import Absent, Kernel, Library, NanPolicy, Options, takes_options
 from .results import Job
 
 __all__ = [
+    "Absent",
     "Job",
     "Kernel",
     "Library",

@@ -5,11 +5,32 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..._core.arrays import Host
-from ..._core.errors import listing, warn
+from ..._core.errors import InputError, listing, warn
 from ..._core.rows import Rows
-from ..._kernels import classes, gaps
+from ..._kernels import cells, classes, gaps
+from .options import Absent
 
 _NAMED = 8  # rows in a warning
+
+
+def with_gaps(rows: Rows, absent: Absent | None) -> Rows:
+    """The rows in a frame with gaps, if they have any. Complete rows are left as they are."""
+    gapped = rows.in_frame(rows.frame._replace(gaps=True))
+    if rows.is_sparse and absent == "missing":
+        return gapped
+    can_have_gaps = "float" in rows.storage.dtype or rows.storage.may_be_masked
+    has_nan = can_have_gaps and rows.scan(cells.any_gap).value
+    if rows.is_sparse and has_nan:
+        raise InputError(
+            "A sparse matrix cannot have gaps while an absent entry is a zero response. Remove its "
+            "NaN entries, or pass absent='missing' if what is absent is no answer either."
+        )
+    if rows.is_sparse and absent is None:
+        warn(
+            "The rows are sparse, and their absent entries were taken as answers of 0, not as "
+            "gaps. Pass absent='missing' if they are no answers, or absent='zero' if they are."
+        )
+    return gapped if has_nan else rows
 
 
 def by_answers(rows: Rows, power: int) -> Rows:

@@ -11,19 +11,20 @@ from ..._core.checks import generator
 from ..._core.devices import resolve
 from ..._core.errors import InputError, WlcmError, listing, warn
 from ..._core.monitor import Monitor
-from ..._core.place import HOST, Place, home_of
+from ..._core.place import HOST, Place, home_of, is_sparse
 from ..._core.rows import Rows
 from ..._core.storage import Storage
 from ..._core.threads import quiet_blas
 from ..._core.tuning import tuned
-from ..._kernels import cells
 from ..._kernels.choice import choose_twins
 from ..._rows.blocks import Blocks, BlockStorage
 from ..._rows.local import LocalStorage
 from ..._rows.opening import as_store, open_local
+from ..._rows.sparse import check_entries_are_answers
 from ..._rows.stacked import Stack, StackedStorage
 from ..._rows.tables import column_names
 from .columns import side_columns
+from .gaps import with_gaps
 from .memory import advising
 from .options import DEFAULTS, Options, check_options
 from .results import Job, Settings
@@ -50,6 +51,7 @@ def open_job(
         check_options(options)
         arranged = responses if arrange is None else arrange(responses)
         rows, batched, home = _open(arranged, options, large)
+        absent_is_gap = options["absent"] == "missing"
         if not _is_quicker_in_float32(rows.storage.compute_place):
             rows.shortcuts.forbid(["float32 steps"])
         return Job(
@@ -60,7 +62,8 @@ def open_job(
             home=home,
             dtype=rows.frame.dtype,
             items=column_names(arranged),
-            nan_policy=options["nan_policy"] or "raise",
+            nan_policy="omit" if absent_is_gap else options["nan_policy"] or "raise",
+            absent=options["absent"],
             sampling_weights=options["sampling_weights"],
         )
 
@@ -98,7 +101,7 @@ def open_job(
         if options["sample_weight"] is not None:
             rows = weighted(rows, options["sample_weight"])
         if job.nan_policy == "omit":
-            rows = _with_gaps(rows)
+            rows = with_gaps(rows, job.absent)
         if job.sampling_weights:
             rows = as_sampling_weights(rows)
         if side is not None:
@@ -156,6 +159,8 @@ def _open(responses: object, options: Options, large: bool = False) -> _Opened:
         storage, home = DaskStorage.of(store), HOST
     else:
         storage, home = open_local(store, target), home_of(store)
+        if options["absent"] == "missing" and is_sparse(store):
+            check_entries_are_answers(store, storage.n_stored)
     twins, monitor.without_twins = choose_twins(options["kernel"], storage, large)
     if twins and storage.place.on_host and storage.place is not HOST:
         storage = open_local(store, HOST)  # NumPy's view of a CPU tensor
@@ -178,16 +183,3 @@ def _open_stack(stack: Stack, options: Options) -> _Opened:
     first = opened[0].rows
     rows = Rows.of(StackedStorage(parts), first.context.twins, first.monitor)
     return _Opened(rows, False, opened[0].home)
-
-
-def _with_gaps(rows: Rows) -> Rows:
-    """The rows in a frame with gaps, if they have any. Complete rows are left as they are."""
-    can_have_gaps = "float" in rows.storage.dtype or rows.storage.may_be_masked
-    if not can_have_gaps or not rows.scan(cells.any_gap).value:
-        return rows
-    if rows.absent_is_zero:
-        raise InputError(
-            "A sparse matrix cannot have gaps: an absent entry is a zero response. Remove its "
-            "NaN entries, or pass a dense array with NaN for every missing answer."
-        )
-    return rows.in_frame(rows.frame._replace(gaps=True))

@@ -14,6 +14,7 @@ from ..._core.errors import InputTypeError, listing
 Kernel: TypeAlias = Literal["auto", "portable", "fused"]
 Library: TypeAlias = Literal["numpy", "torch", "cupy"] | ModuleType
 NanPolicy: TypeAlias = Literal["raise", "omit"]
+Absent: TypeAlias = Literal["zero", "missing"]
 
 F = TypeVar("F", bound=Callable[..., object])
 
@@ -28,6 +29,7 @@ class Options(TypedDict, total=False):
     sample_weight: UserArray | None
     sampling_weights: bool | None
     nan_policy: NanPolicy | None
+    absent: Absent | None
     shortcuts: bool
     progress: bool
     group: object
@@ -41,6 +43,7 @@ DEFAULTS = Options(
     sample_weight=None,
     sampling_weights=None,
     nan_policy=None,
+    absent=None,
     shortcuts=True,
     progress=False,
     group=None,
@@ -62,6 +65,8 @@ def check_options(options: Options) -> None:
         raise InputTypeError(f"shortcuts is {options['shortcuts']!r}; pass True or False.")
     if options["nan_policy"] is not None:
         check_choice("nan_policy", options["nan_policy"], get_args(NanPolicy))
+    if options["absent"] is not None:
+        check_choice("absent", options["absent"], get_args(Absent))
 
 
 def takes_options(function: F) -> F:

@@ -56,7 +56,7 @@ def joined(prepare: Callable[[bool], Job[Settings]], weighted: bool, group: Grou
         job = prepare(large)
         rows = job.rows
         agreed: dict[str, object] = {
-            "options": (repr(job.settings), job.nan_policy, job.sampling_weights),
+            "options": (repr(job.settings), job.nan_policy, job.absent, job.sampling_weights),
             "batch size and number of items": (job.batched, rows.n_problems, rows.n_items),
             "use of sample_weight": weighted,
             "sparsity": rows.is_sparse,

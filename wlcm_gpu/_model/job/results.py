@@ -10,7 +10,7 @@ from ..._core.backends import DASK
 from ..._core.errors import InputError
 from ..._core.place import Place
 from ..._core.rows import Rows
-from .options import NanPolicy
+from .options import Absent, NanPolicy
 
 Settings = TypeVar("Settings")
 
@@ -27,6 +27,7 @@ class Job(Generic[Settings]):
     dtype: str
     items: tuple[str, ...] | None
     nan_policy: NanPolicy
+    absent: Absent | None  # None if the caller has not said
     sampling_weights: bool | None  # None if the caller has not said
 
     def small(self, values: Host, dtype: str | None = None) -> UserArray:

@@ -39,7 +39,9 @@ def gom(responses: UserArray, n_clusters: int, **options: Unpack[Options]) -> Gr
         Of any kind that `sck` takes.
     n_clusters : int
         K, the number of extreme profiles: from 2 to J + 1.
-    sample_weight, nan_policy, random_state, kernel, device, library, shortcuts, progress, group
+    random_state, kernel, device, library, shortcuts, progress, group
+        As in `sck`.
+    sample_weight, nan_policy, absent
         As in `sck`.
 
     Returns
@@ -81,6 +83,7 @@ def gom(responses: UserArray, n_clusters: int, **options: Unpack[Options]) -> Gr
             profiles=profiles,
             info=fit_info(job, outcome),
             nan_policy=job.nan_policy,
+            absent=job.absent,
             weighted=job.rows.weights is not None,
             sampling_weights=job.sampling_weights,
             items=job.items,

@@ -62,7 +62,7 @@ def lca(
         Random starts beside the spectral ones. "auto" is 64 for up to 24 items, and else none.
     max_iter, tol
         The limits on EM, as in `refine`.
-    sample_weight, sampling_weights, nan_policy
+    sample_weight, sampling_weights, nan_policy, absent
         As in `sck`.
     random_state, kernel, device, library, shortcuts, progress, group
         As in `sck`.

@@ -163,6 +163,7 @@ def mixture_fields(
         "bic": criteria.bic,
         "info": info,
         "nan_policy": job.nan_policy,
+        "absent": job.absent,
         "weighted": job.rows.weights is not None,
         "sampling_weights": job.sampling_weights,
     }
@@ -187,6 +188,8 @@ def as_refined_fit(
     # Members of other classes count too, as far as they may belong to this one.
     unanswered = gaps.unanswered_by_class(job.rows, found.labels, k)
     unanswered = unanswered & (weights < criteria.n_subjects / job.rows.n_rows / 2)
+    if model.family.is_shrunk:
+        unanswered = unanswered & (weights == 0).all(axis=1, keepdims=True)
 
     shared = mixture_fields(job, answers, found, start)
     if not sizes.all():
@@ -222,6 +225,7 @@ def refit_mixture(rows: Rows, fit: Fit, classes: Host, rng: np.random.Generator)
         end, _, labels = em(model, start, _REFIT_LIMITS, label=True)
     sizes, answers = end.statistics.sizes, end.statistics.answers[:, 0]
     half_a_subject = sizes.sum(axis=-1)[..., None] / rows.n_rows / 2
-    theta = np.where(answers < half_a_subject, np.nan, model.theta(end.parameters))
+    unanswered = (answers < half_a_subject) & (not model.family.is_shrunk)
+    theta = np.where(unanswered, np.nan, model.theta(end.parameters))
     shares = model.prior.shares(end.parameters.prior, sizes)[:, 0]
     return Refit(theta, shares, labels, bool(end.converged.all()))

@@ -132,6 +132,7 @@ def fit_partition(
             singular_values=None if values is None else job.small(values),
             answered=job.answered(classes.answers, classes.sizes),
             nan_policy=job.nan_policy,
+            absent=job.absent,
             weighted=job.rows.weights is not None,
             sampling_weights=job.sampling_weights,
             items=job.items,

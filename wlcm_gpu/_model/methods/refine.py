@@ -60,10 +60,10 @@ def refine(
     fit : Fit
         Whose classes are the start.
     family : str, or a list of J str
-        One of the paper's seven, "categorical" or "multinomial"; or a list with one for each item.
-        "auto" keeps the family of a fit that is a mixture, unless `variances` or `trials` ask for
-        something else. Otherwise it takes the least BIC among the families that `lca` would try,
-        but for the multinomial. "uniform" uses the exponential's likelihood.
+        One of the paper's seven, "categorical", "multinomial" or "ratings"; or a list with one for
+        each item. "auto" keeps the family of a fit that is a mixture, unless `variances` or
+        `trials` ask for something else. Otherwise it takes the least BIC among the families that
+        `lca` would try, but for the multinomial. "uniform" uses the exponential's likelihood.
     variances : {"shared", "class", "auto"} or None
         Whether a normal item has one variance, or one in each class. "auto" goes by BIC. By default
         they are as in a fit that has any, and else shared.
@@ -74,8 +74,10 @@ def refine(
     tol : float or None
         EM stops once a step gains less than this in log-likelihood for each subject. By default it
         stops once all that is left to gain is negligible.
-    kernel, device, library, sample_weight, sampling_weights, nan_policy, shortcuts, progress, group
-        As in `sck`. `nan_policy` is the fit's unless given, and a weighted fit needs its weights.
+    kernel, device, library, shortcuts, progress, group
+        As in `sck`.
+    sample_weight, sampling_weights, nan_policy, absent
+        Likewise. The last two are the fit's unless given, and a weighted fit needs its weights.
 
     Returns
     -------

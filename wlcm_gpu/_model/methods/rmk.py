@@ -53,7 +53,7 @@ def rmk(
         K, the number of classes.
     n_init, max_iter, tol
         The limits on K-means, as in `sck`.
-    sample_weight, sampling_weights, nan_policy
+    sample_weight, sampling_weights, nan_policy, absent
         As in `sck`.
     random_state, kernel, device, library, shortcuts, progress, group
         As in `sck`.

@@ -11,7 +11,7 @@ from ..._core.rows import Rows
 from ..._solvers.kmeans import kmeans
 from ..._solvers.restarts import TOLERANCE, Effort
 from ..._solvers.svd import top_svd
-from ..job import Kernel, Library, NanPolicy, Options
+from ..job import Absent, Kernel, Library, NanPolicy, Options
 from ..job.gaps import without_silent_rows
 from ..results.fit import Fit
 from .base import Method, Refit
@@ -91,6 +91,7 @@ def sck(
     sample_weight: UserArray | None = None,
     sampling_weights: bool | None = None,
     nan_policy: NanPolicy = "raise",
+    absent: Absent | None = None,
     shortcuts: bool = True,
     progress: bool = False,
     group: object = None,
@@ -134,6 +135,10 @@ def sck(
         like a survey's.
     nan_policy : {"raise", "omit"}
         "omit" fits on the cells that are neither NaN nor masked.
+    absent : {"zero", "missing"} or None
+        What an entry means that a sparse matrix does not store. "missing" makes it no answer, and
+        implies nan_policy="omit"; a stored 0 is then still an answer. None is "zero", but with a
+        warning where gaps are expected.
     shortcuts : bool
         False does all the work on all rows where they lie, with no sample, copy, look-ahead or
         step of EM in float32. `info.shortcuts` names those that a fit took.
@@ -165,6 +170,7 @@ def sck(
         sample_weight=sample_weight,
         sampling_weights=sampling_weights,
         nan_policy=nan_policy,
+        absent=absent,
         shortcuts=shortcuts,
         progress=progress,
         group=group,

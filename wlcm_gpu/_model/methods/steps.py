@@ -68,9 +68,11 @@ def top_svd(
     """
 
     def check() -> _SVDRequest:
-        if options.get("sample_weight") is not None or options.get("nan_policy") == "omit":
+        gaps = options.get("nan_policy") == "omit" or options.get("absent") == "missing"
+        if options.get("sample_weight") is not None or gaps:
             raise InputError(
-                "top_svd takes neither weights nor gaps: leave out sample_weight and nan_policy."
+                "top_svd takes neither weights nor gaps: leave out sample_weight, nan_policy and "
+                "absent."
             )
         passes = check_count("max_passes", max_passes)
         return _SVDRequest(check_count("k", k), check_real("tol", tol, 0, 1), passes)
@@ -124,7 +126,7 @@ def kmeans(
         K.
     n_init, max_iter, tol
         The limits, as in `sck`.
-    sample_weight, sampling_weights, nan_policy
+    sample_weight, sampling_weights, nan_policy, absent
         As in `sck`.
     random_state, kernel, device, library, shortcuts, progress, group
         As in `sck`.
@@ -160,7 +162,9 @@ def class_means(
         From 0 to K - 1; -1 leaves a row out.
     n_clusters : int
         K.
-    kernel, device, library, sample_weight, sampling_weights, nan_policy, shortcuts, progress, group
+    kernel, device, library, shortcuts, progress, group
+        As in `sck`.
+    sample_weight, sampling_weights, nan_policy, absent
         As in `sck`.
 
     Returns

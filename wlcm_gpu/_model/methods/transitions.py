@@ -63,7 +63,7 @@ def transitions(
         As in `lca`.
     n_init : int or "auto"
         Random starts beside the mixture of all waves. "auto" is 24 for up to 24 items, else none.
-    sample_weight, sampling_weights, nan_policy
+    sample_weight, sampling_weights, nan_policy, absent
         As in `sck`, with a weight for each subject.
     random_state, kernel, device, library, shortcuts, progress
         As in `sck`.

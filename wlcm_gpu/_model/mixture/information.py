@@ -38,6 +38,12 @@ class Direction(NamedTuple):
     log_shares: Host  # (1, q, K): with the classes' weights
     square_weights: Host  # (1, q, J): with the squared answers, where all classes share them
 
+    @staticmethod
+    def none(q: int, k: int, n_items: int) -> "Direction":
+        """Zeros for one feature, with which a fit counts as known."""
+        shapes = (k, 1, n_items), (k, n_items), (k,), (n_items,)
+        return Direction._make(np.zeros((1, q, *shape)) for shape in shapes)
+
 
 class Information:
     """Of a model with a linear family and the prior of shares, given its rows' posteriors."""

@@ -68,7 +68,7 @@ class MixtureModel:
     def e_step(
         self, parameters: Parameters, label: bool, may_be_rough: bool = False
     ) -> tuple[Point, Rows]:
-        """The statistics and the log-likelihood; and if asked, each row's most probable class.
+        """The statistics and the log-likelihood, less any penalty; and if asked, the labels.
 
         `may_be_rough` allows a pass in float32, which gives no labels.
         """
@@ -77,10 +77,12 @@ class MixtureModel:
         shared: Host | float = 0.0
         if found.lacks_shared_term:  # it can cost a pass, which `classify` has no need of
             shared = self.likelihood.shared_term(parameters.family, found.statistics)
+        penalty = self.family.penalty(parameters.family)
+        shared = shared if penalty is None else shared - penalty
         eps = EPS if rough else self.rows.frame.eps
         evaluation = Evaluation(
             parameters=parameters,
-            statistics=found.statistics,
+            statistics=found.statistics._replace(penalty=penalty),
             log_likelihood=found.log_likelihood + shared,
             rounding=4 * eps * np.abs(found.log_likelihood),
             weight=self.prior.count_subjects(found.statistics),
@@ -217,6 +219,8 @@ class MixtureModel:
         k, scale = statistics.sizes.shape[2], self.rows.frame.scale
         pooled = self.likelihood.item_statistics(statistics).pooled()
         n_subjects = self.prior.count_subjects(statistics).item()
+        if statistics.penalty is not None:
+            log_likelihood += statistics.penalty.item()
         if scale is not None:  # the density's Jacobian
             n_answers = np.broadcast_to(pooled.answers.ravel(), self.rows.n_items).sum()
             log_likelihood += n_answers * math.log(scale.item())

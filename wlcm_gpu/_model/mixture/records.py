@@ -26,6 +26,7 @@ class Statistics(NamedTuple):
     # These two come only from an E-step in which each row has its own posterior.
     entropy: Any = None  # (B, S)
     won: Any = None  # (B, S, K): the weight of the rows that each class is most probable for
+    penalty: Any = None  # (B, S): what a family's penalty took off that E-step's log-likelihood
 
     def regrouped(self, change: Callable[[Host], Host]) -> "Statistics":
         """With a change, such as a merger, to each array (B, S, K, ...); without the prior's."""

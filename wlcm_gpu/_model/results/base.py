@@ -69,7 +69,12 @@ class Record(BaseResult):
         return 3
 
     def to_arrays(self) -> Fields:
-        return vars(self)
+        """Without an `absent` that was never given, which the releases before it would refuse."""
+        return {
+            name: value
+            for name, value in vars(self).items()
+            if value is not None or name != "absent"
+        }
 
 
 def long_table(**columns: Any) -> "pd.DataFrame":

@@ -1,6 +1,7 @@
 """The records that a fit returns."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, Unpack
 
 import numpy as np
@@ -14,6 +15,7 @@ from ..._solvers.conditioning import checked
 from ..job import Options, takes_options
 from ..job.gaps import warn_of_silent_rows
 from . import summary
+from .expected import Cells, Expectation
 from .fitted import Fitted
 from .fitted_mixture import FittedMixture
 from .intervals import Intervals
@@ -42,6 +44,8 @@ class Fit(Fitted, tag="Fit"):
         Of R, for SCK; 0 where a direction was dropped.
     answered : array of shape (J, K), or None
         If there were gaps, the share of each class that answered each item.
+    absent : {"zero", "missing"} or None
+        As it was given. It holds for any sparse rows that the fit is applied to.
     items : tuple of str, or None
         The items' names, if the responses had any.
     intervals : Intervals or None
@@ -74,8 +78,8 @@ class Fit(Fitted, tag="Fit"):
         ----------
         responses : array of shape (n, J)
             Of any kind that `sck` takes. A table's columns are matched to `items` by name.
-        kernel, device, library, nan_policy, shortcuts, progress, group
-            As in `sck`. `nan_policy` is the fit's unless given.
+        kernel, device, library, nan_policy, absent, shortcuts, progress, group
+            As in `sck`. `nan_policy` and `absent` are the fit's unless given.
 
         Returns
         -------
@@ -99,7 +103,7 @@ class Fit(Fitted, tag="Fit"):
 
         Parameters
         ----------
-        responses, kernel, device, library, nan_policy, shortcuts, progress, group
+        responses, kernel, device, library, nan_policy, absent, shortcuts, progress, group
             As in `predict`.
 
         Returns
@@ -122,7 +126,7 @@ class Fit(Fitted, tag="Fit"):
 
         Parameters
         ----------
-        responses, kernel, device, library, nan_policy, shortcuts, progress, group
+        responses, kernel, device, library, nan_policy, absent, shortcuts, progress, group
             As in `predict`.
 
         Returns
@@ -140,17 +144,70 @@ class Fit(Fitted, tag="Fit"):
         with self.opened(responses, options, lambda: None) as job:
             return job.per_row(checked(job.rows, self.rule.embedding))
 
-    @property
-    def format_version(self) -> int:
-        return 2 if self._added_in_format_2 else 1
+    @takes_options
+    def expected(
+        self,
+        responses: UserArray,
+        at: tuple[UserArray, UserArray] | None = None,
+        **options: Unpack[Options],
+    ) -> UserArray:
+        """The answers that the fit expects of some rows, given those that they gave.
+
+        That is Θ̂ of the row's class, or for a mixture its mean under the row's probabilities. The
+        family "ratings" adds the subject's offset, and "multinomial" scales to the row's total. A
+        row without any answer gets the mean over all classes.
+
+        Parameters
+        ----------
+        responses : array of shape (n, J)
+            As in `predict`.
+        at : pair of arrays of shape (m,), or None
+            The rows and the items of the cells to predict; by default all. Rows count from 0 in
+            `responses`. So do items in the fit, or they go by their names in `items`.
+        kernel, device, library, nan_policy, absent, shortcuts, progress, group
+            As in `predict`.
+
+        Returns
+        -------
+        array of shape (m,), or (n, J) for all cells
+            NaN only for an item that nobody in the fit answered. "ratings" predicts that too.
+
+        Examples
+        --------
+        >>> fit = wg.rmk([[1, 5], [2, 5], [5, 1]], 2)
+        >>> fit.expected([[1, np.nan]], nan_policy="omit")
+        array([[1.5, 5. ]])
+        >>> fit.expected([[1, 4], [4, 2]], at=([0, 1], [1, 1]))
+        array([5., 1.])
+        """
+
+        def check() -> Cells | None:
+            return None if at is None else Cells.checked(at, self)
+
+        with self.opened(responses, options, lambda: None) as job:
+            job.refuse_batch("expected")
+            everywhere = job.rows.storage.everywhere  # each rank has cells of its own
+            cells = everywhere(check)
+            found = checked(job.rows, partial(Expectation.of, self, self.rule))
+            if cells is None:
+                return job.per_row(found.everywhere())
+            return job.small(everywhere(partial(found.at, cells))[None])
 
     @property
-    def _added_in_format_2(self) -> dict[str, object]:
-        fields = {"sampling_weights": self.sampling_weights, "answered": self.answered}
+    def format_version(self) -> int:
+        return 3 if self.absent else 2 if self._added_since_format_1 else 1
+
+    @property
+    def _added_since_format_1(self) -> dict[str, object]:
+        fields = {
+            "sampling_weights": self.sampling_weights,
+            "answered": self.answered,
+            "absent": self.absent,
+        }
         return {name: value for name, value in fields.items() if value is not None}
 
     def to_arrays(self) -> Fields:
-        return self._added_in_format_2 | {
+        return self._added_since_format_1 | {
             "method": self.method,
             "labels": self.labels,
             "theta": self.theta,
@@ -236,7 +293,7 @@ class RefinedFit(FittedMixture, Fit, tag="RefinedFit"):
 
         Parameters
         ----------
-        responses, kernel, device, library, nan_policy, shortcuts, progress, group
+        responses, kernel, device, library, nan_policy, absent, shortcuts, progress, group
             As in `predict`.
 
         Returns

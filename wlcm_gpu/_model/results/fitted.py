@@ -12,7 +12,7 @@ from ..._core.arrays import Host, UserArray
 from ..._core.errors import InputError
 from ..._core.place import to_host
 from ..._rows.tables import matched
-from ..job import Job, NanPolicy, Options, open_job
+from ..job import Absent, Job, NanPolicy, Options, open_job
 from ..job.results import Settings
 from . import summary
 from .base import BaseResult, items_by_classes, long_table
@@ -32,6 +32,7 @@ class Fitted(BaseResult):
     info: FitInfo
     answered: UserArray | None = None
     nan_policy: NanPolicy = "raise"
+    absent: Absent | None = None
     weighted: bool = False
     sampling_weights: bool | None = None
     items: tuple[str, ...] | None = None
@@ -76,6 +77,7 @@ class Fitted(BaseResult):
     ) -> Iterator[Job[Settings]]:
         """`open_job` for rows that must match this fit. For the package's own use."""
         options = options | Options(nan_policy=options.get("nan_policy") or self.nan_policy)
+        options["absent"] = options.get("absent") or self.absent
         if options.get("sampling_weights") is None:
             options["sampling_weights"] = self.sampling_weights
         arrange = functools.partial(matched, items=self.items)

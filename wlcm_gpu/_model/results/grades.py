@@ -45,7 +45,7 @@ class GradeFit(Record, Fitted, tag="GradeFit"):
 
         Parameters
         ----------
-        responses, kernel, device, library, nan_policy, shortcuts, progress, group
+        responses, kernel, device, library, nan_policy, absent, shortcuts, progress, group
             As in `Fit.predict`.
 
         Returns
@@ -70,7 +70,7 @@ class GradeFit(Record, Fitted, tag="GradeFit"):
 
     @property
     def format_version(self) -> int:
-        return 2
+        return 3 if self.absent else 2
 
 
 def memberships_in(profiles: Host, rows: Rows) -> Rows:

@@ -9,10 +9,11 @@ from ..._core.arrays import Host
 from ..._kernels import classes, markov, mixture, products
 from ..job import Job
 from ..job.results import Settings
+from ..mixture.likelihood import general
 from .storage import Fields, Storable
 
 _PASSES = (products.gram, products.gram_product, products.project, classes.assign)
-_EM_PASSES = (mixture.expect, markov.scores)
+_EM_PASSES = (mixture.expect, markov.scores, general.expect)
 
 
 @dataclass(frozen=True)

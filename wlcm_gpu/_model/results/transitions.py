@@ -94,7 +94,7 @@ class Transitions(Record, FittedMixture, tag="Transitions"):
         waves : list of T arrays of shape (n, J)
             As in `transitions`, from the first wave on. There may be fewer than were fitted, but at
             least 2; and more, if the fit is stationary. Tables are matched to `items` by name.
-        kernel, device, library, nan_policy, shortcuts, progress
+        kernel, device, library, nan_policy, absent, shortcuts, progress
             As in `Fit.predict`.
         group
             Not supported.
@@ -120,7 +120,7 @@ class Transitions(Record, FittedMixture, tag="Transitions"):
 
         Parameters
         ----------
-        waves, kernel, device, library, nan_policy, shortcuts, progress, group
+        waves, kernel, device, library, nan_policy, absent, shortcuts, progress, group
             As in `predict`.
 
         Returns

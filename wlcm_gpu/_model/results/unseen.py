@@ -34,7 +34,7 @@ def without_unseen_levels(answers: Answers, family: AnyFamily) -> Seen:
     supports, items = zip(*parts, strict=True)
     masks = np.array([[np.isin(np.arange(rows.n_items), own) for own in items]], float)
     gapped = rows.in_frame(rows.frame._replace(gaps=True))
-    masked = gapped.view(cells.within, supports, masks, storage="masked")
+    masked = gapped.view(cells.within, supports, masks, rows.absent_is_zero, storage="masked")
     n_answers = answers.weights.sum()
     n_unseen = n_answers - masked.scan(classes.item_sums).answers[0].sum()
     if n_unseen > _MOST_UNSEEN * n_answers:

@@ -16,6 +16,7 @@ from .mixed import Mixed
 from .multinomial import Multinomial
 from .normal import Normal
 from .poisson import Poisson
+from .ratings import Ratings
 from .signed import Signed
 from .uniform import Uniform
 
@@ -30,6 +31,7 @@ __all__ = [
     "Family",
     "Mixed",
     "Multinomial",
+    "Ratings",
 ]
 
 _IN_PAPER: list[type[Example[Any]]] = [

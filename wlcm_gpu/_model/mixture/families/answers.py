@@ -123,6 +123,16 @@ class Answers:
         return np.sqrt(np.maximum(squares - self.means**2, 0))
 
     @property
+    def answered_share(self) -> float:
+        """Of all cells with weight."""
+        return float(self.weights.mean()) / self.n_subjects
+
+    @property
+    def are_scarce(self) -> bool:
+        """Whether so few are answered that rows with their gaps filled are nearly all alike."""
+        return self.rows.frame.gaps and self.answered_share < tuned().ratings.scarce
+
+    @property
     def are_complete(self) -> bool:
         """Whether every subject with weight gave them."""
         if not self.rows.frame.gaps:

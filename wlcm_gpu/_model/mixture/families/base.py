@@ -154,6 +154,9 @@ class Family(Component[P], Generic[P, T]):
     takes_gaps: ClassVar[bool] = False  # whether its methods pass over unanswered cells
     takes_sparse: ClassVar[bool] = False  # if not, each block is made dense for it
     is_density: ClassVar[bool] = False
+    is_shrunk: ClassVar[bool] = (
+        False  # whether a class has an estimate for an item it never answered
+    )
     has_levels: ClassVar[bool] = False  # whether an item can take only a few values
     is_offered: ClassVar[bool] = True  # whether a caller can ask for it by its name
 
@@ -197,6 +200,10 @@ class Family(Component[P], Generic[P, T]):
     @abstractmethod
     def free_parameters(self, pooled: ItemStatistics[T], k: int) -> dict[str, int]:
         """How many of each kind k classes have. An item that nobody answered has none."""
+
+    def penalty(self, parameters: P) -> Host | None:
+        """(B, S): what EM takes off the log-likelihood, if the M-step maximises a penalised one."""
+        return None
 
     # Its name and its settings
 
@@ -325,6 +332,15 @@ class Family(Component[P], Generic[P, T]):
         return 0.0
 
     # What a fit can say of it
+
+    def own_terms(self, parameters: P, x: Cells, posterior: Array) -> tuple[Array, Array]:
+        """A row's expected answers, as weights (B, S, K, n) on Θ' and an offset (B, S, 1, n)."""
+        return posterior, x.place.xp.zeros_like(posterior[:, :, :1, :])
+
+    @property
+    def expected_range(self) -> tuple[float, float]:
+        """The bounds within which those are kept, in the responses' units."""
+        return -math.inf, math.inf
 
     def categories(self, parameters: P) -> Categories | None:
         """Each level's probability, if the answers are levels."""

@@ -14,10 +14,19 @@ from .bernoulli import Bernoulli
 from .binomial import Binomial
 from .categorical import Categorical
 from .exponential import Exponential
-from .kinds import DISPERSIONS, are_amounts, is_table_of_counts, names_by_item, warn_of_stray_cells
+from .kinds import (
+    DISPERSIONS,
+    are_amounts,
+    are_ratings,
+    is_table_of_counts,
+    names_by_item,
+    warn_of_stray_cells,
+)
 from .mixed import Mixed, Part
 from .multinomial import Multinomial
+from .normal import Normal
 from .poisson import Poisson
+from .ratings import Ratings
 from .signed import Signed
 
 FamilyArgument: TypeAlias = str | Sequence[str]
@@ -60,7 +69,11 @@ class Candidates(NamedTuple):
         each = [Choices(self.trials, class_variances) for class_variances in kinds]
         if self.family == "auto":
             warn_of_stray_cells(answers)
-            return list(dict.fromkeys(f for choices in each for f in _allowed(answers, choices)))
+            rated = self.variances != "class" and are_ratings(answers)
+            if rated and answers.are_scarce:
+                return _for_scarce_ratings(answers, each[0])
+            usual = list(dict.fromkeys(f for choices in each for f in _allowed(answers, choices)))
+            return [Ratings.for_answers(answers, each[0]), *usual] if rated else usual
         names = (self.family,) * given.n_items if isinstance(self.family, str) else self.family
         if len(names) != given.n_items:
             raise InputError(
@@ -82,6 +95,12 @@ def _by_item(names: Sequence[str], answers: Answers, choices: Choices) -> AnyFam
         own = answers if len(items) == len(names) else answers.to(items)
         parts.append(Part(REGISTRY[name].for_answers(own, choices), tuple(items.tolist())))
     return Mixed.of(parts)
+
+
+def _for_scarce_ratings(answers: Answers, choices: Choices) -> list[AnyFamily]:
+    """Its rivals are for classes that the offsets would hide: levels, and codes in no order."""
+    kinds = [Ratings, Normal, *([Categorical] if answers.are_few_whole_numbers else [])]
+    return [kind.for_answers(answers, choices) for kind in kinds]
 
 
 def _allowed(answers: Answers, choices: Choices) -> list[AnyFamily]:

@@ -17,6 +17,9 @@ _THIN = 50  # answers: fewer may all be whole by chance, on a scale that has hal
 _LONGEST_SCALE = 10  # of ratings
 _MANY_COUNTS, _FEW_SCALES = 16, 0.1  # items, and a share of the items
 _TAIL = 2.2  # standard deviations above the mean: the top of a scale is nearer, a count's is not
+_MOSTLY_UNRATED = 0.5  # of the cells: fewer are answered
+_BETWEEN_ITEMS = 2  # times the variance within items, which those with one rating understate
+_LONGEST_IN_DEVIATIONS = 20  # of a scale, from end to end
 _STRAY, _OFTEN = 0.01, 0.2  # of the answers
 
 
@@ -77,6 +80,22 @@ def is_table_of_counts(answers: Answers) -> bool:
         return False
     # Long scales are sliders, unless they are often 0, as the pixels of an image are.
     return scales.mean() < _FEW_SCALES or _zeros(answers).sum() > _OFTEN * answers.weights.sum()
+
+
+def are_ratings(answers: Answers) -> bool:
+    """Whether most cells are unanswered, and all items have one scale of more than two values.
+
+    On one scale, the items' means differ no more than the answers to an item do, and those answers
+    spread over a good part of the scale. Counts with a long tail do not.
+    """
+    if not answers.rows.frame.gaps or answers.answered_share >= _MOSTLY_UNRATED:
+        return False
+    if answers.are_few_whole_numbers and len(answers.levels) <= 2:
+        return False
+    length, shares = answers.high - answers.low, answers.weights / answers.weights.sum()
+    means, deviations = answers.means / length, answers.deviations / length
+    within, between = shares @ deviations**2, shares @ (means - shares @ means) ** 2
+    return bool(between <= _BETWEEN_ITEMS * within and _LONGEST_IN_DEVIATIONS**2 * within >= 1)
 
 
 def are_amounts(answers: Answers) -> bool:

@@ -81,6 +81,13 @@ class Multinomial(LinearFamily[Means], name="multinomial"):
         logs = ways + x.times(xp.log(proportions)) - totals * xp.log(answered)
         return xp.reshape(logs, (problems, starts, k, -1))
 
+    def own_terms(self, parameters: Means, x: Cells, posterior: Array) -> tuple[Array, Array]:
+        """Each class's means are scaled to the row's own total, if it has answers."""
+        xp, (_, offsets) = x.place.xp, super().own_terms(parameters, x, posterior)
+        usual = xp.clip(x.over_answered(parameters.means[:, 0, :, 0, :]), min=EDGE)
+        factors = 1 + x.unless_silent(x.row_sums()[:, None, :] / usual - 1)
+        return posterior * factors[:, None, ...], offsets
+
     def constant(self, answers: Answers) -> float:
         rows = answers.rows
         if rows.frame.gaps:  # a subject without any answer has no total

@@ -27,6 +27,7 @@ from ..families.base import AnyFamily, ItemStatistics
 from ..records import EStep, Parameters, Statistics
 
 _IMPOSSIBLE = -1e30  # stands for the logarithm of 0, which would make the entropy NaN
+_HELD_BY_ROW = 4  # values for each class
 
 
 class PriorOfRows(Protocol):
@@ -83,6 +84,12 @@ def _scores(block: Block, parts: _Parts, *arrays: Array) -> PerRow:
     x = parts.cells(block)
     scores = parts.family.scores(parts.parameters(arrays).family, x)
     return PerRow(block.xp.reshape(scores, (scores.shape[0], -1, x.shape[1])).mT)
+
+
+def _own_terms(block: Block, parts: _Parts, posterior: Array, *arrays: Array) -> PerRow:
+    family, x = parts.parameters(arrays).family, parts.cells(block)
+    terms = parts.family.own_terms(family, x, block.real(posterior).mT[:, None, ...])
+    return PerRow(block.xp.concat(terms, axis=2)[:, 0, ...].mT)
 
 
 def _sums(block: Block, parts: _Parts, classes: Array, k: int, *arrays: Array) -> _Sums:
@@ -147,6 +154,12 @@ class Likelihood:
         args = self._parts(None, own), *arrays_of(own)
         return self._scan(_scores, args, width).rows
 
+    def own_terms(self, parameters: Any, posterior: Rows) -> Rows:
+        """(1, N, K + 1): `Family.own_terms` side by side, for one start."""
+        own = Parameters(parameters, None)
+        args = self._parts(None, own), posterior.blockwise, *arrays_of(own)
+        return self._scan(_own_terms, args, posterior.n_items).rows
+
     def shared_term(self, parameters: Any, statistics: Statistics) -> Host | float:
         """(B, S): what the sum of those scores lacks that depends on the parameters."""
         return 0.0
@@ -160,9 +173,13 @@ class Likelihood:
         return Statistics(self._split(found.joined, parts, own, k)[0], found.sizes, found.answers)
 
     def _scan(self, kernel: Callable[..., R], args: tuple[object, ...], width: int) -> R:
-        """A pass in which a part may hold a value for each cell in each of `width` classes."""
+        """A pass for `width` classes. A family may hold a value for each cell in each of them.
+
+        One that takes sparse rows works by products, and holds only a few values for each row.
+        """
+        width *= _HELD_BY_ROW if self.family.takes_sparse else self.rows.n_items
         try:
-            return self.rows.scan(kernel, *args, width=width * self.rows.n_items)
+            return self.rows.scan(kernel, *args, width=width)
         except NonFiniteError:
             raise NonFiniteError(
                 f"The {self.family.description} family, or its prior, gave NaN or infinity. Look "

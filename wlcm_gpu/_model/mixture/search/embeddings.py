@@ -12,6 +12,7 @@ import numpy as np
 
 from ...._core.arrays import Host
 from ...._core.rows import Rows
+from ...._core.tuning import tuned
 from ...._kernels import classes, gaps, mixture, recoding
 from ...._kernels.features import NonZero, Square
 from ...._solvers.conditioning import conditioned, item_means
@@ -19,7 +20,7 @@ from ...._solvers.kmeans import TooFewRowsError, kmeans
 from ...._solvers.restarts import Effort
 from ...._solvers.svd import Spectrum, top_svd
 from ...job.gaps import by_answers
-from ..families import Answers, AnyFamily, Categorical
+from ..families import Answers, AnyFamily, Categorical, Ratings
 from ..families.mixed import Mixed, Part
 
 _MOSTLY_ZEROS = 0.9  # beyond this, standardising blows up the rarest items
@@ -66,17 +67,19 @@ def spectral_labels(
 
 
 def embeddings_of(
-    answers: Answers, named: AnyFamily | None, k: int, rng: np.random.Generator
+    answers: Answers, families: list[AnyFamily], k: int, rng: np.random.Generator
 ) -> list[Embedding]:
-    """The embeddings that apply, with k directions. `named` is the family, if there is one."""
-    found = [e for e in _embeddings(answers, named, k, rng) if e.spectrum.values.any()]
+    """The embeddings that apply to these answers and families, with k directions."""
+    found = [e for e in _embeddings(answers, families, k, rng) if e.spectrum.values.any()]
     return found or [papers_embedding(answers.rows, k, rng)]
 
 
 def _embeddings(
-    answers: Answers, named: AnyFamily | None, k: int, rng: np.random.Generator
+    answers: Answers, families: list[AnyFamily], k: int, rng: np.random.Generator
 ) -> Iterator[Embedding]:
     rows = by_answers(answers.rows, power=0)
+    named = families[0] if len({family.called for family in families}) == 1 else None
+    are_rated = any(isinstance(family, Ratings) for family in families)
 
     def svd(view: Rows) -> Spectrum:
         return top_svd(view, k, rng, _TOLERANCE, shifted=False)
@@ -86,11 +89,19 @@ def _embeddings(
         yield Embedding("indicators", svd(_centred(levels)), "UΣ")
         yield Embedding("balanced indicators", svd(_balanced(levels)), "unit")
         return
-    yield papers_embedding(rows, k, rng)
-    if _share_of_zeros(rows) < _MOSTLY_ZEROS:
-        yield Embedding("standardised", conditioned(rows, lambda r: svd(_standardised(r))), "UΣ")
-    if answers.low >= 0:
-        yield Embedding("balanced", svd(_balanced(rows)), "unit")
+    # A subject who rated much lies far out in these two, so only its direction counts.
+    if are_rated:
+        yield Embedding("less offsets", conditioned(rows, lambda r: svd(_less_offsets(r))), "unit")
+    if are_rated or answers.are_scarce:
+        yield Embedding("centred", conditioned(rows, lambda r: svd(_centred(r))), "unit")
+    if not (are_rated and answers.are_scarce):
+        yield papers_embedding(rows, k, rng)
+        if _share_of_zeros(rows) < _MOSTLY_ZEROS:
+            yield Embedding(
+                "standardised", conditioned(rows, lambda r: svd(_standardised(r))), "UΣ"
+            )
+        if answers.low >= 0:
+            yield Embedding("balanced", svd(_balanced(rows)), "unit")
     coded = _coded_answers(answers, named)
     if coded is not None and 2 < len(coded.levels) <= _MOST_INDICATORS / rows.n_items:
         yield Embedding("indicators", svd(_centred(_indicators(rows, coded))), "UΣ")
@@ -133,6 +144,10 @@ def _indicators(rows: Rows, answers: Answers) -> Rows:
 
 def _centred(rows: Rows) -> Rows:
     return rows.view(recoding.standardised, _means(rows), np.ones((1, 1, rows.n_items)))
+
+
+def _less_offsets(rows: Rows) -> Rows:
+    return rows.view(recoding.less_offsets, _means(rows), tuned().ratings.pseudo_count)
 
 
 def _standardised(rows: Rows) -> Rows:

@@ -55,9 +55,8 @@ class SpectralStarts:
         self._rows, self._rng, self._effort = answers.rows, rng, effort
         self._by_k: dict[int, _Partitions] = {}
         self.steps = Limits(tuned().search.steps_to_choose_family)
-        only = families[0] if len({family.called for family in families}) == 1 else None
         with self._rows.monitor.stage("svd"):
-            self._embeddings = embeddings_of(answers, only, most, rng)
+            self._embeddings = embeddings_of(answers, families, most, rng)
 
     def of(self, model: MixtureModel, k: int) -> tuple[Parameters, list[str]]:
         """One from each embedding; and one that links the booklets, if the gaps fall into any."""

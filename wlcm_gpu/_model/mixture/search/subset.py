@@ -5,8 +5,6 @@ from typing import NamedTuple
 import numpy as np
 
 from ...._core.arrays import Host
-from ...._core.csr import Csr
-from ...._core.place import HOST, to_host
 from ...._core.rows import Context, Rows
 from ...._core.tuning import tuned
 from ...._kernels import classes
@@ -64,11 +62,8 @@ def standing_for(rows: Rows, sample: Rows) -> Subset:
 def on_host(rows: Rows) -> tuple[Host, Host]:
     """All stored rows (N, J), dense and in float64; and their weights (N,)."""
     taken = rows.take(np.arange(rows.n_rows)[None])
-    values = taken.storage.collect()
-    if isinstance(values, Csr):
-        values = HOST.backend.to_dense(HOST.backend.sparse_matrix(HOST.put_csr(values)))[None]
     weights = np.ones(rows.n_rows) if taken.weights is None else taken.weights.on_host()[0, :, 0]
-    return to_host(values)[0].astype(np.float64), weights.astype(np.float64)
+    return taken.on_host()[0].astype(np.float64), weights.astype(np.float64)
 
 
 def host_rows(values: Host, weights: Host | None, like: Rows) -> Rows:
