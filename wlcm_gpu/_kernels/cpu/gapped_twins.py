@@ -11,7 +11,7 @@ from ..._core.block import Block
 from ..._core.csr import Csr
 from ..._core.place import Place
 from ..features import Indicator, Square, Value
-from ..operand import CellFunction, Cells, Operand, SparseGapped
+from ..operand import CellFunction, Cells, Dense, Operand, SparseGapped
 from . import gapped, sparse
 from .runtime import aligned_zeros, count_parts, joined, read_only, run
 from .sparse_twins import ROWS_IN_A_TASK, from_lanes, in_lanes
@@ -55,8 +55,13 @@ class Swept(SparseGapped):
         )
 
     def with_values(self, values: Array) -> Self:
-        stored = self._stored._replace(data=cast(Array, np.where(self._is_gap, np.nan, values)))
+        stored = self._storing(values)
         return type(self)(stored, _plain(stored, self.dtype), self.place)
+
+    def as_dense(self) -> Dense:
+        portable = SparseGapped(self._storing(self.values), self.place)
+        portable.exposure = self.exposure
+        return portable.as_dense()
 
     @functools.cached_property
     def observed(self) -> Cells:  # type: ignore[override]
@@ -109,6 +114,9 @@ class Swept(SparseGapped):
         run(gapped.sweep, parts, parts, entries, self._plane, arrays)
 
     # The cells
+
+    def _storing(self, values: Array) -> Csr:
+        return self._stored._replace(data=cast(Array, np.where(self._is_gap, np.nan, values)))
 
     @functools.cached_property
     def _is_gap(self) -> Host:

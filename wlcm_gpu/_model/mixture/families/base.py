@@ -154,9 +154,7 @@ class Family(Component[P], Generic[P, T]):
     takes_gaps: ClassVar[bool] = False  # whether its methods pass over unanswered cells
     takes_sparse: ClassVar[bool] = False  # if not, each block is made dense for it
     is_density: ClassVar[bool] = False
-    is_shrunk: ClassVar[bool] = (
-        False  # whether a class has an estimate for an item it never answered
-    )
+    is_shrunk: ClassVar[bool] = False  # whether a class estimates items that it never answered
     has_levels: ClassVar[bool] = False  # whether an item can take only a few values
     is_offered: ClassVar[bool] = True  # whether a caller can ask for it by its name
 
