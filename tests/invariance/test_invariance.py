@@ -269,7 +269,7 @@ def test_one_range_for_all_sparse_items_would_be_caught(monkeypatch):
 
     def of_all_items(block, x, *args, **options):
         found = by_item(block, x, *args, **options)
-        return np.full_like(found, found.max()) if isinstance(x, cells.Sparse) else found
+        return np.full_like(found, found.max()) if isinstance(x, cells.Entries) else found
 
     monkeypatch.setattr(cells, "_greatest_by_item", of_all_items)
     for variation in ("csr", "fused"):

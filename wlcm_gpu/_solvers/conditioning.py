@@ -25,10 +25,17 @@ _LARGE_OFFSET = 32  # squared mean over variance, beyond which centring saves di
 _DRAGGED = 8  # interquartile ranges between an item's mean and its median: no ordinary skew
 
 
+class Probe(NamedTuple):
+    """A few rows (B, n, J) in float64."""
+
+    values: Host  # a cell that is unfit to speak for its item holds the mean of the others
+    usable: Host
+
+
 def conditioned(rows: Rows, work: Callable[[Rows], T], allow_zero: bool = False) -> T:
     """Do the work on the rows in a frame that suits them."""
     probe = probe_rows(rows)
-    peak = np.abs(probe).max(axis=(1, 2), keepdims=True)
+    peak = np.abs(probe.values).max(axis=(1, 2), keepdims=True)
     if peak.all():
         try:
             return work(_framed(rows, probe, peak))
@@ -96,8 +103,8 @@ def warn_of_huge_values() -> None:
     )
 
 
-def probe_rows(rows: Rows) -> Host:
-    """A few rows with weight, in float64. Those unfit to speak for the rest become typical."""
+def probe_rows(rows: Rows) -> Probe:
+    """A few rows, drawn by their weights."""
     count = min(max(rows.n_rows // 64, 4), rows.n_rows, _PROBE_ROWS)
     taken = sample(rows, count, np.random.default_rng(0))  # the units depend on the input alone
     count = taken.n_rows
@@ -113,13 +120,14 @@ def probe_rows(rows: Rows) -> Host:
     if taken.weights is not None:
         usable = usable & (taken.weights.on_host() > 0)
     if usable.all():
-        return probe
+        return Probe(probe, usable)
     shares = usable / np.maximum(usable.sum(axis=1, keepdims=True), 1)
-    return np.where(usable, probe, np.where(usable, probe * shares, 0).sum(axis=1, keepdims=True))
+    means = np.where(usable, probe * shares, 0).sum(axis=1, keepdims=True)
+    return Probe(np.where(usable, probe, means), usable)
 
 
-def _framed(rows: Rows, probe: Host, peak: Host) -> Rows:
-    dtype = rows.frame.dtype
+def _framed(rows: Rows, probed: Probe, peak: Host) -> Rows:
+    dtype, probe = rows.frame.dtype, probed.values
     if (scale := safe_scale(peak, dtype)) is not None:
         probe = probe * scale
     mean = probe.mean(axis=1, keepdims=True)
@@ -134,7 +142,8 @@ def _framed(rows: Rows, probe: Host, peak: Host) -> Rows:
     if not rows.can_shift:  # more digits do the same job
         return rows.in_units(scale, None).widened() if far else rows.in_units(scale, None)
     if rows.frame.gaps:
-        return _about_typical_answers(rows.in_units(scale, _rounded(mean, dtype)), probe)
+        shifted = rows.in_units(scale, _rounded(mean, dtype))
+        return _about_typical_answers(shifted, probed._replace(values=probe))
     return rows.in_units(scale, _rounded(mean, dtype) if far else None)
 
 
@@ -152,12 +161,15 @@ def _rounded(shift: Host, dtype: str) -> Host:
     return shift.astype(dtype).astype(np.float64)
 
 
-def _about_typical_answers(rows: Rows, probe: Host) -> Rows:
+def _about_typical_answers(rows: Rows, probe: Probe) -> Rows:
     """A gap is seen as 0, so 0 must be the item's mean; its median, if a huge cell drags that."""
     means = item_means(rows)
-    low, median, high = np.quantile(probe, [0.25, 0.5, 0.75], axis=1, keepdims=True)
+    low, median, high = np.quantile(probe.values, [0.25, 0.5, 0.75], axis=1, keepdims=True)
     reach = _DRAGGED * (high - low).max(axis=2, keepdims=True)
+    if 0 < probe.usable.mean() < 0.5:  # an item's own quartiles are then mostly filled in
+        reach = reach + _DRAGGED * np.ptp(np.quantile(probe.values[probe.usable], [0.25, 0.75]))
     dragged = (np.abs(means - median) > reach) & (reach > 0)
+    dragged &= probe.usable.any(axis=1, keepdims=True)
     return rows.in_units(
         rows.frame.scale, np.where(dragged, _rounded(median, rows.frame.dtype), means)
     )

@@ -78,7 +78,7 @@ def _outside(
 
 def _usual_norm(rows: Rows) -> Host:
     """(B, 1): the Frobenius norm, if all values had the size of the median nonzero one."""
-    probe = probe_rows(rows) * (1 if rows.frame.scale is None else rows.frame.scale)
+    probe = probe_rows(rows).values * (1 if rows.frame.scale is None else rows.frame.scale)
     medians = np.array([[np.median(np.abs(p[p != 0])) if p.any() else 0] for p in probe])
     weight: Host | float = 1.0
     if rows.weights is not None:

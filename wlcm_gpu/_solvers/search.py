@@ -8,12 +8,14 @@ import numpy as np
 from .._core.arrays import Host
 from .._core.rows import Rows
 from .._core.tuning import tuned
-from .._kernels import products, sampling
+from .._kernels import classes, gaps, products, recoding, sampling
 from . import restarts
 from .booklets import linked_classes
+from .class_means import class_means
 from .covering import covering_sample, even_sample
 from .lloyd import Pace, Runs, lloyd
 from .restarts import Effort, Trial
+from .sampling import sample
 from .seeding import plus_plus
 from .starts import pick
 from .svd import top_svd
@@ -23,6 +25,9 @@ _SURELY_SAMPLED = 5
 
 _HIDDEN = 0.5  # of the cheapest merger: a dearer one among the scores may be the wrong one
 _APART = 4  # standard deviations. The two halves of one class are 2.7 to 3.5 apart.
+_ROWS_FOR_A_SHARE = (
+    1024  # enough to tell what share of the cells is answered
+)
 
 
 class Start(NamedTuple):
@@ -53,8 +58,8 @@ def search(rows: Rows, k: int, rng: np.random.Generator, effort: Effort) -> Star
     if effort.n_init is not None:
         seeds = plus_plus(searcher.covering_sample(searcher.size), k, effort.n_init, rng)
         return _Found(lloyd(rows, seeds, effort.max_iter, effort.tol).runs.best(), True).start()
-    if linked := linked_classes(rows, k, rng):
-        return searcher.rival(linked.means(k)).start()
+    if (means := start_for_gaps(rows, k, rng, effort)) is not None:
+        return searcher.rival(means).start()
     if rows.n_items <= max(tuning.wide, tuning.wide_per_class * k) or rows.frame.gaps:
         return searcher.best().start()
 
@@ -69,6 +74,36 @@ def search(rows: Rows, k: int, rng: np.random.Generator, effort: Effort) -> Star
     # While no labels are kept, the problems that have converged drop out.
     runs = lloyd(rows, guess[:, None], effort.max_iter, effort.tol, pace=Pace.MOMENTUM).runs
     return _Found(runs, on_all_rows=True).start()
+
+
+def start_for_gaps(rows: Rows, k: int, rng: np.random.Generator, effort: Effort) -> Host | None:
+    """Centres (B, K, J) where gaps mislead the usual starts: in booklets, or in most cells."""
+    if not rows.frame.gaps or k == 1:
+        return None
+    if linked := linked_classes(rows, k, rng):
+        return linked.means(k)
+    some = sample(rows, min(_ROWS_FOR_A_SHARE, rows.n_rows), np.random.default_rng(0))
+    sums = some.scan(classes.item_sums)
+    are_scarce = (sums.answers.mean(axis=2) < tuned().ratings.scarce * sums.sizes).any()
+    return _by_direction(rows, k, rng, effort) if are_scarce else None
+
+
+def _by_direction(rows: Rows, k: int, rng: np.random.Generator, effort: Effort) -> Host:
+    """K-means of the directions of the rows of U, for the answers less their items' means.
+
+    Two rows with few answers share too few items to be compared. In the SVD they can be, but there
+    a row's length mostly tells how much it answered.
+    """
+    sums = rows.scan(classes.item_sums)
+    means = sums.totals / np.maximum(sums.answers, 1e-300)
+    answering = rows.weighted(rows.scan(gaps.answered_weights, 0).rows)
+    centred = answering.view(recoding.standardised, means, np.ones_like(means))
+    left = top_svd(centred, k, rng, tuned().kmeans.subspace_tolerance, shifted=False).embedding
+    directions = left.scan(recoding.unit_leading, k).rows
+    centers = _Searcher(directions, k, rng, effort, rough=True).best().start().centers
+    labels = lloyd(directions, centers[:, None], 1, 0, keep="labels")[1]
+    found = class_means(rows, labels, k).means
+    return np.where(np.isnan(found), means, found)
 
 
 class _Guess(NamedTuple):

@@ -49,14 +49,13 @@ class Swept(SparseGapped):
     def less(self, members: Array, profiles: Array) -> Operand:
         if self._plane.function != gapped.ANSWER or len(self._plane.profiles):
             return super().less(members, profiles)
-        by_row = np.array(members[0, ...].mT, self.dtype, order="C")
-        return self._with(
-            members=by_row, profiles=np.array(profiles[0, ...], self.dtype, order="C")
-        )
+        by_row = np.array(np.asarray(members)[0].T, self._real, order="C")
+        by_class = np.array(np.asarray(profiles)[0], self._real, order="C")
+        return self._with(members=by_row, profiles=by_class)
 
     def with_values(self, values: Array) -> Self:
         stored = self._storing(values)
-        return type(self)(stored, _plain(stored, self.dtype), self.place)
+        return type(self)(stored, _plain(stored, self._real), self.place)
 
     def as_dense(self) -> Dense:
         portable = SparseGapped(self._storing(self.values), self.place)
@@ -74,18 +73,22 @@ class Swept(SparseGapped):
 
     @property
     def dtype(self) -> DType:
-        return cast(DType, self._plane.shift.dtype)
+        return cast(DType, np.dtype(self._real))
+
+    @property
+    def _real(self) -> str:
+        return self._plane.shift.dtype.name
 
     def times(self, vectors: Array) -> Host:
         given = np.asarray(vectors)
-        lines = in_lanes(given, self.dtype)
+        lines = in_lanes(given, self._real)
         products = np.empty((len(lines), self.shape[1], lines.shape[2]), lines.dtype)
         self._sweep(self._count_parts(1), gapped.Arrays(lines[None], products, sums_rows=False))
         return np.ascontiguousarray(from_lanes(products, given))
 
     def summed(self, factors: Array) -> Host:
         given = np.asarray(factors)
-        by_row = in_lanes(given, self.dtype)
+        by_row = in_lanes(given, self._real)
         shape = len(by_row), self.shape[2], by_row.shape[2]
         parts = max(self._count_parts(32 * math.prod(shape)), self.shape[1] // ROWS_IN_A_TASK)
         sums = aligned_zeros((parts, *shape), by_row.dtype)
@@ -116,15 +119,16 @@ class Swept(SparseGapped):
     # The cells
 
     def _storing(self, values: Array) -> Csr:
-        return self._stored._replace(data=cast(Array, np.where(self._is_gap, np.nan, values)))
+        data = np.where(self._is_gap, np.nan, np.asarray(values))
+        return self._stored._replace(data=cast(Array, data))
 
     @functools.cached_property
     def _is_gap(self) -> Host:
-        return np.isnan(self._stored.data)
+        return np.isnan(np.asarray(self._stored.data))
 
     @functools.cached_property
     def values(self) -> Array:  # type: ignore[override]
-        values = np.empty(self._stored.data.shape, self._plane.shift.dtype)
+        values = np.empty(self._stored.data.shape, self._real)
         entries = sparse.Entries(*map(read_only, self._stored[:3]))
         run(gapped.cells, 1, entries, self._plane, values)
         return cast(Array, values)
@@ -134,9 +138,9 @@ class Swept(SparseGapped):
         return self._stored._replace(data=self.values)
 
 
-def _plain(csr: Csr, dtype: object) -> gapped.Plane:
+def _plain(csr: Csr, dtype: str) -> gapped.Plane:
     """The entries as they are stored."""
-    real, (_, n_rows, n_items) = np.dtype(cast(str, dtype)), csr.shape
+    real, (_, n_rows, n_items) = np.dtype(dtype), csr.shape
     return gapped.Plane(
         function=gapped.ANSWER,
         level=0.0,

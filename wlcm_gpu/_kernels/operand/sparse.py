@@ -59,8 +59,9 @@ class Entries(Cells):
         """The row of each stored entry."""
         xp, indptr = self.place.xp, self.csr.indptr
         if self.place is HOST:  # far quicker, but a device would have to wait for the length
-            rows = np.arange(self.shape[1], dtype=np.asarray(indptr).dtype)
-            return cast(Array, np.repeat(rows, np.diff(indptr)))
+            starts = np.asarray(indptr)
+            rows = np.arange(self.shape[1], dtype=starts.dtype)
+            return cast(Array, np.repeat(rows, np.diff(starts)))
         entries = xp.arange(self.values.shape[0], dtype=indptr.dtype, device=self.place.device)
         return xp.searchsorted(indptr, entries, side="right") - 1
 
@@ -105,7 +106,7 @@ class SparseGapped(WithGaps, Entries):
         """A block's entries in its frame's units. A shift moves only the answers."""
         data, (_, scale, shift, _) = block.real(csr.data), block.frame
         data = data if scale is None else data * scale[0, 0, :]
-        data = data if shift is None else data - shift[0, 0, csr.indices]
+        data = data if shift is None else data - cast(Array, shift)[0, 0, csr.indices]
         return cls(csr._replace(data=data), block.place)
 
     def with_values(self, values: Array) -> Self:

@@ -11,6 +11,7 @@ from ..._kernels import cells, classes, gaps
 from .options import Absent
 
 _NAMED = 8  # rows in a warning
+_OFTEN_BLANK = 0.05  # of the cells of Θ̂: then many of the others rest on an answer or two
 
 
 def with_gaps(rows: Rows, absent: Absent | None) -> Rows:
@@ -82,5 +83,9 @@ def blank_unanswered(theta: Host, unanswered: Host, items: Sequence[str] | None)
         warn(f"{len(columns):,} item(s) have no answers and get NaN in theta: {listing(columns)}.")
     by_some = (unanswered & ~by_nobody).any(axis=0)
     if cells := [f"item {name(j)} in class {c}" for j, c in np.argwhere(by_some.T)]:
-        warn(f"Where no member of a class answered an item, theta is NaN: {listing(cells)}.")
+        advice = " For ratings, lca with family='ratings' estimates these cells too."
+        warn(
+            f"Where no member of a class answered an item, theta is NaN: {listing(cells)}."
+            + (advice if by_some.mean() > _OFTEN_BLANK else "")
+        )
     return np.where(unanswered, np.nan, theta)

@@ -188,8 +188,7 @@ def as_refined_fit(
     # Members of other classes count too, as far as they may belong to this one.
     unanswered = gaps.unanswered_by_class(job.rows, found.labels, k)
     unanswered = unanswered & (weights < criteria.n_subjects / job.rows.n_rows / 2)
-    if model.family.is_shrunk:
-        unanswered = unanswered & (weights == 0).all(axis=1, keepdims=True)
+    unanswered = model.family.unestimated(unanswered, weights)
 
     shared = mixture_fields(job, answers, found, start)
     if not sizes.all():
@@ -225,7 +224,7 @@ def refit_mixture(rows: Rows, fit: Fit, classes: Host, rng: np.random.Generator)
         end, _, labels = em(model, start, _REFIT_LIMITS, label=True)
     sizes, answers = end.statistics.sizes, end.statistics.answers[:, 0]
     half_a_subject = sizes.sum(axis=-1)[..., None] / rows.n_rows / 2
-    unanswered = (answers < half_a_subject) & (not model.family.is_shrunk)
+    unanswered = model.family.unestimated(answers < half_a_subject, answers)
     theta = np.where(unanswered, np.nan, model.theta(end.parameters))
     shares = model.prior.shares(end.parameters.prior, sizes)[:, 0]
     return Refit(theta, shares, labels, bool(end.converged.all()))

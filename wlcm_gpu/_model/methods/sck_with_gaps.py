@@ -13,11 +13,11 @@ from ..._core.rows import Rows
 from ..._core.tuning import tuned
 from ..._kernels import gaps
 from ..._solvers import sampling
-from ..._solvers.booklets import linked_classes
 from ..._solvers.class_means import class_means
 from ..._solvers.kmeans import Clustering, TooFewRowsError, kmeans
 from ..._solvers.lloyd import Pace, Runs, lloyd
 from ..._solvers.restarts import Effort
+from ..._solvers.search import start_for_gaps
 from ..._solvers.svd import Average, Spectrum, top_svd
 from ..job.gaps import by_answers, without_silent_rows
 from .partition import Estimate, spectral_estimate
@@ -109,8 +109,8 @@ def _from_scratch(
         labels = labels.weighted(stand_ins.weights).scan(gaps.unless_weightless).rows
         means, sizes = class_means(rows, labels, k)
         first = _Classes(labels, np.nan_to_num(means), sizes)
-        if linked := linked_classes(rows, k, rng):  # gaps in booklets are not at random in a row
-            both = np.stack([first.means, linked.means(k)], axis=1)
+        if (rival := start_for_gaps(rows, k, rng, effort)) is not None:
+            both = np.stack([first.means, rival], axis=1)
             best = lloyd(rows, both, effort.max_iter, _OF_VARIATION, pace=Pace.RACE).runs.best()
             first = _nearest(rows, best.means[:, 0])
     return _settle(rows, first, rank, rng, effort)

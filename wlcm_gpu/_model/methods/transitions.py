@@ -148,6 +148,7 @@ def _as_transitions(
     arrivals = statistics.prior.initial[0] + statistics.prior.moves[0].sum(axis=(1, 2))
     weights = statistics.answers[:, 0]
     unanswered = weights < found.criteria.n_subjects / job.rows.n_rows / 2
+    unanswered = model.family.unestimated(unanswered, weights)
     counts_subjects = model.rows is model.given  # and not a multinomial's exposures
     return Transitions(
         initial=job.small(parameters.prior.initial[0]),

@@ -331,6 +331,11 @@ class Family(Component[P], Generic[P, T]):
 
     # What a fit can say of it
 
+    def unestimated(self, unanswered: Host, weights: Host) -> Host:
+        """(B, K, J): which `unanswered` cells of Θ' stay blank, given the answers' weights."""
+        by_nobody = (weights == 0).all(axis=1, keepdims=True)
+        return unanswered & by_nobody if self.is_shrunk else unanswered
+
     def own_terms(self, parameters: P, x: Cells, posterior: Array) -> tuple[Array, Array]:
         """A row's expected answers, as weights (B, S, K, n) on Θ' and an offset (B, S, 1, n)."""
         return posterior, x.place.xp.zeros_like(posterior[:, :, :1, :])

@@ -99,7 +99,9 @@ def _by_item(names: Sequence[str], answers: Answers, choices: Choices) -> AnyFam
 
 def _for_scarce_ratings(answers: Answers, choices: Choices) -> list[AnyFamily]:
     """Its rivals are for classes that the offsets would hide: levels, and codes in no order."""
-    kinds = [Ratings, Normal, *([Categorical] if answers.are_few_whole_numbers else [])]
+    kinds: list[type[AnyFamily]] = [Ratings, Normal]
+    if answers.are_few_whole_numbers:
+        kinds.append(Categorical)
     return [kind.for_answers(answers, choices) for kind in kinds]
 
 
