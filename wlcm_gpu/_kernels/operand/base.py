@@ -3,7 +3,7 @@
 import functools
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Self, TypeAlias
+from typing import Self, TypeAlias, cast
 
 from ..._core.arrays import Array, DType, Shape
 from ..._core.block import Values
@@ -55,7 +55,7 @@ class Cells(Operand):
 
     @property
     def dtype(self) -> DType:
-        return self.values.dtype
+        return cast(DType, self.values.dtype)
 
     @abstractmethod
     def with_values(self, values: Array) -> Self:
