@@ -88,13 +88,15 @@ def errors(split: Split, seeds: int) -> Row:
     }
 
 
-def planted(n: int, j: int, count: int, taste: float = 0.4, seed: int = 0) -> tuple[Any, Any]:
+def planted(
+    n: int, j: int, count: int, taste: float = 0.4, offsets: float = 0.4, seed: int = 0
+) -> tuple[Any, Any]:
     """About `count` half stars from K tastes, as CSR, and each subject's taste.
 
     Subjects differ in their offsets and in how much they rate, and a few items get most ratings.
     """
     rng = np.random.default_rng(seed)
-    labels, offsets = rng.integers(K, size=n), rng.normal(0, 0.4, n)
+    labels, own = rng.integers(K, size=n), rng.normal(0, offsets, n)
     theta = 3.5 + 0.4 * rng.normal(size=j) + taste * rng.normal(size=(K, j))
     activity, popularity = rng.lognormal(0, 1, n), 1 / (np.arange(j) + 30.0)
     cells = np.empty(0, np.int64)
@@ -104,7 +106,7 @@ def planted(n: int, j: int, count: int, taste: float = 0.4, seed: int = 0) -> tu
         cells = np.sort(np.concatenate([cells, users * j + items]))
         cells = cells[np.diff(cells, prepend=-1) > 0]
     users, items = np.divmod(cells, j)
-    values = rng.normal(theta[labels[users], items] + offsets[users], 0.8)
+    values = rng.normal(theta[labels[users], items] + own[users], 0.8)
     stars = np.clip(np.round(2 * values) / 2, 0.5, 5).astype(np.float32)
     starts = np.searchsorted(users, np.arange(n + 1)).astype(np.int32)
     return scipy.sparse.csr_array((stars, items.astype(np.int32), starts), (n, j)), labels
@@ -160,7 +162,9 @@ def tables(args: Args) -> Tables:
     yield Table("ratings-cost", sizes, cost, _with_ratios, isolated=True)
 
 
-_METHODS = Flag("--methods", nargs="*", choices=("lca", "sck", "rmk"), default=["lca", "sck", "rmk"])
+_METHODS = Flag(
+    "--methods", nargs="*", choices=("lca", "sck", "rmk"), default=["lca", "sck", "rmk"]
+)
 main = Benchmark(__doc__, tables, [data_flag(), _METHODS], quiet=True).main
 
 if __name__ == "__main__":

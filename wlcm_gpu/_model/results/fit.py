@@ -261,7 +261,7 @@ class RefinedFit(FittedMixture, Fit, tag="RefinedFit"):
     entropy : float
         1 - (the posterior's entropy) / (N log K); 1 if every subject's class is certain.
     history : tuple of float
-        The log-likelihood at each iteration.
+        The log-likelihood at each iteration; for "ratings", less its penalty.
     """
 
     rule: Mixture

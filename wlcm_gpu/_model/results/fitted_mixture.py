@@ -8,6 +8,7 @@ import numpy as np
 from ..._core.arrays import Host, UserArray
 from ..._core.checks import dtype_name
 from ..._core.place import Place, to_host
+from ..mixture.families import Ratings
 from ..mixture.families.base import Categories
 from . import summary
 from .fitted import Fitted, host_theta
@@ -55,6 +56,15 @@ class FittedMixture(Fitted):
         variances = found[0, 0] if rule.scale is None else found[0, 0] / rule.scale[0] ** 2
         unanswered = np.isnan(host_theta(self)[0])
         return self._like_theta(np.where(unanswered, np.nan, variances).T, positive=True)
+
+    @property
+    def offset_variance(self) -> float | None:
+        """The variance of the subjects' own offsets, for the family "ratings"; else None."""
+        rule = self.rule
+        if rule is None or not isinstance(rule.family, Ratings):
+            return None
+        scale = 1.0 if rule.scale is None else rule.scale.item()
+        return float(rule.parameters.family.offset_variance.item() / scale**2)
 
     def _like_theta(self, values: Host, positive: bool = False) -> UserArray:
         """In Θ̂'s dtype, unless some values lie outside its range."""
