@@ -19,7 +19,8 @@ OMIT = {"nan_policy": "omit", "random_state": 0}
 
 def in_torch(matrix):
     entries = matrix.tocoo()
-    return torch.sparse_coo_tensor(np.stack([entries.row, entries.col]), entries.data, matrix.shape)
+    cells = np.stack([entries.row, entries.col])
+    return torch.sparse_coo_tensor(cells, entries.data, matrix.shape, check_invariants=True)
 
 
 @pytest.mark.parametrize("kernel", ["portable", "fused"])
@@ -48,6 +49,7 @@ def test_a_stored_nan_is_a_gap_too(kernel):
         wg.sck(padded, 3, absent="zero", **OMIT)
 
 
+@pytest.mark.filterwarnings("ignore:theta runs from:wlcm_gpu.DataWarning")
 @pytest.mark.parametrize("method", [wg.sck, wg.lca, wg.gom])
 def test_a_fit_remembers_it(method, tmp_path):
     method(STORED, 3, **MISSING).save(tmp_path / "fit.npz")

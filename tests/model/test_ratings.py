@@ -147,8 +147,10 @@ def test_auto_takes_it_for_scarce_ratings_and_estimates_every_rated_item(tastes)
     assert np.isfinite(fit.expected(responses[:50])).all()
 
 
-def test_select_k_counts_the_tastes(tastes):
-    assert wg.select_k(tastes[0], max_k=6, method="bic", **SPARSE).k == 4
+@pytest.mark.parametrize(("taste", "k"), [(0.4, 4), (0, 1)])
+def test_select_k_counts_the_tastes(taste, k):
+    responses = benchmark.planted(1500, 2000, 100_000, taste)[0]
+    assert wg.select_k(responses, max_k=5, **SPARSE).k == k
 
 
 @pytest.mark.parametrize("family", ["poisson", "bernoulli"])

@@ -120,7 +120,8 @@ def _points(fit: Fit, taken: object) -> Host:
         sample = to_host(taken)[0]
     if fit.singular_values is None:
         k = fit.n_clusters
-        fit = sck(sample, k, rank=k, random_state=0, n_init=1, nan_policy="omit")
+        absent = fit.absent or "zero"
+        fit = sck(sample, k, rank=k, random_state=0, n_init=1, nan_policy="omit", absent=absent)
     return to_host(fit.embed(sample)).astype(float)
 
 

@@ -82,8 +82,8 @@ def select_k(
         "bic" takes the mixture with the least BIC. "paper" takes SCK's least spectral norm of
         R - ẐΘ̂', and "edge" its first residual that is no larger than independent noise. "auto" is
         BIC for up to 10 items. For more, it is the edge test on the mixtures, if that accepts no
-        more classes than AIC does; else it adds classes while BIC falls and they gain enough. On a
-        large R, "auto" goes by a sample.
+        more classes than AIC does; else it adds classes while they gain enough and BIC falls, or
+        for the family "ratings" up to the least AIC. On a large R, "auto" goes by a sample.
     max_k : int
         The most classes to try. If it is over 48, the table ends once it is twice as long as the
         choice needs.
@@ -323,7 +323,11 @@ def _decide(mixtures: list[Runs], table: "pd.DataFrame", by_bic: bool) -> tuple[
             k += 1
         return k, "edge"
     k, gains = 1, np.diff(table["log_likelihood"].to_numpy())
-    while k < len(bic) and bic[k] < bic[k - 1]:
+    falls = bic[1:] < bic[:-1]
+    if mixtures[0].model.family.is_shrunk:
+        # BIC takes every parameter to rest on all subjects, and a shrunken mean rests on a few.
+        falls = np.arange(1, len(aic)) < _least(aic)
+    while k < len(bic) and falls[k - 1]:
         if k > 1 and gains[k - 1] < _LEAST_GAIN * gains[: k - 1].mean():
             break
         k += 1
