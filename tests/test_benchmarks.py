@@ -28,6 +28,7 @@ pytestmark = pytest.mark.full
         ("mixture", "mixture"),
         ("paths", "paths"),
         ("precision", "precision-summary"),
+        ("ratings --methods lca --data", "ratings-cost"),
         ("real --rounds 1 --data", "real"),
         ("scaling --library torch", "scaling-exponents"),
         ("shortcuts --rounds 1 --only look-ahead", "shortcuts"),

@@ -38,6 +38,7 @@ def public_callables():
             if inspect.isfunction(value) or hasattr(value, "fit"):
                 yield value
     yield from (wg.Fit.predict, wg.Fit.distances, wg.Fit.embed, wg.RefinedFit.predict_proba)
+    yield wg.Fit.expected
     yield from (wg.GradeFit.predict, wg.Transitions.predict, wg.Transitions.predict_proba)
 
 

@@ -21,7 +21,7 @@ import scipy.sparse
 import wlcm_gpu as wg
 from tests.devices.host_cuda.runtime import CUDA
 from tests.devices.ptx import stand_in
-from tests.support import assert_same_fit, with_gaps
+from tests.support import assert_same_fit, stored_answers, with_gaps
 from wlcm_gpu._core.csr import Transposition
 from wlcm_gpu._core.place import Place, as_csr, to_host
 from wlcm_gpu._kernels.operand import Sparse
@@ -46,13 +46,14 @@ def assert_close(found, expected):
     np.testing.assert_allclose(to_host(found), expected, rtol=1e-4, atol=1e-6)
 
 
-@pytest.fixture(params=["dense", "sparse", "gaps", "weights"])
+@pytest.fixture(params=["dense", "sparse", "gaps", "absent", "weights"])
 def case(request):
     """Responses on the host, and the options that they need."""
     return {
         "dense": (DATA.responses, {}),
         "sparse": (scipy.sparse.csr_matrix(DATA.responses), {}),
         "gaps": (with_gaps(DATA.responses, 0.1), {"nan_policy": "omit"}),
+        "absent": (stored_answers(with_gaps(DATA.responses, 0.1)), {"absent": "missing"}),
         "weights": (DATA.responses, {"sample_weight": WEIGHTS, "sampling_weights": True}),
     }[request.param]
 
@@ -81,6 +82,16 @@ def test_a_fit_and_what_follows_it(case, method, tmp_path):
     assert_close(found.theta_error, spread.theta_error)
     assert_close(found.stability, spread.stability)
     assert CUDA.device() == 0
+
+
+def test_ratings_and_what_they_expect():
+    host, cells = stored_answers(with_gaps(DATA.responses, 0.3)), np.array([[0, 149], [13, 2]])
+    options = {"family": "ratings", "absent": "missing", "n_init": 0, "random_state": 0}
+    fit, expected = (wg.lca(r, 3, **options) for r in (upload(host), host))
+    assert_same_fit(fit, expected)
+    assert_close(fit.expected(upload(host)), expected.expected(host))
+    found = fit.expected(upload(host), at=tuple(map(upload, cells)))
+    assert_close(found, expected.expected(host, at=tuple(cells)))
 
 
 def test_the_other_functions(case):

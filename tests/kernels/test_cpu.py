@@ -11,12 +11,13 @@ from threadpoolctl import threadpool_limits
 
 import wlcm_gpu as wg
 from tests.kernels.twins import CALLS, assert_agree, assert_twins, random_block
-from tests.support import python
+from tests.support import python, stored_answers
 from wlcm_gpu._core import threads
 from wlcm_gpu._core.block import Frame
 from wlcm_gpu._core.place import as_csr
 from wlcm_gpu._kernels import cells, classes, cpu, gaps, mixture, products, sampling
 from wlcm_gpu._kernels.arithmetic import weigh
+from wlcm_gpu._kernels.cpu.gapped_twins import Swept
 from wlcm_gpu._kernels.features import Indicator, Square, Value
 from wlcm_gpu._kernels.operand import widen
 
@@ -62,6 +63,30 @@ def test_sparse_twins(call, dtype, plain):
     assert_twins(
         cpu.TWINS, call, block._replace(values=csr, frame=block.frame._replace(shift=None))
     )
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.parametrize("plain", [True, False])
+@pytest.mark.parametrize("n_vectors", [1, 5, 19])
+def test_swept_entries_are_the_dense_rows_with_gaps(dtype, plain, n_vectors):
+    rng, block = np.random.default_rng(0), random_block((1, 900, 200), dtype, plain)
+    dense = np.where(rng.random((900, 200)) < np.arange(900)[:, None] / 900, block.values, np.nan)
+    stored = stored_answers(dense[0])
+    dense[dense == 7] = stored.data[stored.data == 7] = np.nan
+    block = block._replace(frame=block.frame._replace(gaps=True))
+    swept, exact = Swept.of(block, as_csr(stored)), widen(block._replace(values=dense))
+    vectors, factors, members, profiles = (
+        rng.normal(size=(1, *shape)).astype(dtype)
+        for shape in ((n_vectors, 200), (n_vectors, 900), (2, 900), (2, 200))
+    )
+    left = exact.where_answered(exact.values - members.mT @ profiles)
+    pairs = [(swept, exact.values), (swept.observed, exact.observed.values)]
+    pairs += [(swept.apply(f), f(exact.values)) for f in (Square(), Indicator(3), np.abs)]
+    for x, plane in [*pairs, (swept.less(members, profiles), left)]:
+        limit = 200 * block.frame.eps * np.abs(plane).max() * 30
+        np.testing.assert_allclose(x.as_dense().values, plane, atol=limit / 30)
+        np.testing.assert_allclose(x.times(vectors), vectors @ plane.mT, atol=limit)
+        np.testing.assert_allclose(x.summed(factors), factors @ plane, atol=limit)
 
 
 def with_holes(block):

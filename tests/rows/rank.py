@@ -13,7 +13,7 @@ import torch.distributed as dist
 
 import wlcm_gpu as wg
 from tests.rows.problem import N, assert_all_functions_agree, sorted_problem
-from tests.support import means_by_class, with_gaps
+from tests.support import means_by_class, stored_answers, with_gaps
 from wlcm_gpu._core.monitor import Monitor
 
 rank, timeout = int(sys.argv[1]), datetime.timedelta(seconds=120)
@@ -31,6 +31,13 @@ for edges, kind in (
 mine, holes = data.responses[own].astype(float), with_gaps(data.responses, 0.2)
 fit = wg.sck(holes[own], 3, nan_policy="omit", group=group)
 np.testing.assert_array_equal(fit.labels, data.labels[own])
+for method, options in ((wg.sck, {}), (wg.rmk, {}), (wg.lca, {"family": "ratings"})):
+    answers, options = stored_answers(holes[own]), options | {"random_state": 0}
+    fit = method(answers, 3, absent="missing", group=group, **options)
+    whole = method(holes, 3, nan_policy="omit", **options)
+    np.testing.assert_array_equal(fit.labels, whole.labels[own])
+    found = fit.expected(answers, at=([rank], [2 * rank]), group=group)
+    np.testing.assert_allclose(found, whole.expected(holes[own])[rank, 2 * rank], atol=0.01)
 table = pd.DataFrame(mine, columns=range(100, 140))
 fit = wg.rmk(table.iloc[:, np.roll(np.arange(40), 7 * rank)], 3, group=group)
 assert fit.items == tuple(map(str, table))

@@ -25,9 +25,7 @@ _SURELY_SAMPLED = 5
 
 _HIDDEN = 0.5  # of the cheapest merger: a dearer one among the scores may be the wrong one
 _APART = 4  # standard deviations. The two halves of one class are 2.7 to 3.5 apart.
-_ROWS_FOR_A_SHARE = (
-    1024  # enough to tell what share of the cells is answered
-)
+_ROWS_FOR_A_SHARE = 1024  # enough to tell what share of the cells is answered
 
 
 class Start(NamedTuple):
