@@ -45,6 +45,13 @@ def keep_where(condition: Array, values: Array) -> Array:
     return namespace(values).where(condition, values, _zero_like(values))
 
 
+def clipped(values: Array, low: float, high: float | None = None) -> Array:
+    """NaN stays. On CuPy, array-api-compat's `clip` indexes by a mask, and so waits for the GPU."""
+    xp, zero = namespace(values), _zero_like(values)
+    values = xp.where(values < low, zero + low, values)
+    return values if high is None else xp.where(values > high, zero + high, values)
+
+
 def _zero_like(values: Array) -> Array:
     """One 0, made on the device: a Python scalar would be an upload."""
     place = Place.of(values)

@@ -5,7 +5,7 @@ from .._core.block import Block
 from .._core.csr import Csr
 from .._core.results import Result, Summed
 from .._core.rows import Stacked
-from .arithmetic import weigh
+from .arithmetic import clipped, weigh
 from .operand import as_operand
 from .results import CheckedRows, PerRow, Total
 
@@ -55,7 +55,7 @@ def embed(block: Block, vectors: Array, offset: Array) -> CheckedRows:
 
 def clipped_product(block: Block, right: Array, low: float, high: float) -> PerRow:
     """The block times `right` (B, r, m), kept from `low` to `high`. A NaN stays."""
-    return PerRow(block.xp.clip(block.real(block.array) @ right, min=low, max=high))
+    return PerRow(clipped(block.real(block.array) @ right, low, high))
 
 
 def translate(block: Block, offset: Array) -> PerRow:

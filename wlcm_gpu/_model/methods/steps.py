@@ -52,7 +52,7 @@ def top_svd(
     max_passes : int
         It stops with a warning after this many passes.
     random_state, kernel, device, library, shortcuts, progress, group
-        As in `sck`. It takes neither weights nor gaps.
+        As in `sck`. It takes neither weights nor gaps, so `absent` cannot be "missing".
 
     Returns
     -------

@@ -8,6 +8,7 @@ import numpy as np
 
 from ...._core.arrays import Host
 from ...._core.place import namespace
+from ...._kernels.arithmetic import clipped
 from ...._kernels.cells import Support
 from ...._kernels.features import Indicator
 from ...._kernels.mixture import Features
@@ -45,8 +46,8 @@ class Categorical(LinearFamily[Means], name="categorical"):
 
     def natural(self, parameters: Means) -> Natural:
         xp, others = namespace(parameters.means), parameters.means
-        first = xp.clip(1 - xp.sum(others, axis=-2), min=EDGE)
-        return Natural(xp.log(xp.clip(others, min=EDGE) / first[..., None, :]), -xp.log(first))
+        first = clipped(1 - xp.sum(others, axis=-2), EDGE)
+        return Natural(xp.log(clipped(others, EDGE) / first[..., None, :]), -xp.log(first))
 
     def m_step(
         self, statistics: ItemStatistics[Host], current: Means | None, pseudo_counts: Host | float

@@ -15,6 +15,7 @@ import numpy as np
 
 from ...._core.arrays import Array, Host
 from ...._core.place import namespace
+from ...._kernels.arithmetic import clipped
 from ...._kernels.features import Square, Value
 from ...._kernels.mixture import Features, class_scores, feature_totals
 from ...._kernels.operand import Cells
@@ -163,6 +164,6 @@ def means_by_subject(parameters: HasMeans, labels: Host) -> Host:
 def log_odds(p: Array) -> tuple[Array, Array]:
     """log(p / (1 - p)) and log(1 - p), both finite."""
     xp = namespace(p)
-    p = xp.clip(p, min=EDGE, max=1 - EDGE)
-    failure = xp.log(xp.clip(1 - p, min=EDGE))  # in float32, 1 - EDGE is 1
+    p = clipped(p, EDGE, 1 - EDGE)
+    failure = xp.log(clipped(1 - p, EDGE))  # in float32, 1 - EDGE is 1
     return xp.log(p) - failure, failure

@@ -11,7 +11,7 @@ from ...._core.arrays import Array, Host
 from ...._core.place import namespace
 from ...._core.rows import Rows
 from ...._kernels import classes, gaps, mixture, products
-from ...._kernels.arithmetic import log_gamma
+from ...._kernels.arithmetic import clipped, log_gamma
 from ...._kernels.cells import Support
 from ...._kernels.features import Square
 from ...._kernels.operand import Cells
@@ -67,24 +67,24 @@ class Multinomial(LinearFamily[Means], name="multinomial"):
         if self.usual:
             return Poisson().natural(parameters)
         xp, means = namespace(parameters.means), parameters.means
-        logs = xp.log(xp.clip(_proportions(means), min=EDGE))
+        logs = xp.log(clipped(_proportions(means), EDGE))
         return Natural(logs, xp.zeros_like(means[..., 0, :]))
 
     def log_prob(self, parameters: Means, x: Cells) -> Array:
         """The multinomial of the items that each row answered, given its total on those."""
         xp, totals = x.place.xp, x.row_sums()[:, None, :]
-        proportions = xp.clip(_proportions(parameters.means), min=EDGE)
+        proportions = clipped(_proportions(parameters.means), EDGE)
         problems, starts, k, _, n_items = proportions.shape
         proportions = xp.reshape(proportions, (problems, starts * k, n_items))
-        answered = xp.clip(x.over_answered(proportions), min=EDGE)
+        answered = clipped(x.over_answered(proportions), EDGE)
         ways = log_gamma(totals + 1) + x.apply(Poisson().log_base).row_sums()[:, None, :]
         logs = ways + x.times(xp.log(proportions)) - totals * xp.log(answered)
         return xp.reshape(logs, (problems, starts, k, -1))
 
     def own_terms(self, parameters: Means, x: Cells, posterior: Array) -> tuple[Array, Array]:
         """Each class's means are scaled to the row's own total, if it has answers."""
-        xp, (_, offsets) = x.place.xp, super().own_terms(parameters, x, posterior)
-        usual = xp.clip(x.over_answered(parameters.means[:, 0, :, 0, :]), min=EDGE)
+        _, offsets = super().own_terms(parameters, x, posterior)
+        usual = clipped(x.over_answered(parameters.means[:, 0, :, 0, :]), EDGE)
         factors = 1 + x.unless_silent(x.row_sums()[:, None, :] / usual - 1)
         return posterior * factors[:, None, ...], offsets
 
@@ -139,7 +139,7 @@ class Multinomial(LinearFamily[Means], name="multinomial"):
 def _proportions(means: Any) -> Any:
     xp = namespace(means)
     least = float(xp.finfo(means.dtype).smallest_normal)
-    return means / xp.clip(xp.sum(means, axis=-1, keepdims=True), min=least)
+    return means / clipped(xp.sum(means, axis=-1, keepdims=True), least)
 
 
 def _log_rising(size: float, totals: Array) -> Array:

@@ -7,6 +7,7 @@ import numpy as np
 
 from ...._core.arrays import Array, Host
 from ...._core.place import namespace
+from ...._kernels.arithmetic import clipped
 from ...._kernels.cells import Support
 from ...._kernels.features import LogFactorial
 from .answers import Answers
@@ -25,7 +26,7 @@ class Poisson(Example[Means], name="poisson"):
 
     def natural(self, parameters: Means) -> Natural:
         xp = namespace(parameters.means)
-        rates = xp.clip(parameters.means, min=EDGE)
+        rates = clipped(parameters.means, EDGE)
         return Natural(xp.log(rates), rates[..., 0, :])
 
     def log_base(self, values: Array) -> Array:

@@ -18,7 +18,7 @@ from ...._core.place import HOST
 from ...._core.results import R, Result, Summed
 from ...._core.rows import Rows, Stacked
 from ...._kernels import mixture
-from ...._kernels.arithmetic import members_of
+from ...._kernels.arithmetic import clipped, members_of
 from ...._kernels.mixture import Keep
 from ...._kernels.operand import Cells, widen
 from ...._kernels.results import PerRow
@@ -107,7 +107,7 @@ def expect(
     x, parameters = parts.cells(block), parts.parameters(arrays)
     side = None if side is None else block.real(side)
     scores = parts.family.scores(parameters.family, x)
-    log_prior = block.xp.clip(parts.prior.log_prior(parameters.prior, side), min=_IMPOSSIBLE)
+    log_prior = clipped(parts.prior.log_prior(parameters.prior, side), _IMPOSSIBLE)
     posterior = mixture.bayes(block, x, scores + log_prior, keep)
     members = mixture.weighted_members(block, x, posterior.probabilities)
     statistics = parts.statistics(parameters, x, side, members.weights)

@@ -7,6 +7,7 @@ import numpy as np
 
 from ...._core.arrays import Array, Host
 from ...._core.place import namespace
+from ...._kernels.arithmetic import clipped
 from ...._kernels.mixture import Keep
 from ..likelihood import Likelihood, LinearLikelihood
 from ..records import EStep, Parameters, Statistics, Terms
@@ -35,7 +36,7 @@ class Shares(RowPrior[Proportions, None], name="shares"):
     def log_prior(self, parameters: Proportions, side: Array | None) -> Array:
         xp, shares = namespace(parameters.shares), parameters.shares
         least = max(1e-300, float(xp.finfo(shares.dtype).smallest_normal))
-        return xp.log(xp.clip(shares, min=least))[..., None]
+        return xp.log(clipped(shares, least))[..., None]
 
     def statistics(self, current: Proportions, side: Array | None, weights: Array) -> None:
         return None
