@@ -23,7 +23,15 @@ _SCRATCH = ".incomplete-"
 
 def check_targets(targets: Sequence[Path], *inputs: str) -> None:
     """Refuse, before any work, what could not be written or would destroy an input."""
+    from .._io.folders import is_pattern, is_read_as_parquet
+
     for target in targets:
+        for source in map(Path, inputs):
+            if (source.is_dir() or is_pattern(source)) and is_read_as_parquet(target, source):
+                raise InputError(
+                    f"{target} would be one of the files in {source}, which are the input. "
+                    "Choose another --out."
+                )
         if target.is_dir():
             raise InputError(f"{target} is a folder, where a file should go. Choose another --out.")
         if target.exists() and any(os.path.exists(p) and target.samefile(p) for p in inputs):

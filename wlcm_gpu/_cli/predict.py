@@ -1,35 +1,50 @@
 """Sort a file's subjects into the classes of a saved model."""
 
 import argparse
+import contextlib
 import sys
+from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from .._core.errors import InputError
 from .._model.methods.loading import load
 from .._model.results.fit import Fit
-from . import arguments, outputs, subjects
+from . import arguments, outputs
 from .console import Console
-from .remembered import outside_the_fit, read_as_fitted
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from .._io import ResponseTable
 
 EXAMPLES = """
   wlcm-gpu predict results/model.npz new.csv
-  wlcm-gpu predict results/model.npz new.xlsx --out labels.csv"""
+  wlcm-gpu predict results/model.npz new.xlsx --out labels.csv
+  wlcm-gpu predict results 'events/part-*.parquet' --out labels.parquet"""
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("model", type=Path, help="a model.npz, or the folder that `fit --out` wrote")
     add("file", help="items are matched by name; words and missing codes are read as in the fit")
-    add("--out", type=Path, metavar="CSV", help="write the labels here, not to standard output")
+    add(
+        "--out",
+        type=Path,
+        metavar="FILE",
+        help="write the labels here: Parquet if so named, or CSV",
+    )
     add("--json", action="store_true", help="print one JSON object")
     arguments.add_reading(parser)
     arguments.add_computing(parser)
 
 
 def run(args: argparse.Namespace, console: Console) -> None:
-    from .._io.writing import write_csv
+    from .._io.content import rereadable
+    from .labelling import labelled
+    from .remembered import read_as_fitted
 
     model = args.model / "model.npz" if args.model.is_dir() else args.model
     outputs.check_targets([args.out] if args.out else [], args.file, model)
@@ -39,25 +54,40 @@ def run(args: argparse.Namespace, console: Console) -> None:
             f"{model} holds a {type(fit).__name__}, which gives no labels for one table. "
             "Open it with wlcm_gpu.load in Python."
         )
-    table = read_as_fitted(args, fit, console)
-    console.locate_with(table.where)
-    for line in table.describe():
-        console.note(console.in_flags(line))
-    console.warn(outside_the_fit(table, fit))
-    options = arguments.computing_once(args, table)
-    options["nan_policy"] = "omit"
-    labels, probabilities = fit.predict(table.values, **options), None
-    console.warn(subjects.without_answers(table, labels))
-    if hasattr(fit, "predict_proba"):
-        probabilities = fit.predict_proba(table.values, **options)
-    result = outputs.label_table(table, labels, probabilities)
+    sizes = np.zeros(fit.n_clusters + 1, int)  # first, those without a class
+    listed: dict[str, list[Any]] = {"ids": [], "labels": []}
+    with rereadable(Path(args.file)) as path:
+        reading = read_as_fitted(path, args, fit, console)
+        for line in reading.sample.describe():
+            console.note(console.in_flags(line))
+        with (
+            _writer(args, reading.sample) as write,
+            contextlib.closing(labelled(reading, fit, args, console)) as batches,
+        ):
+            for table, labels, probabilities in batches:
+                write(outputs.label_table(table, labels, probabilities))
+                sizes += np.bincount(labels + 1, minlength=len(sizes))
+                if args.json:
+                    listed["ids"] += table.ids.tolist()
+                    listed["labels"] += labels.tolist()
+    n_subjects = int(sizes.sum())
     if args.out:
-        with outputs.staged(args.out.parent, [args.out.name]) as folder:
-            write_csv(result, folder / args.out.name)
-        console.note(f"Wrote {len(labels):,} labels to {args.out}.")
+        console.note(f"Wrote {n_subjects:,} labels to {args.out}.")
     if args.json:
-        sizes = np.bincount(labels + 1, minlength=fit.n_clusters + 1)[1:].tolist()
-        summary = {"n_subjects": len(labels), "n_clusters": fit.n_clusters, "class_sizes": sizes}
-        console.show_json(summary | {"ids": table.ids.tolist(), "labels": labels.tolist()})
-    elif not args.out:
-        write_csv(result, sys.stdout)
+        summary = {"n_subjects": n_subjects, "n_clusters": fit.n_clusters}
+        console.show_json(summary | {"class_sizes": sizes[1:].tolist()} | listed)
+
+
+@contextlib.contextmanager
+def _writer(
+    args: argparse.Namespace, table: "ResponseTable"
+) -> Iterator[Callable[["pd.DataFrame"], None]]:
+    """What takes each batch's labels. A file appears only once it has them all."""
+    from .._io import writing
+
+    if not args.out:
+        yield (lambda _: None) if args.json else writing.csv_writer(sys.stdout)
+        return
+    with outputs.staged(args.out.parent, [args.out.name]) as folder:
+        with writing.file_writer(folder / args.out.name, table.id_dtype) as write:
+            yield write

@@ -2,6 +2,7 @@
 
 import argparse
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,9 +11,14 @@ import pandas as pd
 from .._core.arrays import Host
 from .._core.errors import InputError
 from .._io import ResponseTable
+from .._io.reading import read_table
 from .._io.roles import find_column, select
+from .._io.selection import Wishes
 from .._io.variables import as_variable
 from . import arguments, subjects
+from .reading import request
+
+_HELD_BYTES = 2**28  # of Parquet, which take up to ten times as many while they are converted
 
 
 class Prepared(NamedTuple):
@@ -41,16 +47,15 @@ def read_answers(
 ) -> Prepared:
     """Read the file as the flags for items and gaps say. The `side` columns are no items."""
     missing = arguments.missing_codes(args)
-    table = arguments.read_table(
-        args,
+    wishes = Wishes(
         items=args.items,
-        missing=missing,
-        scale=_scale(args.scale),
         exclude=",".join(filter(None, [*args.exclude, *side])),
         include=",".join(args.include),
         ticks=",".join(args.ticks),
-        unordered=unordered,
     )
+    options = {"scale": _scale(args.scale), "side": ",".join(filter(None, side))}
+    asked = request(args, wishes, _HELD_BYTES, missing=missing, unordered=unordered, **options)
+    table = read_table(Path(args.file), asked)
     steps, n_read = table.describe(), len(table.ids)
     if missing:
         steps.append(f"Read {', '.join(missing)} as no answer.")
@@ -90,7 +95,7 @@ def _handle_gaps(
         return subjects.keep_rows(table, ~incomplete), False
     elif args.nan_policy == "raise":
         row = int(incomplete.argmax())
-        cell = table.where(row, int(np.isnan(table.values[row : row + 1]).argmax()))
+        cell = table.where(row, subjects.first_gap(table, row))
         raise InputError(
             f"There is no answer at {cell}. "
             "Pass --nan-policy omit to fit around gaps, or --drop-incomplete."

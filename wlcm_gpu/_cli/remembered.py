@@ -2,97 +2,124 @@
 
 import argparse
 import math
-from typing import TYPE_CHECKING, Any
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 
+from .._core.arrays import Host
 from .._core.errors import InputError, listing
+from .._io import ResponseTable
+from .._io.background import REASONS
+from .._io.reading import Reading, read_batches
+from .._io.selection import Wishes
 from .._model.results.fitted import Fitted
 from . import arguments, subjects
 from .console import Console
+from .reading import request
 
-if TYPE_CHECKING:
-    from .._io import ResponseTable
-
+_HELD_BYTES = 2**24  # a larger table is labelled a batch at a time
 _MOST_RANGES = 20_000  # items
 
 
-def how_read(table: "ResponseTable", missing: list[str]) -> dict[str, Any]:
+def how_read(table: ResponseTable, missing: list[str]) -> dict[str, Any]:
     """A fit's metadata. The first release wrote the first four alone."""
     scales = {
         item: {word: None if math.isnan(value) else value for word, value in scale.items()}
         for item, scale in table.scales.items()
     }
     known = {"missing": missing, "named": table.named, "id_column": table.id_name, "scales": scales}
-    known["ticks"] = table.ticks
-    if subjects.is_dense(table) and len(table.items) <= _MOST_RANGES:
+    known |= {"ticks": table.ticks, "lists": table.lists}
+    if not subjects.is_dense(table):
+        known["absent"] = table.absent
+    if table.absent == "missing":  # a few ratings do not show an item's range, so all share one
+        low, high = subjects.ranges(table)
+        known["ranges"] = [[float(low.min())], [float(high.max())]]
+    elif subjects.is_dense(table) and len(table.items) <= _MOST_RANGES:
         known["ranges"] = np.nan_to_num(subjects.ranges(table), posinf=0, neginf=0).tolist()
     return known
 
 
-def read_as_fitted(args: argparse.Namespace, fit: Fitted, console: Console) -> "ResponseTable":
+def read_as_fitted(path: Path, args: argparse.Namespace, fit: Fitted, console: Console) -> Reading:
     """The file of `predict`."""
     known = fit.metadata
-    missing = [*known.get("missing", ()), *arguments.missing_codes(args)]
     if fit.items is None or not known.get("named", True):
         if fit.items is not None:  # V1, V2, ...: the fit may have used some of its file's columns
             try:
-                return _by_name(args, fit, fit.items, missing)
+                return _by_name(path, args, fit, fit.items)
             except InputError:
                 if known.get("scales"):
                     raise
+        if args.layout == "long" and _absent(fit):
+            raise InputError(
+                "The model's items have no names, so a long table cannot be matched to them. "
+                "Pass a matrix with the same columns, or fit the model on a long table."
+            )
         console.warn("The model's items have no names, so columns are matched by position.")
-        return _by_position(args, fit, missing)
-    return _by_name(args, fit, fit.items, missing)
+        return _by_position(path, args, fit)
+    return _by_name(path, args, fit, fit.items)
 
 
-def _by_position(args: argparse.Namespace, fit: Fitted, missing: list[str]) -> "ResponseTable":
+def _absent(fit: Fitted) -> str | None:
+    """What an absent entry meant to the fit, if its rows were sparse."""
+    is_missing = getattr(fit, "absent", None) == "missing"
+    return "missing" if is_missing else fit.metadata.get("absent")
+
+
+def _read(
+    path: Path, args: argparse.Namespace, fit: Fitted, wishes: Wishes, **options: Any
+) -> Reading:
+    missing = [*fit.metadata.get("missing", ()), *arguments.missing_codes(args)]
+    options |= {"missing": missing, "absent": _absent(fit)}
+    return read_batches(path, request(args, wishes, _HELD_BYTES, **options))
+
+
+def _by_position(path: Path, args: argparse.Namespace, fit: Fitted) -> Reading:
     """If the questions are too few, with the columns that a guess has set aside."""
-    from .._io.background import REASONS
-
-    table = arguments.read_table(args, missing=missing)
-    guessed = [name for name, reason in table.left_out.items() if reason in REASONS]
-    if len(table.items) < fit.n_items and guessed:
-        return arguments.read_table(args, missing=missing, include=guessed)
-    return table
+    reading = _read(path, args, fit, Wishes())
+    guessed = [name for name, reason in reading.sample.left_out.items() if reason in REASONS]
+    if len(reading.sample.items) < fit.n_items and guessed:
+        return _read(path, args, fit, Wishes(include=guessed))
+    return reading
 
 
-def _by_name(
-    args: argparse.Namespace, fit: Fitted, items: tuple[str, ...], missing: list[str]
-) -> "ResponseTable":
+def _by_name(path: Path, args: argparse.Namespace, fit: Fitted, items: Sequence[str]) -> Reading:
     # An item that was numeric gets the empty scale, so that nothing is guessed of it.
     known = fit.metadata
     scales = {item: known.get("scales", {}).get(item, {}) for item in items}
-    options: dict[str, Any] = {
-        "scale": scales,
-        "ticks": known.get("ticks") or None,
-        "usual_id": known.get("id_column"),
-    }
-    table = arguments.read_table(args, items=list(items), missing=missing, **options)
-    if len(table.items) != len(items):
+    wishes = Wishes(list(items), ticks=known.get("ticks") or None, usual_id=known.get("id_column"))
+    reading = _read(path, args, fit, wishes, scale=scales, for_a_fit=True)
+    if len(reading.sample.items) != len(items):
         raise InputError(
             "The file's columns do not match the model's items one to one; rename them."
         )
-    return table
+    for name, length in reading.sample.lists.items():
+        n_fitted = sum(item.startswith(f"{name}[") for item in items)
+        if length != (n_fitted := known.get("lists", {}).get(name, n_fitted)):
+            raise InputError(
+                f"The lists in {name!r} have {length:,} elements, but those of the fit had "
+                f"{n_fitted:,}. Pass lists that were made in the same way."
+            )
+    return reading
 
 
-def outside_the_fit(table: "ResponseTable", fit: Fitted) -> str | None:
+def outside_the_fit(items: Sequence[str], least: Host, most: Host, fit: Fitted) -> str | None:
     """A warning of answers that lie further from the fitted ones than those from each other."""
-    if not subjects.is_dense(table) or len(table.items) != fit.n_items:
+    if len(items) != fit.n_items:
         return None
     if "ranges" in fit.metadata:
-        low, high = np.array(fit.metadata["ranges"])
+        low, high = np.broadcast_to(fit.metadata["ranges"], (2, len(items)))
         reach = np.maximum(high - low, np.median(high - low)) / 2
     else:  # the classes' means are all that is known, and answers reach well beyond those
         theta = np.nan_to_num(np.asarray(fit.theta, float))
         low, high = theta.min(axis=1), theta.max(axis=1)
         reach = 3 * np.maximum(np.maximum(-low, high), np.median(np.abs(theta))) + 3
-    least, most = subjects.ranges(table)
     if not (far := np.flatnonzero((least < low - reach) | (most > high + reach))).size:
         return None
     j, fitted = far[0], "answers" if "ranges" in fit.metadata else "class means"
     return (
-        f"The answers to {listing([table.items[j] for j in far])} lie far outside the fitted "
-        f"range: {table.items[j]} runs from {least[j]:g} to {most[j]:g} here, and the fit's "
+        f"The answers to {listing([items[j] for j in far])} lie far outside the fitted "
+        f"range: {items[j]} runs from {least[j]:g} to {most[j]:g} here, and the fit's "
         f"{fitted} from {low[j]:.3g} to {high[j]:.3g}. Check the scale, or pass --missing."
     )

@@ -77,12 +77,17 @@ class _Span(NamedTuple):
         return self.whole and other.low <= self.low and self.high <= other.high
 
 
-def not_questions(columns: Mapping[str, Host], labels: Mapping[str, str]) -> dict[str, str]:
-    """The columns to set aside, each with the reason. `labels` may say what a name stands for."""
+def not_questions(
+    columns: Mapping[str, Host], labels: Mapping[str, str], n_made_up: int = 0
+) -> dict[str, str]:
+    """The columns to set aside, each with the reason. `labels` may say what a name stands for.
+
+    The first `n_made_up` rows hold real cells, but are no subjects.
+    """
     if len(columns) <= _LEAST_BATTERY:
         return {}
     step = max(1, sum(map(len, columns.values())) // _JUDGED_CELLS)
-    sample = {name: column[::step].astype(float) for name, column in columns.items()}
+    sample = {name: column[n_made_up::step].astype(float) for name, column in columns.items()}
     totals = dict.fromkeys(_sum_of_the_rest(sample), TOTAL)
     survey = _Survey(sample, labels)
     if not survey.has_battery():

@@ -18,6 +18,7 @@ from .scales import Scale
 from .spelling import plain
 from .table import Sheet
 
+ROW_NUMBERS = "row numbers"
 _JUDGED = 2000  # distinct cells; a column with more is judged by these first
 _MOST_NAMED_CATEGORIES = 64
 
@@ -99,7 +100,7 @@ class Converter:
                 self.left_out[name] = "empty"
                 return
         if not required and counts_up(values):
-            self.left_out[name] = "row numbers"
+            self.left_out[name] = ROW_NUMBERS
             return
         self.numbers[name] = values
 

@@ -43,18 +43,15 @@ def read_hdf5(path: Path, form: Form) -> Matrix:
     return _from_group(require("h5py", "files").File(path, "r"), form)
 
 
-def read_folder(path: Path, form: Form) -> Matrix:
-    """A Zarr store, or the matrix, barcodes and features that Cell Ranger writes."""
+def read_folder(path: Path, form: Form) -> Matrix | None:
+    """A Zarr store, or the matrix, barcodes and features that Cell Ranger writes; else None."""
     if any((path / name).exists() for name in ("zarr.json", ".zarray", ".zgroup")):
         found = require("zarr", "files").open(path, mode="r")
         return Matrix(found, []) if hasattr(found, "shape") else _from_group(found, form)
     patterns = ["matrix.mtx"], ["barcodes.tsv"], ["features.tsv", "genes.tsv"]
     files = [[file for name in names for file in path.glob(f"*{name}*")] for names in patterns]
     if not all(files):
-        raise InputError(
-            f"{path} is a folder, but neither a Zarr store nor 10x's matrix.mtx, barcodes.tsv and "
-            "features.tsv. Pass a file in it."
-        )
+        return None
     if len({file.name.removesuffix(".gz") for file in files[0]}) > 1:
         raise InputError(f"{path} holds several samples. Give each its own folder.")
     matrix, barcodes, features = (read_bytes(min(one), form.max_bytes) for one in files)

@@ -1,5 +1,6 @@
 """Tell a file's format from its content, and read it as a sheet or as a matrix."""
 
+import contextlib
 import functools
 import io
 import re
@@ -10,47 +11,67 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._core.errors import InputError, WlcmError, listing, require
+from .._core.errors import InputError, listing, require
 from . import containers, statistical
-from .content import check_size, read_bytes, zip_members
+from .content import ZIP, check_size, read_bytes, read_chunks, unless_unreadable, zip_members
+from .folders import PARQUET, Shard, is_pattern, shards_in
 from .header import HEAD_ROWS, find_header
 from .table import Form, Matrix, Sheet
-from .text import read_text
+from .text import Text, read_text
 
+CHUNK_BYTES = 2**22  # of a text that is read in pieces
+_MARK_BYTES = 256  # the first ones, which tell a format
 _NPY = b"\x93NUMPY"
 
 
-def read_file(path: Path, form: Form) -> Sheet | Matrix:
-    """A table, or numbers alone."""
+def read_file(path: Path, form: Form) -> Sheet | Matrix | list[Shard]:
+    """A table, numbers alone, or the Parquet files that hold a table."""
     if path.is_dir():
-        return _guarded("a store", lambda: containers.read_folder(path, form))
+        found = _guarded("a store", lambda: containers.read_folder(path, form))
+        return found or shards_in(path)
+    if is_pattern(path):
+        return shards_in(path)
     if path.is_file():
         with open(path, "rb") as file:
             start = file.read(len(containers.HDF5))
+        if start.startswith(PARQUET):
+            return [Shard(path.name, path, {})]
         if start.startswith(_NPY):
             return _guarded(".npy", lambda: np.load(path, mmap_mode="r", allow_pickle=False))
         if start == containers.HDF5:
             return _guarded("HDF5", lambda: containers.read_hdf5(path, form))
     data = read_bytes(path, form.max_bytes)
+    if data.startswith(PARQUET):
+        return [Shard(path.name, data, {})]
     for name, recognise, read in _FORMATS:
         if recognise(data):
             return _guarded(name, functools.partial(read, data, form))
     for start, (name, remedy) in _UNREAD.items():
-        if re.match(start, data[:256]):
+        if re.match(start, data[:_MARK_BYTES]):
             raise InputError(f"The file is {name}, which cannot be read here. {remedy}")
     return read_text(data, form)
 
 
-def _guarded(name: str, read: Callable[[], Any]) -> Sheet | Matrix:
-    try:
+def open_text(path: Path, form: Form, least_bytes: int) -> Text | None:
+    """The file as text in pieces, if it is text and holds more than so many bytes."""
+    if not path.is_file():
+        return None
+    with contextlib.closing(read_chunks(path, max(least_bytes + 1, _MARK_BYTES))) as chunks:
+        start = next(chunks, b"")
+    is_other = (
+        start.startswith((ZIP, PARQUET))
+        or any(recognise(start) for _, recognise, _ in _FORMATS)
+        or any(re.match(mark, start[:_MARK_BYTES]) for mark in _UNREAD)
+    )
+    if is_other or len(start) <= least_bytes:
+        return None
+    return Text(lambda: read_chunks(path, CHUNK_BYTES), form)
+
+
+def _guarded(name: str, read: Callable[[], Any]) -> Any:
+    with unless_unreadable("The file", name):
         found = read()
-        return found if isinstance(found, Sheet | Matrix) else Matrix(found, [])
-    except (WlcmError, MemoryError):
-        raise
-    except Exception as error:  # each library has its own ways to fail on a damaged file
-        raise InputError(
-            f"The file looks like {name}, but cannot be read ({error}). Export it again."
-        ) from error
+    return found if isinstance(found, Sheet | Matrix | None) else Matrix(found, [])
 
 
 def _excel(data: bytes, form: Form) -> Sheet:
@@ -91,13 +112,6 @@ def _hidden_sheets(book: Any) -> list[str]:
     return [sheet.name for sheet in book.sheets() if sheet.visibility]
 
 
-def _parquet(data: bytes, form: Form) -> Sheet:
-    meta = require("pyarrow.parquet", "files").read_metadata(io.BytesIO(data))
-    stored = sum(meta.row_group(i).total_byte_size for i in range(meta.num_row_groups))
-    check_size(max(stored, 2 * meta.num_rows * meta.num_columns), form.max_bytes)
-    return statistical.named(pd.read_parquet(io.BytesIO(data)))
-
-
 def _npy(data: bytes, _: Form) -> Any:
     return np.load(io.BytesIO(data), allow_pickle=False)
 
@@ -125,7 +139,7 @@ def _starts(*marks: bytes) -> Callable[[bytes], bool]:
 
 
 def _is_workbook(data: bytes) -> bool:
-    zipped = data.startswith(b"PK\x03\x04") and "xl/workbook.xml" in zip_members(data)
+    zipped = data.startswith(ZIP) and "xl/workbook.xml" in zip_members(data)
     return zipped or data.startswith(b"\xd0\xcf\x11\xe0")
 
 
@@ -136,13 +150,12 @@ def _is_stata(data: bytes) -> bool:
 
 _FORMATS: list[tuple[str, Callable[[bytes], bool], Callable[[bytes, Form], Any]]] = [
     ("an Excel workbook", _is_workbook, _excel),
-    ("an .npz archive", _starts(b"PK\x03\x04"), _npz),
+    ("an .npz archive", _starts(ZIP), _npz),
     (".npy", _starts(_NPY), _npy),
     ("SPSS", _starts(b"$FL2", b"$FL3"), statistical.read_spss),
     ("Stata", _is_stata, statistical.read_stata),
     ("SAS", _starts(statistical.SAS7BDAT), statistical.read_sas),
     ("SAS transport", _starts(b"HEADER RECORD*******LIB"), statistical.read_sas_transport),
-    ("Parquet", _starts(b"PAR1\x15"), _parquet),
     ("Matrix Market", _starts(b"%%MatrixMarket"), containers.matrix_market),
 ]
 _AS_CSV = "Export the table as CSV."

@@ -6,18 +6,24 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._core.arrays import Host
 from .._core.checks import compute_dtype
 from .._core.errors import InputError
 from .._core.place import is_sparse
 from . import roles
-from .cells import Missing
 from .content import check_size
 from .header import distinct
-from .table import Form, Matrix, ResponseTable
+from .request import Request
+from .table import Absent, Form, Matrix, ResponseTable
+
+SPARSE_NOTES = {
+    "zero": "The matrix is sparse: an absent entry is a response of 0.",
+    "missing": "The matrix is sparse: an absent entry is no answer, and a stored 0 is an answer.",
+}
 
 
 class _Changed:
-    """Some columns of a store, with NaN for the missing codes."""
+    """Some columns of a store, with gaps for the missing codes."""
 
     def __init__(self, store: Any, columns: list[int] | None, codes: Sequence[float]) -> None:
         self._store, self._columns, self._codes = store, columns, codes
@@ -27,9 +33,34 @@ class _Changed:
     def __getitem__(self, rows: slice) -> Any:
         values = self._store[rows]
         values = values if self._columns is None else values[:, self._columns]
+        if self._codes and is_sparse(values):
+            return without_entries(values, np.isin(values.data, self._codes)).astype(self.dtype)
         if self._codes:
             values = np.where(np.isin(values, self._codes), np.nan, values.astype(self.dtype))
         return values
+
+
+def without_entries(matrix: Any, dropped: Host) -> Any:
+    """A CSR array without some of its stored entries. Stored zeros stay."""
+    if not dropped.any():
+        return matrix
+    indptr = matrix.indptr - np.searchsorted(np.flatnonzero(dropped), matrix.indptr)
+    arrays = matrix.data[~dropped], matrix.indices[~dropped], indptr.astype(matrix.indptr.dtype)
+    return type(matrix)(arrays, shape=matrix.shape)
+
+
+def _as_csr(values: Any, dtype: str, absent: str) -> Any:
+    import scipy.sparse
+
+    n_entries, matrix = values.nnz, scipy.sparse.csr_array(values.astype(dtype))
+    if absent == "zero":
+        return matrix
+    if matrix.nnz < n_entries:
+        raise InputError(
+            f"{n_entries - matrix.nnz:,} entries repeat the row and column of another, and answers "
+            "cannot be summed. Keep one answer for each."
+        )
+    return without_entries(matrix, np.isnan(matrix.data))
 
 
 def transposed(matrix: Matrix, form: Form) -> Matrix:
@@ -48,10 +79,10 @@ def transposed(matrix: Matrix, form: Form) -> Matrix:
     )
 
 
-def from_matrix(
-    matrix: Matrix, items: Any, exclude: Any, codes: Missing, form: Form
-) -> ResponseTable:
+def from_matrix(matrix: Matrix, request: Request) -> ResponseTable:
     """With the items that were asked for."""
+    items, exclude = request.wishes.items, request.wishes.exclude
+    codes, form = request.missing, request.form
     values, notes = matrix.values, matrix.notes
     if len(values.shape) != 2:
         raise InputError(f"The array has shape {values.shape}; save one of (subjects, items).")
@@ -59,14 +90,17 @@ def from_matrix(
     names = distinct(matrix.items or [f"V{j + 1}" for j in range(n_items)], notes)
     if len(names) != n_items or (matrix.ids is not None and len(matrix.ids) != n_rows):
         raise InputError(f"The names do not match the matrix of {values.shape}. Export it again.")
+    is_stored_sparse = is_sparse(values) or is_sparse(values[0:1])
+    absent: Absent = "missing" if is_stored_sparse and request.absent == "missing" else "zero"
     if is_sparse(values):
-        import scipy.sparse
-
-        values = scipy.sparse.csr_array(values.astype(wide))
-    if is_sparse(values[0:1]):
-        notes.append("The matrix is sparse: an absent entry is a response of 0.")
-        if codes.numbers:
-            raise InputError("A sparse matrix cannot have missing answers; leave missing= out.")
+        values = _as_csr(values, wide, absent)
+    if is_stored_sparse:
+        notes.append(SPARSE_NOTES[absent])
+        if codes.numbers and absent == "zero":
+            raise InputError(
+                "A sparse matrix cannot have missing answers while an absent entry is a 0. Leave "
+                "missing= out, or pass absent='missing'."
+            )
 
     other = pd.DataFrame(index=pd.RangeIndex(n_rows)) if matrix.other is None else matrix.other
     excluded = set(roles.select(exclude, [*names, *other], "exclude") if exclude else ())
@@ -94,4 +128,5 @@ def from_matrix(
         notes=notes,
         named=matrix.items is not None,
         where=lambda row, item: f"index [{row}, {columns[item]}]",
+        absent=absent,
     )

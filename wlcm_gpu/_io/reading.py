@@ -1,23 +1,25 @@
 """`read_responses`: the steps from a file to a `ResponseTable`."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
-import pandas as pd
+from . import layouts, matrices
+from .batches import Batches
+from .content import check_size
+from .formats import open_text, read_file
+from .long import from_long
+from .on_disk import on_disk
+from .parquet import Parquet
+from .request import Request
+from .selection import Wishes
+from .sheets import from_sheet
+from .table import Absent, Form, Matrix, ResponseTable, Sheet
+from .text import Text
+from .tidying import tidied, tidy
 
-from .._core.checks import check_choice, check_count
-from .._core.errors import InputError, listing, warn
-from . import background, layouts, matrices, roles, scales
-from .body import widened
-from .cells import Missing
-from .columns import Converter, as_matrix
-from .formats import read_file
-from .review import review
-from .selection import Selection, Wishes, select_columns
-from .spelling import plain
-from .table import Form, Matrix, ResponseTable, Sheet
+_HELD_TEXT = 2**24  # bytes, which take up to ten times as many once they are parsed
 
 
 def read_responses(
@@ -39,17 +41,20 @@ def read_responses(
     encoding: str | None = None,
     sheet: str | None = None,
     max_bytes: int = Form.max_bytes,
+    absent: Absent | None = None,
 ) -> ResponseTable:
     """Read a survey export: text, Excel, SPSS, Stata, SAS, Parquet, or a matrix of numbers.
 
     Parameters
     ----------
     path : str or path
-        The file, which may be compressed; or a folder of Zarr or 10x Genomics.
+        The file, which may be compressed; a folder of Parquet, Zarr or 10x Genomics; or a pattern
+        of Parquet files, such as "day=*/part-*.parquet".
     items : str, list of str or None
         Names, ranges such as "E1:O10" and patterns such as "Q*", in a list or joined by commas. By
         default, the questions: columns of numbers or of words on a known scale, but for identifiers
         and bookkeeping, and beside a battery of ratings, weights, timings, totals and background.
+        A list column of Parquet, such as an embedding, stands for its elements.
     missing : number, str, list of them or None
         What means no answer, beside empty cells, NA and the like.
     scale : list, dict or None
@@ -74,7 +79,12 @@ def read_responses(
     separator, decimal, encoding, sheet : str or None
         These settle what the file leaves ambiguous. `sheet` also names a matrix in HDF5 or Zarr.
     max_bytes : int
-        The size limit, after decompression: 1 GiB. `.npy`, HDF5 and Zarr have none.
+        The size limit, after decompression: 1 GiB. Larger Parquet stays on disk, as `.npy`, HDF5
+        and Zarr do. Text and Parquet in the long layout have no limit.
+    absent : {"missing", "zero"} or None
+        What an entry means that a long table or a sparse file does not hold. Either gives sparse
+        `values`. By default it is a 0 in a sparse file, and no answer in a long table, which is
+        then dense unless that would pass `max_bytes`.
 
     Returns
     -------
@@ -90,116 +100,78 @@ def read_responses(
     >>> table.items, table.values.tolist()
     (['q1', 'q2'], [[1.0, 3.0], [0.0, nan], [0.0, 5.0]])
     """
-    check_choice("layout", layout, layouts.LAYOUTS)
-    if separator is not None and (len(separator.encode()) != 1 or separator in '"\n\r'):
-        raise InputError(f"separator is {separator!r}; pass one character, or ' ' for spaces.")
-    codes, (own, per_item) = Missing.of(missing), scales.user_scales(scale)
-    form = Form(
-        encoding,
-        separator,
-        decimal and check_choice("decimal", decimal, (".", ",")),
-        header_line if header_line is None else check_count("header_line", header_line, 0),
-        sheet,
-        check_count("max_bytes", max_bytes),
-        codes.words.union(own, *per_item.values()),
+    request = Request.checked(
+        Wishes(items, exclude, include, ticks, id_column),
+        Form(encoding, separator, decimal, header_line, sheet, max_bytes),
+        missing=missing,
+        scale=scale,
+        layout=layout,
+        unordered=unordered,
+        long_columns=long_columns,
+        absent=absent,
     )
-    content = read_file(Path(path), form)
+    return read_table(Path(path), request)
+
+
+def read_table(path: Path, request: Request) -> ResponseTable:
+    """All subjects. The values of Parquet that is too large to hold stay on disk."""
+    content = _open(path, request, text_in_pieces=request.layout == "long")
+    if isinstance(content, Parquet) and request.layout == "wide":
+        return on_disk(content, request)
+    return _in_memory(content, request)
+
+
+class Reading(NamedTuple):
+    """A file whose subjects come a batch at a time."""
+
+    sample: ResponseTable  # says how the file was read, and has an even sample of its subjects
+    batches: Iterable[ResponseTable]
+
+
+def read_batches(path: Path, request: Request) -> Reading:
+    """Text or Parquet with a row for each subject in batches, if it is too large to hold.
+
+    Any other file is one batch, which is also the sample.
+    """
+    content = _open(path, request, text_in_pieces=request.layout != "items-in-rows")
+    if isinstance(content, Parquet | Text) and request.layout == "wide":
+        batches = Batches(content, request)
+        return Reading(batches.sample, batches)
+    table = _in_memory(content, request)
+    return Reading(table, [table])
+
+
+def _open(path: Path, request: Request, text_in_pieces: bool) -> Sheet | Matrix | Parquet | Text:
+    """The content itself, or a source of its pieces."""
+    form = request.form
+    if text_in_pieces and (text := open_text(path, form, min(request.held_bytes, _HELD_TEXT))):
+        if not layouts.may_list_coordinates(next(text.sheets())):
+            return text
+    content = read_file(path, form)
+    if not isinstance(content, list):
+        return content
+    parquet = Parquet(content, request.wishes if request.layout == "wide" else None)
+    if request.layout == "items-in-rows":
+        check_size(parquet.n_bytes, form.max_bytes, "A table with the items in rows")
+    elif request.layout == "long" or parquet.n_bytes > request.held_bytes:
+        return parquet
+    return parquet.whole()
+
+
+def _in_memory(content: Sheet | Matrix | Parquet | Text, request: Request) -> ResponseTable:
+    form, layout = request.form, request.layout
+    if isinstance(content, Parquet | Text):
+        return from_long(tidied(content.sheets()), request)
     if isinstance(content, Sheet):
-        content = layouts.tidy(content)
+        content = tidy(content)
         content = layouts.coordinate_list(content, form) or content
     if isinstance(content, Matrix):
         matrix = matrices.transposed(content, form) if layout == "items-in-rows" else content
-        return matrices.from_matrix(matrix, items, exclude, codes, form)
-
+        return matrices.from_matrix(matrix, request)
     if layout == "long":
-        content = layouts.from_long(content, long_columns, form)
-    elif layout == "items-in-rows":
+        return from_long([content], request)
+    if layout == "items-in-rows":
         content = layouts.transposed(content)
-    elif items is None:
+    elif request.wishes.items is None:
         layouts.refuse_if_long(content)
-    selection = select_columns(
-        content, Wishes(items, exclude, include, ticks, id_column), codes, per_item
-    )
-    return _from_sheet(selection, Converter(selection.sheet, codes, scale, unordered))
-
-
-def _from_sheet(selection: Selection, converter: Converter) -> ResponseTable:
-    sheet, left_out = selection.sheet, dict(selection.left_out)
-    frame, names = sheet.frame, sheet.frame.columns.tolist()
-    key = next((name for name, reason in left_out.items() if reason == "identifier"), None)
-    converter.convert(selection.candidates, selection.required)
-    left_out |= converter.left_out
-    numbers = {
-        name: converter.numbers[name] for name in selection.candidates if name not in left_out
-    }
-    if selection.is_automatic:
-        aside = background.not_questions(numbers, sheet.labels)
-        left_out |= {name: why for name, why in aside.items() if name not in selection.required}
-        _advise(left_out, sheet.notes)
-    taken = [name for name in numbers if name not in left_out]
-    if not taken:
-        reasons = [f"{name} ({reason})" for name, reason in left_out.items()]
-        raise InputError(
-            f"No column holds answers: {listing(reasons)}. Name the items with items=, or check "
-            "separator=, header_line= and layout=."
-        )
-    if roles.ITEM_KEY.fullmatch(plain(names[0])) and names[0] in left_out and sheet.key is None:
-        warn(
-            f"The first column is {names[0]!r}. If the rows are items, pass layout='items-in-rows'."
-        )
-    values = as_matrix([numbers[name] for name in taken])
-    review(values, taken, worded=converter.scales)
-    blank = [n for n in left_out if n.startswith("Unnamed: ") and frame[n].isna().all()]
-    left_out = {name: left_out[name] for name in names if name in left_out and name not in blank}
-    return ResponseTable(
-        values=values,
-        items=taken,
-        ids=frame.index.to_numpy() + 1 if key is None else _ids(sheet, key),
-        id_name=key,
-        other=widened(frame[[name for name in left_out if name != key]].reset_index(drop=True)),
-        left_out=left_out,
-        scales={name: scale for name, scale in converter.scales.items() if name not in left_out},
-        notes=sheet.notes,
-        named=sheet.named,
-        where=_locator(sheet.where, frame.index, taken),
-        labels=sheet.labels,
-        value_labels={
-            n: one
-            for n, one in converter.value_labels.items()
-            if n not in left_out or n in sheet.value_labels
-        },
-        nominal=[name for name in converter.nominal if name not in left_out],
-        ticks=selection.ticks,
-    )
-
-
-def _advise(left_out: dict[str, str], notes: list[str]) -> None:
-    """Say what to do about the columns that were set aside by a guess."""
-
-    def those(*reasons: str) -> list[str]:
-        return [name for name, reason in left_out.items() if reason in reasons]
-
-    if guessed := those(*background.REASONS):
-        notes.append(f"To take such a column as an item, name it: include={guessed[0]!r}.")
-    for name in those(background.WEIGHT)[:1]:
-        notes.append(f"To weight the subjects by it, use weights={name!r} in the fit.")
-    if swamping := those(background.TIMING, background.OFF_SCALE):
-        warn(
-            f"Left out {listing(swamping)}, which would swamp the ratings. To keep such a column, "
-            f"pass include={swamping[0]!r}."
-        )
-
-
-def _locator(where: Any, rows: pd.Index, items: list[str]) -> Any:
-    return lambda row, item: where(int(rows[row]), items[item])
-
-
-def _ids(sheet: Sheet, key: str) -> Any:
-    ids = sheet.text(key)
-    if len(repeated := ids[ids.duplicated() & (ids != "")]):
-        where = sheet.where(int(repeated.index[0]), key)
-        warn(
-            f"{len(repeated):,} identifier(s) repeat, first {repeated.iloc[0]!r} at {where}. Each "
-            "row was read as a subject; pass layout='long' if each is one answer."
-        )
-    return ids.to_numpy()
+    return from_sheet(content, request)

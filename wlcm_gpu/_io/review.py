@@ -12,8 +12,11 @@ _SWAMPING = 25  # times the median item's variance
 _SAMPLE_CELLS = 2**20
 
 
-def review(values: Host, items: Sequence[str], worded: Container[str]) -> None:
-    """Warn of likely missing codes, and of columns on a far larger scale than the rest."""
+def review(values: Host, items: Sequence[str], worded: Container[str], n_made_up: int = 0) -> None:
+    """Warn of likely missing codes, and of columns on a far larger scale than the rest.
+
+    The first `n_made_up` rows hold real cells, but are no subjects.
+    """
     codes = _likely_codes(values, np.array([item not in worded for item in items]))
     if codes:
         names = [items[j] for j in sorted({j for columns in codes.values() for j in columns})]
@@ -23,8 +26,11 @@ def review(values: Host, items: Sequence[str], worded: Container[str]) -> None:
             f"Far from the other answers to {listing(names)}, {listed} {looks} for no answer. If "
             f"so, pass missing=[{listed}]."
         )
-    sample = values[:: max(1, values.size // _SAMPLE_CELLS)]
-    _warn_of_scales(np.where(np.isin(sample, list(codes)), np.nan, sample), items)
+    sample = values[n_made_up :: max(1, values.size // _SAMPLE_CELLS)]
+    answers = np.ma.masked_invalid(np.where(np.isin(sample, list(codes)), np.nan, sample))
+    with np.errstate(over="ignore"):
+        variances = answers.astype(float).var(axis=0).filled(0)
+    warn_of_scales(variances, items)
 
 
 def _likely_codes(values: Host, numeric: Host) -> dict[float, list[int]]:
@@ -55,10 +61,8 @@ def _over_rows(extreme: np.ufunc, values: Host) -> Host:
     return extreme.reduce(np.concatenate([folded.reshape(64, n_items), values[whole:]]))
 
 
-def _warn_of_scales(values: Host, items: Sequence[str]) -> None:
-    values = np.ma.masked_invalid(values.astype(float))
-    with np.errstate(over="ignore"):
-        variances = values.var(axis=0).filled(0)
+def warn_of_scales(variances: Host, items: Sequence[str]) -> None:
+    """Name the items that vary far more than the typical one."""
     if np.count_nonzero(variances) < 2:
         return
     typical = np.quantile(variances[variances > 0], 0.5, method="lower")

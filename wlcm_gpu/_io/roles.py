@@ -3,7 +3,7 @@
 import difflib
 import fnmatch
 import re
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from typing import Any
 
 import numpy as np
@@ -37,7 +37,7 @@ _KOBO = re.compile(
     r"_(index|id|uuid|submission_time|validation_status|notes|submitted_by|tags|_version__)"
 )
 _MOST_COMMAS = 16  # in a name
-_LEAST_COUNTED = 8  # rows, before numbers that count up are taken for an identifier
+LEAST_COUNTED = 8  # rows, before numbers that count up are taken for an identifier
 
 
 def names_a_key(name: str) -> bool:
@@ -60,29 +60,47 @@ def is_bookkeeping(name: str) -> bool:
     )
 
 
-def identifiers(frame: pd.DataFrame) -> list[str]:
-    """The columns that identify subjects, the likeliest first."""
-    sure = [name for name in frame.columns if _ID.fullmatch(plain(name))]
-    maybe = [name for name in frame.columns if _MAYBE_ID.fullmatch(plain(name))]
-    found = sure + [name for name in maybe if _all_differ(frame[name])]
-    if not found and frame.shape[1] > 1 and _looks_like_keys(frame.iloc[:, 0]):
-        found = [] if _looks_like_keys(frame.iloc[:, 1], True) else [frame.columns[0]]
-    return sorted(found, key=lambda name: not _all_differ(frame[name]))
+def identifiers(frame: pd.DataFrame, repeated: Container[str] = ()) -> list[str]:
+    """The columns that identify subjects, the likeliest first.
+
+    The `repeated` ones are known to hold a value twice, in rows that the frame may lack.
+    """
+
+    def is_unique(name: str) -> bool:
+        return name not in repeated and all_differ(frame[name])
+
+    names = frame.columns
+    sure = [name for name in names if _ID.fullmatch(plain(name))]
+    found = sure + [name for name in names if _MAYBE_ID.fullmatch(plain(name)) and is_unique(name)]
+    if not found and len(names) > 1 and is_unique(names[0]) and _looks_like_keys(frame[names[0]]):
+        is_one_of_two = is_unique(names[1]) and _looks_like_keys(frame[names[1]], True)
+        found = [] if is_one_of_two else [names[0]]
+    return sorted(found, key=lambda name: not is_unique(name))
+
+
+def possible_identifiers(names: Sequence[str]) -> list[str]:
+    """The columns whose values `identifiers` may look at."""
+    return [name for j, name in enumerate(names) if j < 2 or names_subjects(name)]
 
 
 def counts_up(values: Host) -> bool:
     """Whether these numbers rise by one from row to row."""
-    if len(values) < _LEAST_COUNTED or float(values[-1]) - float(values[0]) != len(values) - 1:
+    if len(values) < LEAST_COUNTED or float(values[-1]) - float(values[0]) != len(values) - 1:
         return False
     return bool((np.diff(values) == 1).all())
 
 
-def _all_differ(column: pd.Series) -> bool:
-    return column.head(100).dropna().is_unique and column.dropna().is_unique and column.count() > 0
+def all_differ(column: pd.Series) -> bool:
+    """Whether the column has values, and none twice."""
+    try:
+        differ = column.head(100).dropna().is_unique and column.dropna().is_unique
+    except TypeError:  # lists and other nested values, as Parquet has
+        return False
+    return differ and column.count() > 0
 
 
 def _looks_like_keys(column: pd.Series, numbers_only: bool = False) -> bool:
-    if column.dtype.kind in "mMb" or not _all_differ(column) or column.hasnans:
+    if column.dtype.kind in "mMb" or column.hasnans:
         return False
     if column.dtype.kind not in "iuf":
         codes = column.head(100).astype(str).str.strip()
@@ -90,10 +108,10 @@ def _looks_like_keys(column: pd.Series, numbers_only: bool = False) -> bool:
             return False
         coded = codes.str.fullmatch(r"[^\W\d][\w.@-]*\d[\w-]*|0\d+|\d+[^\W\de][\w-]*")
         return bool(coded.any() and codes.str.fullmatch(r"[\w.@-]+").all()) or (
-            len(codes) >= _LEAST_COUNTED and not codes.str.contains(r"\d").any()
+            len(codes) >= LEAST_COUNTED and not codes.str.contains(r"\d").any()
         )
     values = column.to_numpy(float)
-    if len(values) < _LEAST_COUNTED or (values != np.round(values)).any():
+    if len(values) < LEAST_COUNTED or (values != np.round(values)).any():
         return False
     steps = np.diff(values)
     counted = np.ptp(values) < 2 * len(values) or (steps > 0).all() or (steps < 0).all()
@@ -115,6 +133,25 @@ def select(items: Any, names: Sequence[str], option: str = "items") -> list[str]
     return [names[j] for j in dict.fromkeys(found)]
 
 
+def positions(wanted: Sequence[str], names: Sequence[str]) -> list[int | None]:
+    """Of each wanted name among the columns; in another letter case only if that one is free."""
+    finder, exact = _Finder(names), set(wanted)
+    found = [finder.at(name) for name in wanted]
+    return [
+        None if j is None or (names[j] != name and names[j] in exact) else j
+        for name, j in zip(wanted, found, strict=True)
+    ]
+
+
+def mentioned(items: Any, names: Sequence[str]) -> set[str]:
+    """Those of these columns that an option names. It may name others too."""
+    if items is None:
+        return set()
+    finder = _Finder(names)
+    parts = finder.split(items) if isinstance(items, str) else items
+    return {names[j] for part in parts for j in finder.matching(str(part))}
+
+
 class _Finder:
     def __init__(self, names: Sequence[str]) -> None:
         self.names = names
@@ -131,7 +168,7 @@ class _Finder:
         pieces, parts = text.split(","), []
         while pieces:
             joined = (",".join(pieces[:n]) for n in range(min(len(pieces), _MOST_COMMAS), 1, -1))
-            parts.append(next((one for one in joined if self._matching(one)), pieces[0]))
+            parts.append(next((one for one in joined if self.matching(one)), pieces[0]))
             pieces = pieces[parts[-1].count(",") + 1 :]
         return parts
 
@@ -144,9 +181,9 @@ class _Finder:
 
     def many(self, part: str) -> Sequence[int]:
         ends = part.split(":") if part.count(":") == 1 else [part]
-        return self._matching(part) or [self.one(end) for end in ends]
+        return self.matching(part) or [self.one(end) for end in ends]
 
-    def _matching(self, part: str) -> Sequence[int]:
+    def matching(self, part: str) -> Sequence[int]:
         if (j := self.at(part)) is not None:
             return [j]
         for colon in re.finditer(":", part):

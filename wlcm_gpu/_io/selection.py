@@ -19,11 +19,14 @@ _HEAD = 2000  # rows by which a column is known for one of joined options
 class Wishes(NamedTuple):
     """The arguments of `read_responses` that name columns."""
 
-    items: Any
-    exclude: Any
-    include: Any
-    ticks: Any
-    id_column: str | None
+    items: Any = None
+    exclude: Any = None
+    include: Any = None
+    ticks: Any = None
+    id_column: str | None = None
+    usual_id: str | None = (
+        None  # the identifiers, if the file has this column and no other is named
+    )
 
 
 class Selection(NamedTuple):
@@ -41,7 +44,7 @@ def select_columns(
     sheet: Sheet, wishes: Wishes, missing: Missing, scaled: Container[str]
 ) -> Selection:
     """A column whose `plain` name is `scaled` has its own scale, and nothing is guessed of it."""
-    sheet, made = _by_other_names(sheet, wishes.items), dict[str, dict[str, str]]()
+    sheet, made = by_other_names(sheet, wishes.items), dict[str, dict[str, str]]()
     if isinstance(wishes.ticks, Mapping):  # then `items` may name the options themselves
         names = sheet.frame.columns.tolist()
         known = {roles.find_column(n, names): one for n, one in wishes.ticks.items()}
@@ -51,15 +54,22 @@ def select_columns(
 
     def named(option: str) -> list[str]:
         given = getattr(wishes, option)
-        return (
-            []
-            if given is None or (option != "items" and not given)
-            else roles.select(given, names, option)
-        )
+        if given is None or (option != "items" and not given):
+            return []
+        found = roles.select(given, [*names, *sheet.lists], option)
+        return list(dict.fromkeys(one for name in found for one in sheet.lists.get(name, [name])))
 
     asked, to_split = named("items"), named("ticks")
-    wanted = list(dict.fromkeys([*asked, *named("include"), *to_split]))
-    left_out = _set_aside(sheet, bool(asked), wanted, named("exclude"), wishes.id_column)
+    included = named("include")
+    if not asked:  # a list column that nobody named was opened as the obvious choice
+        asked = [
+            name for one in sheet.lists.values() if set(one).isdisjoint(included) for name in one
+        ]
+    wanted = list(dict.fromkeys([*asked, *included, *to_split]))
+    id_column = wishes.id_column
+    if id_column is None and wishes.usual_id in set(names) - set(wanted):
+        id_column = wishes.usual_id
+    left_out = _set_aside(sheet, bool(asked), wanted, named("exclude"), id_column)
     candidates = [name for name in (wanted if asked else names) if name not in left_out]
     for name in candidates:
         if name not in to_split and plain(name) not in scaled and _is_joined(sheet, name):
@@ -80,7 +90,7 @@ def select_columns(
     return Selection(sheet, candidates, set(split(wanted)), left_out, options, not asked)
 
 
-def _by_other_names(sheet: Sheet, items: Any) -> Sheet:
+def by_other_names(sheet: Sheet, items: Any) -> Sheet:
     """A list of items, such as a saved model's, may go by another row of the header."""
     names = sheet.frame.columns
     if isinstance(items, list) and not set(items) <= set(names):
@@ -91,11 +101,13 @@ def _by_other_names(sheet: Sheet, items: Any) -> Sheet:
 
 
 def _renamed(sheet: Sheet, former: dict[str, str]) -> Sheet:
+    keys = sheet.keys
     return dataclasses.replace(
         sheet,
         frame=sheet.frame.set_axis(list(former), axis=1),
         where=lambda row, name: sheet.where(row, former[name]),
         spelled=lambda name: sheet.text(former[name]),
+        keys=keys and [name for key in keys for name in former if former[name] == key],
     )
 
 
@@ -104,8 +116,8 @@ def _set_aside(
 ) -> dict[str, str]:
     """The columns that are no items whatever they hold."""
     names, kept, dropped = sheet.frame.columns.tolist(), set(wanted), set(excluded)
-    keys = [sheet.key] if sheet.key else roles.identifiers(sheet.frame)
-    keys = [key for key in keys if key not in kept]
+    keys = [sheet.key] if sheet.key else sheet.keys
+    keys = [k for k in (roles.identifiers(sheet.frame) if keys is None else keys) if k not in kept]
     if id_column is not None:
         keys.insert(0, roles.find_column(id_column, names))
     left_out = dict.fromkeys(keys, "identifier")
@@ -116,6 +128,8 @@ def _set_aside(
             left_out.setdefault(name, "the same in all of a subject's rows")
         elif name not in kept and roles.is_bookkeeping(name):
             left_out.setdefault(name, BOOKKEEPING)
+        elif name in sheet.aside and name not in kept:
+            left_out.setdefault(name, sheet.aside[name])
     return left_out
 
 

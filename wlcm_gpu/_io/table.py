@@ -1,14 +1,17 @@
 """The records that pass between the steps of reading a file."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple, Protocol, TypeAlias
 
+import numpy as np
 import pandas as pd
 
 from .._core.arrays import Host
 from .._core.errors import listing
 from .._model.results.summary import shorten
+
+Absent: TypeAlias = Literal["zero", "missing"]
 
 
 @dataclass(frozen=True)
@@ -42,6 +45,10 @@ class Sheet:
     value_labels: dict[str, dict[float, str]] = field(default_factory=dict)
     listed: list[str] = field(default_factory=list)  # columns in which "1,3" may be two codes
     aliases: list[list[str]] = field(default_factory=list)  # other rows of the header
+    aside: dict[str, str] = field(default_factory=dict)  # no items unless asked for, and why
+    lists: dict[str, list[str]] = field(default_factory=dict)  # each list column's elements
+    keys: list[str] | None = None  # the identifiers, where more rows than these have decided
+    n_made_up: int = 0  # the first rows of a digest, which are no subjects
 
     def text(self, name: str) -> pd.Series:
         """A column as it was spelled."""
@@ -53,9 +60,22 @@ class Sheet:
         cells = [cell.strip() if isinstance(cell, str) else "" for cell in column.tolist()]
         return pd.Series(cells, column.index, object, name)
 
+    def whole_dtype(self, name: str) -> str | None:
+        """The type of a column that the file itself declares as whole numbers."""
+        dtype = self.frame[name].dtype
+        is_whole = isinstance(dtype, np.dtype) and dtype.kind in "iu"
+        return dtype.name if is_whole and self.spelled is None else None
+
 
 def _as_text(cell: object) -> str:
     return str(int(cell) if isinstance(cell, float) and cell.is_integer() else cell)
+
+
+class Source(Protocol):
+    """A table that can be read a piece at a time, and more than once."""
+
+    def sheets(self, columns: Collection[str] | None = None) -> Iterator[Sheet]:
+        """Consecutive rows, with at least these columns. The index runs on from sheet to sheet."""
 
 
 class Matrix(NamedTuple):
@@ -77,8 +97,8 @@ class ResponseTable:
     Attributes
     ----------
     values : (N, J), with NaN for no answer; float32 if that holds every value exactly. A `.npy`
-        is mapped in its own dtype, a sparse file gives a SciPy CSR array, and HDF5 and Zarr stay on
-        disk, to be read by slices of rows.
+        is mapped in its own dtype, a sparse file or a large long table gives a SciPy CSR array,
+        and HDF5, Zarr and large Parquet stay on disk, to be read by slices of rows.
     items : the J names. A file without names has V1, V2, ...
     ids : (N,) the identifiers as text; without any, the rows' numbers from 1.
     id_name : the column that `ids` came from, or None.
@@ -91,6 +111,9 @@ class ResponseTable:
     labels, value_labels : by column, what its name and each of its numbers stand for.
     nominal : the items whose numbers are codes in no order.
     ticks : for each column that was split into tick boxes, its options.
+    lists : for each list column whose elements are items, their number.
+    id_dtype : the identifiers' type, if the file stores them as whole numbers.
+    absent : whether an entry that sparse `values` do not store is a "zero" or "missing".
     """
 
     values: Any
@@ -107,6 +130,9 @@ class ResponseTable:
     value_labels: dict[str, dict[float, str]] = field(default_factory=dict)
     nominal: list[str] = field(default_factory=list)
     ticks: dict[str, list[str]] = field(default_factory=dict)
+    lists: dict[str, int] = field(default_factory=dict)
+    id_dtype: str | None = None
+    absent: Absent = "zero"
 
     def describe(self) -> list[str]:
         """Which columns were taken, which were left and why, and the notes."""

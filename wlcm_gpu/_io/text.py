@@ -1,175 +1,197 @@
-"""Delimited text. The first rows settle its dialect; pandas' C parser then reads the body."""
+"""Delimited text, whole or in pieces. Its first rows settle the dialect of all the rest."""
 
-import csv
-import io
+import array
+import bisect
 import itertools
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from typing import Any
 
 import pandas as pd
 
 from .._core.errors import InputError, warn
 from .body import is_rectangular, parse
-from .content import as_utf8
-from .header import HEAD_ROWS, Row, find_header, is_answer, usual_width
-from .roles import names_a_key
-from .spelling import NO_ANSWER, ambiguous, decimal_evidence, plain
+from .dialect import Dialect, Lines, find_dialect, unclosed
+from .header import HEAD_ROWS, Row
+from .recoding import as_utf8, with_last
 from .table import Form, Sheet
-from .ticks import lists_codes
 
-_SEPARATORS = ("\t", ";", ",", "|", " ")  # on a tie, the first
-_HEAD_CELLS = 2**17
+# The dialect is judged on this many lines, or on a few dozen if they are very long.
+_HEAD_LINES, _LEAST_HEAD_LINES, _HEAD_BYTES = 5 * HEAD_ROWS, 64, 2**21
 
 
 def read_text(data: bytes, form: Form) -> Sheet:
     """The table in a text file."""
-    notes: list[str] = []
-    data, declared = _without_wrapping(as_utf8(data, form.encoding, notes))
-    separator = form.separator or declared or _find_separator(data, form)
-    lines, rows = _head(data, separator, HEAD_ROWS)
-    header = find_header(rows, lines, form)
-    names, first = header.names, lines[header.body]
-    body = list(zip(lines[header.body :], rows[header.body :], strict=True))
-    listed = set() if form.decimal else _listed(body, len(names))
-    numbers = [(line, [c * (j not in listed) for j, c in enumerate(row)]) for line, row in body]
-    decimal = form.decimal or _find_decimal(numbers, names, separator)
-
-    # Only text keeps the leading zeros of identifiers and postal codes.
-    padded = {j for _, row in body for j, cell in enumerate(row) if re.match(r"\s*0\d+$", cell)}
-    keys = {j for j, name in enumerate(names) if names_a_key(plain(name))}
-    as_text = dict.fromkeys((padded | keys | listed) & set(range(len(names))), object)
-    frame = _parse(data, first, separator, len(names), dtype=as_text, decimal=decimal or ".")
-    if not is_rectangular(data, _from_line(data, first).tell(), separator, frame.shape):
-        _check_widths(data, first, separator, len(names))
-    frame.columns = pd.Index(names)
-
-    def where(row: int, name: str) -> str:
-        line, _ = next(itertools.islice(_records(data, separator, first), row, None))
-        return f"line {line}, column {name!r}"
-
-    def spelled(name: str) -> pd.Series:
-        column = [names.index(name)]
-        return _parse(data, first, separator, len(names), dtype=object, usecols=column).iloc[:, 0]
-
-    sheet = Sheet(frame, notes + header.notes, header.named, decimal, where, spelled)
-    sheet.listed, sheet.aliases = [names[j] for j in sorted(listed)], header.rows
+    (sheet,) = Text(lambda: [data], form).sheets()
     return sheet
 
 
-def _listed(body: list[tuple[int, Row]], width: int) -> set[int]:
-    """The columns that may hold lists of codes."""
-    commas = {j for _, row in body for j, cell in enumerate(row[:width]) if "," in cell}
-    return {j for j in commas if lists_codes([row[j] for _, row in body if j < len(row)])}
+class Text:
+    """A `Source` with a sheet for each chunk of bytes. The first full reading checks the rows."""
+
+    def __init__(self, chunks: Callable[[], Iterable[bytes]], form: Form) -> None:
+        self._chunks, self._form = chunks, form
+        self._checked: _Tally | None = None
+
+    def sheets(self, columns: Collection[str] | None = None) -> Iterator[Sheet]:
+        notes: list[str] = []
+        chunks = _with_long_head(as_utf8(self._chunks(), self._form.encoding, notes))
+        head, chunks, declared = _without_wrapping(next(chunks), chunks)
+        dialect = find_dialect(head, self._form.separator or declared, self._form)
+        notes += dialect.header.notes
+        tally, n_rows = self._checked or _Tally(dialect), 0
+        for lines, frame in _parsed(itertools.chain([head], chunks), dialect):
+            frame.index = pd.RangeIndex(n_rows, n_rows := n_rows + len(frame))
+            if tally is not self._checked:
+                tally.add(lines, frame)
+            yield _sheet(lines, frame, dialect, notes, tally.where)
+        if tally is not self._checked:
+            tally.report_short_rows()
+        self._checked = tally
 
 
-def _without_wrapping(data: bytes) -> tuple[bytes, str | None]:
-    """The text without a code fence or Excel's `sep=` line, and the separator that it names."""
-    if data.startswith(b"```"):
-        data = re.sub(rb"(?m)^```.*$", b"", data)
-    declared = re.match(rb'"?sep=(.)"?[,;\t]*(?=\n)', data)
-    return (data[declared.end() :], declared[1].decode()) if declared else (data, None)
-
-
-def _from_line(data: bytes, line: int) -> io.BytesIO:
-    stream = io.BytesIO(data)
-    for _ in range(line - 1):
-        stream.readline()
-    return stream
-
-
-def _records(data: bytes, separator: str, first: int = 1) -> Iterator[tuple[int, Row]]:
-    """Each record from a line on, with the line on which it starts."""
-    lines = (line.decode() for line in _from_line(data, first))
-    if separator == " ":
-        lines = (line.replace("\t", " ").strip(" \n") + "\n" for line in lines)
-    reader, line = csv.reader(lines, delimiter=separator, skipinitialspace=True), first
-    try:
-        for row in reader:
-            yield line, row
-            line = first + reader.line_num
-    except csv.Error as error:
-        raise _unclosed(line) from error
-
-
-def _unclosed(line: int) -> InputError:
-    return InputError(f"A quote that opens on line {line} is never closed. Close or remove it.")
-
-
-def _head(data: bytes, separator: str, most: int) -> tuple[list[int], list[Row]]:
-    lines, rows, cells = [], [], 0
-    for line, row in _records(data, separator):
-        lines.append(line)
-        rows.append(row)
-        cells += len(row)
-        if (len(rows) >= most and any(row)) or (cells > _HEAD_CELLS and len(rows) > 12):
+def _with_long_head(chunks: Iterator[bytes]) -> Iterator[bytes]:
+    """The same text, with enough lines in the first chunk to show the dialect."""
+    head = b""
+    for chunk in chunks:
+        head += chunk
+        enough = _LEAST_HEAD_LINES if len(head) > _HEAD_BYTES else _HEAD_LINES
+        if Lines(head).from_line(enough).start < len(head):
             break
-    return lines, rows
+    return itertools.chain([head], chunks)
 
 
-def _find_separator(data: bytes, form: Form) -> str:
-    """The one that gives rows of one length, made of answers."""
+def _without_wrapping(
+    head: bytes, rest: Iterator[bytes]
+) -> tuple[bytes, Iterator[bytes], str | None]:
+    """The text without a code fence or Excel's `sep=` line, and the separator that it names."""
+    if head.startswith(b"```"):
+        rest = (re.sub(rb"(?m)^```.*$", b"", data) for data in itertools.chain([head], rest))
+        head = next(rest)
+    declared = re.match(rb'"?sep=(.)"?[,;\t]*(?=\n)', head)
+    return (head[declared.end() :], rest, declared[1].decode()) if declared else (head, rest, None)
 
-    def merit(separator: str) -> float:
+
+def _parsed(chunks: Iterable[bytes], dialect: Dialect) -> Iterator[tuple[Lines, pd.DataFrame]]:
+    """The body's records. One that a chunk cuts within its quotes goes with the next chunk."""
+    options = {"dtype": dict.fromkeys(dialect.as_text, object), "decimal": dialect.decimal or "."}
+    carried, line = b"", 1
+    for chunk, is_last in with_last(chunks):
+        lines = Lines(carried + chunk, 0, line).from_line(max(line, dialect.first_line))
         try:
-            rows = [row for row in _head(data, separator, 60)[1] if any(map(str.strip, row))]
-        except InputError:
-            return 0
-        width = usual_width(rows)
-        if width < 2:
-            return 0
-        cells = [plain(cell) for row in rows for cell in row[:100]]
-        answers = sum(cell in NO_ANSWER or is_answer(cell, form.words) for cell in cells)
-        return sum(len(row) == width for row in rows) / len(rows) + answers / len(cells)
-
-    merits = {separator: merit(separator) for separator in _SEPARATORS}
-    best = max(merits, key=merits.__getitem__)
-    # Spaces also part the words of a single column.
-    return best if merits[best] > (1.2 if best == " " else 0) else ","
+            frame, carried = _parse(lines, dialect, **options), b""
+        except _OpenQuoteError as error:
+            if is_last:
+                raise unclosed(error.line) from error
+            end = lines.from_line(error.line).start
+            lines, carried = lines._replace(data=lines.data[:end]), lines.data[end:]
+            frame = _parse(lines, dialect, **options)
+        if len(frame):
+            yield lines, frame.set_axis(dialect.header.names, axis=1)
+        if not is_last:
+            line = lines.line + lines.data.count(b"\n", lines.start)
 
 
-def _find_decimal(body: list[tuple[int, Row]], names: list[str], separator: str) -> str | None:
-    mark, either = decimal_evidence(plain(cell) for _, row in body for cell in row)
-    if mark is None and either and separator == ";" and "." in either:
-        line, row = next((line, row) for line, row in body if either in map(plain, row))
-        name = names[min([*map(plain, row)].index(either), len(names) - 1)]
-        raise InputError(ambiguous(either, f"line {line}, column {name!r}"))
-    return mark
+class _OpenQuoteError(Exception):
+    """The lines end within the record that starts on `line`."""
+
+    def __init__(self, line: int) -> None:
+        self.line = line
 
 
-def _parse(data: bytes, first: int, separator: str, width: int, **options: Any) -> pd.DataFrame:
+def _parse(lines: Lines, dialect: Dialect, **options: Any) -> pd.DataFrame:
+    width = len(dialect.header.names)
     try:
-        return parse(data, _from_line(data, first).tell(), separator, width, **options)
+        return parse(lines.data, lines.start, dialect.separator, width, **options)
     except pd.errors.ParserError as error:
-        *_, (line, _) = _records(data, separator, first)
+        last = max(line for line, _ in lines.records(dialect.separator))
         if "EOF inside string" in str(error):
-            raise _unclosed(line) from error
+            raise _OpenQuoteError(last) from error
         raise InputError(
             f"The text cannot be read as a table ({error}). Pass separator=."
         ) from error
 
 
-def _check_widths(data: bytes, first: int, separator: str, width: int) -> None:
-    """Raise for a row whose fields cannot be matched to the columns."""
-    short, count, last_full = [], 0, 0
-    for line, row in _records(data, separator, first):
-        if any(map(str.strip, row[width:])):
+def _sheet(
+    lines: Lines,
+    frame: pd.DataFrame,
+    dialect: Dialect,
+    notes: list[str],
+    where: Callable[[int, str], str],
+) -> Sheet:
+    header, index = dialect.header, frame.index
+
+    def spelled(name: str) -> pd.Series:
+        column = _parse(lines, dialect, dtype=object, usecols=[header.names.index(name)])
+        return column.iloc[:, 0].set_axis(index)
+
+    sheet = Sheet(frame, notes, header.named, dialect.decimal, where, spelled)
+    sheet.listed, sheet.aliases = dialect.listed, header.rows
+    return sheet
+
+
+class _Tally:
+    """The line on which each row starts, and the rows whose fields do not match the columns."""
+
+    def __init__(self, dialect: Dialect) -> None:
+        self._separator, self._width = dialect.separator, len(dialect.header.names)
+        # From each of these rows on, a row's line is that much more than its own number.
+        self._rows, self._offsets = array.array("q"), array.array("q")
+        self._n_full = self._n_short = 0
+        self._first_short: tuple[int, int] | None = None  # its line, and its fields
+        self._sentences: list[int] = []  # the lines with one, since the last full row
+
+    def where(self, row: int, name: str) -> str:
+        offset = self._offsets[bisect.bisect_right(self._rows, row) - 1]
+        return f"line {row + offset}, column {name!r}"
+
+    def add(self, lines: Lines, frame: pd.DataFrame) -> None:
+        """Take in the next rows. Raise for one with too many fields."""
+        if is_rectangular(lines.data, lines.start, self._separator, frame.shape):
+            self._locate(frame.index[0], lines.line)
+            self._add_full(int(frame.notna().any(axis=1).sum()) if self._sentences else len(frame))
+            return
+        for row, (line, fields) in enumerate(lines.records(self._separator), frame.index[0]):
+            self._locate(row, line)
+            self._add_record(line, fields)
+
+    def _locate(self, row: int, line: int) -> None:
+        if not self._offsets or self._offsets[-1] != line - row:
+            self._rows.append(row)
+            self._offsets.append(line - row)
+
+    def _add_record(self, line: int, fields: Row) -> None:
+        if any(map(str.strip, fields[self._width :])):
             raise InputError(
-                f"Line {line} has {len(row)} fields, but the table has {width}. Put text that "
-                f"holds {separator!r} in quotes, or pass separator= or header_line=."
+                f"Line {line} has {len(fields)} fields, but the table has {self._width}. Put text "
+                f"that holds {self._separator!r} in quotes, or pass separator= or header_line=."
             )
-        if len(row) >= width:
-            count, last_full = count + 1, line
-        elif any(map(str.strip, row)):
-            short.append((line, len(row), len(row) == 1 and " " in row[0].strip()))
-    # A sentence below the table is a footnote, which is dropped with the rows of totals.
-    short = [entry for entry in short if not (entry[2] and entry[0] > last_full)]
-    if not short:
-        return
-    cause = f"Line {short[0][0]} has {short[0][1]} field(s), but the table has {width}."
-    # Some programs leave out the empty fields at the end of a row, and then do so often.
-    if separator == " " or len(short) < max(3, count // 100):
-        raise InputError(
-            f"{cause} The file may be cut short. Mark each missing answer, or remove the line."
-        )
-    warn(f"{cause} The last columns of {len(short):,} such lines were read as no answer.")
+        if len(fields) >= self._width:
+            self._add_full(1)
+        elif len(fields) == 1 and " " in fields[0].strip():
+            self._sentences.append(line)
+        elif any(map(str.strip, fields)):
+            self._add_short(line, len(fields))
+
+    def _add_full(self, count: int) -> None:
+        """A sentence is a footnote only below the table, where it is dropped with the totals."""
+        self._n_full += count
+        while count and self._sentences:
+            self._add_short(self._sentences.pop(), 1)
+
+    def _add_short(self, line: int, n_fields: int) -> None:
+        self._n_short += 1
+        self._first_short = min((line, n_fields), self._first_short or (line, n_fields))
+
+    def report_short_rows(self) -> None:
+        """Once all rows are in."""
+        if self._first_short is None:
+            return
+        line, n_fields = self._first_short
+        cause = f"Line {line} has {n_fields} field(s), but the table has {self._width}."
+        # Some programs leave out the empty fields at the end of a row, and then do so often.
+        if self._separator == " " or self._n_short < max(3, self._n_full // 100):
+            raise InputError(
+                f"{cause} The file may be cut short. Mark each missing answer, or remove the line."
+            )
+        warn(f"{cause} The last columns of {self._n_short:,} such lines were read as no answer.")

@@ -129,9 +129,12 @@ def _options(
     codes, cells = pd.factorize(column)
     joint, spelled, chosen = _joint(cells), dict[str, str](), []
     silent = np.array([plain(c) in missing or scales.declines(plain(c)) for c in cells], bool)
+    whole = set(map(plain, known or ()))
     for cell, is_silent in zip(cells, silent, strict=True):
         # A comma within brackets is part of an option.
         parts = [] if is_silent else re.split(rf"{re.escape(joint)}(?![^()]*\))", cell)
+        if parts and plain(cell) in whole:  # so is one in a known option that stands alone
+            parts = [cell]
         options = {plain(part): part.strip() for part in parts if plain(part) not in NO_ANSWER}
         spelled = options | spelled
         chosen.append(options)

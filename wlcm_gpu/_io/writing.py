@@ -1,10 +1,18 @@
-"""Write results as CSV that a spreadsheet shows as it is."""
+"""Write results as CSV that a spreadsheet shows as it is, or as Parquet."""
 
+import contextlib
+import itertools
 import re
+from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, TypeAlias
 
 import pandas as pd
+
+from .._core.errors import require
+from .folders import SUFFIXES
+
+Writer: TypeAlias = Callable[[pd.DataFrame], None]
 
 _FORMULA = re.compile(r"\s*[=+\-@＝＋－＠]|[\t\r\n]")
 _NUMBER = re.compile(r"[+-]?\d+(\.\d+)?")
@@ -16,7 +24,40 @@ def inert(cell: Any) -> Any:
     return f"'{cell}" if risky else cell
 
 
-def write_csv(table: pd.DataFrame, target: Path | IO[str]) -> None:
+def write_csv(table: pd.DataFrame, target: Path | IO[str], header: bool = True) -> None:
     """UTF-8, with users' text made inert."""
     table = table.apply(lambda column: column.map(inert) if column.dtype.kind == "O" else column)
-    table.to_csv(target, header=[inert(name) for name in table], index=False, lineterminator="\n")
+    names = [inert(name) for name in table] if header else False
+    table.to_csv(target, header=names, index=False, lineterminator="\n")
+
+
+def csv_writer(stream: IO[str]) -> Writer:
+    """Writes tables one below the other, under one header."""
+    numbers = itertools.count()
+    return lambda table: write_csv(table, stream, header=next(numbers) == 0)
+
+
+@contextlib.contextmanager
+def file_writer(path: Path, id_dtype: str | None) -> Iterator[Writer]:
+    """The same for a file, which is Parquet if its name says so.
+
+    There the first column, of identifiers, is stored as `id_dtype` if that is given.
+    """
+    if path.suffix.lower() not in SUFFIXES:
+        with open(path, "w", encoding="utf-8", newline="") as stream:
+            yield csv_writer(stream)
+        return
+    arrow, parquet = require("pyarrow", "files"), require("pyarrow.parquet", "files")
+    with contextlib.ExitStack() as stack:
+        writer: Any = None
+
+        def write(table: pd.DataFrame) -> None:
+            nonlocal writer
+            columns = {name: arrow.array(column.to_numpy()) for name, column in table.items()}
+            if id_dtype:
+                columns[table.columns[0]] = columns[table.columns[0]].cast(id_dtype)
+            rows = arrow.table(columns)
+            writer = writer or stack.enter_context(parquet.ParquetWriter(path, rows.schema))
+            writer.write_table(rows.cast(writer.schema))
+
+        yield write

@@ -1,0 +1,63 @@
+"""What a caller asks of the reading of a file, checked."""
+
+import dataclasses
+import functools
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from .._core.checks import check_choice, check_count
+from .._core.errors import InputError
+from . import scales
+from .cells import Missing
+from .layouts import LAYOUTS
+from .selection import Wishes
+from .table import Absent, Form
+
+
+@dataclass(frozen=True, kw_only=True)
+class Request:
+    """`read_responses` documents the fields up to `absent`. The rest are for the commands."""
+
+    wishes: Wishes
+    form: Form
+    missing: Missing
+    scale: Any = None
+    layout: str = "wide"
+    unordered: bool = False
+    long_columns: str | Sequence[str] | None = None
+    absent: Absent | None = None
+    most_held: int | None = None  # bytes of a table to read at once, if fewer than `max_bytes`
+    prefers_sparse: bool = False  # for a long table, wherever that form is much smaller
+    side: str | None = None  # columns that `other` must have, however large the table is
+    for_a_fit: bool = False  # whether the items are a model's, which a long table may lack
+
+    @staticmethod
+    def checked(wishes: Wishes, form: Form, missing: Any, **options: Any) -> "Request":
+        """From the arguments as the user gave them."""
+        request = Request(wishes=wishes, form=form, missing=Missing.of(missing), **options)
+        check_choice("layout", request.layout, LAYOUTS)
+        if request.absent is not None:
+            check_choice("absent", request.absent, ("zero", "missing"))
+        separator, line = form.separator, form.header_line
+        if separator is not None and (len(separator.encode()) != 1 or separator in '"\n\r'):
+            raise InputError(f"separator is {separator!r}; pass one character, or ' ' for spaces.")
+        own, per_item = scales.user_scales(request.scale)
+        form = dataclasses.replace(
+            form,
+            decimal=form.decimal and check_choice("decimal", form.decimal, (".", ",")),
+            header_line=line if line is None else check_count("header_line", line, 0),
+            max_bytes=check_count("max_bytes", form.max_bytes),
+            words=request.missing.words.union(own, *per_item.values()),
+        )
+        return dataclasses.replace(request, form=form)
+
+    @functools.cached_property
+    def item_scales(self) -> dict[str, scales.Scale]:
+        """The scales of single items, by their `plain` names. Equal ones are one object."""
+        return scales.user_scales(self.scale)[1]
+
+    @property
+    def held_bytes(self) -> int:
+        """The size up to which a table that could be read in pieces is read at once."""
+        return min(self.most_held or self.form.max_bytes, self.form.max_bytes)

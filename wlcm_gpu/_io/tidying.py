@@ -1,0 +1,169 @@
+"""Drop the rows that are nobody's: empty ones, repeated headers, previews and footers."""
+
+import collections
+import dataclasses
+import re
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+import pandas as pd
+
+from .._core.arrays import Host
+from .._core.errors import InputError
+from .spelling import plain
+from .table import Sheet
+
+_SUMMARY = re.compile(r"(grand )?(totals?|sum|summe|gesamt|mean|average|avg|median|sd|count):?")
+_PREVIEWS = {
+    "status": ["survey preview", "survey test", "spam"],
+    "distributionchannel": ["preview", "test"],
+}
+_FOOT = 16  # rows: a last sheet with fewer may be all footer, and is judged with the one before
+
+
+def tidy(sheet: Sheet) -> Sheet:
+    """The sheet without empty rows, footnotes and rows of totals."""
+    (kept,) = tidied([sheet])
+    return kept
+
+
+def tidied(sheets: Iterable[Sheet]) -> Iterator[Sheet]:
+    """`tidy` for a table in pieces. The notes are complete when the last piece is given."""
+    strays, sums = _Strays(), pd.Series(dtype=float)
+    held: Sheet | None = None
+    may_join = False
+    for sheet in map(strays.without, sheets):
+        if not len(sheet.frame):
+            continue
+        if held is not None and may_join and len(sheet.frame) < _FOOT:
+            held, may_join = _joined(held, sheet), False
+            continue
+        if held is not None:
+            sums = sums.add(held.frame.sum(numeric_only=True).astype(float), fill_value=0)
+            yield held
+        held, may_join = sheet, True
+    if held is None:
+        raise InputError("The file has no rows of answers. Export it again.")
+    held.notes += strays.notes()
+    frame = held.frame
+    while len(frame) > 1 and (kind := _footer(frame, sums)):
+        held.notes.append(f"Skipped {kind} below the table ({_row(held, frame.index[-1])}).")
+        frame = frame.iloc[:-1]
+    yield dataclasses.replace(held, frame=frame)
+
+
+def _joined(first: Sheet, second: Sheet) -> Sheet:
+    def spelled(name: str) -> pd.Series:
+        return pd.concat([first.text(name), second.text(name)])
+
+    frame = pd.concat([first.frame, second.frame])
+    return dataclasses.replace(first, frame=frame, spelled=spelled if first.spelled else None)
+
+
+def _row(sheet: Sheet, index: int) -> str:
+    return sheet.where(int(index), sheet.frame.columns[0]).partition(",")[0]
+
+
+class _Strays:
+    """Drops the rows that are known by themselves, and counts them over all sheets."""
+
+    def __init__(self) -> None:
+        self._n_inside = self._n_trailing = 0  # empty rows
+        self._is_first, self._had_rule = True, False
+        self._counts = collections.Counter[str]()
+        self._firsts: dict[str, str] = {}
+
+    def without(self, sheet: Sheet) -> Sheet:
+        frame = self._without_empty(sheet.frame)
+        if self._is_first and len(frame) > 2 and _is_rule(frame):
+            frame, self._had_rule = frame.iloc[1:], True
+        self._is_first = False
+        for what, find in (("repeat the header", _headers), ("are previews or spam", _previews)):
+            strays = find(frame)
+            self._counts[what] += int(strays.sum())
+            if strays.any():
+                self._firsts.setdefault(what, _row(sheet, frame.index[strays][0]))
+                frame = frame[~strays]
+        return dataclasses.replace(sheet, frame=frame)
+
+    def _without_empty(self, frame: pd.DataFrame) -> pd.DataFrame:
+        empty = np.arange(len(frame))
+        for _, column in frame.items():
+            empty = empty[_blank(column.iloc[empty] if len(empty) < len(frame) else column)]
+            if not len(empty):
+                break
+        dropped = frame.index[empty]
+        frame = frame.drop(index=dropped) if len(empty) else frame
+        self._n_trailing += len(dropped)
+        if len(frame):
+            below = int((dropped > frame.index[-1]).sum())
+            self._n_inside, self._n_trailing = self._n_inside + self._n_trailing - below, below
+        return frame
+
+    def notes(self) -> list[str]:
+        notes = [f"Skipped {self._n_inside:,} empty row(s)."] if self._n_inside else []
+        if self._had_rule:
+            notes.append("Skipped a row of dashes below the header.")
+        return notes + [
+            f"Skipped {count:,} row(s) that {what}, first {self._firsts[what]}."
+            for what, count in self._counts.items()
+            if count
+        ]
+
+
+def _is_rule(frame: pd.DataFrame) -> bool:
+    """Whether the first row has nothing but dashes, and no identifier where the next has one."""
+    first, second = (
+        row.fillna("").astype(str).str.strip()
+        for row in (frame.iloc[0].astype(object), frame.iloc[1].astype(object))
+    )
+    return (
+        not first.iloc[0] and bool(second.iloc[0]) and first.iloc[1:].str.fullmatch("[-–—]+").all()
+    )
+
+
+def _headers(frame: pd.DataFrame) -> Host:
+    """The rows that hold the columns' names, as where two exports were joined."""
+    names, rows = frame.columns.tolist(), np.zeros(len(frame), bool)
+    texts = [name for name, dtype in frame.dtypes.items() if dtype.kind == "O"]
+    if 2 * len(texts) > len(names) > 1:
+        alike = sum((frame[name].astype(object) == name).to_numpy(int) for name in texts[:8])
+        rows |= alike > max(1, 0.7 * len(texts[:8]))
+    # Tick boxes repeat their names too, but in no other cell.
+    return rows & any(frame[name].nunique() > 2 for name in texts[:8]) if rows.any() else rows
+
+
+def _previews(frame: pd.DataFrame) -> Host:
+    """The rows that Qualtrics marks as no real response."""
+    rows = np.zeros(len(frame), bool)
+    for name in frame.columns:
+        if marks := _PREVIEWS.get(plain(name).replace(" ", "")):
+            rows |= frame[name].astype(str).str.lower().isin(marks).to_numpy()
+    return rows
+
+
+def _blank(column: pd.Series) -> Host:
+    blank = column.isna().to_numpy()
+    if column.dtype.kind == "O":
+        blank = blank | np.array([isinstance(c, str) and not c.strip() for c in column.tolist()])
+    return blank
+
+
+def _footer(frame: pd.DataFrame, sums: pd.Series) -> str | None:
+    """What the last row is, if it is no subject. `sums` are those of the rows above the frame."""
+    last, before = frame.iloc[-1], frame.iloc[-2]
+    cells = last[~_blank(last)].tolist()
+    first = cells[0] if cells and isinstance(cells[0], str) else ""
+    if _SUMMARY.fullmatch(plain(first)) and first not in frame.iloc[:-1, 0].tolist():
+        return "a summary row"
+    sentence = " " in first.strip() and " " not in str(before.iloc[0]).strip()
+    if len(cells) == 1 and sentence and frame.shape[1] > 2 and first == last.iloc[0]:
+        return "a footnote"
+    numeric = [j for j, dtype in enumerate(frame.dtypes) if dtype.kind in "iuf"]
+    totals = (
+        np.isclose(sums.get(column.name, 0) + column.iloc[:-1].sum(), column.iloc[-1])
+        and (sums.get(column.name, 0) > 0 or column.iloc[:-1].gt(0).sum() > 1)
+        for column in (frame.iloc[:, j] for j in numeric if pd.notna(last.iloc[j]))
+    )
+    filled = sum(pd.notna(last.iloc[j]) for j in numeric[:8])
+    return "a row of totals" if len(frame) > 4 and filled > 1 and all(totals) else None
