@@ -46,6 +46,7 @@ def analyse(args: argparse.Namespace, console: Console) -> Analysis:
 
     repeated = args.k == "auto" or args.bootstrap
     options = arguments.computing(args) if repeated else arguments.computing_once(args, table)
+    options["absent"] = subjects.absent_option(table)
     options["sample_weight"] = weights
     options["sampling_weights"] = args.sampling_weights
     options["nan_policy"] = "omit" if has_gaps else "raise"
@@ -137,7 +138,9 @@ def _family(table: ResponseTable, args: argparse.Namespace) -> dict[str, Any]:
     """Codes in no order can only be categorical."""
     family = args.family
     if table.nominal and family == "auto":
-        with open_job(table.values, Options(nan_policy="omit"), lambda: None) as job:
+        with open_job(
+            table.values, Options(nan_policy="omit", absent=table.absent), lambda: None
+        ) as job:
             family = names_by_item(Answers(job.rows), np.isin(table.items, table.nominal))
         family = family[0] if len(set(family)) == 1 else family
     return {"family": family, "variances": args.variances or "auto"}

@@ -9,8 +9,6 @@ import numpy as np
 if TYPE_CHECKING:
     from .._io import ResponseTable
 
-_FORM = ("layout", "id_column", "header_line", "separator", "decimal", "encoding", "sheet")
-
 
 def add_reading(parser: argparse.ArgumentParser) -> Any:
     """The flags about the form of a file."""
@@ -19,13 +17,19 @@ def add_reading(parser: argparse.ArgumentParser) -> Any:
     add("--missing", action="append", metavar="CODE", help="codes for no answer, joined by commas")
     add("--layout", choices=("wide", "long", "items-in-rows"), default="wide")
     add("--long-columns", metavar="SUBJECT,ITEM,ANSWER", help="the columns of the long layout")
+    add(
+        "--absent",
+        choices=("zero", "missing"),
+        help="what an entry means that a sparse file or a long table lacks; by default zero in a "
+        "sparse file and missing in a long table, and in predict what it meant to the fit",
+    )
     add("--id-column", metavar="NAME", help="the identifiers, if they are not found by themselves")
     add("--header-line", type=int, metavar="N", help="the line of the names; 0 if there are none")
     add("--separator", type=_separator, metavar="CHAR", help="a character, 'tab' or 'space'")
     add("--decimal", metavar="MARK", help="'.' or ','")
     add("--encoding", metavar="NAME", help="such as cp1251")
     add("--sheet", metavar="NAME", help="of a workbook, or a matrix in HDF5 or Zarr")
-    add("--max-bytes", type=int, metavar="N", help="the size limit, 1 GiB by default")
+    add("--max-bytes", type=int, metavar="N", help="the most to read at once; 1 GiB by default")
     return group
 
 
@@ -65,24 +69,6 @@ def _separator(text: str) -> str:
 def missing_codes(args: argparse.Namespace) -> list[str]:
     """The codes, whether the flag was repeated or they were joined by commas."""
     return [code for given in args.missing or () for code in given.split(",")]
-
-
-def read_table(
-    args: argparse.Namespace, usual_id: str | None = None, **options: Any
-) -> "ResponseTable":
-    """Read the command's file. The `usual_id` column gives the identifiers, if the file has it."""
-    from .._io import read_responses
-
-    options |= {name: getattr(args, name) for name in _FORM}
-    if args.long_columns:
-        options["long_columns"] = args.long_columns
-    if args.max_bytes is not None:
-        options["max_bytes"] = args.max_bytes
-    table = read_responses(args.file, **options)
-    if args.id_column is None and usual_id in table.other and usual_id != table.id_name:
-        options["id_column"] = usual_id
-        return read_responses(args.file, **options)
-    return table
 
 
 def add_computing(parser: argparse.ArgumentParser) -> Any:

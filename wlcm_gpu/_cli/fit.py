@@ -22,6 +22,8 @@ EXAMPLES = """
   wlcm-gpu fit export.xlsx --items 'Q*' --scale 'poor,fair,good' --refine --out results
   wlcm-gpu fit survey.sav -k 3 --method lca --covariates age,sex --outcomes income --out results
   wlcm-gpu fit counts.mtx -k 4 --method lca --out results
+  wlcm-gpu fit ratings.csv --layout long -k 4 --method lca --out results
+  wlcm-gpu fit 'events/part-*.parquet' --items embedding -k 8 --out results
   wlcm-gpu fit large.npy -k 8 --device cuda"""
 _FILES = ("labels.csv", "theta.csv", "model.npz", "report.html")
 # Written where the fit has them.
@@ -45,7 +47,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add(
         "file",
-        help="text, Excel, SPSS, Stata, SAS, Parquet, NumPy, HDF5, Zarr, .h5ad or a 10x folder",
+        help="text, Excel, SPSS, Stata, SAS, NumPy, HDF5, Zarr, .h5ad, a 10x folder, or Parquet: a "
+        "file, a folder or a pattern in quotes",
     )
     add("-k", type=_count_or_auto, default="auto", help="the number of classes; chosen by default")
     add("--method", choices=[name for name in METHODS if METHODS[name].fit], default="sck")

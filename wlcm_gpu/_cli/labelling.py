@@ -15,7 +15,7 @@ from .._io.reading import Reading
 from .._model.results.fit import Fit
 from . import arguments, subjects
 from .console import Console
-from .remembered import outside_the_fit
+from .remembered import absent_for, outside_the_fit
 
 _SLIGHT = 1e-6  # a batch's weight beside that of the sample
 
@@ -33,8 +33,8 @@ def labelled(
 ) -> Generator[Labelled, None, None]:
     """Each batch with its classes. What concerns all subjects is said after the last."""
     sample, silent = reading.sample, subjects.Silent()
-    options = arguments.computing_once(args, sample) | subjects.absent_option(sample)
-    options["nan_policy"] = "omit"
+    options = arguments.computing_once(args, sample)
+    options |= {"nan_policy": "omit", "absent": absent_for(sample, args, fit)}
     low, high = np.array([np.inf]), np.array([-np.inf])
     with _once_of_each_kind(console):
         for table in reading.batches:

@@ -88,6 +88,8 @@ def _writer(
     if not args.out:
         yield (lambda _: None) if args.json else writing.csv_writer(sys.stdout)
         return
-    with outputs.staged(args.out.parent, [args.out.name]) as folder:
-        with writing.file_writer(folder / args.out.name, table.id_dtype) as write:
-            yield write
+    with (
+        outputs.staged(args.out.parent, [args.out.name]) as folder,
+        writing.file_writer(folder / args.out.name, table.id_dtype) as write,
+    ):
+        yield write

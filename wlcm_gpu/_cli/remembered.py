@@ -14,6 +14,7 @@ from .._io import ResponseTable
 from .._io.background import REASONS
 from .._io.reading import Reading, read_batches
 from .._io.selection import Wishes
+from .._model.job import Absent
 from .._model.results.fitted import Fitted
 from . import arguments, subjects
 from .console import Console
@@ -61,17 +62,25 @@ def read_as_fitted(path: Path, args: argparse.Namespace, fit: Fitted, console: C
     return _by_name(path, args, fit, fit.items)
 
 
-def _absent(fit: Fitted) -> str | None:
+def _absent(fit: Fitted) -> Absent | None:
     """What an absent entry meant to the fit, if its rows were sparse."""
-    is_missing = getattr(fit, "absent", None) == "missing"
-    return "missing" if is_missing else fit.metadata.get("absent")
+    return fit.absent or fit.metadata.get("absent")
+
+
+def absent_for(table: ResponseTable, args: argparse.Namespace, fit: Fitted) -> Absent | None:
+    """The option for labelling this table. Without one, the library warns of sparse rows.
+
+    That is right where they meet a fit with gaps, and nobody has said what they lack.
+    """
+    is_said = args.absent or _absent(fit) or args.layout == "long"
+    return table.absent if is_said or fit.nan_policy != "omit" else None
 
 
 def _read(
     path: Path, args: argparse.Namespace, fit: Fitted, wishes: Wishes, **options: Any
 ) -> Reading:
     missing = [*fit.metadata.get("missing", ()), *arguments.missing_codes(args)]
-    options |= {"missing": missing, "absent": _absent(fit)}
+    options |= {"missing": missing, "usual_absent": _absent(fit)}
     return read_batches(path, request(args, wishes, _HELD_BYTES, **options))
 
 
@@ -117,9 +126,9 @@ def outside_the_fit(items: Sequence[str], least: Host, most: Host, fit: Fitted) 
         reach = 3 * np.maximum(np.maximum(-low, high), np.median(np.abs(theta))) + 3
     if not (far := np.flatnonzero((least < low - reach) | (most > high + reach))).size:
         return None
-    j, fitted = far[0], "answers" if "ranges" in fit.metadata else "class means"
+    j, fitted = int(far[0]), "answers" if "ranges" in fit.metadata else "class means"
     return (
-        f"The answers to {listing([items[j] for j in far])} lie far outside the fitted "
+        f"The answers to {listing([items[j] for j in far.tolist()])} lie far outside the fitted "
         f"range: {items[j]} runs from {least[j]:g} to {most[j]:g} here, and the fit's "
         f"{fitted} from {low[j]:.3g} to {high[j]:.3g}. Check the scale, or pass --missing."
     )

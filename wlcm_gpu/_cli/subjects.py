@@ -12,6 +12,7 @@ from .._core.place import is_sparse
 
 if TYPE_CHECKING:
     from .._io import ResponseTable
+    from .._model.job import Absent
 
 _BLOCK = 2**22  # values
 _HELD = 2**26  # values of a store that are worth loading
@@ -34,9 +35,9 @@ def is_dense(table: "ResponseTable") -> bool:
     return not is_sparse(table.values[0:1])
 
 
-def absent_option(table: "ResponseTable") -> dict[str, Any]:
-    """What the library must be told of the table's absent entries."""
-    return {"absent": "missing"} if table.absent == "missing" else {}
+def absent_option(table: "ResponseTable") -> "Absent | None":
+    """For a new fit. Zeros go unsaid, so that earlier releases can load the model."""
+    return "missing" if table.absent == "missing" else None
 
 
 def incomplete_rows(table: "ResponseTable") -> Host:

@@ -30,6 +30,7 @@ class Batches:
     """Iterating gives a `ResponseTable` for each piece of the source."""
 
     def __init__(self, source: Source, request: Request) -> None:
+        request.check_absent_applies(is_sparse=False)
         self._source, self._request = source, request
         sheets = tidied(source.sheets())
         if request.wishes.items is None:
@@ -119,7 +120,7 @@ class Batches:
         return values if is_exact or np.array_equal(values, given, equal_nan=True) else None
 
     def _converted(self, sheet: Sheet) -> list[Host]:
-        table, numbers = self.sample, {}
+        table, numbers = self.sample, dict[str, Host]()
         for mark, run in itertools.groupby(table.items, self._decimals.get):
             names = list(run)
             scales = {name: table.scales.get(name, {}) for name in names}

@@ -9,6 +9,7 @@ import pandas as pd
 
 from .._core.arrays import Host
 from .._core.errors import InputError, listing, warn
+from .._model.job import Absent
 from . import roles
 from .body import widened
 from .columns import Converter, as_matrix
@@ -20,7 +21,7 @@ from .review import review, warn_of_scales
 from .scales import Scale
 from .sheets import from_sheet
 from .spelling import plain
-from .table import Absent, ResponseTable, Sheet
+from .table import ResponseTable, Sheet
 
 # A table of more cells, of which a smaller share is answered, is much smaller as a sparse matrix.
 _SMALL_CELLS, _SPARSE_SHARE = 2**18, 0.125
@@ -42,7 +43,8 @@ def from_long(sheets: Iterable[Sheet], request: Request) -> ResponseTable:
     fits = 2 * n_cells <= request.form.max_bytes
     is_much_smaller = n_cells > _SMALL_CELLS and entries.positions.nnz < _SPARSE_SHARE * n_cells
     is_preferred = request.prefers_sparse and is_much_smaller and not _marks_ticks(entries, request)
-    if (request.absent or is_preferred or not fits) and not _needs_columns(entries, request):
+    absent = request.meaning_of_absent
+    if (absent or is_preferred or not fits) and not _needs_columns(entries, request):
         try:
             return _sparse(entries, request)
         except _UnreadableError as error:
@@ -52,7 +54,7 @@ def from_long(sheets: Iterable[Sheet], request: Request) -> ResponseTable:
     table = from_sheet(_wide(entries), request)
     if table.id_name == entries.subjects.name:
         table = dataclasses.replace(table, id_dtype=entries.id_dtype)
-    return _made_sparse(table, entries, request.absent) if request.absent else table
+    return _made_sparse(table, entries, absent) if absent else table
 
 
 def _marks_ticks(entries: Entries, request: Request) -> bool:
@@ -171,7 +173,7 @@ def _sparse(entries: Entries, request: Request) -> ResponseTable:
         sorted(set(items) - set(taken), key=position.__getitem__), "not asked for"
     )
     counts = np.bincount(values.indices[~np.isnan(numbers)], minlength=len(taken))
-    if wishes.items is None and not counts.all() and request.absent != "zero":
+    if wishes.items is None and not counts.all() and request.meaning_of_absent != "zero":
         left_out |= {taken[j]: "empty" for j in np.flatnonzero(counts == 0).tolist()}
         values, taken = values[:, np.flatnonzero(counts)], [n for n in taken if n not in left_out]
     if not taken:
@@ -195,7 +197,7 @@ def _sparse(entries: Entries, request: Request) -> ResponseTable:
         nominal=taken if nominal else [],
         id_dtype=entries.id_dtype if key == subject else None,
     )
-    return _marked(table, request.absent or "missing")
+    return _marked(table, request.meaning_of_absent or "missing")
 
 
 def _numbers(
@@ -208,7 +210,8 @@ def _numbers(
     name, own = str(entries.cells.name), [request.item_scales.get(plain(item)) for item in items]
     shared = {id(scale): scale for scale in own}
     groups = np.array([list(shared).index(id(scale)) for scale in own], np.int16)
-    numbers, scales, nominal = np.full(len(entries.cells), np.nan, np.float32), {}, False
+    numbers, nominal = np.full(len(entries.cells), np.nan, np.float32), False
+    scales: dict[str, Scale] = {}
     for group, scale in enumerate(shared.values()):
         is_read = np.zeros(len(numbers), bool)
         is_read[positions.data[(groups == group)[positions.indices]]] = True

@@ -10,11 +10,12 @@ from .._core.arrays import Host
 from .._core.checks import compute_dtype
 from .._core.errors import InputError
 from .._core.place import is_sparse
+from .._model.job import Absent
 from . import roles
 from .content import check_size
 from .header import distinct
 from .request import Request
-from .table import Absent, Form, Matrix, ResponseTable
+from .table import Form, Matrix, ResponseTable
 
 SPARSE_NOTES = {
     "zero": "The matrix is sparse: an absent entry is a response of 0.",
@@ -91,7 +92,8 @@ def from_matrix(matrix: Matrix, request: Request) -> ResponseTable:
     if len(names) != n_items or (matrix.ids is not None and len(matrix.ids) != n_rows):
         raise InputError(f"The names do not match the matrix of {values.shape}. Export it again.")
     is_stored_sparse = is_sparse(values) or is_sparse(values[0:1])
-    absent: Absent = "missing" if is_stored_sparse and request.absent == "missing" else "zero"
+    request.check_absent_applies(is_stored_sparse)
+    absent: Absent = (request.meaning_of_absent or "zero") if is_stored_sparse else "zero"
     if is_sparse(values):
         values = _as_csr(values, wide, absent)
     if is_stored_sparse:

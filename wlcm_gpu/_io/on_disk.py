@@ -83,8 +83,8 @@ class ParquetRows:
     def __getitem__(self, rows: slice) -> Host:
         if not isinstance(rows, slice) or rows.step not in (None, 1):
             raise InputTypeError(
-                "These answers are on disk, and are read by ranges of rows. Take values[start:stop] "
-                "first, or values[:] for all."
+                "These answers are on disk, and are read by ranges of rows. Take "
+                "values[start:stop] first, or values[:] for all."
             )
         start, stop, _ = rows.indices(self.shape[0])
         if (start, stop) == (0, 1):

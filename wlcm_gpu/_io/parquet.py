@@ -170,9 +170,9 @@ def _as_pandas(table: Any) -> pd.DataFrame:
     """Whole numbers with nulls become floats, unless that would round them."""
     frame = table.to_pandas(ignore_metadata=True, use_threads=False)
     for name, column in zip(table.column_names, table.columns, strict=True):
-        if column.null_count and str(column.type) in ("int64", "uint64"):
-            if frame[name].abs().max() >= _EXACT_IN_FLOAT64:
-                frame[name] = pd.Series(column.to_pylist(), dtype=object)
+        may_be_rounded = column.null_count and str(column.type) in ("int64", "uint64")
+        if may_be_rounded and frame[name].abs().max() >= _EXACT_IN_FLOAT64:
+            frame[name] = pd.Series(column.to_pylist(), dtype=object)
     return frame
 
 

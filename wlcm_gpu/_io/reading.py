@@ -5,6 +5,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from .._model.job import Absent
 from . import layouts, matrices
 from .batches import Batches
 from .content import check_size
@@ -15,7 +16,7 @@ from .parquet import Parquet
 from .request import Request
 from .selection import Wishes
 from .sheets import from_sheet
-from .table import Absent, Form, Matrix, ResponseTable, Sheet
+from .table import Form, Matrix, ResponseTable, Sheet
 from .text import Text
 from .tidying import tidied, tidy
 
@@ -144,9 +145,9 @@ def read_batches(path: Path, request: Request) -> Reading:
 def _open(path: Path, request: Request, text_in_pieces: bool) -> Sheet | Matrix | Parquet | Text:
     """The content itself, or a source of its pieces."""
     form = request.form
-    if text_in_pieces and (text := open_text(path, form, min(request.held_bytes, _HELD_TEXT))):
-        if not layouts.may_list_coordinates(next(text.sheets())):
-            return text
+    text = open_text(path, form, min(request.held_bytes, _HELD_TEXT)) if text_in_pieces else None
+    if text and not layouts.may_list_coordinates(next(text.sheets())):
+        return text
     content = read_file(path, form)
     if not isinstance(content, list):
         return content
@@ -170,6 +171,7 @@ def _in_memory(content: Sheet | Matrix | Parquet | Text, request: Request) -> Re
         return matrices.from_matrix(matrix, request)
     if layout == "long":
         return from_long([content], request)
+    request.check_absent_applies(is_sparse=False)
     if layout == "items-in-rows":
         content = layouts.transposed(content)
     elif request.wishes.items is None:

@@ -49,7 +49,7 @@ class Repeats:
     def found(self) -> Repeated | None:
         """Once all values are in."""
         self._write()
-        count, firsts = 0, []
+        count, firsts = 0, list[int]()
         for bucket in range(_BUCKETS):
             runs = [self._read(*edges[bucket : bucket + 2].tolist()) for edges in self._edges]
             entries = np.frombuffer(b"".join(runs), _ENTRY)

@@ -4,15 +4,16 @@ import dataclasses
 import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, get_args
 
 from .._core.checks import check_choice, check_count
 from .._core.errors import InputError
+from .._model.job import Absent
 from . import scales
 from .cells import Missing
 from .layouts import LAYOUTS
 from .selection import Wishes
-from .table import Absent, Form
+from .table import Form
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -31,6 +32,7 @@ class Request:
     prefers_sparse: bool = False  # for a long table, wherever that form is much smaller
     side: str | None = None  # columns that `other` must have, however large the table is
     for_a_fit: bool = False  # whether the items are a model's, which a long table may lack
+    usual_absent: Absent | None = None  # what a model's absent entries were
 
     @staticmethod
     def checked(wishes: Wishes, form: Form, missing: Any, **options: Any) -> "Request":
@@ -38,7 +40,7 @@ class Request:
         request = Request(wishes=wishes, form=form, missing=Missing.of(missing), **options)
         check_choice("layout", request.layout, LAYOUTS)
         if request.absent is not None:
-            check_choice("absent", request.absent, ("zero", "missing"))
+            check_choice("absent", request.absent, get_args(Absent))
         separator, line = form.separator, form.header_line
         if separator is not None and (len(separator.encode()) != 1 or separator in '"\n\r'):
             raise InputError(f"separator is {separator!r}; pass one character, or ' ' for spaces.")
@@ -56,6 +58,19 @@ class Request:
     def item_scales(self) -> dict[str, scales.Scale]:
         """The scales of single items, by their `plain` names. Equal ones are one object."""
         return scales.user_scales(self.scale)[1]
+
+    @property
+    def meaning_of_absent(self) -> Absent | None:
+        """What was asked for, or else what the model knows."""
+        return self.absent or self.usual_absent
+
+    def check_absent_applies(self, is_sparse: bool) -> None:
+        """Whoever passes `absent` for a full table expects it to change the zeros or the blanks."""
+        if self.absent and not is_sparse:
+            raise InputError(
+                "absent= is for a sparse file or the long layout, but this table has a cell for "
+                "every answer. Leave it out; if a 0 stands for no answer, pass missing=0."
+            )
 
     @property
     def held_bytes(self) -> int:

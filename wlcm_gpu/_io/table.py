@@ -2,16 +2,15 @@
 
 from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass, field
-from typing import Any, Literal, NamedTuple, Protocol, TypeAlias
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import pandas as pd
 
 from .._core.arrays import Host
 from .._core.errors import listing
+from .._model.job import Absent
 from .._model.results.summary import shorten
-
-Absent: TypeAlias = Literal["zero", "missing"]
 
 
 @dataclass(frozen=True)

@@ -14,9 +14,11 @@ from ..._core.arrays import Host
 from ..._core.errors import InputError
 from ..._core.machine import free_host_bytes
 from ..._core.place import is_sparse, to_host
+from ..._model.job import Absent
 from ..._model.methods import METHODS
 from ..._model.simulation import simulate
 from ..console import Console
+from ..subjects import absent_option
 
 
 class Shape(NamedTuple):
@@ -52,6 +54,7 @@ class Problem:
     expected: dict[str, Host]  # by method
     error_against: str  # what those labels are
     steps: list[str]
+    absent: Absent | None = None
 
     @property
     def sparse(self) -> bool:
@@ -71,7 +74,8 @@ class Problem:
         fit = METHODS[method].fit
         assert fit is not None
         policy = "omit" if self.has_gaps else "raise"
-        return fit(responses, self.n_clusters, random_state=seed, kernel=kernel, nan_policy=policy)
+        options = {"kernel": kernel, "nan_policy": policy, "absent": self.absent}
+        return fit(responses, self.n_clusters, random_state=seed, **options)
 
     def error(self, method: str, labels: Any) -> float:
         """The share of subjects in another class than expected, of those who gave answers."""
@@ -127,6 +131,7 @@ def from_file(args: argparse.Namespace, methods: Sequence[str], console: Console
         expected={},
         error_against="a reference fit by the same method on NumPy, as a file has no known classes",
         steps=[console.in_flags(step) for step in steps],
+        absent=absent_option(table),
     )
     fits = {method: problem.fit(method, responses, args.seed) for method in methods}
     return dataclasses.replace(problem, expected={name: fit.labels for name, fit in fits.items()})
