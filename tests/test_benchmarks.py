@@ -26,6 +26,7 @@ pytestmark = pytest.mark.full
         ("known --seeds 1 --data", "known"),
         ("large", "large"),
         ("mixture", "mixture"),
+        ("parquet", "parquet"),
         ("paths", "paths"),
         ("precision", "precision-summary"),
         ("ratings --methods lca --data", "ratings-cost"),

@@ -1,12 +1,19 @@
+import tracemalloc
+
 import numpy as np
 import pandas as pd
+import polars as pl
+import pyarrow as pa
+import pyarrow.dataset
+import pyarrow.parquet as pq
 import pytest
+import scipy.sparse
 import torch
 from torch.utils.data import DataLoader, TensorDataset
 
 import wlcm_gpu as wg
 from benchmarks import surveys
-from tests.support import assert_same_fit, with_gaps
+from tests.support import assert_same_fit, stored_answers, with_gaps
 from wlcm_gpu._rows import blocks
 from wlcm_gpu.nn import LatentClasses
 
@@ -92,3 +99,156 @@ def test_a_loader_that_grows_is_refused(clear, xp):
     rows = wg.blocks(lambda: cut(clear.responses[: next(heights)]))
     with pytest.raises(wg.InputError, match="other rows"):
         wg.sck(rows, 3, device=xp.device, library=xp.xp)
+
+
+def test_a_one_shot_loader_whose_dtype_changes_loses_nothing():
+    parts = [np.int8([[1, 2, 3]]), np.float32([[0.5, np.nan, 1]]), np.int32([[2**24 + 1, 0, 1]])]
+    found = list(wg.blocks(iter([*parts, parts[0]])))
+    assert {block.dtype.name for block in found} == {"float64"}
+    np.testing.assert_array_equal(np.concatenate(found), np.concatenate([*parts, parts[0]]))
+
+
+TABLE_LOADERS = {
+    "a list": lambda path: [pd.read_parquet(path)],
+    "read_csv": lambda path: pd.read_csv(path.with_suffix(".csv"), chunksize=70),
+    "iter_batches": lambda path: pq.ParquetFile(path).iter_batches(70),
+    "to_batches": lambda path: pyarrow.dataset.dataset(path).to_batches,
+    "a reader": lambda path: pyarrow.dataset.dataset(path).scanner(batch_size=70).to_reader(),
+    "polars": lambda path: pl.read_parquet(path).iter_slices(70),
+}
+
+
+@pytest.mark.parametrize("loader", TABLE_LOADERS)
+def test_what_pandas_and_arrow_yield_is_matched_by_name(loader, clear, tmp_path):
+    def loaded(frame, name):
+        frame.to_csv(tmp_path / f"{name}.csv", index=False)
+        frame.to_parquet(tmp_path / f"{name}.parquet", index=False, row_group_size=100)
+        return wg.blocks(TABLE_LOADERS[loader](tmp_path / f"{name}.parquet"))
+
+    frame = pd.DataFrame(clear.responses).add_prefix("q")
+    fit = wg.sck(loaded(frame, "fitted"), 3, random_state=0)
+    assert fit.items == tuple(frame)
+    assert_same_fit(fit, wg.sck(clear.responses, 3, random_state=0))
+    np.testing.assert_array_equal(fit.predict(loaded(frame.iloc[:, ::-1], "new")), fit.labels)
+    with pytest.raises(wg.InputError, match="lack the items q7"):
+        fit.predict(loaded(frame.drop(columns="q7"), "short"))
+
+
+def test_batches_without_rows_or_without_a_type(clear):
+    frame = pd.DataFrame(clear.responses.astype(float)).add_prefix("q")
+    frame.loc[590:, "q0"] = np.nan
+    last = pa.Table.from_pandas(frame[590:]).set_column(0, "q0", pa.nulls(10))
+    empty = pa.table({name: pa.nulls(0) for name in frame})
+    rows = wg.blocks([empty, pa.Table.from_pandas(frame[:590]), last, pd.DataFrame(columns=["q0"])])
+    options = {"nan_policy": "omit", "random_state": 0}
+    assert_same_fit(wg.rmk(rows, 3, **options), wg.rmk(frame, 3, **options))
+
+
+def embedded(values, kind=None):
+    lists = [None if np.isnan(row).all() else row.tolist() for row in values]
+    return pa.table({"e": pa.array(lists, kind)})
+
+
+@pytest.mark.parametrize(
+    "table",
+    [
+        embedded,
+        lambda values: embedded(values, pa.list_(pa.float32(), 60)).to_batches()[0],
+        lambda values: embedded(values).to_pandas(),
+        lambda values: embedded(values).to_pandas(types_mapper=pd.ArrowDtype),
+        lambda values: pl.from_arrow(embedded(values)),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:.*no answers")
+def test_a_column_of_lists_stands_for_its_elements(table, clear):
+    values, options = clear.responses.astype(float), {"nan_policy": "omit", "random_state": 0}
+    values[[3, *range(300, 310)]] = np.nan
+    rows = wg.blocks([table(part) for part in np.split(values, [300, 310])])
+    fit = wg.rmk(rows, 3, **options)
+    assert fit.items == tuple(f"e[{j}]" for j in range(60))
+    assert_same_fit(fit, wg.rmk(values, 3, **options))
+    np.testing.assert_array_equal(fit.predict(rows), fit.labels)
+
+
+def test_lists_beside_other_columns_and_of_another_length(clear):
+    values = clear.responses.astype(float)
+    table = embedded(values[:, 1:]).add_column(0, "first", pa.array(values[:, 0]))
+    fit = wg.sck(wg.blocks([table]), 3, random_state=0)
+    assert_same_fit(fit, wg.sck(values, 3, random_state=0))
+    ragged = table.append_column("tokens", pa.array([[1] * (i % 4) for i in range(600)]))
+    np.testing.assert_array_equal(fit.predict(wg.blocks([ragged])), fit.labels)
+    longer = embedded(values).add_column(0, "first", pa.array(values[:, 0]))
+    for loader in (list, iter):
+        with pytest.raises(wg.InputError, match=r"60 element.* 59"):
+            fit.predict(wg.blocks(loader([longer])))
+
+
+def as_torch(part):
+    matrix = stored_answers(part).tocoo()
+    return torch.sparse_coo_tensor(
+        np.array(matrix.coords), matrix.data, matrix.shape, check_invariants=True
+    )
+
+
+SPARSE_SOURCES = {
+    "list": lambda parts: [stored_answers(part) for part in parts],
+    "generator": lambda parts: (stored_answers(part).tocoo() for part in parts),
+    "torch": lambda parts: [(as_torch(part), None) for part in parts],
+    "mixed": lambda parts: [stored_answers(p) if i % 2 else p for i, p in enumerate(parts)],
+    "mixed generator": lambda parts: iter(SPARSE_SOURCES["mixed"](parts)),
+}
+
+
+@pytest.mark.parametrize("source", SPARSE_SOURCES)
+@pytest.mark.parametrize("method", [wg.sck, wg.rmk, wg.lca])
+def test_absent_entries_of_sparse_blocks_are_gaps(clear, method, source, monkeypatch):
+    monkeypatch.setattr(blocks, "_JOINED_VALUES", 3_000)
+    holes = with_gaps(clear.responses, 0.5)
+    assert (holes == 0).any()
+    rows = wg.blocks(SPARSE_SOURCES[source](cut(holes)))
+    fit = method(rows, 3, absent="missing", random_state=0)
+    assert_same_fit(fit, method(holes, 3, nan_policy="omit", random_state=0), atol=1e-3)
+    np.testing.assert_array_equal(fit.predict(rows), fit.labels)
+
+
+@pytest.mark.parametrize("loader", [list, iter])
+def test_absent_entries_are_otherwise_zeros(clear, loader):
+    rows = wg.blocks(loader([scipy.sparse.csr_array(part) for part in cut(clear.responses)]))
+    expected = wg.rmk(clear.responses, 3, random_state=0)
+    assert_same_fit(wg.rmk(rows, 3, random_state=0), expected)
+    assert_same_fit(wg.rmk(rows, 3, nan_policy="omit", absent="zero", random_state=0), expected)
+    with pytest.warns(wg.DataWarning, match="absent='missing'"):
+        wg.rmk(rows, 3, nan_policy="omit")
+
+
+@pytest.mark.parametrize("loader", [list, iter])
+def test_repeated_entries_are_summed_only_among_zeros(loader):
+    block = scipy.sparse.coo_array(([1.0, 2.0, 5.0], ([0, 0, 1], [0, 0, 1])))
+    rows = wg.blocks(loader([block]))
+    assert next(iter(rows)).tolist() == [[3, 0], [0, 5]]
+    with pytest.raises(wg.InputError, match="repeat a subject and an item"):
+        wg.rmk(rows, 2, absent="missing")
+
+
+def test_sparse_blocks_in_another_order_are_detected(clear):
+    def turning():
+        parts.reverse()
+        return parts
+
+    parts = [stored_answers(part) for part in np.split(with_gaps(clear.responses, 0.5), 2)]
+    with pytest.raises(wg.InputError, match="another order"):
+        wg.rmk(wg.blocks(turning), 3, absent="missing")
+
+
+@pytest.mark.parametrize("loader", [list, iter])
+@pytest.mark.filterwarnings("ignore:Where no member")
+def test_sparse_blocks_with_gaps_are_never_made_dense(loader):
+    matrix = scipy.sparse.random_array((4000, 20_000), density=0.001, format="csr", random_state=0)
+    options = {"absent": "missing", "kernel": "portable", "n_init": 1, "random_state": 0}
+    expected = wg.sck(matrix, 2, **options)
+    tracemalloc.start()
+    labels = expected.predict(wg.blocks(loader([matrix[:2000], matrix[2000:]])), kernel="portable")
+    _, peak = tracemalloc.get_traced_memory()
+    tracemalloc.stop()
+    np.testing.assert_array_equal(labels, expected.labels)
+    assert peak < 2000 * 20_000  # an eighth of one dense block

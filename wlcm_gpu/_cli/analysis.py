@@ -138,9 +138,8 @@ def _family(table: ResponseTable, args: argparse.Namespace) -> dict[str, Any]:
     """Codes in no order can only be categorical."""
     family = args.family
     if table.nominal and family == "auto":
-        with open_job(
-            table.values, Options(nan_policy="omit", absent=table.absent), lambda: None
-        ) as job:
+        options = Options(nan_policy="omit", absent=table.absent)
+        with open_job(table.values, options, lambda: None) as job:
             family = names_by_item(Answers(job.rows), np.isin(table.items, table.nominal))
         family = family[0] if len(set(family)) == 1 else family
     return {"family": family, "variances": args.variances or "auto"}

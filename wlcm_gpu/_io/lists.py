@@ -1,29 +1,14 @@
 """Parquet's columns with a list of numbers in each cell, such as embeddings."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
-import numpy as np
-
-from .._core.arrays import Host
 from .._core.errors import InputError, listing, warn
-from .._rows.lists import element_names, list_lengths
+from .._rows.lists import Lengths, element_names, list_lengths
 from . import roles
 from .selection import Wishes
 
 REASON = "a list in each cell"
-
-
-class Lengths(NamedTuple):
-    """Of a column's first lists, but for the empty ones."""
-
-    usual: int
-    are_equal: bool
-
-    @staticmethod
-    def of(lengths: Host) -> "Lengths":
-        values, counts = np.unique(lengths[lengths > 0], return_counts=True)
-        return Lengths(int(values[counts.argmax()]) if len(values) else 0, len(values) == 1)
 
 
 def to_open(

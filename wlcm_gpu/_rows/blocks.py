@@ -1,9 +1,7 @@
 """Rows that arrive block by block and only in order, as from a DataLoader."""
 
-import contextlib
 import copy
 import itertools
-import tempfile
 import zlib
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
@@ -13,9 +11,11 @@ import numpy as np
 from .._core.arrays import Array, Host, UserArray
 from .._core.checks import compute_dtype, dtype_name
 from .._core.errors import InputError, InputTypeError
-from .._core.place import Place, is_array, is_sparse, to_host
+from .._core.place import HOST, Place, home_of, is_array, is_sparse, to_host
+from .lists import ListOpener
 from .local import DenseStorage, LocalStorage
-from .tables import TableSource, column_names, column_order, matched, table_cells
+from .spool import Spool
+from .tables import TableSource, column_names, column_order, in_memory, matched, table_cells
 from .upload import Uploader, uploader
 
 _JOINED_VALUES = 2**22  # small blocks are joined up to this, so that each kernel has enough to do
@@ -30,8 +30,9 @@ def blocks(loader: Iterable[UserArray] | Callable[[], Iterable[UserArray]]) -> "
     Parameters
     ----------
     loader : iterable, or a function that returns one
-        Such as a DataLoader. It yields arrays or tables (n, J) of any height and on any device, or
-        tuples that start with one. Tables keep their column names, and are matched by them.
+        Such as a DataLoader. It yields arrays, sparse matrices or tables (n, J) of any height and
+        on any device, or tuples that start with one. Tables keep their column names, and are
+        matched by them. A column of lists, such as an embedding, stands for its elements.
 
     Returns
     -------
@@ -46,13 +47,13 @@ def blocks(loader: Iterable[UserArray] | Callable[[], Iterable[UserArray]]) -> "
     return Blocks(loader)
 
 
-class _Spool(NamedTuple):
-    """A one-shot loader's rows, in a temporary file."""
+class _Spooled(NamedTuple):
+    """A one-shot loader's rows."""
 
-    values: Host
+    rows: Spool
     place: Place  # of its first block
     names: tuple[str, ...] | None
-    order: list[int] | slice  # of the columns that are wanted
+    order: list[int] | None  # of the columns that are wanted
 
 
 class Blocks(TableSource):
@@ -73,7 +74,7 @@ class Blocks(TableSource):
         self._loader = loader
         self._items: tuple[str, ...] | None = None  # to which tables are matched
         self._first_names: list[tuple[str, ...] | None] = []  # once a block has been read
-        self._spooled: _Spool | None = None
+        self._spooled: _Spooled | None = None
         if isinstance(loader, Iterator):
             self._spooled = self._spool()
 
@@ -81,7 +82,7 @@ class Blocks(TableSource):
     def names(self) -> tuple[str, ...] | None:
         """The columns' names, if the loader yields tables."""
         if not self._first_names:
-            next(iter(self), None)
+            next(self.as_stored(), None)
         return self._first_names[0] if self._first_names else None
 
     def matched(self, items: Sequence[str] | None) -> "Blocks":
@@ -92,27 +93,29 @@ class Blocks(TableSource):
         other._items, other._first_names = tuple(items), []
         if spool := self._spooled:
             order = column_order(spool.names, other._items)
-            other._spooled = spool._replace(order=order or slice(None))
+            other._spooled = spool._replace(order=order)
             other._first_names = [spool.names and other._items]
         return other
 
     def __iter__(self) -> Iterator[Array]:
-        """The blocks (n, J) that have rows, checked."""
-        blocks = self._as_stored()
+        """The blocks (n, J) that have rows, checked and dense."""
+        blocks = map(_dense, self.as_stored())
         return blocks if self._spooled is None else map(self._spooled.place.put, blocks)
 
-    def _as_stored(self) -> Iterator[Array]:
-        """The same blocks, but those of a one-shot loader stay on the host."""
+    def as_stored(self) -> Iterator[Any]:
+        """For the package's own use: sparse blocks stay so, and spooled ones stay on the host."""
         if self._spooled is not None:
-            values, _, _, order = self._spooled
-            height = max(1, _JOINED_VALUES // values.shape[1])
-            for start in range(0, len(values), height):
-                yield np.asarray(values[start : start + height, order])
+            rows, _, _, order = self._spooled
+            for block in rows.blocks(_JOINED_VALUES):
+                yield block if order is None else block[:, order]
             return
         loader = self._loader if isinstance(self._loader, Iterable) else self._loader()
-        names, n_items = self._items, None
+        names, n_items, lists = self._items, None, ListOpener(self._items)
         for number, item in enumerate(loader):
-            first = _first_of(item)
+            first = in_memory(_first_of(item))
+            if column_names(first) is not None and not first.shape[0]:
+                continue  # a table without rows may lack its columns' types
+            first = lists.opened(first, number)
             names = names or column_names(first)
             table = matched(first, names)
             self._first_names = self._first_names or [column_names(table)]
@@ -125,27 +128,18 @@ class Blocks(TableSource):
             if block.shape[0]:
                 yield block
 
-    def _spool(self) -> _Spool:
-        """In the narrowest dtype that holds all blocks: pandas turns to floats at its first gap."""
-        blocks = iter(self)
+    def check_entries_are_answers(self) -> None:
+        """For the package's own use: raise for what spooling has summed or padded."""
+        if self._spooled and self._spooled.rows.why_no_answers:
+            raise InputError(self._spooled.rows.why_no_answers)
+
+    def _spool(self) -> _Spooled:
+        blocks = self.as_stored()
         if (first := next(blocks, None)) is None:
             raise _no_rows()
-        dtype, n_items, place = to_host(first).dtype, first.shape[1], Place.of(first)
-        with contextlib.ExitStack() as stack:
-            file = stack.enter_context(tempfile.TemporaryFile())
-            for values in map(to_host, itertools.chain([first], blocks)):
-                if not np.can_cast(values.dtype, dtype):
-                    narrow, file = file, stack.enter_context(tempfile.TemporaryFile())
-                    wide = np.promote_types(dtype, values.dtype)
-                    narrow.seek(0)
-                    while chunk := narrow.read(_JOINED_VALUES * dtype.itemsize):
-                        file.write(np.frombuffer(chunk, dtype).astype(wide).tobytes())
-                    narrow.close()
-                    dtype = wide
-                file.write(np.ascontiguousarray(values, dtype).tobytes())
-            file.flush()
-            stored = np.memmap(file, dtype, "r").reshape(-1, n_items)
-        return _Spool(stored, place, self.names, slice(None))
+        if not first.shape[1]:
+            raise InputError("The loader's blocks have no columns. Make it yield the items.")
+        return _Spooled(Spool(itertools.chain([first], blocks)), home_of(first), self.names, None)
 
 
 def _first_of(item: Any) -> Any:
@@ -157,15 +151,23 @@ def _first_of(item: Any) -> Any:
     return item
 
 
-def _as_array(block: Any) -> Array:
+def _as_array(block: Any) -> Any:
+    """An array that can be computed with, or a sparse matrix."""
     block = table_cells(block)
     if is_sparse(block):
-        block = block.toarray() if hasattr(block, "toarray") else block.to_dense()
+        return block
     if isinstance(block, np.ma.MaskedArray) or not (
         is_array(block) and Place.of(block).backend.computes
     ):
         block = to_host(block[:])
     return Place.of(block).backend.detached(block)
+
+
+def _dense(block: Any) -> Array:
+    """With a zero for each absent entry."""
+    if not is_sparse(block):
+        return block
+    return _as_array(block.toarray() if hasattr(block, "toarray") else block.to_dense())
 
 
 def _no_rows() -> InputError:
@@ -188,24 +190,61 @@ class _Cut(NamedTuple):
     is_here: bool  # whether they are at the storage's place already
 
 
-class BlockStorage(LocalStorage):
-    """Opening it takes a pass, to count the rows."""
+class Census(NamedTuple):
+    """What a first pass over a loader finds."""
 
-    is_streamed = True
+    n_rows: int
+    n_items: int
+    n_stored: int
+    dtype: str  # which holds all blocks
+    home: Place  # of the first block
+    has_sparse: bool
 
-    def __init__(self, source: Blocks, target: Place | None) -> None:
-        self._source, self._signature = source, b""
-        n_rows, dtypes, first = 0, set(), None
-        for block in source._as_stored():
-            n_rows, first = n_rows + block.shape[0], first or (block.shape[1], Place.of(block))
+    @staticmethod
+    def of(source: Blocks) -> "Census":
+        n_rows, n_stored, dtypes, first, has_sparse = 0, 0, set(), None, False
+        for block in source.as_stored():
+            n_rows, first = n_rows + block.shape[0], first or (block.shape[1], home_of(block))
+            n_stored, has_sparse = n_stored + _n_stored(block), has_sparse or is_sparse(block)
             dtypes.add(dtype_name(block.dtype))
         if first is None:
             raise _no_rows()
         n_items, home = first
-        self.home = source._spooled.place if source._spooled else home
+        home = source._spooled.place if source._spooled else home
         widest = max(compute_dtype(name) for name in dtypes)
         dtype = dtypes.pop() if len(dtypes) == 1 and "bfloat16" not in dtypes else widest
-        super().__init__((1, n_rows, n_items), dtype, target or self.home)
+        return Census(n_rows, n_items, n_stored, dtype, home, has_sparse)
+
+
+def _n_stored(block: Any) -> int:
+    if not is_sparse(block):
+        return block.shape[0] * block.shape[1]
+    return block._nnz() if hasattr(block, "_nnz") else block.nnz
+
+
+class LoaderStorage(LocalStorage):
+    """Rows that can be read only from the start, and must be the same each time."""
+
+    is_streamed = True
+
+    def __init__(self, source: Blocks, census: Census, target: Place | None) -> None:
+        self._source, self._signature = source, b""
+        self.home, self.joined_values = census.home, _JOINED_VALUES
+        # On the host they are NumPy's, where the fused kernels can take them.
+        place = target or (HOST if self.home.on_host else self.home)
+        super().__init__((1, census.n_rows, census.n_items), census.dtype, place)
+
+    def rows_read(self, indices: Host) -> int:
+        return self.n_rows
+
+    def _check_pass(self, n_rows: int, signature: bytes) -> None:
+        if n_rows != self.n_rows or signature != (self._signature or signature):
+            raise _other_rows()
+        self._signature = signature
+
+
+class BlockStorage(LoaderStorage):
+    """The blocks as dense rows."""
 
     def slices(self, height: int) -> Iterator[Array]:
         for values in self._checked():
@@ -228,9 +267,6 @@ class BlockStorage(LocalStorage):
                 start += values.shape[0]
         return DenseStorage(self.place.put(taken))
 
-    def rows_read(self, indices: Host) -> int:
-        return self.n_rows
-
     def _checked(self) -> Iterator[Array]:
         """One pass, which ends with an error unless it gave the rows of the first."""
         n_rows, marks = 0, []
@@ -240,14 +276,11 @@ class BlockStorage(LocalStorage):
                 break
             marks.append(_fingerprint(values, self.place))
             yield values
-        signature = b"".join(mark.tobytes() for mark in self.place.fetch(marks))
-        if n_rows != self.n_rows or signature != (self._signature or signature):
-            raise _other_rows()
-        self._signature = signature
+        self._check_pass(n_rows, b"".join(mark.tobytes() for mark in self.place.fetch(marks)))
 
     def _joined(self) -> Iterator[Array]:
         """The rows at `place`, in pieces of one height whatever the loader's own."""
-        height, upload = max(1, _JOINED_VALUES // self.n_items), uploader(self.place)
+        height, upload = max(1, self.joined_values // self.n_items), uploader(self.place)
         for _, cuts in itertools.groupby(self._cuts(height), lambda cut: cut.piece):
             parts: list[Array] = []
             for is_here, run in itertools.groupby(cuts, lambda cut: cut.is_here):
@@ -260,7 +293,7 @@ class BlockStorage(LocalStorage):
     def _cuts(self, height: int) -> Iterator[_Cut]:
         """The loader's blocks, cut where a piece ends."""
         n_rows = 0
-        for block in self._source._as_stored():
+        for block in map(_dense, self._source.as_stored()):
             start, is_here = 0, Place.of(block) == self.place
             while start < block.shape[0]:
                 piece, held = divmod(n_rows, height)

@@ -26,7 +26,8 @@ class TableSource(ABC):
         """The same source with these items, as `matched` gives them."""
 
 
-def _is_pandas(value: Any) -> bool:
+def is_pandas(value: Any) -> bool:
+    """Whether it is a DataFrame, without importing pandas."""
     return "pandas" in sys.modules and isinstance(value, sys.modules["pandas"].DataFrame)
 
 
@@ -35,7 +36,7 @@ def _is_dask(value: Any) -> bool:
     return module is not None and isinstance(value, module.DataFrame)
 
 
-def _other_table(value: Any) -> Any:
+def other_table(value: Any) -> Any:
     """An Arrow, polars or similar table as narwhals sees it; None for anything else."""
     if is_array(value) or not hasattr(type(value), "columns"):
         return None
@@ -51,9 +52,9 @@ def column_names(responses: Any) -> tuple[str, ...] | None:
     """A table's column names as text; None for an array, and for columns numbered from 0."""
     if isinstance(responses, TableSource):
         return responses.names
-    if _is_pandas(responses) or _is_dask(responses):
+    if is_pandas(responses) or _is_dask(responses):
         names = list(responses.columns)
-    elif (table := _other_table(responses)) is not None:
+    elif (table := other_table(responses)) is not None:
         names = table.collect_schema().names()
     else:
         return None
@@ -64,9 +65,9 @@ def table_columns(table: Any) -> dict[str, list[Any]] | None:
     """The cells of a table that is not pandas' own, by column; None for anything else."""
     if column_names(table) is None:
         return None
-    table = _in_memory(table)
+    table = in_memory(table)
     return (
-        table.to_dict("list") if _is_pandas(table) else _other_table(table).to_dict(as_series=False)
+        table.to_dict("list") if is_pandas(table) else other_table(table).to_dict(as_series=False)
     )
 
 
@@ -76,8 +77,8 @@ def matched(responses: Any, items: Sequence[str] | None) -> Any:
         return responses.matched(items)
     if (order := column_order(column_names(responses), items)) is None:
         return responses
-    table = _in_memory(responses)
-    return table.iloc[:, order] if _is_pandas(table) else _other_table(table)[:, order].to_native()
+    table = in_memory(responses)
+    return table.iloc[:, order] if is_pandas(table) else other_table(table)[:, order].to_native()
 
 
 def column_order(names: Sequence[str] | None, items: Sequence[str] | None) -> list[int] | None:
@@ -106,11 +107,11 @@ def column_order(names: Sequence[str] | None, items: Sequence[str] | None) -> li
     return [positions[item] for item in items]
 
 
-def _in_memory(responses: Any) -> Any:
+def in_memory(responses: Any) -> Any:
     """A lazy table, such as Dask's, computed; anything else as it is."""
     if _is_dask(responses):
         return responses.compute()
-    table = None if _is_pandas(responses) else _other_table(responses)
+    table = None if is_pandas(responses) else other_table(responses)
     return (
         table.collect().to_native()
         if table is not None and hasattr(table, "collect")
@@ -120,9 +121,9 @@ def _in_memory(responses: Any) -> Any:
 
 def table_cells(responses: Any) -> Any:
     """A table as a store or a sparse matrix; anything else as it is."""
-    responses = _in_memory(responses)
-    if not _is_pandas(responses):
-        table = _other_table(responses)
+    responses = in_memory(responses)
+    if not is_pandas(responses):
+        table = other_table(responses)
         return responses if table is None else TableStore(table)
     if all(getattr(dtype, "fill_value", None) == 0 for dtype in responses.dtypes):
         matrix = responses.sparse.to_coo() if responses.size else None
@@ -184,7 +185,8 @@ class TableStore:
 
         schema = table.schema
         usable = {
-            name: kind.is_numeric() or kind == narwhals.Boolean for name, kind in schema.items()
+            name: kind.is_numeric() or kind == narwhals.Boolean or _is_blank(table[name])
+            for name, kind in schema.items()
         }
         if other := [name for name in schema if not usable[name]]:
             raise _not_numbers(other)
@@ -196,3 +198,8 @@ class TableStore:
 
     def __getitem__(self, rows: slice) -> Host:
         return np.asarray(self._table[rows].select(self._cast).to_numpy(), self.dtype)
+
+
+def _is_blank(column: Any) -> bool:
+    """Whether it has only nulls. Arrow gives such a column of a batch no type."""
+    return 0 < len(column) == column.null_count()

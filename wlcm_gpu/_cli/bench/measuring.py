@@ -115,6 +115,8 @@ class _Turn:
 
     def _why_not_offered(self, row: Result) -> str | None:
         problem = self._problem
+        if self._peer and problem.sparse and problem.has_gaps:
+            return "It would take the absent entries for answers of 0."
         if self._peer:
             refuses = problem.sparse and not self._peer.takes_sparse
             return "It takes no sparse rows." if refuses else None

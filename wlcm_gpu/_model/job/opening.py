@@ -17,10 +17,11 @@ from ..._core.storage import Storage
 from ..._core.threads import quiet_blas
 from ..._core.tuning import tuned
 from ..._kernels.choice import choose_twins
-from ..._rows.blocks import Blocks, BlockStorage
+from ..._rows.blocks import Blocks
 from ..._rows.local import LocalStorage
 from ..._rows.opening import as_store, open_local
 from ..._rows.sparse import check_entries_are_answers
+from ..._rows.sparse_blocks import open_blocks
 from ..._rows.stacked import Stack, StackedStorage
 from ..._rows.tables import column_names
 from .columns import side_columns
@@ -141,9 +142,7 @@ def _open(responses: object, options: Options, large: bool = False) -> _Opened:
     if isinstance(responses, Stack):
         return _open_stack(responses, options)
     if isinstance(responses, Blocks):
-        storage = BlockStorage(responses, target)
-        if storage.place.on_host:  # where the fused kernels can take them
-            storage.place = HOST if target is None else target
+        storage = open_blocks(responses, target, options["absent"], options["nan_policy"] == "omit")
         twins, monitor.without_twins = choose_twins(options["kernel"], storage, large)
         monitor.note_read(1)
         return _Opened(Rows.of(storage, twins, monitor), False, storage.home)
