@@ -241,7 +241,7 @@ def test_sparse_blocks_in_another_order_are_detected(clear):
 
 
 @pytest.mark.parametrize("loader", [list, iter])
-@pytest.mark.filterwarnings("ignore:Where no member")
+@pytest.mark.filterwarnings("ignore::wlcm_gpu.DataWarning")
 def test_sparse_blocks_with_gaps_are_never_made_dense(loader):
     matrix = scipy.sparse.random_array((4000, 20_000), density=0.001, format="csr", random_state=0)
     options = {"absent": "missing", "kernel": "portable", "n_init": 1, "random_state": 0}

@@ -16,6 +16,7 @@ from .._io.reading import Reading, read_batches
 from .._io.selection import Wishes
 from .._model.job import Absent
 from .._model.results.fitted import Fitted
+from .._rows.lists import check_length
 from . import arguments, subjects
 from .console import Console
 from .reading import request
@@ -105,11 +106,7 @@ def _by_name(path: Path, args: argparse.Namespace, fit: Fitted, items: Sequence[
         )
     for name, length in reading.sample.lists.items():
         n_fitted = sum(item.startswith(f"{name}[") for item in items)
-        if length != (n_fitted := known.get("lists", {}).get(name, n_fitted)):
-            raise InputError(
-                f"The lists in {name!r} have {length:,} elements, but those of the fit had "
-                f"{n_fitted:,}. Pass lists that were made in the same way."
-            )
+        check_length(name, length, known.get("lists", {}).get(name, n_fitted))
     return reading
 
 

@@ -74,6 +74,7 @@ class Blocks(TableSource):
         self._loader = loader
         self._items: tuple[str, ...] | None = None  # to which tables are matched
         self._first_names: list[tuple[str, ...] | None] = []  # once a block has been read
+        self._lists = ListOpener(None)
         self._spooled: _Spooled | None = None
         if isinstance(loader, Iterator):
             self._spooled = self._spool()
@@ -91,7 +92,9 @@ class Blocks(TableSource):
             return self
         other = copy.copy(self)
         other._items, other._first_names = tuple(items), []
+        other._lists = ListOpener(items)
         if spool := self._spooled:
+            other._lists.check_lengths(self._lists)
             order = column_order(spool.names, other._items)
             other._spooled = spool._replace(order=order)
             other._first_names = [spool.names and other._items]
@@ -110,12 +113,12 @@ class Blocks(TableSource):
                 yield block if order is None else block[:, order]
             return
         loader = self._loader if isinstance(self._loader, Iterable) else self._loader()
-        names, n_items, lists = self._items, None, ListOpener(self._items)
+        names, n_items = self._items, None
         for number, item in enumerate(loader):
             first = in_memory(_first_of(item))
             if column_names(first) is not None and not first.shape[0]:
                 continue  # a table without rows may lack its columns' types
-            first = lists.opened(first, number)
+            first = self._lists.opened(first, number)
             names = names or column_names(first)
             table = matched(first, names)
             self._first_names = self._first_names or [column_names(table)]

@@ -75,6 +75,15 @@ def as_elements(column: Any, length: int, where: Callable[[int], str]) -> Host:
     return matrix
 
 
+def check_length(name: str, length: int, n_fitted: int) -> None:
+    """The first elements of a longer embedding are not a shorter one."""
+    if length != n_fitted:
+        raise InputError(
+            f"The lists in {name!r} have {length:,} elements, but those of the fit had "
+            f"{n_fitted:,}. Pass lists that were made in the same way."
+        )
+
+
 class ListOpener:
     """Puts their elements in the place of the list columns of one loader's tables."""
 
@@ -83,6 +92,11 @@ class ListOpener:
         self._are_all_wanted = items is None
         stems = (item.rpartition("[")[0] for item in items or () if item.endswith("]"))
         self._lengths = dict(collections.Counter(stems))
+
+    def check_lengths(self, found: "ListOpener") -> None:
+        """Raise if the lists that another has opened are not as long as the fit's."""
+        for name, length in found._lengths.items():
+            check_length(name, length, self._lengths.get(name, length))
 
     def opened(self, table: Any, number: int) -> Any:
         """A DataFrame, if this block is a table with such columns; else the block as it is."""
@@ -131,11 +145,12 @@ class ListOpener:
                 np.full((len(column), self._lengths[name]), np.nan, np.float32),
                 columns=element_names(name, self._lengths[name]),
             )
-        if not (length := self._lengths.setdefault(name, Lengths.of(list_lengths(column)).usual)):
+        if not (length := self._lengths.get(name) or Lengths.of(list_lengths(column)).usual):
             raise InputError(
                 f"All lists in column {name!r} of block {number} are empty, so their length is "
                 "unknown. Start with a block that has some, or drop the column."
             )
+        self._lengths[name] = length
         values = as_elements(column, length, lambda row: f"row {row} of block {number}, {name!r}")
         return pd.DataFrame(values, columns=element_names(name, length), copy=False)
 
