@@ -76,6 +76,10 @@ def _row_numbers_until_late(frame):
     frame["visits"] = np.where(frame.index == LATE, 0, frame.index)
 
 
+def _rare_word_like_a_summary(frame):
+    frame.insert(0, "mood", np.where(frame.index.isin([5, N - 1]), "Average", "Good"))
+
+
 def _totals(frame):
     frame.loc[N - 1] = ["Total", *frame.iloc[:-1, 1:].sum()]
 
@@ -100,6 +104,7 @@ ODDITIES = {
     "an empty row": _empty_row,
     "the end of a count": _row_numbers_until_late,
     "totals": _totals,
+    "an answer like a summary": _rare_word_like_a_summary,
 }
 
 

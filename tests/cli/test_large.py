@@ -242,8 +242,8 @@ def test_a_long_table_is_fitted_as_the_same_rows_with_gaps(method, ratings, run)
 
 
 def test_a_long_table_and_its_report_are_never_dense(run, monkeypatch):
-    rng, (n, j) = np.random.default_rng(0), (10_000, 12_000)
-    cells = np.unique(np.append(rng.integers(n * j, size=60_000), rng.integers(n, size=9000) * j))
+    rng, (n, j) = np.random.default_rng(0), (20_000, 24_000)
+    cells = np.unique(rng.integers(n * j, size=80_000))
     columns = {"user": cells // j, "item": cells % j, "rating": rng.integers(1, 6, len(cells))}
     pd.DataFrame(columns).to_csv("r.csv", index=False)
     flags = "--layout=long", "--kernel=portable"
@@ -289,7 +289,7 @@ def test_a_long_table_of_counts(clear, run):
 
 def test_bench_takes_a_long_table_and_gives_no_peer_its_gaps_as_zeros(ratings, run):
     write_long("r.csv", ratings)
-    flags = "--library=numpy,sklearn", "--kernel=portable", "--repeats=1", "--json"
+    flags = "--library=numpy,scikit-learn", "--kernel=portable", "--repeats=1", "--json"
     result = json.loads(run("bench", "r.csv", "--layout=long", "-k=3", *flags).out)
     statuses = {(row["library"], row["status"]) for row in result["results"]}
-    assert statuses == {("numpy", "ok"), ("sklearn", "skipped")}
+    assert statuses == {("numpy", "ok"), ("scikit-learn", "skipped")}

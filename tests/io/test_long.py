@@ -76,7 +76,7 @@ def test_absent_entries_as_zeros(read):
     table = read(frame.to_csv(index=False), layout="long", absent="zero")
     np.testing.assert_array_equal(table.values.toarray(), np.nan_to_num(pivoted(frame, table)))
     frame.loc[9, "rating"] = None
-    with pytest.raises(wg.InputError, match="no answer at line 11.*absent='missing'"):
+    with pytest.raises(wg.InputError, match=r"no answer at line 11.*absent='missing'"):
         read(frame.to_csv(index=False), layout="long", absent="zero")
 
 
@@ -84,12 +84,12 @@ def test_absent_entries_as_zeros(read):
 def test_an_answer_given_twice_is_named(size, read, monkeypatch):
     tables.in_small_pieces(monkeypatch)
     text = pd.concat([answers(), answers()[4:5]]).to_csv(index=False)
-    with pytest.raises(wg.InputError, match="twice: at line 6.* and line 722"):
+    with pytest.raises(wg.InputError, match=r"twice: at line 6.* and line 722"):
         read(text, layout="long", absent="missing", **size)
 
 
 def test_a_dense_table_past_the_limit_is_still_refused(read):
-    """A program that fits `values` with nan_policy="omit" must not be handed zeros."""
+    """A program that expects NaN for the gaps must not be handed a sparse matrix."""
     with pytest.raises(wg.InputError, match="absent='missing'"):
         read(answers(300, 300, 0.005).to_csv(index=False), layout="long", max_bytes=50_000)
 

@@ -62,7 +62,7 @@ def test_a_folder_is_read_as_the_whole_table(oddity, size, tmp_path):
     [
         {"missing": -99},
         {"items": "q5,q1:q3"},
-        {"exclude": "q1", "include": "age", "missing": -99},
+        {"exclude": "q1", "items": "q0:q3", "include": "q7", "missing": -99},
         {"id_column": "age"},
         {"scale": {"q0": {"1": 5, "2": 4, "3": 3, "4": 2, "5": 1}}},
     ],
@@ -101,7 +101,7 @@ def test_slices_in_any_order_and_a_fit_on_disk(tmp_path):
 def test_a_file_that_changes_under_a_table_on_disk_is_an_error(tmp_path):
     tables.survey().to_parquet(path := tmp_path / "t.parquet")
     table = wg.read_responses(path, **ON_DISK)
-    tables.survey()[:500].to_parquet(path)
+    tables.survey().assign(q0=1).to_parquet(path)
     with pytest.raises(wg.InputError, match="has changed"):
         table.values[:]
 

@@ -68,7 +68,7 @@ def shards_in(path: Path) -> list[Shard]:
         others = [file.relative_to(root) for file in tables]
         warn(f"Read only the Parquet files, and passed over {listing(others)}.")
     names = [file.relative_to(root).as_posix() for file in shards]
-    return list(map(Shard, names, shards, _partitions(shards, root)))
+    return list(map(Shard, names, map(Path.absolute, shards), _partitions(shards, root)))
 
 
 def is_read_as_parquet(file: Path, path: Path) -> bool:

@@ -35,7 +35,7 @@ def read_file(path: Path, form: Form) -> Sheet | Matrix | list[Shard]:
         with open(path, "rb") as file:
             start = file.read(len(containers.HDF5))
         if start.startswith(PARQUET):
-            return [Shard(path.name, path, {})]
+            return [Shard(path.name, path.absolute(), {})]
         if start.startswith(_NPY):
             return _guarded(".npy", lambda: np.load(path, mmap_mode="r", allow_pickle=False))
         if start == containers.HDF5:

@@ -42,14 +42,19 @@ def from_long(sheets: Iterable[Sheet], request: Request) -> ResponseTable:
     n_cells = len(entries.subjects) * len(entries.items)
     fits = 2 * n_cells <= request.form.max_bytes
     is_much_smaller = n_cells > _SMALL_CELLS and entries.positions.nnz < _SPARSE_SHARE * n_cells
-    is_preferred = request.prefers_sparse and is_much_smaller and not _marks_ticks(entries, request)
+    is_better = not fits or (is_much_smaller and not _marks_ticks(entries, request))
     absent = request.meaning_of_absent
-    if (absent or is_preferred or not fits) and not _needs_columns(entries, request):
+    if (absent or (request.prefers_sparse and is_better)) and not _needs_columns(entries, request):
         try:
             return _sparse(entries, request)
         except _UnreadableError as error:
             if not fits:
                 raise InputError(str(error)) from None
+    if not (fits or absent or request.prefers_sparse):
+        raise InputError(
+            f"A dense table of {len(entries.subjects):,} subjects and {len(entries.items):,} items "
+            "would pass the limit. Pass absent='missing' for a sparse one, or raise max_bytes=."
+        )
     check_size(2 * n_cells, request.form.max_bytes, "A row for each subject")
     table = from_sheet(_wide(entries), request)
     if table.id_name == entries.subjects.name:

@@ -9,8 +9,9 @@ import pandas as pd
 from .._core.arrays import Host
 from .._core.checks import compute_dtype
 from .._core.errors import InputError
-from .._core.place import is_sparse
+from .._core.place import as_csr, is_sparse
 from .._model.job import Absent
+from .._rows.sparse import check_entries_are_answers
 from . import roles
 from .content import check_size
 from .header import distinct
@@ -53,14 +54,10 @@ def without_entries(matrix: Any, dropped: Host) -> Any:
 def _as_csr(values: Any, dtype: str, absent: str) -> Any:
     import scipy.sparse
 
-    n_entries, matrix = values.nnz, scipy.sparse.csr_array(values.astype(dtype))
     if absent == "zero":
-        return matrix
-    if matrix.nnz < n_entries:
-        raise InputError(
-            f"{n_entries - matrix.nnz:,} entries repeat the row and column of another, and answers "
-            "cannot be summed. Keep one answer for each."
-        )
+        return scipy.sparse.csr_array(values.astype(dtype))
+    check_entries_are_answers(values, as_csr(values).data.shape[0])
+    matrix = scipy.sparse.csr_array(values.astype(dtype))
     return without_entries(matrix, np.isnan(matrix.data))
 
 

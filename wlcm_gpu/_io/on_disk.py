@@ -116,5 +116,8 @@ class ParquetRows:
             end += len(self._block)
         self._blocks = blocks if end < self.shape[0] else None
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return ParquetRows, (self._source, self._batches, self.dtype)  # without the open file
+
     def __repr__(self) -> str:
         return f"ParquetRows(shape={self.shape}, dtype={self.dtype})"

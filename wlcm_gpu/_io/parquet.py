@@ -27,7 +27,6 @@ class Parquet:
     """A `Source`. The elements of the list columns that `wishes` lead to are its last columns."""
 
     def __init__(self, shards: list[Shard], wishes: Wishes | None) -> None:
-        self._arrow = require("pyarrow", "files")
         files = [ParquetFile(one, one.name if len(shards) > 1 else "The file") for one in shards]
         self._notes = [f"Read {len(files):,} Parquet files as one table."] * (len(files) > 1)
         self._files = files = [file for file in files if file.n_rows]
@@ -136,7 +135,7 @@ class Parquet:
             )
 
     def _frame(self, tables: list[Any], start: int) -> pd.DataFrame:
-        table = self._arrow.concat_tables(tables)
+        table = require("pyarrow", "files").concat_tables(tables)
         opened = [name for name in table.column_names if name in self._elements]
         plain = table.drop_columns(opened)
         plain = plain.rename_columns([self._names[name] for name in plain.column_names])

@@ -23,8 +23,9 @@ class ParquetFile:
     """It is open only while it is read. Its columns include its partition's and pandas' index."""
 
     def __init__(self, shard: Shard, title: str) -> None:
-        self._arrow = arrow = require("pyarrow", "files")
+        arrow = require("pyarrow", "files")
         self.name, self._content, self._title = shard.name, shard.content, title
+        self._version = self._present_version()
         with self._opened() as file:
             schema, meta = file.schema_arrow, file.metadata
             groups = [meta.row_group(i) for i in range(meta.num_row_groups)]
@@ -54,8 +55,24 @@ class ParquetFile:
         self.partition_keys = list(shard.partition)
         self.unnamed_index = [name for name in schema.names if name.startswith(_UNNAMED_INDEX)]
 
+    @property
+    def _arrow(self) -> Any:
+        return require("pyarrow", "files")
+
+    def _present_version(self) -> tuple[int, int] | None:
+        if isinstance(self._content, bytes):
+            return None
+        status = self._content.stat()
+        return status.st_size, status.st_mtime_ns
+
+    def _check_unchanged(self) -> None:
+        """Two passes of one fit must not see different rows."""
+        if self._present_version() != self._version:
+            raise InputError(f"{self._title} has changed since it was opened. Read it again.")
+
     @contextlib.contextmanager
     def _opened(self) -> Iterator[Any]:
+        self._check_unchanged()
         parquet, content = require("pyarrow.parquet", "files"), self._content
         with unless_unreadable(self._title, "Parquet"):
             is_read = isinstance(content, bytes)
@@ -73,12 +90,11 @@ class ParquetFile:
         """These columns from a row on, in tables of at most `height` rows."""
         stored = [name for name in names if name in self._stored]
         with self._opened() as file:
-            if file.metadata.num_rows != self.n_rows:
-                raise InputError(f"{self._title} has changed since it was opened. Read it again.")
             for group, (row, end) in enumerate(itertools.pairwise(self._starts.tolist())):
                 if end <= max(row, start):
                     continue
                 for n_rows, columns in self._batches(file, group, stored, height):
+                    self._check_unchanged()
                     if row + n_rows > start:
                         arrays = [
                             columns[name] if name in columns else self._unstored(name, row, n_rows)

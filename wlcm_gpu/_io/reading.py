@@ -85,7 +85,7 @@ def read_responses(
     absent : {"missing", "zero"} or None
         What an entry means that a long table or a sparse file does not hold. Either gives sparse
         `values`. By default it is a 0 in a sparse file, and no answer in a long table, which is
-        then dense unless that would pass `max_bytes`.
+        then dense, with NaN. Pass the table's `absent` on to the fit.
 
     Returns
     -------

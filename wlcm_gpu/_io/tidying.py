@@ -18,6 +18,7 @@ _PREVIEWS = {
     "status": ["survey preview", "survey test", "spam"],
     "distributionchannel": ["preview", "test"],
 }
+_MOST_WORDS = 1024  # a column with more holds no answers
 _FOOT = 16  # rows: a last sheet with fewer may be all footer, and is judged with the one before
 
 
@@ -29,7 +30,7 @@ def tidy(sheet: Sheet) -> Sheet:
 
 def tidied(sheets: Iterable[Sheet]) -> Iterator[Sheet]:
     """`tidy` for a table in pieces. The notes are complete when the last piece is given."""
-    strays, sums = _Strays(), pd.Series(dtype=float)
+    strays, above = _Strays(), _Above()
     held: Sheet | None = None
     may_join = False
     for sheet in map(strays.without, sheets):
@@ -39,14 +40,14 @@ def tidied(sheets: Iterable[Sheet]) -> Iterator[Sheet]:
             held, may_join = _joined(held, sheet), False
             continue
         if held is not None:
-            sums = sums.add(held.frame.sum(numeric_only=True).astype(float), fill_value=0)
+            above.add(held.frame)
             yield held
         held, may_join = sheet, True
     if held is None:
         raise InputError("The file has no rows of answers. Export it again.")
     held.notes += strays.notes()
     frame = held.frame
-    while len(frame) > 1 and (kind := _footer(frame, sums)):
+    while len(frame) > 1 and (kind := _footer(frame, above)):
         held.notes.append(f"Skipped {kind} below the table ({_row(held, frame.index[-1])}).")
         frame = frame.iloc[:-1]
     yield dataclasses.replace(held, frame=frame)
@@ -62,6 +63,19 @@ def _joined(first: Sheet, second: Sheet) -> Sheet:
 
 def _row(sheet: Sheet, index: int) -> str:
     return sheet.where(int(index), sheet.frame.columns[0]).partition(",")[0]
+
+
+class _Above:
+    """What tells a footer from a subject, of the rows in the earlier pieces."""
+
+    def __init__(self) -> None:
+        self.sums = pd.Series(dtype=float)
+        self.words: set[str] = set()  # of the first column, in which "Average" may be an answer
+
+    def add(self, frame: pd.DataFrame) -> None:
+        self.sums = self.sums.add(frame.sum(numeric_only=True).astype(float), fill_value=0)
+        if frame.iloc[:, 0].dtype.kind == "O" and len(self.words) < _MOST_WORDS:
+            self.words |= {cell for cell in frame.iloc[:, 0].tolist() if isinstance(cell, str)}
 
 
 class _Strays:
@@ -149,12 +163,12 @@ def _blank(column: pd.Series) -> Host:
     return blank
 
 
-def _footer(frame: pd.DataFrame, sums: pd.Series) -> str | None:
-    """What the last row is, if it is no subject. `sums` are those of the rows above the frame."""
-    last, before = frame.iloc[-1], frame.iloc[-2]
+def _footer(frame: pd.DataFrame, above: _Above) -> str | None:
+    """What the last row is, if it is no subject."""
+    last, before, sums = frame.iloc[-1], frame.iloc[-2], above.sums
     cells = last[~_blank(last)].tolist()
     first = cells[0] if cells and isinstance(cells[0], str) else ""
-    if _SUMMARY.fullmatch(plain(first)) and first not in frame.iloc[:-1, 0].tolist():
+    if _SUMMARY.fullmatch(plain(first)) and first not in [*above.words, *frame.iloc[:-1, 0]]:
         return "a summary row"
     sentence = " " in first.strip() and " " not in str(before.iloc[0]).strip()
     if len(cells) == 1 and sentence and frame.shape[1] > 2 and first == last.iloc[0]:
