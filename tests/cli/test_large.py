@@ -1,9 +1,11 @@
 """The commands on tables that are read in pieces, and on long tables."""
 
+import gc
 import gzip
 import json
 import re
 import tracemalloc
+import weakref
 from pathlib import Path
 
 import numpy as np
@@ -206,6 +208,19 @@ def test_the_memory_of_predict_does_not_follow_the_rows(form, models, run, monke
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
     assert peaks[2] < 1.5 * peaks[1]
+
+
+@pytest.mark.parametrize("method", [wg.sck, wg.rmk, wg.lca])
+def test_a_labelled_batch_is_freed_without_a_collection_of_garbage(method, clear):
+    fit, batch = method(clear.responses, 3, random_state=0), clear.responses.copy()
+    held = weakref.ref(batch)
+    gc.disable()
+    try:
+        fit.predict(batch, nan_policy="omit")
+        del batch
+        assert held() is None
+    finally:
+        gc.enable()
 
 
 def write_long(path, dense):

@@ -45,7 +45,7 @@ class Answers:
     ) -> None:
         self.rows = rows
         self.items = np.arange(rows.n_items) if items is None else items
-        self._of_all = of_all or self
+        self._parent = of_all
         if of_all is None:
             self._extremes = rows.scan(cells.extremes)
         found, every = self._of_all._extremes, (rows.n_items,)
@@ -56,6 +56,11 @@ class Answers:
         self.whole = bool(self.wholes.all())
         if of_all is None and not math.isfinite(self.high - self.low):
             check_cells(rows)
+
+    @property
+    def _of_all(self) -> "Answers":
+        """A stored reference to itself would hold the rows until garbage is collected."""
+        return self._parent or self
 
     @staticmethod
     def for_many_passes(rows: Rows) -> "Answers":
