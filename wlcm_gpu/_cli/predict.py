@@ -29,7 +29,11 @@ EXAMPLES = """
 def configure(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("model", type=Path, help="a model.npz, or the folder that `fit --out` wrote")
-    add("file", help="items are matched by name; words and missing codes are read as in the fit")
+    add(
+        "file",
+        help="as for fit, but text and Parquet may have any size; items are matched by name, and "
+        "words, missing codes and absent entries are read as in the fit",
+    )
     add(
         "--out",
         type=Path,
