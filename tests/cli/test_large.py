@@ -194,6 +194,7 @@ def test_an_embedding_is_fitted_and_labelled(run, clear):
     assert "those of the fit had 60" in run("predict", "o", "longer.parquet", status=1).err
 
 
+@pytest.mark.full
 @pytest.mark.parametrize("form", ["csv", "parquet"])
 def test_the_memory_of_predict_does_not_follow_the_rows(form, models, run, monkeypatch):
     monkeypatch.setattr("wlcm_gpu._io.parquet.PIECE_BYTES", 2**18)
@@ -235,7 +236,7 @@ def ratings():
     return with_gaps(wg.simulate("binomial", 700, 400, 3, 4, random_state=0).responses, 0.88)
 
 
-@pytest.mark.parametrize("method", ["sck", "rmk", "lca"])
+@pytest.mark.parametrize("method", ["sck", "rmk", pytest.param("lca", marks=pytest.mark.full)])
 def test_a_long_table_is_fitted_as_the_same_rows_with_gaps(method, ratings, run):
     write_long("r.csv", ratings)
     flags = "--layout=long", "--kernel=portable"
@@ -256,6 +257,7 @@ def test_a_long_table_is_fitted_as_the_same_rows_with_gaps(method, ratings, run)
     assert said(printed) == ["warning: Passed over 1 item(s) that the fit did not have: m400."]
 
 
+@pytest.mark.full
 def test_a_long_table_and_its_report_are_never_dense(run, monkeypatch):
     rng, (n, j) = np.random.default_rng(0), (20_000, 24_000)
     cells = np.unique(rng.integers(n * j, size=80_000))
@@ -302,6 +304,7 @@ def test_a_long_table_of_counts(clear, run):
     assert "an absent entry is a response of 0" in again.err
 
 
+@pytest.mark.full
 def test_bench_takes_a_long_table_and_gives_no_peer_its_gaps_as_zeros(ratings, run):
     write_long("r.csv", ratings)
     flags = "--library=numpy,scikit-learn", "--kernel=portable", "--repeats=1", "--json"
