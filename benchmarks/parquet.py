@@ -61,7 +61,7 @@ def peak_mb(*words: object) -> float:
 
 
 def write_folder(folder: Path, layout: Layout, n_bytes: float) -> Any:
-    """Files until they take so many bytes, and a short one beside their folder. Returns the labels."""
+    """Files of so many bytes in all, and a short one beside their folder. Returns the labels."""
     rng, labels, n_rows = np.random.default_rng(0), [], 0
     means = rng.normal(size=(K, layout.n_items)).astype(np.float32)
     folder.mkdir()

@@ -159,11 +159,13 @@ def _from_pandas(column: Any) -> Any:
     """The column in Arrow, if its cells may be lists."""
     if column.ndim > 1:  # several columns share the name
         return None
-    if (first := next(iter(column.dropna()), None)) is not None and not np.ndim(first):
+    first = next(iter(column.dropna()), None)
+    may_be_blank_lists = first is None and "pyarrow" in sys.modules
+    if not (isinstance(first, list | tuple | np.ndarray) or may_be_blank_lists):
         return None
-    arrow = require("pyarrow", "files") if first is not None else sys.modules.get("pyarrow")
+    arrow = require("pyarrow", "files")
     try:
-        return arrow and arrow.table({"cells": arrow.array(column, from_pandas=True)})["cells"]
+        return arrow.table({"cells": arrow.array(column, from_pandas=True)})["cells"]
     except arrow.ArrowException:  # the column is then refused as one without numbers
         return None
 
