@@ -311,3 +311,11 @@ def test_bench_takes_a_long_table_and_gives_no_peer_its_gaps_as_zeros(ratings, r
     result = json.loads(run("bench", "r.csv", "--layout=long", "-k=3", *flags).out)
     statuses = {(row["library"], row["status"]) for row in result["results"]}
     assert statuses == {("numpy", "ok"), ("scikit-learn", "skipped")}
+
+
+@pytest.mark.full
+def test_the_report_does_not_warn_of_the_fit_that_it_draws_by(ratings, run):
+    write_long("r.csv", np.column_stack([ratings, np.where(np.arange(700), np.nan, 3)]))
+    flags = "--layout=long", "-k=3", "--method=lca", "--family=ratings", "--kernel=portable"
+    assert "theta is NaN" not in run("fit", "r.csv", *flags, "--out=o").err
+    assert np.isfinite(wg.load("o/model.npz").theta).all()

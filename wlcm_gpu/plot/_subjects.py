@@ -1,5 +1,6 @@
 """Where the subjects lie."""
 
+import warnings
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -121,7 +122,9 @@ def _points(fit: Fit, taken: object) -> Host:
     if fit.singular_values is None:
         k = fit.n_clusters
         absent = fit.absent or "zero"
-        fit = sck(sample, k, rank=k, random_state=0, n_init=1, nan_policy="omit", absent=absent)
+        with warnings.catch_warnings():  # only its U is used, and its Θ̂ is not the user's
+            warnings.filterwarnings("ignore", ".*(theta is NaN|NaN in theta)")
+            fit = sck(sample, k, rank=k, random_state=0, n_init=1, nan_policy="omit", absent=absent)
     return to_host(fit.embed(sample)).astype(float)
 
 
