@@ -2,14 +2,16 @@
 
 import tracemalloc
 
+import dask.array as da
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.sparse
 import torch
 
 import wlcm_gpu as wg
 from benchmarks.ratings import planted
-from tests.support import assert_same_fit, stored_answers, with_gaps
+from tests.support import Store, assert_same_fit, stored_answers, with_gaps
 
 GAPPED = with_gaps(wg.simulate("poisson", 400, 30, 3, 4, random_state=0).responses, 0.4)
 STORED = stored_answers(GAPPED)
@@ -47,6 +49,14 @@ def test_a_stored_nan_is_a_gap_too(kernel):
     assert_same_fit(wg.lca(padded, 3, kernel=kernel, **MISSING), wg.lca(GAPPED, 3, **OMIT))
     with pytest.raises(wg.InputError, match="absent='missing'"):
         wg.sck(padded, 3, absent="zero", **OMIT)
+
+
+@pytest.mark.parametrize("fill", [0, np.nan])
+def test_a_table_with_sparse_and_dense_columns(fill):
+    values = GAPPED + 1
+    table = pd.DataFrame(np.nan_to_num(values, nan=fill)).astype(pd.SparseDtype(float, fill))
+    table[0], table[1] = values[:, 0], pd.array(values[:, 1], "Int64")
+    assert_same_fit(wg.rmk(table, 3, **MISSING), wg.rmk(values, 3, **OMIT))
 
 
 @pytest.mark.filterwarnings("ignore:theta runs from:wlcm_gpu.DataWarning")
@@ -96,10 +106,13 @@ def test_the_building_blocks():
 
 def test_entries_that_are_no_answers_are_refused():
     twice = scipy.sparse.coo_array(([4.0, 5, 1, 2], ([0, 0, 1, 2], [1, 1, 0, 1])))
+    in_rows = scipy.sparse.csr_matrix(([4.0, 5, 1, 2], [1, 1, 0, 1], [0, 2, 3, 4]))
     for matrix, message in [
         (twice, "1 entries .* repeat"),
         (in_torch(twice), "1 entries .* repeat"),
         (STORED.tobsr((2, 2)), "BSR"),
+        (Store(in_rows), "1 entries .* repeat"),
+        (da.from_array(in_rows, (2, 2)), "1 entries .* repeat"),
     ]:
         with pytest.raises(wg.InputError, match=message):
             wg.rmk(matrix, 2, **MISSING)

@@ -61,6 +61,14 @@ def test_items_go_by_name_and_columns_come_in_the_fits_order():
         fit.expected(table, at=([4], ["q99"]))
 
 
+def test_items_that_are_named_by_numbers():
+    table = pd.DataFrame(GAPPED, columns=range(1, 13))
+    fit = wg.rmk(table, 3, **OMIT)
+    with pytest.warns(wg.DataWarning, match="taken as positions"):
+        by_position = fit.expected(table, at=([4], [1]))
+    assert fit.expected(table, at=([4], ["2"])) == by_position
+
+
 @pytest.mark.parametrize("method", [wg.sck, wg.rmk, wg.lca])
 def test_only_an_item_that_nobody_answered_is_nan(method):
     responses = with_gaps(wg.simulate("poisson", 300, 30, 3, 9, random_state=0).responses, 0.1)

@@ -138,6 +138,41 @@ def test_only_all_items_together_can_be_ratings(small):
         wg.lca(small[0], 2, family=["ratings"] * 3 + ["normal"], nan_policy="omit")
 
 
+def test_what_are_probably_no_ratings(small):
+    values, fit = small
+    with pytest.warns(wg.DataWarning, match="taken as ratings of 0"):
+        wg.lca(stored_answers(values), 2, family="ratings", n_init=0)
+    complete = wg.lca(values[60:], 2, family="ratings", n_init=0)
+    with pytest.warns(wg.DataWarning, match="absent='missing'"):
+        complete.expected(stored_answers(values))
+    coded = values.copy()
+    coded[70, 2] = 99
+    with pytest.warns(wg.DataWarning, match="Column 2 holds 99"):
+        wg.refine(coded, fit)
+    with pytest.raises(wg.InputError, match="one variance"):
+        wg.refine(values, fit, "ratings", variances="class")
+
+
+def test_the_summary_has_both_variances(small):
+    fit = small[1]
+    assert f"{fit.offset_variance:.5g}  the subjects' offsets" in fit.summary()
+    assert f"{fit.variances[0, 0]:.5g}  a rating" in fit.summary()
+
+
+def test_the_bootstrap_says_that_it_ignores_the_shrinkage(small):
+    with pytest.warns(wg.DataWarning, match="cover less often"):
+        found = wg.bootstrap(*small, 20, random_state=0)
+    assert (found.theta_low < small[1].theta).all()
+
+
+@pytest.mark.parametrize("step", [1, 2])
+def test_auto_takes_it_for_whole_stars_on_popular_films(data_dir, step):
+    given = benchmark.movielens(data_dir).given
+    stars = given[:, np.argsort(-np.bincount(given.indices))[:300]]
+    stars.data = np.ceil(stars.data) * step
+    assert wg.lca(stars, 3, **SPARSE).family == "ratings"
+
+
 def test_auto_takes_it_for_scarce_ratings_and_estimates_every_rated_item(tastes):
     responses, labels = tastes
     fit = wg.lca(responses, 4, **SPARSE)

@@ -20,13 +20,13 @@ from .._core.backends import DASK
 from .._core.block import Values
 from .._core.checks import dtype_name
 from .._core.csr import Csr
-from .._core.place import HOST, Place, to_host
+from .._core.place import HOST, Place, is_sparse, to_host
 from .._core.results import Result
 from .._core.storage import Combined, Storage, Work, merged
 from .local import LocalStorage
 from .opening import open_local
 from .pieces import join_pieces, own_piece
-from .sparse import SparseStorage
+from .sparse import SparseStorage, checked_answers
 
 _FAN_IN = 8  # results that one task adds up: a shallow tree, with little in memory at once
 _GATHERED_BYTES = 2**28  # a result up to this size comes to the client, and outlives the cluster
@@ -139,6 +139,16 @@ class DaskStorage(Storage):
         heights = np.diff(-(-np.cumsum([0, *self._heights]) // step)).tolist()
         thinned = [_later(_thinned, part, step) for part in self.parts]
         return _numbered(dask.persist(*thinned), heights, self._layout)
+
+
+def with_checked_answers(array: da.Array) -> da.Array:
+    """An array whose sparse chunks raise when they are computed, if an entry is no answer."""
+    return array.map_blocks(_checked_chunk, meta=array._meta) if is_sparse(array._meta) else array
+
+
+def _checked_chunk(chunk: Any) -> Any:
+    checked_answers(chunk)
+    return chunk
 
 
 @dataclass

@@ -117,14 +117,20 @@ def _open_array(array: Array, target: Place | None) -> LocalStorage:
 
 
 def _open_store(store: Store, place: Place) -> LocalStorage:
-    compute_dtype(np.dtype(store.dtype).name)
+    try:
+        declared = np.dtype(store.dtype)
+    except TypeError:
+        raise InputTypeError(
+            f"The store's dtype is {store.dtype}. Give it NumPy's dtype for those values."
+        ) from None
+    compute_dtype(declared.name)
     if not isinstance(store, np.ndarray | _Converting):  # only a slice shows what it holds
         first = store[0 : min(1, store.shape[0])] if len(store.shape) == 2 else store[:, 0:1]
         if is_sparse(first):
             place.backend.check_sparse(place.device)
             return StreamedSparseStorage(store, place)
         sliced_dtype = np.asanyarray(first).dtype
-        if np.ma.isMaskedArray(first) or sliced_dtype.name != np.dtype(store.dtype).name:
+        if np.ma.isMaskedArray(first) or sliced_dtype.name != declared.name:
             store = ConvertedStore(store, sliced_dtype)
     streamed = StreamedStorage(store, place)
     n_bytes = math.prod(store.shape) * np.dtype(store.dtype).itemsize

@@ -9,7 +9,7 @@ from .._core.arrays import Host
 from .._core.checks import dtype_name
 from .._core.csr import Csr, Transposition
 from .._core.errors import InputError
-from .._core.place import HOST, Place, to_host
+from .._core.place import HOST, Place, as_csr, to_host
 from .local import LocalStorage
 
 
@@ -75,6 +75,13 @@ class SparseStorage(LocalStorage):
             data = self._home.backend.take_rows(column, entries[None, :])[0, :, 0]
             columns = self.csr.indices[entries]
         return Csr(data, columns, self._home.put(indptr, self._indptr.dtype.name), self.n_items)
+
+
+def checked_answers(matrix: Any) -> Csr:
+    """A sparse matrix as CSR, if each of its entries is one answer."""
+    csr = as_csr(matrix)
+    check_entries_are_answers(matrix, int(csr.indptr[-1]))
+    return csr
 
 
 def check_entries_are_answers(matrix: Any, n_cells: int) -> None:

@@ -10,7 +10,7 @@ from .._core.checks import dtype_name
 from .._core.csr import Csr, stack_csr
 from .._core.place import Place, as_csr
 from .local import LocalStorage
-from .sparse import SparseStorage
+from .sparse import SparseStorage, checked_answers
 from .streamed import READ_BYTES, Store, read_ahead
 
 _ENTRY_BYTES = 12  # a value and its column
@@ -22,6 +22,7 @@ class StreamedSparseStorage(LocalStorage):
 
     is_sparse = True
     is_streamed = True
+    absent_is_gap = False  # if it is, each slice is checked for entries that are no answers
 
     def __init__(self, store: Store, place: Place) -> None:
         super().__init__((1, *store.shape), dtype_name(store.dtype), place)
@@ -38,9 +39,9 @@ class StreamedSparseStorage(LocalStorage):
         return self._load(start, stop).read(0, stop - start)
 
     def _load(self, start: int, stop: int) -> SparseStorage:
-        return SparseStorage(
-            as_csr(cast(Array, self.store[start : min(stop, self.n_rows)])), self.place
-        )
+        matrix = cast(Array, self.store[start : min(stop, self.n_rows)])
+        csr = checked_answers(matrix) if self.absent_is_gap else as_csr(matrix)
+        return SparseStorage(csr, self.place)
 
     @property
     def values_per_row(self) -> int:

@@ -24,6 +24,7 @@ from ..methods.base import Refit
 from ..results.fit import Fit, require_weights, warn_of_other_responses
 from ..results.fitted import host_theta
 from ..results.intervals import Intervals
+from ..results.mixture_rule import Mixture
 
 _BATCH_VALUES = 2**22  # of the embeddings or sums of one batch of resamples: some tens of MB
 
@@ -97,6 +98,12 @@ def bootstrap(
         job.refuse_batch("bootstrap")
         labels = checked(job.rows, fit.rule.labels)
         warn_of_other_responses(fit, labels)
+        if isinstance(fit.rule, Mixture) and fit.rule.family.is_shrunk:
+            warn(
+                "The fit's means are shrunk, and resamples do not show that bias, so the intervals "
+                "of an item with few ratings cover less often than asked. For intervals, fit "
+                "family='normal'."
+            )
         labels = labels.weighted(None)
         found = conditioned(
             job.rows, lambda rows: _resample(rows, fit, labels, n_resamples, job.rng)

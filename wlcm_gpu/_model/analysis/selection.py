@@ -163,7 +163,10 @@ def _warn_if_open(choice: Choice, max_k: int) -> None:
             "within the classes. Raise max_k, or use method='auto'."
         )
     elif choice.k == max_k > 1 and choice.method != "edge":
-        cause = "The residual is least" if choice.method == "paper" else "BIC still falls"
+        cause = "The residual is least"
+        if choice.method != "paper":
+            index = "bic" if choice.table["bic"].diff().iloc[-1] < 0 else "aic"
+            cause = f"{index.upper()} still falls"
         warn(f"{cause} at max_k={max_k}, so a larger k may do better still.")
     elif "bic" in choice.table and (void := _void_near(choice.table, choice.k)):
         warn(

@@ -21,7 +21,9 @@ from ..._rows.blocks import Blocks, BlockStorage
 from ..._rows.local import LocalStorage
 from ..._rows.opening import as_store, open_local
 from ..._rows.sparse import check_entries_are_answers
+from ..._rows.sparse_tables import stored_answers
 from ..._rows.stacked import Stack, StackedStorage
+from ..._rows.streamed_sparse import StreamedSparseStorage
 from ..._rows.tables import column_names
 from .columns import side_columns
 from .gaps import with_gaps
@@ -147,19 +149,23 @@ def _open(responses: object, options: Options, large: bool = False) -> _Opened:
         twins, monitor.without_twins = choose_twins(options["kernel"], storage, large)
         monitor.note_read(1)
         return _Opened(Rows.of(storage, twins, monitor), False, storage.home)
-    store = as_store(responses)
+    absent_is_gap = options["absent"] == "missing"
+    store = as_store(stored_answers(responses) if absent_is_gap else responses)
     if DASK.owns(store):
         if target is not None or options["group"] is not None:
             raise InputError(
                 "A Dask array is fitted where its chunks lie, so device= and group= do not apply. "
                 "For GPUs, give it CuPy chunks."
             )
-        from ..._rows.cluster import DaskStorage
+        from ..._rows.cluster import DaskStorage, with_checked_answers
 
-        storage, home = DaskStorage.of(store), HOST
+        chunks = with_checked_answers(store) if absent_is_gap else store
+        storage, home = DaskStorage.of(chunks), HOST
     else:
         storage, home = open_local(store, target), home_of(store)
-        if options["absent"] == "missing" and is_sparse(store):
+        if isinstance(storage, StreamedSparseStorage):
+            storage.absent_is_gap = absent_is_gap
+        elif absent_is_gap and is_sparse(store):
             check_entries_are_answers(store, storage.n_stored)
     twins, monitor.without_twins = choose_twins(options["kernel"], storage, large)
     if twins and storage.place.on_host and storage.place is not HOST:

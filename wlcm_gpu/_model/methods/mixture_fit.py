@@ -17,7 +17,7 @@ from ..._solvers.numbering import renumbered, size_order
 from ..job import Job, gaps
 from ..job.results import Settings
 from ..job.weights import warn_of_population_weights
-from ..mixture.families import Answers
+from ..mixture.families import Answers, Ratings
 from ..mixture.families.base import AnyFamily
 from ..mixture.families.candidates import Candidates, FamilyArgument, Variances
 from ..mixture.lookahead import last_run
@@ -32,7 +32,12 @@ from ..results.fit import Fit, RefinedFit
 from ..results.info import Outcome, fit_info
 from ..results.mixture_rule import Mixture
 from .base import Refit
-from .mixture_warnings import warn_of_variances, warn_unless_converged, warn_unless_identified
+from .mixture_warnings import (
+    warn_of_ratings,
+    warn_of_variances,
+    warn_unless_converged,
+    warn_unless_identified,
+)
 from .partition import Starts
 
 _REFIT_LIMITS = Limits(tol=1e-6)  # resampling moves the optimum far more than this
@@ -90,6 +95,8 @@ def searched(
 
 def check_varied(answers: Answers) -> Answers:
     """There must be more than one value."""
+    if answers.low > answers.high:
+        raise InputError("There are no answers: every cell is missing, or has no weight.")
     if not answers.low < answers.high:
         raise InputError("All answers are the same, so there is no likelihood to maximise.")
     return answers
@@ -150,6 +157,8 @@ def mixture_fields(
     warn_unless_converged(converged, fell, found.stalled, iterations)
     warn_of_variances(model.family, answers, on_floor)
     warn_of_population_weights(job)
+    if are_ratings := isinstance(model.family, Ratings):
+        warn_of_ratings(answers, job.absent is not None or job.nan_policy == "omit")
 
     objective = np.array([-criteria.log_likelihood])
     info = fit_info(job, Outcome("em", iterations, converged, objective, model.rows.frame.dtype))
@@ -162,7 +171,7 @@ def mixture_fields(
         "aic": criteria.aic,
         "bic": criteria.bic,
         "info": info,
-        "nan_policy": job.nan_policy,
+        "nan_policy": "omit" if are_ratings else job.nan_policy,  # new raters will have gaps
         "absent": job.absent,
         "weighted": job.rows.weights is not None,
         "sampling_weights": job.sampling_weights,

@@ -11,6 +11,7 @@ from ..mixture.model import MixtureModel
 from ..mixture.records import Statistics
 from ..results.fit import RefinedFit
 
+_STRAY = 10  # standard deviations of all ratings: no end of a scale is so far from their mean
 _SKEWED = 0.8  # an amount's standard deviation over its mean
 # An item shapes the classes if they leave this share of its variance, or differ in it this much.
 _LEFT_WITHIN, _UNEQUAL = 0.7, 6
@@ -57,6 +58,26 @@ def warn_of_variances(family: AnyFamily, answers: Answers, on_floor: bool) -> No
             f"The items {listing(dead)} are smaller than the rounding of the others in "
             f"{answers.rows.storage.dtype}, so they were given no say in the classes. If they are "
             "measurements in small units, rescale them or pass float64."
+        )
+
+
+def warn_of_ratings(answers: Answers, said_what_is_absent: bool) -> None:
+    """Where the ratings family was given what are probably no ratings."""
+    if answers.rows.absent_is_zero and not said_what_is_absent:
+        warn(
+            "The absent entries of the sparse rows were taken as ratings of 0. Pass "
+            "absent='missing' if they are unrated, or absent='zero' if they are not."
+        )
+        return
+    shares = answers.weights / answers.weights.sum()
+    mean = shares @ answers.means
+    deviation = np.sqrt(shares @ (answers.deviations**2 + (answers.means - mean) ** 2))
+    distances = np.maximum(answers.highs - mean, mean - answers.lows)
+    if distances[item := int(distances.argmax())] > _STRAY * deviation:
+        value = max(answers.highs[item], answers.lows[item], key=lambda v: abs(v - mean))
+        warn(
+            f"Column {item} holds {value:g}, where the ratings average {mean:.3g}. One such value "
+            "can spoil the fit. If it is a code for no answer, remove it."
         )
 
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._core.arrays import Host, UserArray
-from ..._core.errors import InputError, InputTypeError
+from ..._core.errors import InputError, InputTypeError, warn
 from ..._core.place import to_host
 from ..._core.rows import Rows
 from ..._kernels import labels as label_kernels
@@ -32,6 +32,11 @@ class Cells(NamedTuple):
         rows, items = (np.atleast_1d(to_host(indices)) for indices in at)
         if items.dtype.kind in "UO" and fit.items:
             items = _positions(items, fit.items)
+        elif len(items) and _are_numbered(fit.items):
+            warn(
+                "The fit's items are named by numbers, but those in at were taken as positions "
+                "from 0. To go by their names, pass them as text, such as items.astype(str)."
+            )
         if rows.ndim != 1 or rows.shape != items.shape:
             raise InputError(
                 f"at has rows of shape {rows.shape} and items of shape {items.shape}; pass one row "
@@ -51,6 +56,13 @@ class Cells(NamedTuple):
                     f"The {name} in at run from {indices.min()} to {indices.max()}, but must lie "
                     f"in 0 to {size - 1}. Pass positions in the responses, not identifiers."
                 )
+
+
+def _are_numbered(items: tuple[str, ...] | None) -> bool:
+    """Whether their names are whole numbers other than their positions."""
+    if not (items and all(map(str.isdigit, items))):
+        return False
+    return items != tuple(map(str, range(len(items))))
 
 
 def _positions(names: Host, items: tuple[str, ...]) -> Host:

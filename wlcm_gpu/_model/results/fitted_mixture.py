@@ -79,4 +79,11 @@ class FittedMixture(Fitted):
 
     def _tables_with(self, shares: Host | None) -> list[summary.Table]:
         variances = None if self.variances is None else to_host(self.variances)
+        if variances is not None and (of_offsets := self.offset_variance) is not None:
+            pooled: summary.Table = [
+                ("all classes", "variance of"),
+                (f"{np.nanmax(variances):,.5g}", "a rating"),
+                (f"{of_offsets:,.5g}", "the subjects' offsets"),
+            ]
+            return [*summary.tables(self, summary.Estimates(shares, None)), pooled]
         return summary.tables(self, summary.Estimates(shares, variances))

@@ -179,6 +179,12 @@ class Answers:
             )
         return tuple(levels.tolist()) or (self.low,)
 
+    @property
+    def level_shares(self) -> Host:
+        """The share of the answers at each of a few whole numbers, from `low` to `high`."""
+        counts = np.maximum(self._counts, 0)
+        return counts / counts.sum()
+
     def _least_above(self, floors: Host) -> Host:
         """Each item's least answer above its floor, or infinity."""
         of_all = np.full((1, 1, self.rows.n_items), np.inf)

@@ -79,6 +79,11 @@ class Candidates(NamedTuple):
             raise InputError(
                 f"family has {len(names)} names for {given.n_items} items; pass one for each."
             )
+        if self.variances == "class" and "ratings" in names:
+            raise InputError(
+                "The ratings family has one variance. Leave out variances='class', or pass "
+                "family='normal'."
+            )
         families = list(dict.fromkeys(_by_item(names, answers, choices) for choices in each))
         families[0].check_support(answers, given)
         return families

@@ -18,6 +18,8 @@ from .base import AnyFamily, Choices, Family, ItemStatistics
 
 _ROUNDING = 1e4  # machine epsilons of the mean square: a smaller variance has too few digits
 _LEAST_OFFSETS = 1e-9  # their variance, as a share of the pooled one
+_MANY_ITEMS = 50  # with fewer, mostly missing answers are likelier a questionnaire's
+_USED_TOP = 0.01  # of the answers: at least so many give the top of a scale
 
 
 class Tastes(NamedTuple):
@@ -64,6 +66,7 @@ class Ratings(Family[Tastes, RatingSums], name="ratings"):
     pseudo_count: float = 5.0  # c
     low: float = -math.inf  # the ends of the scale, as far as the fit has seen them
     high: float = math.inf
+    shape_gain: float | None = None  # see `_shape_gain`
     parameters_type: ClassVar[Any] = Tastes
     takes_gaps: ClassVar[bool] = True
     takes_sparse: ClassVar[bool] = True
@@ -79,7 +82,8 @@ class Ratings(Family[Tastes, RatingSums], name="ratings"):
             )
         weights = answers.rows.weights  # if all are small, so is what one rating weighs
         unit = 1.0 if weights is None else min(1.0, float(weights.scan(cells.column_range).high))
-        return cls(tuned().ratings.pseudo_count * unit, answers.low, answers.high)
+        pseudo_count = tuned().ratings.pseudo_count * unit
+        return cls(pseudo_count, answers.low, answers.high, _shape_gain(answers))
 
     # On a block of rows
 
@@ -225,6 +229,9 @@ class Ratings(Family[Tastes, RatingSums], name="ratings"):
 
     def rounding_loss(self, parameters: Tastes, statistics: Sums, steps: Host) -> Host:
         """As for the normal family, with each item's mean square at the pooled variance."""
+        if self.shape_gain is not None:
+            answers = np.broadcast_to(statistics.answers, statistics.sums.totals.shape)
+            return -self.shape_gain * answers.sum(axis=(2, 3))
         scale = 1 if statistics.frame.scale is None else statistics.frame.scale.flat[0]
         widened = np.log1p((steps * scale) ** 2 / 12 / parameters.variance)
         return (statistics.answers * widened).sum(axis=(2, 3)) / 2
@@ -247,6 +254,22 @@ class Ratings(Family[Tastes, RatingSums], name="ratings"):
         means = parameters.means[0, 0, labels]
         offsets = rng.normal(0, parameters.offset_variance.item() ** 0.5, (len(labels), 1))
         return rng.normal(means + offsets, parameters.variance.item() ** 0.5)
+
+
+def _shape_gain(answers: Answers) -> float | None:
+    """For stars on many items: what their histogram gains on a normal density, for each answer.
+
+    A family for whole numbers gains about that much by fitting the scale's steps and its skew,
+    which says nothing of tastes. So "auto" credits this family with it too.
+    """
+    if not answers.are_few_whole_numbers or len(answers.items) < _MANY_ITEMS:
+        return None
+    shares = answers.level_shares
+    if not _USED_TOP <= shares[-1] < 1:  # counts thin out towards their largest
+        return None
+    levels, used = np.arange(len(shares)), shares[shares > 0]
+    variance = shares @ (levels - shares @ levels) ** 2
+    return float(used @ np.log(used) + np.log(2 * math.pi * math.e * variance) / 2)
 
 
 def _total(sums: Host) -> Host:
