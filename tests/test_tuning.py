@@ -23,7 +23,7 @@ class Watched:
         return getattr(self._part, constant)
 
 
-def test_some_fit_reads_each_constant():
+def test_some_fit_reads_each_constant(tmp_path):
     read, lowered = set(), Tuning().replace(THRESHOLDS)
     watched = Tuning(*(Watched(name, part, read) for name, part in lowered._asdict().items()))
     ratings, gapped, rare = (
@@ -37,7 +37,7 @@ def test_some_fit_reads_each_constant():
         wg.sck(
             np.where(rng.random(rising.shape) < 0.1, np.nan, rising / 9 + 9), 3, nan_policy="omit"
         )
-        wg.sck(rising, 3, **seed)
+        wg.sck(rising, 3, checkpoint=tmp_path / "run.npz", progress=True, **seed)
         wg.rmk(noise, 7, kernel="fused", **seed)
         wg.rmk(rng.random((300, 70)), 3, **seed)
         wg.gom(ratings, 3, **seed)

@@ -93,18 +93,22 @@ def refined(problem, how):
     responses = how.responses(problem.responses)
     # The start is a partition with the classes of that fit, in this variation's units and order.
     means = (np.nan_to_num(start.theta.T) * how.units)[:, how.items]
-    return mixture(wg.refine(responses, wg.rmk(means, problem.k), **how.options))
+    return mixture(how.call(wg.refine, responses, wg.rmk(means, problem.k), **how.options))
 
 
 def not_linear(problem, how):
     """Counts plus 1, as gamma items beside a Poisson one."""
     positive = problem.responses + 1
     names = np.where(how.items == 0, "poisson", Gamma.name).tolist()
-    return mixture(wg.lca(how.responses(positive), problem.k, family=names, **how.options))
+    return mixture(
+        how.call(wg.lca, how.responses(positive), problem.k, family=names, **how.options)
+    )
 
 
 def chosen(problem, how, rule):
-    choice = wg.select_k(how.responses(problem.responses), rule, problem.k + 1, **how.options)
+    choice = how.call(
+        wg.select_k, how.responses(problem.responses), rule, problem.k + 1, **how.options
+    )
     assert choice.k == problem.k
     exact = choice.table["log_likelihood"][choice.k - 1] if rule == "bic" else None
     return Answer(None, frozenset(choice.family.split(", ")), exact)
@@ -135,7 +139,9 @@ def grades(problem, how):
 
 
 def fitted(method, read, **own):
-    return lambda p, how: read(method(how.responses(p.responses), p.k, **own, **how.options))
+    return lambda p, how: read(
+        how.call(method, how.responses(p.responses), p.k, **own, **how.options)
+    )
 
 
 # A method joins here.

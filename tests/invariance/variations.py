@@ -1,6 +1,9 @@
 """Other ways to pose the same problem. A source or an option joins `VARIATIONS`."""
 
+import contextlib
+import tempfile
 from collections.abc import Callable
+from pathlib import Path
 from typing import NamedTuple
 
 import dask.array as da
@@ -10,6 +13,7 @@ import scipy.sparse
 import torch
 
 import wlcm_gpu as wg
+from tests.jobs.stopping import counted, stopped_after
 from tests.support import Store, stored_answers
 
 
@@ -22,6 +26,9 @@ class Posed(NamedTuple):
     store: Callable = np.asarray
     units: np.ndarray | float = 1.0  # a factor on each original item
     lacks: frozenset = frozenset()  # the methods that do not take it
+
+    # How a function is called that takes `init` or `checkpoint`.
+    call: Callable = lambda function, *args, **options: function(*args, **options)
 
     def responses(self, values):
         return self.store(np.ascontiguousarray((values * self.units)[self.rows][:, self.items]))
@@ -93,6 +100,26 @@ def _in_chunks(values):
     return da.from_array(values, (values.shape[0] // 2 + 1, -1))
 
 
+def _from_an_earlier_fit(function, responses, *args, **options):
+    """Which has had only a step or two."""
+    earlier = function(responses, *args, max_iter=2, **options)
+    return function(responses, *args, init=earlier, **options)
+
+
+def _resumed(function, *args, **options):
+    """After Ctrl-C two thirds of the way through."""
+    with tempfile.TemporaryDirectory() as folder:
+        with counted() as passes:
+            function(*args, checkpoint=Path(folder, "whole.npz"), **options)
+        options["checkpoint"] = Path(folder, "run.npz")
+        with contextlib.suppress(KeyboardInterrupt), stopped_after(2 * len(passes) // 3):
+            function(*args, **options)
+        assert options["checkpoint"].exists()
+        return function(*args, **options)
+
+
+_NO_CHECKPOINT = ("gom", "transitions", "covariates and outcomes")
+_NO_INIT = (*_NO_CHECKPOINT, "refine", "select_k", "select_k by BIC")
 SUMS_OF_SQUARES = ("sck", "sck at its own rank", "rmk", "gom")
 # Each gives None for a problem to which it does not apply.
 VARIATIONS = {
@@ -119,4 +146,6 @@ VARIATIONS = {
     "order of items": lambda p: posed(p, items=_shuffled(len(p.measures))),
     "repeats": _repeated,
     "units": _in_other_units,
+    "init": lambda p: posed(p, lacks=_NO_INIT)._replace(call=_from_an_earlier_fit),
+    "resumed": lambda p: posed(p, lacks=_NO_CHECKPOINT)._replace(call=_resumed),
 }

@@ -4,9 +4,11 @@ import argparse
 import dataclasses
 import functools
 import inspect
+import itertools
 import shlex
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, cast
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -17,6 +19,7 @@ from .._model.analysis.covariates import covariates
 from .._model.analysis.outcomes import outcomes
 from .._model.analysis.selection import select_k
 from .._model.job import Options, open_job
+from .._model.job.checkpoint import Slot
 from .._model.methods import METHODS, lca
 from .._model.methods.mixture_fit import Request
 from .._model.methods.refine import refine
@@ -30,15 +33,33 @@ from .advice import shallow_classes
 from .console import Console
 from .preparing import prepare, side_variables
 from .remembered import how_read
+from .team import Team
 
 # N x J x K, times 8 K with gaps: up to here a report's intervals take a few seconds.
 _SMALL_REPORT = 2**20
 _RESAMPLES = 200
 
 
-def analyse(args: argparse.Namespace, console: Console) -> Analysis:
-    """Read, choose K, fit, and take the fit further if asked."""
-    table, n_read, has_gaps, weights, steps = prepare(args)
+class Analysed(NamedTuple):
+    """What all processes work out together."""
+
+    analysis: Analysis
+    sides: dict[str, Any]  # the covariates and the outcomes, if any were asked for
+    options: dict[str, Any]  # for a function of all rows, in one process
+
+
+class _Share(NamedTuple):
+    """This process's part in the work."""
+
+    values: Any  # its rows
+    options: dict[str, Any]  # for a function of those
+    team: Team
+    checkpoints: Iterator[Slot | None]  # one for each long step in turn
+
+
+def analyse(args: argparse.Namespace, console: Console, team: Team) -> Analysed:
+    """Read, choose K, fit, and refine or resample if asked."""
+    table, n_read, has_gaps, weights, steps = team.everywhere(lambda: prepare(args))
     console.locate_with(table.where)
     missing = arguments.missing_codes(args)
     asked = {name: getattr(args, name) for name in ("covariates", "outcomes")}
@@ -50,34 +71,33 @@ def analyse(args: argparse.Namespace, console: Console) -> Analysis:
     options["sampling_weights"] = args.sampling_weights
     options["nan_policy"] = "omit" if has_gaps else "raise"
     options["shortcuts"] = not args.no_shortcuts
-    choice = _choose(table, args, options, steps) if args.k == "auto" else None
+    share = _Share(
+        values=team.share(table.values),
+        options=options | team.options | {"sample_weight": team.share(weights)},
+        team=team,
+        checkpoints=(args.checkpoint and Slot(args.checkpoint, i) for i in itertools.count()),
+    )
+    choice = _choose(table, args, share, steps) if args.k == "auto" else None
     k: Any = choice.k if choice else args.k
-    fit = _fit(table, k, choice, args, options, steps)
+    fit = _fit(table, k, choice, args, share, steps)
     fit = dataclasses.replace(fit, items=tuple(table.items), metadata=how_read(table, missing))
     if args.refine or (sides and not isinstance(fit, RefinedFit)):
-        fit = refined = refine(
-            table.values, fit, args.refine or "auto", variances=args.variances, **options
-        )
+        how = {"variances": args.variances, "checkpoint": next(share.checkpoints)}
+        fit = refined = refine(share.values, fit, args.refine or "auto", **how, **share.options)
         steps.append(
             f"Refined the classes by EM, for the {refined.rule.family.description} family."
         )
     elif not isinstance(fit, RefinedFit):
         console.warn(shallow_classes(fit))
+    fit = dataclasses.replace(fit, labels=team.gathered(fit.labels))
     console.warn(subjects.without_answers(table, fit.labels))
 
-    related: dict[str, Any] = dict.fromkeys(asked)
     probabilities = None
-    if isinstance(fit, RefinedFit):
-        if "covariates" in sides:
-            related["covariates"] = covariates(
-                table.values, fit, sides["covariates"], args.covariates_method, **options
-            )
-        if "outcomes" in sides:
-            related["outcomes"] = outcomes(table.values, fit, sides["outcomes"], **options)
-        if args.out:
-            probabilities = fit.predict_proba(table.values, **arguments.computing_once(args, table))
-    fit = _with_intervals(table, fit, args, options, steps)
-    return Analysis(
+    if isinstance(fit, RefinedFit) and args.out:
+        once = arguments.computing_once(args, table) | team.options
+        probabilities = team.gathered(fit.predict_proba(share.values, **once))
+    fit = _with_intervals(table, fit, args, share, steps)
+    analysis = Analysis(
         source=Path(args.file).name,
         n_read=n_read,
         table=table,
@@ -88,8 +108,21 @@ def analyse(args: argparse.Namespace, console: Console) -> Analysis:
         steps=[console.in_flags(step) for step in steps],
         warnings=console.warnings,
         command=shlex.join(["wlcm-gpu", *args.argv]),
-        **related,
     )
+    return Analysed(analysis, sides, options)
+
+
+def related(analysed: Analysed, args: argparse.Namespace) -> Analysis:
+    """With the covariates and the outcomes, which need all rows in one process."""
+    analysis, sides, options = analysed
+    values, fit = analysis.table.values, cast(RefinedFit, analysis.fit)
+    found: dict[str, Any] = {}
+    if "covariates" in sides:
+        method = args.covariates_method
+        found["covariates"] = covariates(values, fit, sides["covariates"], method, **options)
+    if "outcomes" in sides:
+        found["outcomes"] = outcomes(values, fit, sides["outcomes"], **options)
+    return dataclasses.replace(analysis, **found)
 
 
 def _fit(
@@ -97,12 +130,12 @@ def _fit(
     k: int,
     choice: Choice | None,
     args: argparse.Namespace,
-    options: dict[str, Any],
+    share: _Share,
     steps: list[str],
 ) -> Fit:
     method = METHODS[args.method].fit
     assert method is not None
-    own, options = {"n_init": args.n_init}, options | {"random_state": args.seed}
+    own, options = {"n_init": args.n_init}, share.options | {"random_state": args.seed}
     parameters = inspect.signature(method).parameters
     if args.max_iter is not None:
         own["max_iter"] = args.max_iter
@@ -111,16 +144,19 @@ def _fit(
     elif args.rank != "auto":
         raise InputError(f"--method {args.method} has no rank. Leave out --rank.")
     if "family" in parameters:
-        own |= _family(table, args)
+        own |= _family(table, args, share)
     elif args.family != "auto" and args.k != "auto":
         raise InputError(
             f"--method {args.method} has no family. Pass --method lca, or --refine {args.family}."
         )
+    checkpoint = next(share.checkpoints)
     if method is lca.lca and choice and choice.mixture:  # no worse a model than its table shows
         request = functools.partial(Request.checked, k, **own)
-        fit: Fit = lca.fit_mixture(table.values, cast(Options, options), request, choice.mixture)
+        fit: Fit = lca.fit_mixture(
+            share.values, cast(Options, options), request, choice.mixture, checkpoint=checkpoint
+        )
     else:
-        fit = method(table.values, k, **own, **options)
+        fit = method(share.values, k, checkpoint=checkpoint, **own, **options)
     if args.rank == "auto" and fit.info.rank and fit.info.rank < min(k, *table.values.shape):
         steps.append(
             f"Lowered the rank to {fit.info.rank}, since the later singular vectors hold only "
@@ -133,25 +169,27 @@ def _fit(
     return fit
 
 
-def _family(table: ResponseTable, args: argparse.Namespace) -> dict[str, Any]:
+def _family(table: ResponseTable, args: argparse.Namespace, share: _Share) -> dict[str, Any]:
     """Codes in no order can only be categorical."""
     family = args.family
     if table.nominal and family == "auto":
-        with open_job(table.values, Options(nan_policy="omit"), lambda: None) as job:
+        options = Options(nan_policy="omit", group=share.options.get("group"))
+        with open_job(share.values, options, lambda: None) as job:
             family = names_by_item(Answers(job.rows), np.isin(table.items, table.nominal))
         family = family[0] if len(set(family)) == 1 else family
     return {"family": family, "variances": args.variances or "auto"}
 
 
 def _choose(
-    table: ResponseTable, args: argparse.Namespace, options: dict[str, Any], steps: list[str]
+    table: ResponseTable, args: argparse.Namespace, share: _Share, steps: list[str]
 ) -> Choice:
     own = {"random_state": args.seed, "n_resamples": args.k_resamples}
     if args.method == "lca":
         own["n_init"] = args.n_init
     if args.k_method in ("auto", "bic"):
-        own |= _family(table, args)
-    choice = select_k(table.values, args.k_method, args.max_k, **own, **options)
+        own |= _family(table, args, share)
+    own["checkpoint"] = next(share.checkpoints)
+    choice = select_k(share.values, args.k_method, args.max_k, **own, **share.options)
     if choice.k is None:
         raise InputError("The edge test accepts no k. Pass -k, or --k-method auto.")
     steps.append(f"Chose K = {choice.k} of 1 to {len(choice.table)}, by {choice.rule}.")
@@ -163,7 +201,7 @@ def _choose(
 
 
 def _with_intervals(
-    table: ResponseTable, fit: Fit, args: argparse.Namespace, options: Any, steps: list[str]
+    table: ResponseTable, fit: Fit, args: argparse.Namespace, share: _Share, steps: list[str]
 ) -> Fit:
     count = args.bootstrap
     if count is None:
@@ -174,12 +212,13 @@ def _with_intervals(
     if not count:
         return fit
     try:
-        intervals = bootstrap(table.values, fit, count, random_state=args.seed, **options)
+        intervals = bootstrap(share.values, fit, count, random_state=args.seed, **share.options)
     except InputError as error:
         if args.bootstrap:
             raise
         steps.append(f"Drew no intervals: {error}")
         return fit
+    intervals = dataclasses.replace(intervals, stability=share.team.gathered(intervals.stability))
     steady = (intervals.stability[fit.labels >= 0] >= 0.9).mean()
     steps.append(f"Resampled {count} times: {steady:.0%} of the subjects keep their class in 90%.")
     return dataclasses.replace(fit, intervals=intervals)

@@ -91,13 +91,14 @@ def add_computing(parser: argparse.ArgumentParser) -> Any:
     group.add_argument("--device", help="such as cuda, cuda:1 or mps; by default the CPU")
     group.add_argument("--library", choices=("numpy", "torch", "cupy"), help="for --device")
     group.add_argument("--kernel", choices=("auto", "portable", "fused"), default="auto")
+    group.add_argument("--progress", action="store_true", help="also where there is no terminal")
     return group
 
 
 def computing(args: argparse.Namespace) -> dict[str, Any]:
-    """Those flags as options. Progress shows on a terminal."""
+    """Those flags as options. Progress always shows on a terminal."""
     options = {name: getattr(args, name) for name in ("device", "library", "kernel")}
-    return options | {"progress": sys.stderr.isatty()}
+    return options | {"progress": args.progress or sys.stderr.isatty()}
 
 
 def computing_once(args: argparse.Namespace, table: "ResponseTable") -> dict[str, Any]:

@@ -46,6 +46,7 @@ class Console(warnings.catch_warnings):
         """For a subcommand that lacks these flags of the others."""
         super().__init__(record=False)
         self._lacks = set(lacks)
+        self.is_quiet = False  # whether it prints only errors, as another rank prints the rest
         self._where: Callable[[int, int], str] | None = None
 
     def __enter__(self) -> Self:  # type: ignore[override]
@@ -79,7 +80,8 @@ class Console(warnings.catch_warnings):
         """Print a warning, if there is one and it has not been printed."""
         if message and (message := self.in_flags(message)) not in self.warnings:
             self.warnings.append(message)
-            self.note(f"warning: {message}")
+            if not self.is_quiet:
+                self.note(f"warning: {message}")
 
     def fail(self, message: str) -> None:
         """Print an error."""

@@ -6,11 +6,11 @@ import json
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from .._core.errors import MissingExtraError
+from .._core.errors import InputError, MissingExtraError
 from .._model.methods import METHODS
 from .._model.mixture.families import candidates
 from .._model.results.fit import RefinedFit
-from . import arguments, outputs
+from . import arguments, outputs, team
 from .console import Console
 
 if TYPE_CHECKING:
@@ -22,7 +22,9 @@ EXAMPLES = """
   wlcm-gpu fit export.xlsx --items 'Q*' --scale 'poor,fair,good' --refine --out results
   wlcm-gpu fit survey.sav -k 3 --method lca --covariates age,sex --outcomes income --out results
   wlcm-gpu fit counts.mtx -k 4 --method lca --out results
-  wlcm-gpu fit large.npy -k 8 --device cuda"""
+  wlcm-gpu fit large.npy -k 8 --device cuda
+  wlcm-gpu fit large.npy --method lca --checkpoint run.npz --progress --out results
+  torchrun --nproc-per-node=4 -m wlcm_gpu fit large.npy -k 8 --device cuda --out results"""
 _FILES = ("labels.csv", "theta.csv", "model.npz", "report.html")
 # Written where the fit has them.
 _TABLES = (
@@ -102,14 +104,19 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--rank", type=_count_or_auto, default="auto", help="singular vectors that SCK clusters on")
     add("--no-shortcuts", action="store_true", help="take no sample, copy or look-ahead")
     add("--max-iter", type=int, help="the most iterations of a start: 100, or 5000 for lca")
+    add("--checkpoint", type=Path, metavar="FILE", help="save the work here, and resume from it")
 
 
 def run(args: argparse.Namespace, console: Console) -> None:
-    from .analysis import analyse
+    from .analysis import analyse, related
 
-    if args.out:
-        outputs.check_targets([args.out / name for name in _FILES + _TABLES], args.file)
-    analysis = analyse(args, console)
+    with team.joined() as ranks:
+        console.is_quiet, args.device = not ranks.is_writer, ranks.device(args.device)
+        ranks.everywhere(lambda: _check_targets(args) if ranks.is_writer else None)
+        analysed = analyse(args, console, ranks)
+    if not ranks.is_writer:
+        return
+    analysis = related(analysed, args)
     if args.out:
         _write(args, analysis, console)
     if args.json:
@@ -120,6 +127,13 @@ def run(args: argparse.Namespace, console: Console) -> None:
     if args.out:
         written = ", ".join(name for name in _FILES + _TABLES if (args.out / name).exists())
         console.note(f"Wrote {written} to {args.out}.")
+
+
+def _check_targets(args: argparse.Namespace) -> None:
+    targets = [args.out / name for name in _FILES + _TABLES] if args.out else []
+    outputs.check_targets(targets, args.file)
+    if args.checkpoint and args.checkpoint.resolve() in [one.resolve() for one in targets]:
+        raise InputError(f"--out would overwrite {args.checkpoint}. Choose another --checkpoint.")
 
 
 def _as_json(analysis: "Analysis") -> dict[str, Any]:

@@ -4,9 +4,10 @@ import contextlib
 import functools
 import sys
 import time
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Callable, Iterator
 
+from .journal import Journal
+from .progress import Display, Status, display_for
 from .shortcuts import Shortcuts
 
 
@@ -19,7 +20,7 @@ def announce_compiling() -> None:
 
 
 class Monitor:
-    """One fit's bookkeeping. Nothing that it records steers the fit."""
+    """One fit's bookkeeping. Of what it records, only a resumed journal steers the fit."""
 
     def __init__(self, progress: bool = False, shortcuts: bool = True) -> None:
         self.shortcuts = Shortcuts(shortcuts)
@@ -27,8 +28,8 @@ class Monitor:
         self.seconds: dict[str, float] = {}
         self.without_twins: str | None = None  # why the fit has none, unless it asked for none
         self._refusals: dict[tuple[object, str], str | None] = {}  # by operation on R, and dtype
-        self._progress = progress
-        self._bar: Any = None
+        self.journal = Journal()
+        self._display, self._stage, self._objective = display_for(progress), "", ""
 
     @property
     def passes(self) -> int:
@@ -50,21 +51,37 @@ class Monitor:
     @contextlib.contextmanager
     def stage(self, name: str) -> Iterator[None]:
         """Time a stage, with a progress line of its own."""
-        if self._progress:
-            from tqdm.auto import tqdm
-
-            self._bar = tqdm(desc=name, unit=" passes")
+        outer, self._stage, self._objective = self._stage, name, ""
+        self._display.begin(name)
         began = time.perf_counter()
         try:
             yield
         finally:
             self.seconds[name] = self.seconds.get(name, 0.0) + time.perf_counter() - began
-            if self._bar is not None:
-                self._bar.close()
-                self._bar = None
+            self._display.end(self._status)
+            self._stage, self._objective = outer, ""
 
     def tick(self, over_responses: bool) -> None:
         """Note a pass, over R or over something smaller such as U or a sample."""
         self._reads += over_responses
-        if self._bar is not None:
-            self._bar.update()
+        if self._display.is_shown:
+            self._display.count_pass()
+            self._display.update(self._status)
+
+    def report(self, name: str, value: Callable[[], float], n_rows: int) -> None:
+        """Note a solver's objective on some rows. It is worked out only if it is shown."""
+        if self._display.is_shown:
+            self._objective = f"{name} {value():.10g} on {n_rows:,} rows"
+            self._display.update(self._status)
+
+    @property
+    def _status(self) -> Status:
+        return Status(self._stage, self.passes, self._objective)
+
+    def hide(self) -> None:
+        """Show no progress, since another process does."""
+        self._display = Display()
+
+    def close(self) -> None:
+        """Show where the fit has ended."""
+        self._display.close()

@@ -10,11 +10,12 @@ from .arrays import Array, Host
 from .block import Block, Frame
 from .checks import compute_dtype
 from .csr import Csr
+from .deferred import computed
 from .errors import CompileError, NonFiniteError
 from .monitor import Monitor
 from .place import dense_on_host, to_host
 from .results import Combination, R, Result
-from .storage import Held, Storage, Work
+from .storage import Combined, Held, Storage, Work
 from .twins import (
     Fallible,
     Lookup,
@@ -83,11 +84,34 @@ class Rows:
         most values that the kernel holds for one row, where that may exceed J. `planes` is the
         number of functions of the cells that it holds beside the cells.
         """
-        return self._falling_back(lambda: self._scan(kernel, args, width, planes))
+
+        def run() -> Combined:
+            return self._falling_back(lambda: self._scan(kernel, args, width, planes))
+
+        if self.monitor.journal.is_kept:
+            name = getattr(kernel, "__name__", "scan")
+            combined = self.monitor.journal.scan(name, (self.outline, args), self.storage, run)
+            self._note_kernel(kernel, self._lookup(kernel, args))  # even if it was replayed
+        else:
+            combined = run()
+
+        how = combined.kind.combinations
+        self.check_finite([v for name, v in combined.on_host.items() if how[name] == "summed"])
+        fields: dict[str, object] = {**dict.fromkeys(how), **combined.on_host}
+        for name, storage in combined.stacked.items():
+            fields[name] = self._derived(storage, self.context.weights)
+        return cast(R, combined.kind(**fields))
+
+    @property
+    def outline(self) -> tuple[object, ...]:
+        """What a journal knows these rows by: all that the host holds of them."""
+        shape, view = (self.n_problems, self.n_rows, self.n_items), self.context.view
+        return shape, self.frame, self.context.weights is None, view and view.args
 
     def _scan(
-        self, kernel: Callable[..., R], args: tuple[object, ...], width: int, planes: int
-    ) -> R:
+        self, kernel: Callable[..., Result], args: tuple[object, ...], width: int, planes: int
+    ) -> Combined:
+        args = tuple(map(computed, args))
         context, lookup = self.context, self._lookup(kernel, args)
         twin = lookup.twin
         run = cast(Callable[..., Result], twin.kernel if twin else kernel)
@@ -95,23 +119,18 @@ class Rows:
         cells = self.storage.values_per_row
         if view := context.view:
             run = functools.partial(_through, view.transform, len(view.args), run)
-            all_args = (*view.args, *args)
+            all_args = (*map(computed, view.args), *args)
             cells = view.n_items if view.storage != "operator" else cells
         if self._opener.twin and not twin:
             lookup = self._opener
             run = functools.partial(_opening_with, self._opener.twin.kernel, run)
         tiled = twin is not None and twin.tiled and (view is None or view.storage == "filled")
         held = Held(max(cells, self.storage.values_per_row), planes, width)
-        work = Work(run, all_args, self.frame, context.weights, self.n_problems, held, tiled)
+        weights = computed(context.weights)
+        work = Work(run, all_args, self.frame, weights, self.n_problems, held, tiled)
         combined = self.storage.scan(work)
         self._note_pass(kernel, lookup)
-
-        how = combined.kind.combinations
-        self.check_finite([v for name, v in combined.on_host.items() if how[name] == "summed"])
-        fields: dict[str, object] = {**dict.fromkeys(how), **combined.on_host}
-        for name, storage in combined.stacked.items():
-            fields[name] = self._derived(storage, context.weights)
-        return cast(R, combined.kind(**fields))
+        return combined
 
     def check_finite(self, sums: list[Host]) -> None:
         """A bad cell or an overflow shows in the sums of any pass."""
@@ -175,6 +194,9 @@ class Rows:
 
     def _note_pass(self, operation: Operation, lookup: Lookup) -> None:
         self.monitor.tick(self.context.is_responses)
+        self._note_kernel(operation, lookup)
+
+    def _note_kernel(self, operation: Operation, lookup: Lookup) -> None:
         if not self.context.is_responses:
             return
         if lookup.twin:
@@ -192,7 +214,7 @@ class Rows:
 
     def block(self) -> Block:
         """All rows as one block, without a copy. They must be in memory."""
-        return self.storage.block(self.frame, self.context.weights)
+        return self.storage.block(self.frame, computed(self.context.weights))
 
     def collect(self) -> Array:
         """This process's dense rows as one array (B, n, J)."""

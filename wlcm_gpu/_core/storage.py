@@ -60,6 +60,7 @@ class Storage(ABC):
     is_streamed = False  # whether each pass reads the rows from a store
     is_distributed = False  # whether the rows lie in several processes
     may_be_masked = False  # whether even integers can turn out to have gaps
+    is_first_process = True  # of those that run the fit side by side; it alone writes
     first_row = 0  # the index of this process's first row
 
     def __init__(self, shape: tuple[int, ...], dtype: str, place: Place) -> None:
@@ -89,6 +90,10 @@ class Storage(ABC):
 
     def everywhere(self, work: Callable[[], T]) -> T:
         """The result of work on this process's own input. If it fails in one, all raise."""
+        return work()
+
+    def from_first_process(self, work: Callable[[], T]) -> T:
+        """The result of work that only the first process does. If it fails, all raise."""
         return work()
 
     def rows_read(self, indices: Host) -> int:

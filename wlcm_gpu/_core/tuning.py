@@ -188,6 +188,13 @@ class _Prior(NamedTuple):
     steps_on_all: int = 6  # of the two starts that compete on all subjects
 
 
+class _Jobs(NamedTuple):
+    """What a long job does now and then."""
+
+    seconds_between_saves: float = 60.0  # of a checkpoint
+    seconds_between_lines: float = 10.0  # of progress, where there is no terminal
+
+
 class Tuning(NamedTuple):
     """All of them, by the part of a fit that reads them."""
 
@@ -207,6 +214,7 @@ class Tuning(NamedTuple):
     ratings: _Ratings = _Ratings()
     refine: _Refine = _Refine()
     prior: _Prior = _Prior()
+    jobs: _Jobs = _Jobs()
 
     def constants(self) -> dict[str, Any]:
         """Each value, by a name such as "kmeans.sample"."""

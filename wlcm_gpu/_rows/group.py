@@ -87,6 +87,14 @@ class Group:
         (kept, shared), _ = self.attempt(lambda: (work(), 0))
         return kept, self.share(shared)
 
+    def from_first(self, work: Callable[[], Shared]) -> Shared:
+        """Run `work` on rank 0 alone, and send all its result. If it fails, all ranks raise."""
+        values: list[Any]
+        values, _ = self.attempt(lambda: ([work() if self.rank == 0 else None], 0))
+        with self._reaching():
+            dist.broadcast_object_list(values, group=self._group, group_src=0)
+        return values[0]
+
     def operand(self, flat: Array) -> Any:
         """A vector as `add` takes it. One on the group's kind of device is not copied."""
         import torch

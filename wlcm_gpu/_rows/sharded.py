@@ -67,7 +67,7 @@ class ShardedStorage(Storage):
         super().__init__(shape, dtype or shard.dtype, shard.place)
         self.first_row, self.is_sparse = sum(heights[: group.rank]), shard.is_sparse
         self.shard = cast(LocalStorage, shard).starting_at(self.first_row)
-        self._group, self._heights = group, heights
+        self._group, self._heights, self.is_first_process = group, heights, group.rank == 0
         self._known = {} if known is None else known  # outlines by mark, the same on all ranks
 
     @property
@@ -77,6 +77,9 @@ class ShardedStorage(Storage):
     def everywhere(self, work: Callable[[], T]) -> T:
         result, _ = self._group.attempt(lambda: (work(), 0))
         return result
+
+    def from_first_process(self, work: Callable[[], T]) -> T:
+        return self._group.from_first(work)
 
     def align(self, array: Array) -> "ShardedStorage":
         return ShardedStorage(

@@ -4,7 +4,8 @@ The steps are those of Dempster, Laird and Rubin. They are accelerated by Nester
 restarts whenever it lowers the likelihood, and they stop by Aitken's estimate of what is left.
 """
 
-from typing import Generic, NamedTuple, Protocol, TypeVar
+from functools import partial
+from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
@@ -76,6 +77,14 @@ class Model(Protocol[P, T]):
     def gain(self, before: Evaluation[P, T], after: Evaluation[P, T]) -> Gain:
         """From the one to the other."""
 
+    def prepare(self) -> None:
+        """Make any pass whose result it keeps for all runs. A resumed fit skips finished runs."""
+
+    def reported(self, found: Evaluation[P, T]) -> float:
+        """The best start's log-likelihood, as a user would know it."""
+
+    memory: Any  # what it carries from one step to the next, as a host value
+
 
 class Ends(NamedTuple, Generic[P, T]):
     """Where the runs from S starts ended."""
@@ -123,12 +132,30 @@ def em(model: Model[P, T], start: P, limits: Limits, *, label: bool = False) -> 
     lowers it. The E-steps may be rough until the first calm step of any run, but only precise ones
     can end a run. To `label` the rows, S must be 1.
     """
+    journal, run = model.rows.monitor.journal, partial(_iterate, model, start, limits, label)
+    if journal.is_kept:
+        model.prepare()
+    return run() if label else journal.finished("em", (model.rows.outline, start, limits), run)
+
+
+def _iterate(model: Model[P, T], start: P, limits: Limits, label: bool) -> EMResult[P, T]:
+    rows = model.rows
     plain = start  # the last M-step's result
     found, labels = model.e_step(start, label, may_be_rough=limits.max_iter > 1)
     may_be_rough = bool(found.is_rough.any())
     latest, history = found.log_likelihood.copy(), [found.log_likelihood]
     active, progress = ActiveStarts[Ends[P, T]](*latest.shape), _Progress.at_start(found.is_rough)
+
+    def state() -> tuple[Any, ...]:
+        return plain, found, progress, may_be_rough, np.array(history), active.state, model.memory
+
+    loop = rows.monitor.journal.loop("em", (rows.outline, start, limits))
+    if loop.saved:
+        plain, found, progress, may_be_rough, so_far, starts, model.memory = loop.saved
+        latest, history = so_far[-1].copy(), list(so_far)
+        active.restore(starts)
     while True:
+        rows.monitor.report("log-likelihood", partial(model.reported, found), rows.n_rows)
         running = ~progress.has_ended & (len(history) < limits.max_iter)
         if not running.all():
             active.record(_ends(found, progress))
@@ -137,6 +164,7 @@ def em(model: Model[P, T], start: P, limits: Limits, *, label: bool = False) -> 
             active.retire(running)
             plain, found, progress = active.narrowed((plain, found, progress))
 
+        loop.mark(state)
         earlier, plain = plain, model.m_step(found.statistics, found.parameters)
         is_last = len(history) + 1 >= limits.max_iter
         pushed, tried = progress.is_far & (not is_last), plain
@@ -150,7 +178,7 @@ def em(model: Model[P, T], start: P, limits: Limits, *, label: bool = False) -> 
         gain = model.gain(found, outcome)
         taken_back = pushed & (gain.value < 0)
         found = where(taken_back, found, outcome)
-        progress = _judge(progress, gain, pushed, found, limits, model.rows)
+        progress = _judge(progress, gain, pushed, found, limits, rows)
         may_be_rough = bool(outcome.is_rough.any() and not progress.calm_steps.any())
         latest[active.index] += np.where(taken_back, 0, gain.value)
         history.append(latest.copy())

@@ -1,5 +1,6 @@
 """K-means on a row source: search on a sample, finish on all rows, number the classes."""
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -74,7 +75,8 @@ def kmeans(
     elif k == 1:  # one step finds the mean, and the next sees that it has
         first, max_iter = Start(np.zeros((rows.n_problems, 1, rows.n_items))), max(2, max_iter)
     else:
-        first = search(rows, k, rng, effort)
+        searching = partial(search, rows, k, rng, effort)
+        first = rows.monitor.journal.finished("search", (rows.outline, k, effort), searching, rng)
     steps_left = max(1, max_iter - first.iterations)
     pace = Pace.MOMENTUM if effort.n_init is None else Pace.PLAIN
     run, labels = lloyd(

@@ -38,6 +38,7 @@ class Stopping(NamedTuple):
     floor: Host | float  # (B, 1): smaller roots are all rounding, and need not converge
     max_steps: int
     cheap: bool  # whether a product costs so little that a test which misses by far skips a step
+    report: Callable[[float], None] = lambda residual: None  # is told the greatest, at each test
 
 
 class AllPairs(NamedTuple):
@@ -183,6 +184,7 @@ def top_eigen(
         errors = _errors(pairs, outside, k)
         allowed = stopping.tol * pairs.roots[:, :k] ** 2 + stopping.noise * pairs.largest
         allowed = allowed + stopping.floor**2
+        stopping.report(float((errors / np.fmax(pairs.roots[:, :k] ** 2, _TINY)).max()))
         converged = bool((errors <= allowed).all())
         if converged or last:
             break

@@ -1,6 +1,7 @@
 """Lloyd's iteration, for S starts of each of B problems at once."""
 
 import enum
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -90,15 +91,42 @@ def lloyd(
     None, every start runs to `max_iter`. To `keep` a value for each row, S must be 1. Rows with
     gaps may have their distances measured through a `projection` (B, r, J).
     """
+    run = partial(_iterate, rows, centers, max_iter, tol, keep, projection, pace)
+    if keep:
+        return run()
+    args = rows.outline, centers, max_iter, tol, projection
+    return LloydResult(rows.monitor.journal.finished("lloyd", args, lambda: run().runs), rows)
+
+
+def _iterate(
+    rows: Rows,
+    centers: Host,
+    max_iter: int,
+    tol: float | None,
+    keep: classes.Keep,
+    projection: Host | None,
+    pace: Pace,
+) -> LloydResult:
     problems, starts, k, _ = centers.shape
     pace = Pace.PLAIN if tol is None else pace
     stepper = _Stepper(rows, tol or 0, keep, projection, in_bursts=pace is Pace.RACE)
     active, iteration = ActiveStarts[Runs](problems, starts), 0
     zeros = np.zeros((problems, starts), int)
     now = _Carried(centers, centers, zeros + np.inf, iterations=zeros, converged=zeros > 0)
+
+    def state() -> tuple[object, ...]:
+        return now, iteration, active.state
+
+    loop = rows.monitor.journal.loop("lloyd", (rows.outline, centers, max_iter, tol, projection))
+    if loop.saved:
+        now, iteration, of_starts = loop.saved
+        active.restore(of_starts)
+        stepper.narrow(active.index[0][:, 0])
     while True:
+        loop.mark(state)
         step, count = stepper.advance(now.centers, most=max_iter - iteration)
         iteration += count
+        rows.monitor.report("inertia", partial(stepper.inertia, step), rows.n_rows)
 
         following, reseeded = step.means, np.zeros_like(step.settled)
         if not step.sizes.all() and iteration < max_iter + k:  # past max_iter only for this
@@ -162,6 +190,13 @@ class _Stepper:
         found = rows.scan(classes.assign, centers, self._keep, self._projection, norms, width=width)
         self.kept, self._norms = found.kept, self._norms or found.norms
         return self._averaged(centers, found.totals, found.sizes, found.answers, found.cost), 1
+
+    def inertia(self, step: _Step) -> float:
+        """The best starts' objective: in the responses' units, unless it is in a projection."""
+        least, frame = step.objective.min(axis=1), self.rows.frame
+        if self._projection is None:
+            least = frame.unscale(frame.unscale(least))
+        return float(least.sum())
 
     def _burst(self, centers: Host) -> _Step:
         tuning = tuned().lloyd

@@ -2,6 +2,7 @@
 
 import functools
 import math
+from functools import partial
 
 import numpy as np
 
@@ -18,6 +19,13 @@ def plus_plus(
     sample: Rows, k: int, starts: int, rng: np.random.Generator, kept: Host | None = None
 ) -> Host:
     """Centres (B, starts, k, J), the first of them `kept`."""
+    seeding = partial(_plus_plus, sample, k, starts, rng, kept)
+    return sample.monitor.journal.finished("seeds", (sample.outline, k, starts, kept), seeding, rng)
+
+
+def _plus_plus(
+    sample: Rows, k: int, starts: int, rng: np.random.Generator, kept: Host | None
+) -> Host:
     place, problems = sample.place, sample.n_problems
     trials = 2 + int(math.log(k))
     if not sample.in_memory:

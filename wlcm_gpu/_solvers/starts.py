@@ -66,6 +66,17 @@ class ActiveStarts(Generic[State]):
         self._kept = self.index
         self.has_results = False
 
+    @property
+    def state(self) -> tuple[tuple[Host, Host], State | None]:
+        """All that it carries from one iteration to the next."""
+        return self.index, self.results if self.has_results else None
+
+    def restore(self, state: tuple[tuple[Host, Host], State | None]) -> None:
+        """Go on from such a state."""
+        self.index, results = state
+        if results is not None:
+            self.results, self.has_results = results, True
+
     def record(self, state: State) -> None:
         """Note where the active starts stand. Call it before any retire."""
         if self.has_results:

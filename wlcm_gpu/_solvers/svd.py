@@ -1,6 +1,7 @@
 """The top-K SVD of a row source: from the Gram matrix for few items, else by block Krylov."""
 
 import enum
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -109,8 +110,15 @@ def top_svd(
     width = k + 1 + k // 12  # the further vectors show the gap, and find what a start lacks
     route = _cheapest_route(rows, width)
     rows = compacted(rows) if route is _Route.KRYLOV else rows
-    operator = _Operator(rows, shifted, average, keep_products=embed)
-    stopping = Stopping(tol, 4 * rows.frame.eps, 0.0, max_passes, _pass_is_cheap(rows, width))
+    # A checkpoint holds no products, so a resumed fit would make every pass again to get them.
+    keep_products = embed and not rows.monitor.journal.is_kept
+    operator = _Operator(rows, shifted, average, keep_products)
+
+    def report(residual: float) -> None:
+        rows.monitor.report("residual", lambda: residual, rows.n_rows)
+
+    is_cheap = _pass_is_cheap(rows, width)
+    stopping = Stopping(tol, 4 * rows.frame.eps, 0.0, max_passes, is_cheap, report)
 
     def solve(multiply: Multiply, mean: Host | None, floor: Host | float = 0.0) -> Eigen:
         if route is not _Route.KRYLOV:
@@ -120,7 +128,8 @@ def top_svd(
         return top_eigen(multiply, start, mean, k, stopping._replace(floor=floor), rng)
 
     if route is _Route.KRYLOV:
-        eigen = solve(operator.multiply, operator.mean)
+        solving = partial(solve, operator.multiply, operator.mean)
+        eigen = rows.monitor.journal.finished("krylov", (rows.outline, k, guess), solving, rng)
     elif route is _Route.GRAM:
         eigen = all_pairs(operator.matrix(), operator.mean).top(k)
     else:

@@ -14,8 +14,10 @@ from ..._core.rows import Rows
 from ..._solvers.conditioning import conditioned
 from ..._solvers.em import Limits
 from ..._solvers.restarts import TOLERANCE, Effort
-from ..job import Job, Options, open_job, takes_options
+from ..job import Job, Options, takes_options
+from ..job.checkpoint import CheckpointPath
 from ..job.weights import warn_of_population_weights
+from ..methods.long_job import open_long_job
 from ..methods.mixture_fit import check_varied
 from ..methods.partition import Starts, check_effort
 from ..mixture.families import Answers, AnyFamily
@@ -67,6 +69,7 @@ def select_k(
     n_init: Starts = "auto",
     max_iter: int = 100,
     tol: float | None = TOLERANCE,
+    checkpoint: CheckpointPath | None = None,
     **options: Unpack[Options],
 ) -> Choice:
     """Fit k = 1 to `max_k` classes, and choose among them.
@@ -95,6 +98,8 @@ def select_k(
         The starts of K-means, as in `sck`, and the random starts of EM, as in `lca`.
     max_iter, tol
         The limits on K-means, as in `sck`.
+    checkpoint : path or None
+        As in `sck`.
     sample_weight, sampling_weights, nan_policy, absent
         As in `sck`. Weights shape the fits, but the edge test counts each subject once.
     random_state, kernel, device, library, shortcuts, progress, group
@@ -130,7 +135,7 @@ def select_k(
             method, check_count("max_k", max_k), candidates, count, effort._replace(rounds=_ROUNDS)
         )
 
-    with open_job(responses, options, check) as job:
+    with open_long_job("select_k", responses, options, check, None, checkpoint) as job:
         job.refuse_batch("select_k")
         decide = functools.partial(_by_residuals, job)
         if method in ("auto", "bic"):

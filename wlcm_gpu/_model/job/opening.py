@@ -107,6 +107,7 @@ def open_job(
         if side is not None:
             rows = rows.beside(side_columns(side, rows))
         yield dataclasses.replace(job, rows=rows)
+        rows.monitor.close()
 
 
 class _Opened(NamedTuple):

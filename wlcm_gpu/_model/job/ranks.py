@@ -70,6 +70,8 @@ def joined(prepare: Callable[[bool], Job[Settings]], weighted: bool, group: Grou
     job, shards = group.exchange(partial(introduce, False))
     if len({shard.fused for shard in shards}) > 1:
         job, shards = group.exchange(partial(introduce, True))
+    if group.rank:
+        job.rows.monitor.hide()
     twins = job.rows.context.twins
     if len({shard.fused for shard in shards}) > 1:
         twins, monitor = {}, job.rows.monitor

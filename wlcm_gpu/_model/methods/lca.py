@@ -7,16 +7,19 @@ from typing import Unpack
 from ..._core.arrays import UserArray
 from ..._solvers.em import MAX_ITER, Limits
 from ..._solvers.starts import side_by_side
-from ..job import Options, open_job, takes_options
+from ..job import Job, Options, takes_options
+from ..job.checkpoint import CheckpointPath
 from ..mixture.families import Answers
 from ..mixture.families.candidates import FamilyArgument, Variances
 from ..mixture.priors.base import AnyPrior
 from ..mixture.priors.shares import Shares
 from ..mixture.search.runs import Runs
 from ..mixture.search.under_prior import Start
-from ..results.fit import RefinedFit
+from ..results.fit import Fit, RefinedFit
 from ..results.mixture_rule import Mixture
 from .base import Method, check_classes
+from .from_fit import check_same_model, start_at
+from .long_job import check_init, open_long_job
 from .mixture_fit import Request, as_refined_fit, check_varied, finish, refit_mixture, searched
 from .mixture_warnings import warn_of_skewed_items
 from .partition import Starts
@@ -35,6 +38,8 @@ def lca(
     n_init: Starts = "auto",
     max_iter: int = MAX_ITER,
     tol: float | None = None,
+    init: Fit | None = None,
+    checkpoint: CheckpointPath | None = None,
     **options: Unpack[Options],
 ) -> RefinedFit:
     """Fit a mixture by EM, from spectral starts in several embeddings and with a family by BIC.
@@ -62,6 +67,11 @@ def lca(
         Random starts beside the spectral ones. "auto" is 64 for up to 24 items, and else none.
     max_iter, tol
         The limits on EM, as in `refine`.
+    init : Fit or None
+        An earlier fit to start from, in place of the search. Its classes keep their numbers. A
+        mixture keeps its family, variances and levels too.
+    checkpoint : path or None
+        As in `sck`.
     sample_weight, sampling_weights, nan_policy, absent
         As in `sck`.
     random_state, kernel, device, library, shortcuts, progress, group
@@ -81,7 +91,7 @@ def lca(
     ('poisson', 122)
     """
     check = partial(Request.checked, n_clusters, family, variances, trials, n_init, max_iter, tol)
-    return fit_mixture(responses, options, check)
+    return fit_mixture(responses, options, check, init=init, checkpoint=checkpoint)
 
 
 def fit_mixture(
@@ -91,30 +101,52 @@ def fit_mixture(
     rival: Mixture | None = None,
     prior: AnyPrior = _SHARES,
     side: UserArray | None = None,
+    init: Fit | None = None,
+    checkpoint: CheckpointPath | None = None,
 ) -> RefinedFit:
     """`lca`, under any prior of single rows, which may go by `side` columns (N, m).
 
     A `rival` from the table for K settles the family, and competes with the search.
     """
-    with open_job(responses, options, check, side=side) as job:
+
+    def check_all() -> Request:
+        request = check()
+        check_init(init, responses, request.k, request.random_starts)
+        check_same_model(init, request.candidates)
+        return request
+
+    with open_long_job("lca", responses, options, check_all, init, checkpoint, side) as job:
         job.refuse_batch("lca")
         k, candidates, _, limits = job.settings
         check_classes(job.rows, k)
         with job.rows.monitor.stage("start"):
             answers = check_varied(Answers.for_many_passes(job.rows))
-            families = [rival.family] if rival else candidates.families(answers, job.rows)
-        start = searched(job, answers, families, prior, answers.rows)
-        if rival:
-            given = rival.in_units(start.target.model.rows.frame).parameters
-            both = side_by_side(start.parameters, given)
-            best = Runs.of(start.target, both, [start.name, "table"], Limits(1)).best()
-            start = Start(start.target, best.ends.parameters, best.names[0])
+        start = start_at(init, job, answers) if init else _best_start(job, answers, rival, prior)
         found = finish(start.target, start.parameters, limits, label=True)
-        name = candidates.name_of(found.model.family)
-        fit = as_refined_fit(job, answers, found, "lca", name, job.items, start.name)
-        if candidates.family == "auto":
+        if isinstance(init, RefinedFit):
+            name = init.family
+        else:
+            name = candidates.name_of(found.model.family)
+        fit = as_refined_fit(
+            job, answers, found, "lca", name, job.items, start.name, by_size=init is None
+        )
+        if candidates.family == "auto" and not isinstance(init, RefinedFit):
             warn_of_skewed_items(fit, answers)
         return fit
+
+
+def _best_start(
+    job: Job[Request], answers: Answers, rival: Mixture | None, prior: AnyPrior
+) -> Start:
+    with job.rows.monitor.stage("start"):
+        families = [rival.family] if rival else job.settings.candidates.families(answers, job.rows)
+    start = searched(job, answers, families, prior, answers.rows)
+    if not rival:
+        return start
+    given = rival.in_units(start.target.model.rows.frame).parameters
+    both = side_by_side(start.parameters, given)
+    best = Runs.of(start.target, both, [start.name, "table"], Limits(1)).best()
+    return Start(start.target, best.ends.parameters, best.names[0])
 
 
 METHOD = Method("lca", lca, refit_mixture)

@@ -177,9 +177,13 @@ def as_refined_fit(
     family: str | tuple[str, ...],
     items: tuple[str, ...] | None,
     start: str | None = None,
+    by_size: bool = True,
 ) -> RefinedFit:
-    """The public record, after any warnings. `family` is the name to report."""
-    found = found.by_size()
+    """The public record, after any warnings. `family` is the name to report.
+
+    Unless they are numbered `by_size`, the classes keep the order of the start.
+    """
+    found = found.by_size() if by_size else found
     model, criteria, sizes = found.model, found.criteria, found.statistics.won[:, 0]
     k, weights = sizes.shape[1], found.statistics.answers[:, 0]
     if model.rows is not model.given:  # the E-step has counted exposures, and not subjects
@@ -190,6 +194,7 @@ def as_refined_fit(
     unanswered = unanswered & (weights < criteria.n_subjects / job.rows.n_rows / 2)
     unanswered = model.family.unestimated(unanswered, weights)
 
+    own_labels = job.labels(found.labels)  # before the passes are counted: it may take one
     shared = mixture_fields(job, answers, found, start)
     if not sizes.all():
         warn("A class is nobody's most probable one; the data may support fewer classes.")
@@ -199,7 +204,7 @@ def as_refined_fit(
     shares = model.prior.shares(found.parameters.prior, found.statistics.sizes)[:, 0]
     return RefinedFit(
         method=method,
-        labels=job.labels(found.labels),
+        labels=own_labels,
         theta=job.small(theta.mT),
         class_sizes=job.sizes(sizes),
         answered=job.answered(weights, shares * criteria.n_subjects),

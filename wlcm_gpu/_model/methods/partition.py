@@ -8,18 +8,20 @@ import numpy as np
 from ..._core.arrays import Host
 from ..._core.block import Frame
 from ..._core.checks import check_count, check_real, check_repeats
-from ..._core.errors import ConvergenceWarning, InputError, warn
+from ..._core.errors import ConvergenceWarning, InputError, listing, warn
 from ..._core.rows import Rows
 from ..._solvers.conditioning import conditioned
-from ..._solvers.kmeans import Clustering
+from ..._solvers.kmeans import Clustering, TooFewRowsError
 from ..._solvers.restarts import Effort
 from ..._solvers.svd import Spectrum
-from ..job import Options, gaps, open_job
+from ..job import Options, gaps
+from ..job.checkpoint import CheckpointPath
 from ..results.fit import Fit
-from ..results.fitted import host_theta
+from ..results.fitted import filled_theta, host_theta
 from ..results.info import Outcome, fit_info
-from ..results.rule import NearestRule
+from ..results.rule import NearestRule, for_problems
 from .base import Refit, check_classes
+from .long_job import check_init, open_long_job
 from .rank import Rank, check_rank
 
 Starts: TypeAlias = int | Literal["auto"]
@@ -100,13 +102,28 @@ class Request(NamedTuple):
 
 
 def fit_partition(
-    method: str, steps: Steps, responses: object, options: Options, check: Callable[[], Request]
+    method: str,
+    steps: Steps,
+    responses: object,
+    options: Options,
+    check: Callable[[], Request],
+    init: Fit | None = None,
+    checkpoint: CheckpointPath | None = None,
 ) -> Fit:
     """The public function of a method."""
-    with open_job(responses, options, check) as job:
+
+    def check_all() -> Request:
+        request = check()
+        check_init(init, responses, request.k, request.effort.n_init)
+        return request
+
+    with open_long_job(method, responses, options, check_all, init, checkpoint) as job:
         k, effort, _ = job.settings
         check_classes(job.rows, k)
-        found = conditioned(job.rows, lambda rows: steps(rows, k, job.rng, effort, None))
+        start = None if init is None else for_problems(filled_theta(init), job.rows.n_problems)
+        found = conditioned(job.rows, lambda rows: steps(rows, k, job.rng, effort, start))
+        if start is not None:
+            _check_classes_kept(found, start)
         classes, values = found.classes, None
         if found.spectrum is not None:
             values = Frame(classes.dtype, found.rule.scale).unscale(found.spectrum.values)
@@ -148,6 +165,29 @@ def refit_partition(
     found = estimate.classes
     theta = np.where(found.answers == 0, np.nan, estimate.theta)
     return Refit(theta, found.sizes, found.labels, found.converged and estimate.svd_converged)
+
+
+def _check_classes_kept(found: Estimate, start: Host) -> None:
+    """A class that no row is nearest to starts again elsewhere, and is then another class."""
+    if not found.classes.sizes.all():
+        raise TooFewRowsError(
+            f"There are fewer distinct rows than the {start.shape[1]} classes of init. Leave out "
+            "init, and ask for fewer."
+        )
+    answered = found.classes.answers > 0
+    distances = np.stack(
+        [
+            np.linalg.norm(np.where(answered, found.theta - profile[:, None], 0), axis=2)
+            for profile in start.swapaxes(0, 1)
+        ],
+        axis=2,
+    )  # (B, K, K): from each class now to each class of the start
+    has_moved = distances.min(axis=2) < np.linalg.diagonal(distances)
+    if moved := np.flatnonzero(has_moved.any(axis=0)).tolist():
+        warn(
+            f"Class {listing(moved)} ended nearer to another class of init than to its own, so its "
+            "number no longer means what it did. These rows may lack that class; compare theta."
+        )
 
 
 def _warn_if_short(found: Estimate, effort: Effort) -> None:

@@ -1,33 +1,21 @@
 """Turn a fit into a mixture model by EM, which gives probabilities and fewer errors."""
 
 import dataclasses
-import math
 from typing import NamedTuple, TypeGuard, Unpack, cast
 
-import numpy as np
-
 from ..._core.arrays import UserArray
-from ..._core.errors import InputError
-from ..._core.tuning import tuned
 from ..._kernels.features import Square
-from ..._solvers.conditioning import checked
 from ..._solvers.em import MAX_ITER, Limits
-from ..._solvers.sampling import large_sample, takes_sample
 from ..job import Options, takes_options
+from ..job.checkpoint import CheckpointPath
 from ..mixture.families import Answers, Multinomial
-from ..mixture.families.base import AnyFamily
 from ..mixture.families.candidates import Candidates, FamilyArgument, Variances
-from ..mixture.model import Target
-from ..mixture.priors.shares import Shares
-from ..mixture.records import Parameters
-from ..mixture.search.optimum import Search
-from ..mixture.search.runs import Runs
-from ..mixture.search.starts import GivenStart
-from ..mixture.search.subset import Subset, standing_for
 from ..results.fit import Fit, RefinedFit, require_weights
 from ..results.mixture_rule import Mixture
 from ..results.rule import Rule
 from .base import Method
+from .from_fit import start_from
+from .long_job import open_long_job
 from .mixture_fit import as_refined_fit, check_limits, check_varied, finish, refit_mixture
 
 
@@ -47,6 +35,7 @@ def refine(
     trials: int | None = None,
     max_iter: int = MAX_ITER,
     tol: float | None = None,
+    checkpoint: CheckpointPath | None = None,
     **options: Unpack[Options],
 ) -> RefinedFit:
     """Maximise a family's likelihood by EM, starting from the classes of a fit.
@@ -74,6 +63,8 @@ def refine(
     tol : float or None
         EM stops once a step gains less than this in log-likelihood for each subject. By default it
         stops once all that is left to gain is negligible.
+    checkpoint : path or None
+        As in `sck`.
     kernel, device, library, shortcuts, progress, group
         As in `sck`.
     sample_weight, sampling_weights, nan_policy, absent
@@ -100,7 +91,7 @@ def refine(
         return _Request(candidates, keeps, check_limits(max_iter, tol))
 
     require_weights(fit, options, "refine")
-    with fit.opened(responses, options, check) as job:
+    with open_long_job("refine", responses, options, check, fit, checkpoint) as job:
         job.refuse_batch("refine")
         candidates, keeps_family, limits = job.settings
         with job.rows.monitor.stage("start"):
@@ -111,7 +102,7 @@ def refine(
                 families, name = candidates.families(answers, job.rows), None
             if len(families) > 1:
                 families = [one for one in families if not isinstance(one, Multinomial)]
-        target, start = _start(families, answers, fit, job.rng)
+        target, start = start_from(families, answers, fit, job.rng)
         found = finish(target, start, limits, label=True)
         name = name or candidates.name_of(target.model.family)
         refined = as_refined_fit(job, answers, found, "em", name, fit.items)
@@ -121,37 +112,6 @@ def refine(
 def _can_go_on(rule: Rule, answers: Answers) -> TypeGuard[Mixture]:
     """Whether the rule is a mixture whose family takes these answers."""
     return isinstance(rule, Mixture) and rule.family.refusal(answers) is None
-
-
-def _start(
-    families: list[AnyFamily], answers: Answers, fit: Fit, rng: np.random.Generator
-) -> tuple[Target, Parameters]:
-    """The family with the least BIC from the fit's classes, and where EM begins in it."""
-    rows, k, tuning = answers.rows, fit.n_clusters, tuned().refine
-    with rows.monitor.stage("start"):
-        if isinstance(fit, RefinedFit) and families == [fit.rule.family]:
-            target = Target.of(families[0], answers)
-            return target, _going_on(target, fit)
-        labels = checked(rows, fit.rule.labels)
-        subset, own_labels = Subset(rows, rows), labels
-        size = max(tuning.sample, tuning.sample_per_class * k)
-        if len(families) > 1 and takes_sample(rows, size, "family sample"):
-            # A fixed seed, so that the result depends on the fit alone.
-            subset = standing_for(rows, large_sample(rows, size, np.random.default_rng(0)))
-            own_labels = fit.rule.labels(subset.rows)
-    search = Search(answers, subset, families, lambda _: GivenStart(fit.method, own_labels), rng)
-    target = search.on_all_rows(search.best_family(k))
-    return target, target.model.start(labels, k)
-
-
-def _going_on(target: Target, fit: RefinedFit) -> Parameters:
-    """The fit's own parameters; off the edges of their range, unless these are its own answers."""
-    if not isinstance(fit.rule.prior, Shares):
-        raise InputError(f"refine cannot go on from a fit with the {fit.rule.prior.name} prior.")
-    parameters = fit.rule.in_units(target.model.rows.frame).parameters
-    runs = Runs.of(target, parameters, [fit.method], Limits(1))
-    own = math.isclose(runs.criteria.log_likelihood, fit.log_likelihood, rel_tol=1e-6)
-    return parameters if own else target.model.softened(runs.ends.statistics, parameters)
 
 
 METHOD = Method("em", None, refit_mixture)

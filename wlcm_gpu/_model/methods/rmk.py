@@ -10,6 +10,7 @@ from ..._core.rows import Rows
 from ..._solvers.kmeans import kmeans
 from ..._solvers.restarts import TOLERANCE, Effort
 from ..job import Options, takes_options
+from ..job.checkpoint import CheckpointPath
 from ..results.fit import Fit
 from ..results.rule import NearestRule
 from .base import Method
@@ -38,6 +39,8 @@ def rmk(
     n_init: Starts = "auto",
     max_iter: int = 100,
     tol: float | None = TOLERANCE,
+    init: Fit | None = None,
+    checkpoint: CheckpointPath | None = None,
     **options: Unpack[Options],
 ) -> Fit:
     """K-means on the rows of R, with their class means as Θ̂.
@@ -53,6 +56,8 @@ def rmk(
         K, the number of classes.
     n_init, max_iter, tol
         The limits on K-means, as in `sck`.
+    init, checkpoint
+        As in `sck`.
     sample_weight, sampling_weights, nan_policy, absent
         As in `sck`.
     random_state, kernel, device, library, shortcuts, progress, group
@@ -73,7 +78,7 @@ def rmk(
            [5. , 1. ]])
     """
     check = partial(Request.checked, n_clusters, n_init, max_iter, tol)
-    return fit_partition("rmk", rmk_steps, responses, options, check)
+    return fit_partition("rmk", rmk_steps, responses, options, check, init, checkpoint)
 
 
 METHOD = Method("rmk", rmk, partial(refit_partition, rmk_steps))

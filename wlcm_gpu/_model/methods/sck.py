@@ -12,6 +12,7 @@ from ..._solvers.kmeans import kmeans
 from ..._solvers.restarts import TOLERANCE, Effort
 from ..._solvers.svd import top_svd
 from ..job import Absent, Kernel, Library, NanPolicy, Options
+from ..job.checkpoint import CheckpointPath
 from ..job.gaps import without_silent_rows
 from ..results.fit import Fit
 from .base import Method, Refit
@@ -85,12 +86,14 @@ def sck(
     n_init: Starts = "auto",
     max_iter: int = 100,
     tol: float | None = TOLERANCE,
+    init: Fit | None = None,
+    checkpoint: CheckpointPath | None = None,
     kernel: Kernel = "auto",
     device: object = None,
     library: Library | None = None,
     sample_weight: UserArray | None = None,
     sampling_weights: bool | None = None,
-    nan_policy: NanPolicy = "raise",
+    nan_policy: NanPolicy | None = None,
     absent: Absent | None = None,
     shortcuts: bool = True,
     progress: bool = False,
@@ -121,6 +124,12 @@ def sck(
     tol : float or None
         A start has converged once an iteration gains less than this share of its objective. None
         runs all `max_iter` iterations.
+    init : Fit or None
+        An earlier fit to start from, in place of the search. Its classes keep their numbers, and
+        an SCK fit its rank unless `rank` is given. A table's columns are matched to it by name.
+    checkpoint : path or None
+        A file to save the work in: about once a minute, on Ctrl-C or SIGTERM, and at the end. If
+        it is there, the same call resumes from it, and any other is refused.
     kernel : {"auto", "portable", "fused"}
         "auto" is fused for large host arrays and for dense rows on CUDA, and else portable.
     device : str, int or None
@@ -133,8 +142,9 @@ def sck(
         True takes the weights as a survey's, and rescales them to a mean of 1. False takes them as
         repeats. So does None, but with a warning where a criterion rests on weights that look
         like a survey's.
-    nan_policy : {"raise", "omit"}
-        "omit" fits on the cells that are neither NaN nor masked.
+    nan_policy : {"raise", "omit"} or None
+        "omit" fits on the cells that are neither NaN nor masked. None is "raise", unless `init`
+        has another.
     absent : {"zero", "missing"} or None
         What an entry means that a sparse matrix does not store. "missing" makes it no answer, and
         implies nan_policy="omit"; a stored 0 is then still an answer. None is "zero", but with a
@@ -143,7 +153,8 @@ def sck(
         False does all the work on all rows where they lie, with no sample, copy, look-ahead or
         step of EM in float32. `info.shortcuts` names those that a fit took.
     progress : bool
-        Whether to show stages and passes on standard error.
+        Whether to show the stages, the passes and the objective on standard error: as a bar on a
+        terminal or in a notebook, and else as plain lines.
     group : torch.distributed.ProcessGroup or None
         Each rank passes its own rows, and gets their labels.
 
@@ -176,7 +187,10 @@ def sck(
         group=group,
     )
     check = partial(Request.checked, n_clusters, n_init, max_iter, tol, rank)
-    return fit_partition("sck", partial(steps_at_rank, rank), responses, options, check)
+    if rank is None and isinstance(init, Fit):
+        rank = init.info.rank
+    steps = partial(steps_at_rank, rank)
+    return fit_partition("sck", steps, responses, options, check, init, checkpoint)
 
 
 METHOD = Method("sck", sck, _refit)

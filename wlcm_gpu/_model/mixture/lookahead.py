@@ -21,6 +21,8 @@ from .model import MixtureModel, Point
 from .priors import Shares
 from .records import Parameters, Statistics
 
+_CARRIED = ("_stride", "_extrapolations", "_streak", "_evaluated", "_last_step")
+
 
 def last_run(
     model: MixtureModel, start: Parameters, limits: Limits, label: bool
@@ -60,6 +62,25 @@ class _Lookahead:
             and self._stride >= self._least_stride
             and "look-ahead" in self.rows.shortcuts.allowed
         )
+
+    @property
+    def memory(self) -> dict[str, Any]:
+        """What it carries from one step to the next."""
+        known = {name: getattr(self, name) for name in _CARRIED if hasattr(self, name)}
+        return {"known": known, "generator": self._rng.bit_generator.state}
+
+    @memory.setter
+    def memory(self, memory: dict[str, Any]) -> None:
+        vars(self).update(memory["known"])
+        self._rng.bit_generator.state = memory["generator"]
+
+    def prepare(self) -> None:
+        """That of all rows."""
+        self._whole.prepare()
+
+    def reported(self, found: Point) -> float:
+        """The log-likelihood of all rows."""
+        return self._whole.reported(found)
 
     def e_step(
         self, parameters: Parameters, label: bool, may_be_rough: bool = False

@@ -9,7 +9,7 @@ import contextlib
 import copy
 import functools
 import math
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -40,8 +40,11 @@ Point: TypeAlias = Evaluation[Parameters, Statistics]
 class MixtureModel:
     """The model that `em` fits, for S starts of each of B problems."""
 
-    def __init__(self, likelihood: Likelihood, prior: AnyPrior) -> None:
-        self.likelihood, self.prior = likelihood, prior
+    memory: Any = None  # its steps carry nothing over
+
+    def __init__(self, likelihood: Likelihood, prior: AnyPrior, constant: float = 0.0) -> None:
+        """The family's `constant` for these rows serves only to report the progress."""
+        self.likelihood, self.prior, self._constant = likelihood, prior, constant
         self.family, self.rows, self.given = likelihood.family, likelihood.rows, likelihood.given
         self._is_smoothed = False
         n_side = 0 if self.rows.side is None else self.rows.side.n_items
@@ -124,6 +127,19 @@ class MixtureModel:
             self.family.extrapolate(parameters.family, step.family),
             self.prior.extrapolate(parameters.prior, step.prior),
         )
+
+    def prepare(self) -> None:
+        """Take the sums that no class changes."""
+        nothing = np.zeros((1, 1, 1, 1))
+        self.likelihood.item_statistics(Statistics(None, nothing[0], nothing))
+
+    def reported(self, found: Point) -> float:
+        """The best start's log-likelihood with its constants; the mean of B problems'."""
+        values, scale = found.log_likelihood + self._constant, self.rows.frame.scale
+        if scale is not None:  # the density's Jacobian
+            answers = self.likelihood.item_statistics(found.statistics).pooled_answers
+            values += answers.mean(axis=(2, 3)) * self.rows.n_items * np.log(scale[:, 0])
+        return float(values.max(axis=1).mean())
 
     # Gains
 
@@ -247,8 +263,9 @@ class Target(NamedTuple):
         own = own or of_all
         rows = own.rows.in_units(*_units(of_all, family))
         present = None if family.linear is None else features_present(rows, family.linear)
-        model = MixtureModel(likelihood_of(family, rows, present), Shares())
-        return Target(model, family.constant(own), of_all.wholes.astype(float))
+        likelihood, constant = likelihood_of(family, rows, present), family.constant(own)
+        model = MixtureModel(likelihood, Shares(), constant)
+        return Target(model, constant, of_all.wholes.astype(float))
 
     def criteria(self, statistics: Statistics, log_likelihood: Host) -> Criteria:
         """From the E-step of one problem and start."""

@@ -42,7 +42,7 @@ class FitInfo(Storable, tag="FitInfo"):
     dtype : str
         The widest precision of the passes: float64 for float32 input that needed it.
     start : str or None
-        For `lca` and `transitions`, the start that won: its embedding's name, or "random".
+        For `lca` and `transitions`, the start that won: an embedding's name, "random" or "init".
     family : str or None
         For those too, the family that won, in words.
     rank : int, array of shape (B,) for a batch, or None
@@ -53,6 +53,8 @@ class FitInfo(Storable, tag="FitInfo"):
     why_portable : str or None
         Why some or all of the solver's passes over R were not fused. None if all were, or with
         `kernel="portable"`.
+    resumed : bool
+        Whether the fit went on from a checkpoint. `passes` and `seconds` are then this run's alone.
     """
 
     solver: str
@@ -69,8 +71,9 @@ class FitInfo(Storable, tag="FitInfo"):
     rank: Any = None
     shortcuts: tuple[str, ...] = ()
     why_portable: str | None = None
+    resumed: bool = False
 
-    optional = ("rank", "shortcuts", "why_portable")
+    optional = ("rank", "shortcuts", "why_portable", "resumed")
 
     @property
     def format_version(self) -> int:
@@ -91,6 +94,7 @@ class FitInfo(Storable, tag="FitInfo"):
             "rank": self.rank,
             "shortcuts": self.shortcuts,
             "why_portable": self.why_portable,
+            "resumed": self.resumed,
         }
 
     @classmethod
@@ -144,4 +148,5 @@ def fit_info(job: Job[Settings], outcome: Outcome) -> FitInfo:
         rank=rank if rank is None or job.batched else int(rank[0]),
         shortcuts=job.rows.shortcuts.taken,
         why_portable=_why_portable(job, outcome.solver),
+        resumed=job.rows.monitor.journal.resumed,
     )

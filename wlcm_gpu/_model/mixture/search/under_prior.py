@@ -43,7 +43,8 @@ def start_under(
     size = max(tuning.sample, tuning.sample_per_class * k)
 
     def under_prior(model: MixtureModel) -> Target:
-        return mixture.target._replace(model=MixtureModel(model.likelihood, prior))
+        own = MixtureModel(model.likelihood, prior, mixture.target.constant)
+        return mixture.target._replace(model=own)
 
     def as_start(parameters: Parameters) -> Parameters:
         return parameters._replace(prior=prior.start(parameters.prior.shares))

@@ -1,0 +1,291 @@
+"""A fit that is stopped resumes to the result of one that was not, and only that fit does."""
+
+import contextlib
+import errno
+import os
+import signal
+from concurrent.futures import ThreadPoolExecutor
+
+import dask
+import numpy as np
+import pytest
+import scipy.sparse
+
+import wlcm_gpu as wg
+from tests.invariance.problems import Recipe, problem_of
+from tests.invariance.test_invariance import THRESHOLDS
+from tests.invariance.variations import VARIATIONS
+from tests.jobs.long_calls import CALLS, assert_same_digits, call, gapped, ratings
+from tests.jobs.stopping import counted, saving_always, stopped_after
+from tests.support import Store
+from wlcm_gpu._core.tuning import Tuning, using
+from wlcm_gpu._model.job import checkpoint_file
+
+
+@pytest.fixture
+def path(tmp_path):
+    return tmp_path / "run.npz"
+
+
+def assert_resumes(run, folder):
+    """From stops all along the way, and from a second stop after each."""
+    with counted() as whole:
+        expected = run(checkpoint=folder / "whole.npz")
+    for sixths in range(1, 6):
+        path = folder / f"{sixths}.npz"
+        with pytest.raises(KeyboardInterrupt), stopped_after(len(whole) * sixths // 6):
+            run(checkpoint=path)
+        with contextlib.suppress(KeyboardInterrupt), stopped_after(4):
+            run(checkpoint=path)
+        with counted() as last:
+            found = run(checkpoint=path)
+        assert_same_digits(found, expected)
+    assert len(last) < len(whole) / 2
+    return found
+
+
+@pytest.mark.parametrize("name", CALLS)
+def test_every_stage_resumes_to_the_same_digits(name, tmp_path):
+    found = assert_resumes(lambda **options: call(name, **options), tmp_path)
+    plain = call(name)
+    if isinstance(plain, wg.Choice):
+        assert found.k == plain.k
+        return
+    assert found.info.resumed
+    assert not plain.info.resumed
+    assert found.info.passes < plain.info.passes
+    np.testing.assert_array_equal(found.labels, plain.labels)
+    np.testing.assert_allclose(found.theta, plain.theta, atol=1e-9)
+
+
+@pytest.mark.parametrize("name", ["sck with gaps", "lca", "select_k"])
+def test_the_samples_and_the_look_ahead_resume(name, tmp_path):
+    with using(Tuning().replace(THRESHOLDS)):
+        found = assert_resumes(lambda **options: call(name, **options), tmp_path)
+    assert name != "lca" or "look-ahead" in found.info.shortcuts
+
+
+def test_a_batch_resumes_after_some_problems_have_ended(tmp_path):
+    batch = gapped().reshape(5, 300, -1)
+    own = {"n_init": 2, "nan_policy": "omit", "random_state": 0}
+    assert_resumes(lambda **options: wg.rmk(batch, 3, **own, **options), tmp_path)
+
+
+def test_every_library_resumes(xp, tmp_path):
+    rows, own = xp.put(ratings().astype("float32")), {"n_init": 2, "random_state": 0}
+    expected = wg.rmk(rows, 3, **own)
+    with pytest.raises(KeyboardInterrupt), stopped_after(6):
+        wg.rmk(rows, 3, checkpoint=tmp_path / "run.npz", **own)
+    found = wg.rmk(rows, 3, checkpoint=tmp_path / "run.npz", **own)
+    assert found.info.resumed
+    assert found.info.objective == expected.info.objective
+
+
+def test_without_a_seed_it_resumes_with_the_first_runs_numbers(path, tmp_path):
+    with pytest.raises(KeyboardInterrupt), stopped_after(8):
+        call("rmk", random_state=None, checkpoint=path)
+    rng = np.random.default_rng()
+    rng.bit_generator.state = checkpoint_file.read(path)[0].generator
+    found = call("rmk", random_state=None, checkpoint=path)
+    assert found.info.resumed
+    assert_same_digits(found, call("rmk", random_state=rng))
+
+
+def test_a_finished_fit_keeps_its_file_and_is_not_made_again(path):
+    first = call("lca", checkpoint=path)
+    stored = path.read_bytes()
+    again = call("lca", checkpoint=path)
+    assert_same_digits(again, first)
+    assert again.info.passes == 2  # for the fingerprint, and for the labels
+    assert path.read_bytes() == stored
+    with np.load(path, allow_pickle=False) as archive:
+        assert set(dict(archive)) == {"checkpoint_format", "header", "data"}
+    again.save(path.with_name("model.npz"))
+    assert wg.load(path.with_name("model.npz")).info.resumed
+
+
+@pytest.mark.filterwarnings("ignore::wlcm_gpu.ConvergenceWarning")
+def test_the_file_does_not_grow_with_the_iterations(tmp_path):
+    for count in (5, 100):
+        wg.rmk(
+            gapped(),
+            3,
+            nan_policy="omit",
+            n_init=2,
+            tol=None,
+            max_iter=count,
+            random_state=0,
+            checkpoint=tmp_path / str(count),
+        )
+    assert (tmp_path / "100").stat().st_size < 1.1 * (tmp_path / "5").stat().st_size
+
+
+def test_it_saves_as_it_goes_only_when_it_is_time(path):
+    seen = []
+    with (
+        using(Tuning().replace({"jobs.seconds_between_saves": np.inf})),
+        counted(lambda _: seen.append(path.exists())),
+    ):
+        call("rmk", checkpoint=path)
+    assert not any(seen)
+    path.unlink()
+    with saving_always(), counted(lambda _: seen.append(path.exists())):
+        call("rmk", checkpoint=path)
+    assert seen[-1]
+    assert list(path.parent.iterdir()) == [path]
+
+
+def assert_refused(path, message, run):
+    stored = path.read_bytes()
+    with saving_always(), pytest.raises(wg.InputError, match=message):
+        run()
+    assert path.read_bytes() == stored
+
+
+@pytest.mark.filterwarnings("ignore:Sparse")
+@pytest.mark.parametrize(
+    "source", ["shortcuts", "csr", "torch csr", "torch", "streamed", "blocks", "dask"]
+)
+def test_other_data_are_refused_on_every_source(source, path):
+    problem = problem_of(Recipe(("rating",), n_items=24))
+    values, store = problem.responses, VARIATIONS[source](problem).store
+    weights = 1 + np.arange(len(values)) % 2
+
+    def run(values, weights=weights):
+        return lambda: wg.rmk(store(values), 3, sample_weight=weights, checkpoint=path)
+
+    changed, swapped, moved = values.copy(), values.copy(), values.copy()
+    changed[700, 20] = np.nextafter(changed[700, 20], 9)
+    swapped[[3, 600]] = values[[600, 3]]
+    moved[5] = np.roll(values[5], 1)
+    with dask.config.set(scheduler="synchronous"):
+        run(values)()
+        for other in (changed, swapped, moved):
+            assert_refused(path, "other data.*values", run(other))
+        assert_refused(path, "other data.*shape", run(values[1:], weights[1:]))
+        assert_refused(path, "other data.*weights", run(values, weights[::-1].copy()))
+        assert_refused(path, "other data.*weights", run(values, None))
+        assert run(values.copy())().info.resumed
+
+
+def test_a_stored_zero_is_not_an_absent_entry(path):
+    rows = scipy.sparse.csr_array(ratings())
+    rows.data[7] = 0
+    wg.rmk(rows, 3, checkpoint=path)
+    rows.eliminate_zeros()
+    assert_refused(path, "other data", lambda: wg.rmk(rows, 3, checkpoint=path))
+
+
+def test_the_same_rows_stored_in_another_way_give_the_same_fit(path):
+    """From a store K-means takes other steps, which the fit notices."""
+    with pytest.raises(KeyboardInterrupt), stopped_after(20):
+        wg.rmk(ratings(), 3, random_state=0, shortcuts=False, checkpoint=path)
+    expected = wg.rmk(Store(ratings()), 3, random_state=0, shortcuts=False)
+    with pytest.warns(RuntimeWarning, match="left the path of its checkpoint"):
+        found = wg.rmk(Store(ratings()), 3, random_state=0, shortcuts=False, checkpoint=path)
+    assert found.info.objective == pytest.approx(expected.info.objective, rel=1e-12)
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        {"n_clusters": 2},
+        {"random_state": 1},
+        {"random_state": None},
+        {"random_state": np.random.default_rng(5)},
+        {"family": "poisson"},
+        {"max_iter": 4000},
+        {"shortcuts": False},
+        {"kernel": "portable"},
+        {"nan_policy": "omit"},
+    ],
+    ids=lambda change: next(iter(change)),
+)
+def test_other_options_are_refused(change, path):
+    with pytest.raises(KeyboardInterrupt), stopped_after(9):
+        call("lca", checkpoint=path)
+    name = next(iter(change)).replace("n_clusters", "k")
+    assert_refused(
+        path, f"other options: {name} was", lambda: call("lca", checkpoint=path, **change)
+    )
+
+
+def test_another_function_start_or_release_is_refused(path, monkeypatch):
+    first, other = (wg.rmk(ratings()[own], 3) for own in (slice(700), slice(700, None)))
+    wg.rmk(ratings(), 3, init=first, checkpoint=path)
+    assert_refused(
+        path, "was rmk, and is now sck", lambda: wg.sck(ratings(), 3, init=first, checkpoint=path)
+    )
+    assert_refused(path, "init was", lambda: wg.rmk(ratings(), 3, init=other, checkpoint=path))
+    monkeypatch.setattr(checkpoint_file, "__version__", "99")
+    assert_refused(
+        path, "another version", lambda: wg.rmk(ratings(), 3, init=first, checkpoint=path)
+    )
+
+
+def test_a_damaged_file_or_another_file_is_refused(path):
+    fit = call("rmk", checkpoint=path)
+    whole = path.read_bytes()
+    places = len(whole) // 5, len(whole) - 600
+    flipped = [whole[:at] + bytes([whole[at] ^ 1]) + whole[at + 1 :] for at in places]
+    fit.save(path)
+    for content in (path.read_bytes(), whole[:-40], *flipped, b"id,q1\n1,2\n", b""):
+        path.write_bytes(content)
+        assert_refused(
+            path, "damaged, or is not a checkpoint", lambda: call("rmk", checkpoint=path)
+        )
+
+
+def test_a_path_that_cannot_be_written_fails_before_any_pass(tmp_path):
+    (tmp_path / "file").touch()
+    for path in (tmp_path / "absent" / "run.npz", tmp_path / "file" / "run.npz", tmp_path):
+        with counted() as passes, pytest.raises(wg.InputError, match=r"be written|is a folder"):
+            call("lca", checkpoint=path)
+        assert not passes
+    with pytest.raises(wg.InputTypeError, match="pass a path"):
+        call("lca", checkpoint=True)
+
+
+def test_bad_input_leaves_no_checkpoint_to_refuse_the_mended_call(path):
+    with pytest.raises(wg.InputError, match="NaN"):
+        wg.rmk(gapped(), 3, checkpoint=path)
+    assert not path.exists()
+
+
+def test_a_full_disk_spoils_neither_the_fit_nor_the_file(path, monkeypatch):
+    with pytest.raises(KeyboardInterrupt), stopped_after(9):
+        call("rmk", checkpoint=path)
+    stored = path.read_bytes()
+
+    def full(_):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr(os, "fsync", full)
+    with saving_always(), pytest.warns(RuntimeWarning, match="could not be saved") as caught:
+        assert_same_digits(call("rmk", checkpoint=path), call("rmk"))
+    assert len(caught) == 1
+    assert path.read_bytes() == stored
+    assert list(path.parent.iterdir()) == [path]
+
+
+def test_a_signal_saves_and_then_reaches_the_callers_own_handler(path):
+    saved = []
+
+    def own(number, frame):
+        saved.append(path.exists())
+
+    before = signal.signal(signal.SIGTERM, own), signal.getsignal(signal.SIGINT)
+    try:
+        with stopped_after(9, lambda: signal.raise_signal(signal.SIGTERM)):
+            call("rmk", checkpoint=path)
+        assert saved == [True]
+        assert signal.getsignal(signal.SIGTERM) is own
+        assert signal.getsignal(signal.SIGINT) is before[1]
+    finally:
+        signal.signal(signal.SIGTERM, before[0])
+
+
+def test_a_fit_in_another_thread_keeps_its_checkpoint(path):
+    with ThreadPoolExecutor(1) as pool:
+        pool.submit(call, "rmk", checkpoint=path).result()
+    assert call("rmk", checkpoint=path).info.resumed

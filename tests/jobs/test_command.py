@@ -1,0 +1,141 @@
+"""`wlcm-gpu fit` with a checkpoint, with progress, and on two ranks."""
+
+import json
+import socket
+from concurrent.futures import ThreadPoolExecutor
+
+import h5py
+import numpy as np
+import pandas as pd
+import pytest
+import scipy.sparse
+import torch.distributed as dist
+
+import wlcm_gpu as wg
+from tests.jobs.stopping import counted, stopped_after
+from tests.rows.test_sharded import LOOPBACK
+from tests.support import Store, python, with_gaps
+from wlcm_gpu._cli import main, team
+from wlcm_gpu._rows.ranges import row_range
+
+DATA = wg.simulate("binomial", 601, 24, 3, 4, random_state=0)
+
+
+@pytest.fixture(autouse=True)
+def _in_a_folder_with_a_survey(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame(with_gaps(DATA.responses, 0.05)).add_prefix("q")
+    table.assign(age=rng.normal(DATA.labels, 2), w=rng.uniform(0.5, 1.5, 601)).to_csv(
+        "survey.csv", index=False
+    )
+
+
+def assert_same_tables(folder, expected):
+    names = sorted(path.name for path in expected.iterdir())
+    assert sorted(path.name for path in folder.iterdir()) == names
+    for name in (name for name in names if name.endswith(".csv")):
+        pd.testing.assert_frame_equal(
+            pd.read_csv(folder / name), pd.read_csv(expected / name), atol=1e-5
+        )
+
+
+@pytest.mark.parametrize("how", [["--refine"], ["--method", "lca"]])
+def test_one_checkpoint_holds_the_choice_the_fit_and_the_refinement(how, tmp_path, capsys):
+    def fit(name, *more):
+        flags = "--items", "q*", "--max-k", "4", "--no-report", *how, *more
+        return main(["fit", "survey.csv", *flags, "--checkpoint", f"{name}.npz", "--out", name])
+
+    with counted() as whole:
+        assert fit("whole") == 0
+    with stopped_after(len(whole) // 2):
+        assert fit("run") == 130
+    with stopped_after(len(whole) // 2):
+        fit("run")
+    with counted() as rest:
+        assert fit("run") == 0
+    assert len(rest) < len(whole) / 10
+    assert_same_tables(tmp_path / "run", tmp_path / "whole")
+    assert wg.load("run/model.npz").info.resumed
+    assert "left the path" not in capsys.readouterr().err
+
+    stored = (tmp_path / "run.npz").read_bytes()
+    for change in (["--seed", "1"], ["-k", "3"], ["--exclude", "q3"], ["--max-iter", "77"]):
+        assert fit("run", *change) == 1
+        assert "error: The checkpoint" in capsys.readouterr().err
+    assert (tmp_path / "run.npz").read_bytes() == stored
+
+
+def test_progress_writes_plain_lines_beside_the_result(capsys):
+    assert main(["fit", "survey.csv", "--items", "q*", "-k", "3", "--progress", "--json"]) == 0
+    shown = capsys.readouterr()
+    assert json.loads(shown.out)["n_clusters"] == 3
+    assert "inertia" in shown.err
+    assert "\r" not in shown.err
+
+
+def test_a_range_of_a_store_reads_only_its_own_rows():
+    read = []
+    own = row_range(Store(DATA.responses, read.append), range(200, 450))
+    assert not read
+    fit, expected = (wg.rmk(rows, 3, random_state=0) for rows in (own, DATA.responses[200:450]))
+    np.testing.assert_array_equal(fit.labels, expected.labels)
+    assert (min(one.start for one in read), max(one.stop for one in read)) == (200, 450)
+
+
+def test_each_rank_takes_its_own_gpu(monkeypatch):
+    monkeypatch.setenv("LOCAL_RANK", "3")
+    ranks = team._Ranks.__new__(team._Ranks)
+    assert [ranks.device(one) for one in ("cuda", "cuda:1", None)] == ["cuda:3", "cuda:1", None]
+    assert team.Team().device("cuda") == "cuda"
+
+
+def on_two_ranks(*arguments, folders=(".", ".")):
+    """As torchrun starts them. Its own store would listen on every interface, and this does not."""
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        port, handle = server.getsockname()[1], server.detach()
+    store = dist.TCPStore("127.0.0.1", port, is_master=True, master_listen_fd=handle)
+    env = LOOPBACK | {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(store.port)}
+    env |= {"WORLD_SIZE": "2", "TORCHELASTIC_USE_AGENT_STORE": "True"}
+
+    def run(rank):
+        own = env | {"RANK": str(rank), "LOCAL_RANK": str(rank)}
+        return python("-m", "wlcm_gpu", "fit", *arguments, env=own, check=False, cwd=folders[rank])
+
+    with ThreadPoolExecutor(2) as pool:
+        return list(pool.map(run, range(2)))
+
+
+@pytest.mark.full
+@pytest.mark.parametrize(
+    "arguments",
+    [
+        "survey.csv --items q* --method lca --max-k 4 --weights w --covariates age --bootstrap 5",
+        "dense.h5 -k 3 --refine --no-report",
+        "sparse.npz -k 3 --method rmk --no-report",
+    ],
+)
+def test_two_ranks_write_what_one_process_does(arguments, tmp_path, capsys):
+    scipy.sparse.save_npz("sparse.npz", scipy.sparse.csr_array(DATA.responses))
+    with h5py.File("dense.h5", "w") as file:
+        file["answers"] = DATA.responses
+    arguments = [*arguments.split(), "--json"]
+    assert main(["fit", *arguments, "--out", "alone"]) == 0
+    alone = json.loads(capsys.readouterr().out)
+    first, second = on_two_ranks(*arguments, "--out", "both", "--progress", "--checkpoint", "run")
+    assert (first.returncode, second.returncode) == (0, 0), first.stderr + second.stderr
+    assert not second.stdout
+    assert "wlcm_gpu" not in second.stderr
+    assert "passes" in first.stderr
+    both = json.loads(first.stdout)
+    assert (both["n_subjects"], both["steps"]) == (601, alone["steps"])
+    assert_same_tables(tmp_path / "both", tmp_path / "alone")
+
+
+@pytest.mark.full
+def test_an_error_on_one_rank_ends_both(tmp_path):
+    (tmp_path / "empty").mkdir()
+    for done in on_two_ranks("survey.csv", "-k", "3", "--out", "both", folders=(".", "empty")):
+        assert done.returncode == 1
+        assert "error: On rank 1" in done.stderr
+    assert not (tmp_path / "both").exists()

@@ -1,0 +1,99 @@
+"""The processes that run one `wlcm-gpu fit`: a single one, or the ranks that torchrun started."""
+
+import contextlib
+import os
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar
+
+import numpy as np
+
+from .._core.arrays import Host
+from .._core.errors import DeviceError, require
+from .._rows.ranges import row_range
+
+T = TypeVar("T")
+
+_SET_BY_TORCHRUN = ("RANK", "LOCAL_RANK", "WORLD_SIZE", "MASTER_ADDR", "MASTER_PORT")
+
+
+class Team:
+    """A single process, which has all the rows."""
+
+    is_writer = True  # whether this process prints the results, and writes the files
+
+    @property
+    def options(self) -> dict[str, Any]:
+        """For a function that is given this process's `share`."""
+        return {}
+
+    def device(self, asked: str | None) -> str | None:
+        """What `--device` means for this process."""
+        return asked
+
+    def everywhere(self, work: Callable[[], T]) -> T:
+        """The result of work that each process does for itself. If it fails in one, all raise."""
+        return work()
+
+    def share(self, values: Any) -> Any:
+        """This process's rows of a matrix, a store or a column. None stays None."""
+        return values
+
+    def gathered(self, own: Host) -> Host:
+        """The results for all rows, from those for this process's share."""
+        return own
+
+
+class _Ranks(Team):
+    """Each has an equal stretch of the rows, in the order of the ranks."""
+
+    def __init__(self, world: Any) -> None:
+        from .._rows.group import Group
+
+        self._world, self._group = world, Group(world)
+        self.is_writer = self._group.rank == 0
+
+    @property
+    def options(self) -> dict[str, Any]:
+        return {"group": self._world}
+
+    def device(self, asked: str | None) -> str | None:
+        return f"cuda:{os.environ['LOCAL_RANK']}" if asked == "cuda" else asked
+
+    def everywhere(self, work: Callable[[], T]) -> T:
+        result, _ = self._group.attempt(lambda: (work(), 0))
+        return result
+
+    def share(self, values: Any) -> Any:
+        if values is None:
+            return None
+        n_rows, rank, size = values.shape[0], self._group.rank, self._world.size()
+        return row_range(values, range(n_rows * rank // size, n_rows * (rank + 1) // size))
+
+    def gathered(self, own: Host) -> Host:
+        _, shares = self._group.exchange(lambda: (None, own))
+        return np.concatenate(shares)
+
+
+@contextlib.contextmanager
+def joined() -> Iterator[Team]:
+    """The team that this process was started in.
+
+    The ranks talk through gloo whatever their device, since all that they exchange is small, and
+    is needed on the host.
+    """
+    is_rank = all(name in os.environ for name in _SET_BY_TORCHRUN)
+    if not is_rank or os.environ["WORLD_SIZE"] == "1":
+        yield Team()
+        return
+    dist = require("torch.distributed", "torch")
+    try:
+        dist.init_process_group("gloo")
+    except (RuntimeError, ValueError) as error:
+        raise DeviceError(
+            f"Rank {os.environ['RANK']} could not join the others ({str(error)[:160]}). Start all "
+            "of them with torchrun, or unset WORLD_SIZE to fit in one process."
+        ) from error
+    try:
+        yield _Ranks(dist.group.WORLD)
+    finally:
+        dist.destroy_process_group()

@@ -1,0 +1,122 @@
+"""Where EM begins if it starts from an earlier fit: in `refine`, and in `lca` with `init`."""
+
+import dataclasses
+import math
+
+import numpy as np
+
+from ..._core.errors import InputError
+from ..._core.tuning import tuned
+from ..._solvers.conditioning import checked
+from ..._solvers.em import Limits
+from ..._solvers.sampling import large_sample, takes_sample
+from ..job import Job
+from ..mixture.families import Answers, Multinomial
+from ..mixture.families.base import EDGE, AnyFamily
+from ..mixture.families.binomial import Binomial
+from ..mixture.families.candidates import Candidates
+from ..mixture.families.mixed import Mixed
+from ..mixture.families.normal import Normal, NormalByClass
+from ..mixture.model import Target
+from ..mixture.priors.shares import Shares
+from ..mixture.records import Parameters
+from ..mixture.search.optimum import Search
+from ..mixture.search.runs import Runs
+from ..mixture.search.starts import GivenStart
+from ..mixture.search.subset import Subset, standing_for
+from ..mixture.search.under_prior import Start
+from ..results.fit import Fit, RefinedFit
+from ..results.mixture_rule import Mixture
+from .mixture_fit import Request
+
+
+def start_at(init: Fit, job: Job[Request], answers: Answers) -> Start:
+    """For `lca`. A mixture keeps its model; from a partition, the families compete."""
+    with job.rows.monitor.stage("start"):
+        if isinstance(init, RefinedFit):
+            init = _on_these_answers(init, job, answers)
+            families = [init.rule.family]
+        else:
+            families = job.settings.candidates.families(answers, job.rows)
+    return Start(*start_from(families, answers, init, job.rng), "init")
+
+
+def _on_these_answers(init: RefinedFit, job: Job[Request], answers: Answers) -> RefinedFit:
+    """The mixture in the form that takes them, or an error if there is none."""
+    rule = init.rule
+    if rule.family == Multinomial() and not answers.are_complete:
+        rule = _with_exposures(rule, answers)
+    if refusal := rule.family.refusal(answers, job.rows):
+        raise InputError(
+            f"{refusal.cause}. init keeps its model, so correct that answer, or leave out init."
+        )
+    return dataclasses.replace(init, rule=rule)
+
+
+def _with_exposures(rule: Mixture, answers: Answers) -> Mixture:
+    """A multinomial of complete rows, in the form for gaps: every class has the usual total."""
+    own = rule.parameters.family
+    means = own.means / np.fmax(own.means.sum(axis=-1, keepdims=True), EDGE) * answers.means.sum()
+    parameters = rule.parameters._replace(family=own._replace(means=means))
+    return dataclasses.replace(rule, family=Multinomial.about(answers.means), parameters=parameters)
+
+
+def check_same_model(init: Fit | None, asked: Candidates) -> None:
+    """A mixture keeps its model, so no argument may ask for another."""
+    if not isinstance(init, RefinedFit):
+        return
+    family = init.rule.family
+    parts = [part.family for part in family.parts] if isinstance(family, Mixed) else [family]
+
+    def by_item(names: str | tuple[str, ...]) -> tuple[str, ...]:
+        return (names,) * init.n_items if isinstance(names, str) else tuple(names)
+
+    own_variances = {
+        "class" if isinstance(part, NormalByClass) else "shared"
+        for part in parts
+        if isinstance(part, Normal)
+    }
+    own_trials = {part.trials for part in parts if isinstance(part, Binomial)}
+    if by_item(asked.family) not in map(by_item, ("auto", init.family, family.called)):
+        conflict = f"the family {family.description}, but family asks for another"
+    elif asked.variances != "auto" and own_variances - {asked.variances}:
+        conflict = f"{own_variances.pop()} variances, but variances is {asked.variances!r}"
+    elif asked.trials is not None and own_trials - {asked.trials}:
+        conflict = f"{max(own_trials - {asked.trials})} trials, but trials is {asked.trials}"
+    else:
+        return
+    raise InputError(
+        f"init keeps its model, which has {conflict}. Leave that argument out, or use refine to "
+        "take a fit's classes to another model."
+    )
+
+
+def start_from(
+    families: list[AnyFamily], answers: Answers, fit: Fit, rng: np.random.Generator
+) -> tuple[Target, Parameters]:
+    """The family with the least BIC from the fit's classes, and where EM begins in it."""
+    rows, k, tuning = answers.rows, fit.n_clusters, tuned().refine
+    with rows.monitor.stage("start"):
+        if isinstance(fit, RefinedFit) and families == [fit.rule.family]:
+            target = Target.of(families[0], answers)
+            return target, _going_on(target, fit)
+        labels = checked(rows, fit.rule.labels)
+        subset, own_labels = Subset(rows, rows), labels
+        size = max(tuning.sample, tuning.sample_per_class * k)
+        if len(families) > 1 and takes_sample(rows, size, "family sample"):
+            # A fixed seed, so that the result depends on the fit alone.
+            subset = standing_for(rows, large_sample(rows, size, np.random.default_rng(0)))
+            own_labels = fit.rule.labels(subset.rows)
+    search = Search(answers, subset, families, lambda _: GivenStart(fit.method, own_labels), rng)
+    target = search.on_all_rows(search.best_family(k))
+    return target, target.model.start(labels, k)
+
+
+def _going_on(target: Target, fit: RefinedFit) -> Parameters:
+    """The fit's own parameters; off the edges of their range, unless these are its own answers."""
+    if not isinstance(fit.rule.prior, Shares):
+        raise InputError(f"EM cannot go on from a fit with the {fit.rule.prior.name} prior.")
+    parameters = fit.rule.in_units(target.model.rows.frame).parameters
+    runs = Runs.of(target, parameters, [fit.method], Limits(1))
+    own = math.isclose(runs.criteria.log_likelihood, fit.log_likelihood, rel_tol=1e-6)
+    return parameters if own else target.model.softened(runs.ends.statistics, parameters)
