@@ -104,6 +104,8 @@ def analyse(args: argparse.Namespace, console: Console, team: Team) -> Analysed:
         fit=fit,
         probabilities=probabilities,
         choice=choice,
+        covariates=None,
+        outcomes=None,
         weights=weights,
         steps=[console.in_flags(step) for step in steps],
         warnings=console.warnings,
