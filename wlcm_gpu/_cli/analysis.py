@@ -60,6 +60,7 @@ class _Share(NamedTuple):
 def analyse(args: argparse.Namespace, console: Console, team: Team) -> Analysed:
     """Read, choose K, fit, and refine or resample if asked."""
     table, n_read, has_gaps, weights, steps = team.everywhere(lambda: prepare(args))
+    team.check_same_job(args, table.values)
     console.locate_with(table.where)
     missing = arguments.missing_codes(args)
     asked = {name: getattr(args, name) for name in ("covariates", "outcomes")}
@@ -175,7 +176,8 @@ def _family(table: ResponseTable, args: argparse.Namespace, share: _Share) -> di
     """Codes in no order can only be categorical."""
     family = args.family
     if table.nominal and family == "auto":
-        options = Options(nan_policy="omit", group=share.options.get("group"))
+        absent, group = share.options.get("absent"), share.options.get("group")
+        options = Options(nan_policy="omit", absent=absent, group=group)
         with open_job(share.values, options, lambda: None) as job:
             family = names_by_item(Answers(job.rows), np.isin(table.items, table.nominal))
         family = family[0] if len(set(family)) == 1 else family

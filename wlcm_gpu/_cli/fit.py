@@ -112,7 +112,7 @@ def run(args: argparse.Namespace, console: Console) -> None:
 
     with team.joined() as ranks:
         console.is_quiet, args.device = not ranks.is_writer, ranks.device(args.device)
-        ranks.everywhere(lambda: _check_targets(args) if ranks.is_writer else None)
+        ranks.everywhere(lambda: _prepare_targets(args) if ranks.is_writer else None)
         analysed = analyse(args, console, ranks)
     if not ranks.is_writer:
         return
@@ -129,11 +129,16 @@ def run(args: argparse.Namespace, console: Console) -> None:
         console.note(f"Wrote {written} to {args.out}.")
 
 
-def _check_targets(args: argparse.Namespace) -> None:
+def _prepare_targets(args: argparse.Namespace) -> None:
     targets = [args.out / name for name in _FILES + _TABLES] if args.out else []
     outputs.check_targets(targets, args.file)
-    if args.checkpoint and args.checkpoint.resolve() in [one.resolve() for one in targets]:
-        raise InputError(f"--out would overwrite {args.checkpoint}. Choose another --checkpoint.")
+    if not (args.checkpoint and args.out):
+        return
+    checkpoint = args.checkpoint.resolve()
+    if checkpoint in [one.resolve() for one in (args.out, *args.out.resolve().parents, *targets)]:
+        raise InputError(f"--out needs the path {args.checkpoint}. Choose another --checkpoint.")
+    if checkpoint.parent == args.out.resolve():  # the checkpoint is written before the results
+        args.out.mkdir(parents=True, exist_ok=True)
 
 
 def _as_json(analysis: "Analysis") -> dict[str, Any]:

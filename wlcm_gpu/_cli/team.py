@@ -1,5 +1,6 @@
 """The processes that run one `wlcm-gpu fit`: a single one, or the ranks that torchrun started."""
 
+import argparse
 import contextlib
 import os
 from collections.abc import Callable, Iterator
@@ -8,12 +9,16 @@ from typing import Any, TypeVar
 import numpy as np
 
 from .._core.arrays import Host
-from .._core.errors import DeviceError, require
+from .._core.errors import DeviceError, InputError, require
+from .._core.place import is_sparse, to_host
+from .._model.job.identity import digest
 from .._rows.ranges import row_range
 
 T = TypeVar("T")
 
 _SET_BY_TORCHRUN = ("RANK", "LOCAL_RANK", "WORLD_SIZE", "MASTER_ADDR", "MASTER_PORT")
+_OF_ONE_RANK = ("argv", "file", "device", "checkpoint", "progress")  # arguments that may differ
+_COMPARED_ROWS = 32  # at each end of the table: enough to tell another file, and quick to read
 
 
 class Team:
@@ -33,6 +38,9 @@ class Team:
     def everywhere(self, work: Callable[[], T]) -> T:
         """The result of work that each process does for itself. If it fails in one, all raise."""
         return work()
+
+    def check_same_job(self, args: argparse.Namespace, values: Any) -> None:
+        """Raise unless all processes have the same flags, and have read the same answers."""
 
     def share(self, values: Any) -> Any:
         """This process's rows of a matrix, a store or a column. None stays None."""
@@ -63,6 +71,16 @@ class _Ranks(Team):
         result, _ = self._group.attempt(lambda: (work(), 0))
         return result
 
+    def check_same_job(self, args: argparse.Namespace, values: Any) -> None:
+        flags = {name: value for name, value in vars(args).items() if name not in _OF_ONE_RANK}
+        _, jobs = self._group.exchange(lambda: (None, {"answers": _outline(values)} | flags))
+        if differing := [name for name in jobs[0] if any(j[name] != jobs[0][name] for j in jobs)]:
+            raise InputError(
+                f"The ranks differ in their {differing[0].replace('_', '-')}. Give all of them the "
+                "whole file and the same flags, since each takes its own share of the rows. For "
+                "a separate fit in each process, set WORLD_SIZE=1."
+            )
+
     def share(self, values: Any) -> Any:
         if values is None:
             return None
@@ -72,6 +90,14 @@ class _Ranks(Team):
     def gathered(self, own: Host) -> Host:
         _, shares = self._group.exchange(lambda: (None, own))
         return np.concatenate(shares)
+
+
+def _outline(values: Any) -> tuple[object, ...]:
+    """The shape of a matrix or a store, and digests of its first and its last rows."""
+    n_rows, count = values.shape[0], min(_COMPARED_ROWS, values.shape[0])
+    ends = values[0:count], values[n_rows - count : n_rows]
+    dense = [end.toarray() if is_sparse(end) else to_host(end) for end in ends]
+    return tuple(values.shape), *(digest(end.tobytes()) for end in dense)
 
 
 @contextlib.contextmanager
@@ -91,7 +117,7 @@ def joined() -> Iterator[Team]:
     except (RuntimeError, ValueError) as error:
         raise DeviceError(
             f"Rank {os.environ['RANK']} could not join the others ({str(error)[:160]}). Start all "
-            "of them with torchrun, or unset WORLD_SIZE to fit in one process."
+            "of them with torchrun, or set WORLD_SIZE=1 to fit in one process."
         ) from error
     try:
         yield _Ranks(dist.group.WORLD)

@@ -1,6 +1,7 @@
 """Write a file so that it is either whole or untouched."""
 
 import contextlib
+import glob
 import os
 import secrets
 import shutil
@@ -23,6 +24,12 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
         make_ready(scratch, target)
         os.replace(scratch, target)
     finally:
+        scratch.unlink(missing_ok=True)
+
+
+def remove_scratch(target: Path) -> None:
+    """Delete what `replacing` has left beside this file, in a process that was killed."""
+    for scratch in target.parent.glob(f".{'[0-9a-f]' * 8}-{glob.escape(target.name)}"):
         scratch.unlink(missing_ok=True)
 
 

@@ -7,7 +7,7 @@ import time
 from collections.abc import Callable, Iterator
 
 from .journal import Journal
-from .progress import Display, Status, display_for
+from .progress import Display, Status, display_for, write_line
 from .shortcuts import Shortcuts
 
 
@@ -73,6 +73,11 @@ class Monitor:
         if self._display.is_shown:
             self._objective = f"{name} {value():.10g} on {n_rows:,} rows"
             self._display.update(self._status)
+
+    def say(self, text: str) -> None:
+        """Show a line beside the progress, if that is shown."""
+        if self._display.is_shown:
+            write_line(text)
 
     @property
     def _status(self) -> Status:

@@ -93,7 +93,12 @@ class _Lines(Display):
         seconds = f"{self._written_at - self._began:.1f} s"
         figures = filter(None, [f"{status.passes} passes", seconds, status.objective])
         stage = f"{status.stage}: " if status.stage else ""
-        print(f"wlcm_gpu: {stage}{', '.join(figures)}", file=sys.stderr, flush=True)
+        write_line(stage + ", ".join(figures))
+
+
+def write_line(text: str) -> None:
+    """To standard error, at once."""
+    print(f"wlcm_gpu: {text}", file=sys.stderr, flush=True)
 
 
 def display_for(progress: bool) -> Display:

@@ -81,7 +81,7 @@ class Model(Protocol[P, T]):
         """Make any pass whose result it keeps for all runs. A resumed fit skips finished runs."""
 
     def reported(self, found: Evaluation[P, T]) -> float:
-        """The best start's log-likelihood, as a user would know it."""
+        """The best start's log-likelihood, as a user knows it. Only one rank asks, so no pass."""
 
     memory: Any  # what it carries from one step to the next, as a host value
 

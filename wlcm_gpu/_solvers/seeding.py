@@ -2,7 +2,6 @@
 
 import functools
 import math
-from functools import partial
 
 import numpy as np
 
@@ -19,7 +18,7 @@ def plus_plus(
     sample: Rows, k: int, starts: int, rng: np.random.Generator, kept: Host | None = None
 ) -> Host:
     """Centres (B, starts, k, J), the first of them `kept`."""
-    seeding = partial(_plus_plus, sample, k, starts, rng, kept)
+    seeding = functools.partial(_plus_plus, sample, k, starts, rng, kept)
     return sample.monitor.journal.finished("seeds", (sample.outline, k, starts, kept), seeding, rng)
 
 

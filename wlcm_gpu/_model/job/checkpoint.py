@@ -46,7 +46,7 @@ def checkpointed(job: Job[Settings], slot: Slot, arguments: dict[str, str]) -> I
     calls: list[SavedCall] = []
 
     def saved_call() -> SavedCall | None:
-        checkpoint_file.prepare_folder(path)
+        checkpoint_file.check_writable(path)
         calls.extend(checkpoint_file.read(path))
         if slot.number >= len(calls):
             return None
@@ -64,6 +64,7 @@ def checkpointed(job: Job[Settings], slot: Slot, arguments: dict[str, str]) -> I
         identity.check_data(path, saved.data, data)
         call = saved
         _go_on_from(saved, job)
+        rows.monitor.say(f"resuming from {os.fspath(slot)}")
 
     def write() -> None:
         own = call._replace(shortcuts=rows.shortcuts.taken)

@@ -4,19 +4,20 @@ Its entries are `checkpoint_format`; `header`, which is JSON in UTF-8; and `data
 the journals' arrays, end to end.
 """
 
-import glob
+import contextlib
 import json
 import os
 import tempfile
 import zipfile
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..._core.arrays import Host
 from ..._core.errors import InputError
-from ..._core.files import replacing
+from ..._core.files import remove_scratch, replacing
 from ..._core.frozen import Frozen
 from ..._core.journal import Entry, Step
 from ..._core.version import __version__
@@ -35,15 +36,12 @@ class SavedCall(NamedTuple):
     entries: list[Entry]
 
 
-def prepare_folder(path: Path) -> None:
-    """Raise unless the file can be written, and remove what a save that was killed has left."""
+def check_writable(path: Path) -> None:
+    """Raise now, and not at the first save."""
     if path.is_dir():
         raise InputError(f"The checkpoint {path} is a folder. Name a file, such as run.npz.")
     try:
-        with tempfile.TemporaryFile(dir=path.parent):
-            pass
-        for scratch in path.parent.glob(f".{'[0-9a-f]' * 8}-{glob.escape(path.name)}"):
-            scratch.unlink(missing_ok=True)
+        tempfile.TemporaryFile(dir=path.parent).close()
     except OSError as error:
         raise InputError(
             f"The checkpoint {path} cannot be written ({error.strerror}). Name a file in a folder "
@@ -52,7 +50,10 @@ def prepare_folder(path: Path) -> None:
 
 
 def write(path: Path, calls: Sequence[SavedCall]) -> None:
-    """Save the calls, without a copy of all their data."""
+    """Save the calls, without a copy of all their data. No other file is ever replaced."""
+    if os.path.lexists(path) and not _is_checkpoint_of(path, calls):
+        raise FileExistsError(f"something else has been written to {path} since this fit began")
+    remove_scratch(path)
     described = [
         call._asdict()
         | {"entries": [(step, value.layout, len(value.data)) for step, value in call.entries]}
@@ -67,6 +68,15 @@ def write(path: Path, calls: Sequence[SavedCall]) -> None:
         _write_bytes(archive, "data", data)
 
 
+def _is_checkpoint_of(path: Path, calls: Sequence[SavedCall]) -> bool:
+    try:
+        with _opened(path) as (described, _):
+            saved = [(call["arguments"], call["data"]) for call in described]
+    except InputError:
+        return False
+    return saved == [(call.arguments, call.data) for call in calls[: len(saved)]]
+
+
 def _write_bytes(archive: zipfile.ZipFile, name: str, pieces: Sequence[bytes]) -> None:
     about = {"descr": "|u1", "fortran_order": False, "shape": (sum(map(len, pieces)),)}
     with archive.open(f"{name}.npy", "w", force_zip64=True) as stream:
@@ -78,6 +88,13 @@ def read(path: Path) -> list[SavedCall]:
     """The calls in a checkpoint of this release; none if there is no file."""
     if not os.path.lexists(path):
         return []
+    with _opened(path) as (described, archive):
+        return _calls(described, archive["data"])
+
+
+@contextlib.contextmanager
+def _opened(path: Path) -> Iterator[tuple[list[dict[str, Any]], Mapping[str, Host]]]:
+    """Yield the header's calls, and the archive."""
     with open(path, "rb") as file:
         try:
             if not zipfile.is_zipfile(file):
@@ -89,7 +106,8 @@ def read(path: Path) -> list[SavedCall]:
                 header = json.loads(archive["header"].tobytes())
                 release = header["release"]
                 if (release, archive["checkpoint_format"]) == (__version__, _FORMAT):
-                    return _calls(header["calls"], archive["data"])
+                    yield header["calls"], archive
+                    return
         except Exception as error:  # damaged bytes can raise almost anything
             raise InputError(
                 f"{path} is damaged, or is not a checkpoint ({error}). {REMEDY}"
@@ -100,7 +118,7 @@ def read(path: Path) -> list[SavedCall]:
     )
 
 
-def _calls(described: list[dict[str, Any]], data: np.ndarray) -> list[SavedCall]:
+def _calls(described: list[dict[str, Any]], data: Host) -> list[SavedCall]:
     calls, start = [], 0
     for call in described:
         entries = []

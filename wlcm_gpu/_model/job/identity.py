@@ -5,6 +5,8 @@ import json
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 
+import numpy as np
+
 from ..._core.errors import InputError
 from ..._core.rows import Rows
 from ..._kernels import fingerprint
@@ -18,10 +20,17 @@ _NOT_BY_VALUE = ("progress", "group", "device", "library", "sample_weight")
 
 def arguments_of(job: Job[Settings], options: Options, own: Mapping[str, str]) -> dict[str, str]:
     """All that decides the result but for the rows, in words. `own` has further arguments."""
-    shared: dict[str, object] = dict(DEFAULTS | options) | {"nan_policy": job.nan_policy}
+    as_they_apply = Options(  # which may be by an earlier fit, or by default
+        absent=job.absent or "zero",
+        nan_policy=job.nan_policy,
+        sampling_weights=bool(job.sampling_weights),
+    )
+    shared: dict[str, object] = dict(DEFAULTS | options | as_they_apply)
     arguments = dict(own) | dict(_fields("settings", job.settings))
     arguments |= {name: repr(v) for name, v in shared.items() if name not in _NOT_BY_VALUE}
-    if not isinstance(shared["random_state"], int | None):
+    if isinstance(seed := shared["random_state"], int | np.integer):
+        arguments["random_state"] = str(seed)
+    elif seed is not None:
         state = json.dumps(job.rng.bit_generator.state, default=lambda array: array.tolist())
         arguments["random_state"] = f"a generator in the state {digest(state.encode())}"
     return arguments | {"device": job.rows.storage.compute_place.kind}
@@ -54,22 +63,25 @@ def data_of(rows: Rows) -> dict[str, str]:
 
 
 def check_arguments(path: Path, saved: Mapping[str, str], given: Mapping[str, str]) -> None:
-    """Raise unless they are the same."""
-    if (name := _first_difference(saved, given)) is not None:
-        before, now = (one.get(name, "not given") for one in (saved, given))
-        raise InputError(
-            f"The checkpoint {path} was made with other options: {name} was {before}, and is now "
-            f"{now}. {REMEDY}"
+    """Refuse a checkpoint that was made with other arguments."""
+    if names := _differences(saved, given):
+        if names[0] == "the function":  # whose arguments then differ as a matter of course
+            names = names[:1]
+        changes = "; ".join(
+            f"{name} was {saved.get(name, 'not given')}, and is now {given.get(name, 'not given')}"
+            for name in names
         )
+        raise InputError(f"The checkpoint {path} was made with other options: {changes}. {REMEDY}")
 
 
 def check_data(path: Path, saved: Mapping[str, str], given: Mapping[str, str]) -> None:
-    """Raise unless they are the same."""
-    if (name := _first_difference(saved, given)) is not None:
+    """Refuse a checkpoint whose rows had another fingerprint."""
+    if names := _differences(saved, given):
         raise InputError(
-            f"The checkpoint {path} was made from other data: they differ in their {name}. {REMEDY}"
+            f"The checkpoint {path} was made from other data: they differ in their {names[0]}. "
+            f"{REMEDY}"
         )
 
 
-def _first_difference(saved: Mapping[str, str], given: Mapping[str, str]) -> str | None:
-    return next((name for name in [*given, *saved] if saved.get(name) != given.get(name)), None)
+def _differences(saved: Mapping[str, str], given: Mapping[str, str]) -> list[str]:
+    return [name for name in {**given, **saved} if saved.get(name) != given.get(name)]

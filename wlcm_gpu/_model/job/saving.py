@@ -84,6 +84,7 @@ class Saver:
             self._has_warned = True
             warn(
                 f"The checkpoint could not be saved ({error}). The fit goes on, and tries again; "
-                "the file keeps what it had. See to the folder, and to the space on its disk.",
+                "the file keeps what it had. See that its disk has room, and that no other job "
+                "uses its name.",
                 RuntimeWarning,
             )

@@ -21,8 +21,6 @@ from .model import MixtureModel, Point
 from .priors import Shares
 from .records import Parameters, Statistics
 
-_CARRIED = ("_stride", "_extrapolations", "_streak", "_evaluated", "_last_step")
-
 
 def last_run(
     model: MixtureModel, start: Parameters, limits: Limits, label: bool
@@ -52,7 +50,7 @@ class _Lookahead:
         self._extrapolations = self._streak = 0
         self._rng = np.random.default_rng(0)  # so that a run depends on its start alone
         self._evaluated: Point  # of θ₀: the last that were not taken back
-        self._last_step: tuple[Parameters, Parameters]  # of the last look: its end and its start
+        self._last_step: tuple[Parameters, Parameters] | None = None  # a look's end and its start
 
     @property
     def pays(self) -> bool:
@@ -64,18 +62,18 @@ class _Lookahead:
         )
 
     @property
-    def memory(self) -> dict[str, Any]:
+    def memory(self) -> tuple[Any, ...]:
         """What it carries from one step to the next."""
-        known = {name: getattr(self, name) for name in _CARRIED if hasattr(self, name)}
-        return {"known": known, "generator": self._rng.bit_generator.state}
+        counts = self._stride, self._extrapolations, self._streak
+        return counts, self._evaluated, self._last_step, self._rng.bit_generator.state
 
     @memory.setter
-    def memory(self, memory: dict[str, Any]) -> None:
-        vars(self).update(memory["known"])
-        self._rng.bit_generator.state = memory["generator"]
+    def memory(self, memory: tuple[Any, ...]) -> None:
+        counts, self._evaluated, self._last_step, self._rng.bit_generator.state = memory
+        self._stride, self._extrapolations, self._streak = counts
 
     def prepare(self) -> None:
-        """That of all rows."""
+        """Take the sums of all rows that no class changes."""
         self._whole.prepare()
 
     def reported(self, found: Point) -> float:
@@ -123,7 +121,7 @@ class _Lookahead:
             return sample.m_step(found.statistics, start)
 
         uncorrected, now, before = step(origin), parameters, origin
-        if self._streak:  # go on at the speed of the last look
+        if self._streak and self._last_step:  # go on at the speed of the last look
             before = self._corrected(now, *self._last_step)
         for _ in range(self._tuning.steps):
             momentum = momentum_after(self._streak, self._tuning.momentum)

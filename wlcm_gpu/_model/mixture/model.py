@@ -130,15 +130,16 @@ class MixtureModel:
 
     def prepare(self) -> None:
         """Take the sums that no class changes."""
-        nothing = np.zeros((1, 1, 1, 1))
-        self.likelihood.item_statistics(Statistics(None, nothing[0], nothing))
+        _ = self.likelihood.overall
 
     def reported(self, found: Point) -> float:
-        """The best start's log-likelihood with its constants; the mean of B problems'."""
+        """The best start's log-likelihood, as `criteria` gives it; the mean of B problems'."""
         values, scale = found.log_likelihood + self._constant, self.rows.frame.scale
+        if found.statistics.penalty is not None:
+            values += found.statistics.penalty
         if scale is not None:  # the density's Jacobian
-            answers = self.likelihood.item_statistics(found.statistics).pooled_answers
-            values += answers.mean(axis=(2, 3)) * self.rows.n_items * np.log(scale[:, 0])
+            n_answers = found.statistics.answers.sum(axis=2).mean(axis=2) * self.rows.n_items
+            values += n_answers * np.log(scale[:, 0])
         return float(values.max(axis=1).mean())
 
     # Gains

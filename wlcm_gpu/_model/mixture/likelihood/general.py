@@ -129,14 +129,15 @@ class Likelihood:
         self.family, self.given, self.rows = family, rows, family.view_of(rows)
 
     @functools.cached_property
-    def _overall(self) -> Any:
+    def overall(self) -> Any:
+        """The family's sums that no class changes, which may take a pass."""
         return self.family.overall_statistics(self.given)
 
     def item_statistics(self, statistics: Statistics) -> ItemStatistics[Any]:
         """The sums of an E-step, as the family takes them."""
         answers = statistics.answers
         subjects = answers.sum(axis=2, keepdims=True).max(axis=3, keepdims=True)
-        return ItemStatistics(statistics.family, answers, self._overall, self.rows.frame, subjects)
+        return ItemStatistics(statistics.family, answers, self.overall, self.rows.frame, subjects)
 
     def e_step(self, prior: PriorOfRows, parameters: Parameters, keep: Keep) -> EStep:
         """The posteriors and their statistics, in one pass."""
