@@ -114,8 +114,10 @@ def _resumed(function, *args, **options):
         options["checkpoint"] = Path(folder, "run.npz")
         with contextlib.suppress(KeyboardInterrupt), stopped_after(2 * len(passes) // 3):
             function(*args, **options)
-        assert options["checkpoint"].exists()
-        return function(*args, **options)
+        with counted() as rest:
+            found = function(*args, **options)
+        assert len(rest) < len(passes)
+        return found
 
 
 _NO_CHECKPOINT = ("gom", "transitions", "covariates and outcomes")

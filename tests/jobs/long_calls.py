@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse
 
 import wlcm_gpu as wg
-from tests.support import with_gaps
+from tests.support import stored_answers, with_gaps
 
 
 @functools.cache
@@ -29,6 +29,10 @@ def gapped():
     return with_gaps(ratings(), 0.3)
 
 
+def mostly_unrated():
+    return stored_answers(with_gaps(ratings()[:600], 0.6))
+
+
 def measures():
     return ratings() + np.random.default_rng(1).normal(50, 0.5, ratings().shape)
 
@@ -40,6 +44,10 @@ CALLS = {
     "rmk": (gapped, functools.partial(wg.rmk, n_clusters=3, nan_policy="omit", n_init=4)),
     "lca": (ratings, functools.partial(wg.lca, n_clusters=3, family="binomial")),
     "lca of measures": (measures, functools.partial(wg.lca, n_clusters=3)),
+    "lca of sparse ratings": (
+        mostly_unrated,
+        functools.partial(wg.lca, n_clusters=2, family="ratings", absent="missing"),
+    ),
     "select_k": (ratings, functools.partial(wg.select_k, method="bic", max_k=4, family="binomial")),
     "select_k by SCK": (faint, functools.partial(wg.select_k, method="edge", max_k=3)),
 }

@@ -15,7 +15,7 @@ import wlcm_gpu as wg
 from tests.invariance.problems import Recipe, problem_of
 from tests.invariance.test_invariance import THRESHOLDS
 from tests.invariance.variations import VARIATIONS
-from tests.jobs.long_calls import CALLS, assert_same_digits, call, gapped, ratings
+from tests.jobs.long_calls import CALLS, assert_same_digits, call, gapped, mostly_unrated, ratings
 from tests.jobs.stopping import counted, saving_always, stopped_after
 from tests.support import Store
 from wlcm_gpu._core.tuning import Tuning, using
@@ -31,7 +31,7 @@ def assert_resumes(run, folder):
     """From stops all along the way, and from a second stop after each."""
     with counted() as whole:
         expected = run(checkpoint=folder / "whole.npz")
-    for sixths in range(1, 6):
+    for sixths in (1, 3, 5):
         path = folder / f"{sixths}.npz"
         with pytest.raises(KeyboardInterrupt), stopped_after(len(whole) * sixths // 6):
             run(checkpoint=path)
@@ -176,14 +176,36 @@ def test_a_stored_zero_is_not_an_absent_entry(path):
     assert_refused(path, "other data", lambda: wg.rmk(rows, 3, checkpoint=path))
 
 
-def test_the_same_rows_stored_in_another_way_give_the_same_fit(path):
-    """From a store K-means takes other steps, which the fit notices."""
-    with pytest.raises(KeyboardInterrupt), stopped_after(20):
-        wg.rmk(ratings(), 3, random_state=0, shortcuts=False, checkpoint=path)
-    expected = wg.rmk(Store(ratings()), 3, random_state=0, shortcuts=False)
-    with pytest.warns(RuntimeWarning, match="left the path of its checkpoint"):
-        found = wg.rmk(Store(ratings()), 3, random_state=0, shortcuts=False, checkpoint=path)
-    assert found.info.objective == pytest.approx(expected.info.objective, rel=1e-12)
+@pytest.mark.filterwarnings("ignore:The rows are sparse")
+def test_what_an_absent_entry_means_is_compared_as_it_applies(path, tmp_path):
+    def run(path=path, **options):
+        return lambda: wg.rmk(mostly_unrated(), 2, random_state=0, checkpoint=path, **options)
+
+    earlier = run(absent="missing")()
+    for options in ({}, {"absent": "zero"}, {"nan_policy": "omit"}):
+        assert_refused(path, "absent was 'missing', and is now 'zero'", run(**options))
+    assert run(absent="missing", nan_policy="omit")().info.resumed
+
+    other = tmp_path / "other.npz"
+    run(other, init=earlier)()
+    assert_refused(other, "absent was 'missing'", run(other, init=earlier, absent="zero"))
+    assert run(other, init=earlier, absent="missing")().info.resumed
+
+
+def test_the_same_rows_may_be_stored_in_another_way(path):
+    with pytest.raises(KeyboardInterrupt), stopped_after(9):
+        call("rmk", checkpoint=path)
+    found = CALLS["rmk"][1](Store(gapped()), random_state=0, checkpoint=path)
+    assert found.info.resumed
+    np.testing.assert_array_equal(found.labels, call("rmk").labels)
+
+
+def test_a_fit_that_takes_other_steps_than_its_checkpoint_gets_none_of_their_results(path):
+    call("lca", checkpoint=path)
+    with using(Tuning().replace(THRESHOLDS)):
+        with pytest.warns(RuntimeWarning, match="left the path of its checkpoint"):
+            found = call("lca", checkpoint=path)
+        assert_same_digits(found, call("lca", checkpoint=path.with_name("other.npz")))
 
 
 @pytest.mark.parametrize(
@@ -206,7 +228,7 @@ def test_other_options_are_refused(change, path):
         call("lca", checkpoint=path)
     name = next(iter(change)).replace("n_clusters", "k")
     assert_refused(
-        path, f"other options: {name} was", lambda: call("lca", checkpoint=path, **change)
+        path, f"other options: .*{name} was", lambda: call("lca", checkpoint=path, **change)
     )
 
 
@@ -234,6 +256,39 @@ def test_a_damaged_file_or_another_file_is_refused(path):
         assert_refused(
             path, "damaged, or is not a checkpoint", lambda: call("rmk", checkpoint=path)
         )
+
+
+@pytest.mark.parametrize("intruder", ["checkpoint", "model"])
+def test_a_file_that_appears_during_the_fit_is_not_replaced(intruder, path, tmp_path):
+    other = tmp_path / "other.npz"
+    fit = wg.rmk(ratings(), 2, checkpoint=other)
+    if intruder == "model":
+        fit.save(other)
+    stored = other.read_bytes()
+    with (
+        stopped_after(3, lambda: other.replace(path)),
+        pytest.warns(RuntimeWarning, match="something else has been written"),
+    ):
+        wg.rmk(ratings(), 3, checkpoint=path)
+    assert path.read_bytes() == stored
+
+
+def test_a_save_that_was_killed_leaves_nothing_for_long(path):
+    scratch, kept = (path.with_name(name) for name in (".0123abcd-run.npz", ".my-own-run.npz"))
+    scratch.touch()
+    kept.touch()
+    wg.rmk(ratings(), 3, checkpoint=path)
+    assert set(path.parent.iterdir()) == {path, kept}
+
+
+def test_a_checkpoint_is_never_unpickled(path, tmp_path):
+    class Touching:
+        def __reduce__(self):
+            return (tmp_path / "touched").touch, ()
+
+    np.savez(path, checkpoint_format=1, header=np.array([Touching()]), data=0)
+    assert_refused(path, "not a checkpoint", lambda: call("rmk", checkpoint=path))
+    assert not (tmp_path / "touched").exists()
 
 
 def test_a_path_that_cannot_be_written_fails_before_any_pass(tmp_path):

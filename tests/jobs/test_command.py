@@ -2,7 +2,10 @@
 
 import json
 import socket
+import types
+from argparse import Namespace
 from concurrent.futures import ThreadPoolExecutor
+from unittest import mock
 
 import h5py
 import numpy as np
@@ -16,6 +19,7 @@ from tests.jobs.stopping import counted, stopped_after
 from tests.rows.test_sharded import LOOPBACK
 from tests.support import Store, python, with_gaps
 from wlcm_gpu._cli import main, team
+from wlcm_gpu._model.job import checkpoint_file
 from wlcm_gpu._rows.ranges import row_range
 
 DATA = wg.simulate("binomial", 601, 24, 3, 4, random_state=0)
@@ -83,15 +87,87 @@ def test_a_range_of_a_store_reads_only_its_own_rows():
     assert (min(one.start for one in read), max(one.stop for one in read)) == (200, 450)
 
 
+def rank_of(rank, size, told):
+    """One of a team, whose exchanges give it all that has been `told` so far."""
+
+    def exchange(work):
+        told.append(work()[1])
+        return None, told
+
+    group = types.SimpleNamespace(rank=rank, exchange=exchange)
+    with mock.patch("wlcm_gpu._rows.group.Group", return_value=group):
+        return team._Ranks(types.SimpleNamespace(size=lambda: size))
+
+
+@pytest.mark.parametrize("store", [np.asarray, scipy.sparse.csr_array, Store])
+def test_the_shares_make_up_the_rows(store):
+    values = store(DATA.responses)
+    shares = [rank_of(rank, 7, []).share(values)[:] for rank in range(7)]
+    assert {share.shape[0] for share in shares} == {85, 86}
+    joined = scipy.sparse.vstack([scipy.sparse.csr_array(share) for share in shares])
+    np.testing.assert_array_equal(joined.toarray(), DATA.responses)
+
+
+@pytest.mark.parametrize("store", [np.asarray, scipy.sparse.csr_array, Store])
+def test_ranks_may_differ_only_in_what_is_their_own(store):
+    def check(rows=DATA.responses, **flags):
+        told, usual = [], {"file": "a.npy", "device": "cuda:0", "max_k": 12}
+        rank_of(0, 2, told).check_same_job(Namespace(**usual), store(DATA.responses))
+        rank_of(1, 2, told).check_same_job(Namespace(**usual | flags), store(rows))
+
+    check(file="copy.npy", device="cuda:1")
+    with pytest.raises(wg.InputError, match="differ in their max-k"):
+        check(max_k=5)
+    for other in (DATA.responses[1:], DATA.responses[::-1]):
+        with pytest.raises(wg.InputError, match="differ in their answers"):
+            check(other)
+
+
 def test_each_rank_takes_its_own_gpu(monkeypatch):
     monkeypatch.setenv("LOCAL_RANK", "3")
-    ranks = team._Ranks.__new__(team._Ranks)
+    ranks = rank_of(3, 4, [])
     assert [ranks.device(one) for one in ("cuda", "cuda:1", None)] == ["cuda:3", "cuda:1", None]
     assert team.Team().device("cuda") == "cuda"
 
 
-def on_two_ranks(*arguments, folders=(".", ".")):
-    """As torchrun starts them. Its own store would listen on every interface, and this does not."""
+def test_the_checkpoint_may_lie_among_the_results_but_not_in_their_way(tmp_path, capsys):
+    fit = ["fit", "survey.csv", "--items", "q*", "-k", "3", "--no-report", "--out", "new/results"]
+    for path in ("new", "new/results", "new/results/model.npz"):
+        assert main([*fit, "--checkpoint", path]) == 1
+        assert "--out needs the path" in capsys.readouterr().err
+    assert not (tmp_path / "new").exists()
+    assert main([*fit, "--checkpoint", "new/results/run.npz"]) == 0
+    assert main([*fit, "--checkpoint", "new/results/run.npz"]) == 0
+    assert wg.load("new/results/model.npz").info.resumed
+
+
+@pytest.mark.full
+@pytest.mark.parametrize(
+    "arguments",
+    [
+        "survey.csv --items q* --method lca --max-k 4 --weights w --covariates age --bootstrap 5",
+        "dense.h5 -k 3 --refine",
+    ],
+)
+def test_under_torchrun_one_rank_writes_what_one_process_does(arguments, tmp_path, capsys):
+    with h5py.File("dense.h5", "w") as file:
+        file["answers"] = DATA.responses
+    fit = ["fit", *arguments.split(), "--no-report", "--json", "--checkpoint", "run.npz"]
+    launch = "-m", "tests.jobs.torchrun", "--nproc-per-node=2", "-m", "wlcm_gpu"
+    done = python(*launch, *fit, "--out", "both", "--progress", env=LOOPBACK)
+    both = json.loads(done.stdout)  # which a second copy would spoil
+    assert done.stderr.count("Wrote labels.csv") == 1
+    assert done.stderr.count("fingerprint") == len(checkpoint_file.read(tmp_path / "run.npz"))
+
+    (tmp_path / "run.npz").unlink()
+    assert main([*fit, "--out", "alone"]) == 0
+    alone = json.loads(capsys.readouterr().out)
+    assert (both["n_subjects"], both["steps"]) == (601, alone["steps"])
+    assert_same_tables(tmp_path / "both", tmp_path / "alone")
+
+
+def on_two_ranks(*commands):
+    """As torchrun starts them, but with a command for each, and each left to end by itself."""
     with socket.create_server(("127.0.0.1", 0)) as server:
         port, handle = server.getsockname()[1], server.detach()
     store = dist.TCPStore("127.0.0.1", port, is_master=True, master_listen_fd=handle)
@@ -100,42 +176,17 @@ def on_two_ranks(*arguments, folders=(".", ".")):
 
     def run(rank):
         own = env | {"RANK": str(rank), "LOCAL_RANK": str(rank)}
-        return python("-m", "wlcm_gpu", "fit", *arguments, env=own, check=False, cwd=folders[rank])
+        return python("-m", "wlcm_gpu", "fit", *commands[rank].split(), env=own, check=False)
 
     with ThreadPoolExecutor(2) as pool:
         return list(pool.map(run, range(2)))
 
 
 @pytest.mark.full
-@pytest.mark.parametrize(
-    "arguments",
-    [
-        "survey.csv --items q* --method lca --max-k 4 --weights w --covariates age --bootstrap 5",
-        "dense.h5 -k 3 --refine --no-report",
-        "sparse.npz -k 3 --method rmk --no-report",
-    ],
-)
-def test_two_ranks_write_what_one_process_does(arguments, tmp_path, capsys):
-    scipy.sparse.save_npz("sparse.npz", scipy.sparse.csr_array(DATA.responses))
-    with h5py.File("dense.h5", "w") as file:
-        file["answers"] = DATA.responses
-    arguments = [*arguments.split(), "--json"]
-    assert main(["fit", *arguments, "--out", "alone"]) == 0
-    alone = json.loads(capsys.readouterr().out)
-    first, second = on_two_ranks(*arguments, "--out", "both", "--progress", "--checkpoint", "run")
-    assert (first.returncode, second.returncode) == (0, 0), first.stderr + second.stderr
-    assert not second.stdout
-    assert "wlcm_gpu" not in second.stderr
-    assert "passes" in first.stderr
-    both = json.loads(first.stdout)
-    assert (both["n_subjects"], both["steps"]) == (601, alone["steps"])
-    assert_same_tables(tmp_path / "both", tmp_path / "alone")
-
-
-@pytest.mark.full
-def test_an_error_on_one_rank_ends_both(tmp_path):
-    (tmp_path / "empty").mkdir()
-    for done in on_two_ranks("survey.csv", "-k", "3", "--out", "both", folders=(".", "empty")):
+def test_ranks_that_are_each_given_a_shard_all_end(tmp_path):
+    np.save("first.npy", DATA.responses[:300])
+    np.save("second.npy", DATA.responses[300:600])
+    for done in on_two_ranks("first.npy --out both", "second.npy --out both"):
         assert done.returncode == 1
-        assert "error: On rank 1" in done.stderr
+        assert "error: The ranks differ in their answers" in done.stderr
     assert not (tmp_path / "both").exists()

@@ -21,21 +21,21 @@ def process(name, checkpoint, result, stop, last_pass, *ranks):
     return python("-m", "tests.jobs.process", *arguments, env=LOOPBACK, check=False)
 
 
-def assert_same_optimum(found, expected, own=slice(None)):
+def assert_same_optimum(found, expected):
     if isinstance(expected, wg.Choice):
         assert found.k == expected.k
         np.testing.assert_allclose(found.table["bic"], expected.table["bic"], rtol=1e-12)
         return
     assert found.info.resumed
     assert found.info.passes < expected.info.passes
-    np.testing.assert_array_equal(found.labels, expected.labels[own])
+    np.testing.assert_array_equal(found.labels, expected.labels)
     np.testing.assert_allclose(found.theta, expected.theta, atol=1e-9)
 
 
 @pytest.mark.parametrize(
     ("name", "stop"),
     [
-        *((name, signal.SIGKILL) for name in ("sck", "sck with gaps", "rmk", "lca", "select_k")),
+        *((name, signal.SIGKILL) for name in ("sck", "lca of sparse ratings", "select_k")),
         ("lca", signal.SIGTERM),
         ("rmk", signal.SIGINT),
     ],
@@ -52,27 +52,28 @@ def test_a_fit_that_a_signal_ends_resumes(name, stop, tmp_path):
     assert len(rest) < len(whole) * 0.6
 
 
-@pytest.mark.parametrize(("name", "killed"), [("lca", 0), ("sck with gaps", 1)])
-def test_two_ranks_resume_after_one_was_killed(name, killed, tmp_path):
-    def on_ranks(run, checkpoint, last_pass=NEVER):
+def test_two_ranks_resume_after_the_one_that_saves_was_killed(tmp_path):
+    def on_ranks(run, last_pass=NEVER):
+        """Only the first rank can reach the checkpoint's folder."""
+
         def on_rank(rank):
-            path = tmp_path / "absent" / "run.npz" if rank else tmp_path / checkpoint
-            result, own = tmp_path / f"{run}{rank}.npz", last_pass if rank == killed else NEVER
-            return process(name, path, result, signal.SIGKILL, own, rank, tmp_path / run)
+            path = tmp_path / ("absent/run.npz" if rank else "run.npz")
+            result, own = tmp_path / f"{rank}.npz", NEVER if rank else last_pass
+            return process("lca", path, result, signal.SIGKILL, own, rank, tmp_path / run)
 
         with ThreadPoolExecutor(2) as pool:
             return list(pool.map(on_rank, range(2)))
 
-    whole = on_ranks("whole", "other.npz")
-    assert [one.returncode for one in whole] == [0, 0], whole[0].stderr
-    stopped = on_ranks("stopped", "run.npz", 3 * int(whole[0].stdout) // 4)
-    assert stopped[killed].returncode == -signal.SIGKILL
-    assert "another rank died" in stopped[1 - killed].stderr
-    resumed = on_ranks("resumed", "run.npz")
-    for rank in range(2):
-        assert resumed[rank].returncode == 0, resumed[rank].stderr
-        assert "left the path" not in resumed[rank].stderr
-        assert int(resumed[rank].stdout) < int(whole[rank].stdout) * 0.6
-        assert_same_optimum(
-            *(wg.load(tmp_path / f"{run}{rank}.npz") for run in ("resumed", "whole"))
-        )
+    with counted() as whole:
+        alone = call("lca")
+    killed, survivor = on_ranks("stopped", 3 * len(whole) // 4)
+    assert killed.returncode == -signal.SIGKILL
+    assert "another rank died" in survivor.stderr
+    for rank, resumed in enumerate(on_ranks("resumed")):
+        assert resumed.returncode == 0, resumed.stderr
+        assert "left the path" not in resumed.stderr
+        rest, afresh = map(int, resumed.stdout.split())
+        assert rest < afresh * 0.6
+        found = wg.load(tmp_path / f"{rank}.npz")
+        assert_same_optimum(found, wg.load(tmp_path / f"afresh-{rank}.npz"))
+        assert found.log_likelihood == pytest.approx(alone.log_likelihood, abs=1e-3)

@@ -9,9 +9,10 @@ import pytest
 
 import wlcm_gpu as wg
 from tests.jobs.long_calls import call, gapped, measures, ratings
+from tests.jobs.stopping import counted
 from wlcm_gpu._core.tuning import Tuning, using
 
-LINE = re.compile(r"wlcm_gpu: (?:(.+): )?(\d+) passes, [\d.]+ s(?:, (\S+) (\S+) on [\d,]+ rows)?")
+LINE = re.compile(r"wlcm_gpu: (?:(.+): )?(\d+) pass(?:es)?, \S+ s(?:, (\S+) (\S+) on \S+ rows)?")
 
 
 def lines_of(capsys):
@@ -27,13 +28,35 @@ def every(seconds):
 
 @pytest.mark.parametrize(
     ("rows", "family"),
-    [(ratings, "binomial"), (measures, "normal"), (lambda: measures() * 1e20, "normal")],
+    [
+        (ratings, "binomial"),
+        (ratings, "ratings"),
+        (measures, "normal"),
+        (lambda: measures() * 1e20, "normal"),
+    ],
 )
 def test_the_last_line_of_a_mixture_has_its_log_likelihood(rows, family, capsys):
     fit = wg.lca(rows(), 3, family=family, random_state=0, progress=True)
     stage, _, name, value = lines_of(capsys)[-1]
     assert (stage, name) == ("em", "log-likelihood")
     assert float(value) == pytest.approx(fit.log_likelihood, rel=1e-9)
+
+
+def test_progress_takes_no_pass_that_a_silent_rank_would_not():
+    rows = measures() * 1e20
+    start = wg.lca(rows, 3, family="normal", random_state=0)
+    made = []
+    for progress in (False, True):
+        with counted() as passes:
+            wg.lca(rows, 3, init=start, progress=progress)
+        made.append(passes)
+    assert made[0] == made[1]
+
+
+def test_a_resumed_fit_says_so(tmp_path, capsys):
+    for is_resumed in (False, True):
+        call("sck", checkpoint=tmp_path / "run.npz", progress=True)
+        assert (f"resuming from {tmp_path}" in capsys.readouterr().err) == is_resumed
 
 
 def test_the_inertia_is_in_the_responses_units(capsys):

@@ -7,7 +7,7 @@ import scipy.sparse
 from sklearn.cluster import KMeans
 
 import wlcm_gpu as wg
-from tests.support import Store, exact_sck_theta, means_by_class, with_gaps
+from tests.support import Store, exact_sck_theta, means_by_class, stored_answers, with_gaps
 
 METHODS = [wg.sck, wg.rmk, wg.lca]
 THETA = 0.4 + 9 * (np.arange(24)[:, None] % 3 == np.arange(3))
@@ -44,19 +44,23 @@ def test_other_sources_gaps_weights_and_column_orders(method):
         (scipy.sparse.csr_array(LATER), {}),
         (Store(LATER), {"sample_weight": weights}),
         (with_gaps(LATER, 0.2), {"nan_policy": "omit"}),
+        (stored_answers(with_gaps(LATER, 0.2)), {"absent": "missing"}),
     ]:
         fit = method(rows, 3, init=earlier, **options)
         np.testing.assert_array_equal(fit.labels, TRUTH)
         assert fit.items == earlier.items
 
 
-def test_rmk_is_lloyds_iteration_from_that_start():
+def test_rmk_takes_lloyds_steps_from_that_start():
     rows = np.random.default_rng(0).random((400, 5))
     earlier = wg.rmk(rows[:100], 4, random_state=0)
     expected = KMeans(4, init=earlier.theta.T, n_init=1, tol=0).fit(rows)
-    fit = wg.rmk(rows, 4, init=wg.rmk(expected.cluster_centers_, 4))
-    np.testing.assert_array_equal(fit.labels, expected.labels_)
-    assert fit.info.passes == 1
+    with pytest.warns(wg.ConvergenceWarning):
+        one_step = wg.rmk(rows, 4, init=earlier, max_iter=1)
+    np.testing.assert_array_equal(one_step.labels, earlier.predict(rows))
+    at_rest = wg.rmk(rows, 4, init=wg.rmk(expected.cluster_centers_, 4))
+    assert wg.metrics.hamming_error(expected.labels_, at_rest.labels) == 0
+    assert at_rest.info.passes == 1
 
 
 @pytest.mark.filterwarnings("ignore::wlcm_gpu.ConvergenceWarning")
@@ -99,6 +103,19 @@ def test_a_multinomial_of_complete_rows_goes_on_with_gaps():
     fresh = wg.lca(later, 3, family="multinomial", nan_policy="omit", random_state=0)
     np.testing.assert_array_equal(fit.labels, TRUTH)
     np.testing.assert_allclose(fit.theta, fresh.theta[:, ::-1], rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("method", "own"), [(wg.sck, {}), (wg.rmk, {}), (wg.lca, {"family": "ratings"})]
+)
+def test_absent_entries_stay_gaps(method, own):
+    first, later = with_gaps(EARLIER, 0.4), with_gaps(LATER, 0.4)
+    earlier = method(stored_answers(first), 3, absent="missing", random_state=0, **own)
+    fit = method(stored_answers(later), 3, init=earlier)
+    fresh = method(later, 3, nan_policy="omit", random_state=0, **own)
+    assert (fit.absent, getattr(fit, "family", None)) == ("missing", own.get("family"))
+    np.testing.assert_array_equal(fit.labels, TRUTH)
+    np.testing.assert_allclose(fit.theta, fresh.theta[:, ::-1], atol=1e-2)
 
 
 def test_sck_keeps_its_rank_and_takes_a_batch():

@@ -91,7 +91,8 @@ class _Lines(Display):
             return
         self._written, self._written_at = status, time.monotonic()
         seconds = f"{self._written_at - self._began:.1f} s"
-        figures = filter(None, [f"{status.passes} passes", seconds, status.objective])
+        passes = "1 pass" if status.passes == 1 else f"{status.passes} passes"
+        figures = filter(None, [passes, seconds, status.objective])
         stage = f"{status.stage}: " if status.stage else ""
         write_line(stage + ", ".join(figures))
 
