@@ -1,4 +1,7 @@
-"""Calls that spend many passes in each of the long stages."""
+"""Calls that spend many passes in each of the long stages.
+
+Other processes import this, so it does without `tests.support`, which is slow to load.
+"""
 
 import functools
 
@@ -6,7 +9,6 @@ import numpy as np
 import scipy.sparse
 
 import wlcm_gpu as wg
-from tests.support import stored_answers, with_gaps
 
 
 @functools.cache
@@ -25,12 +27,12 @@ def faint():
     )
 
 
-def gapped():
-    return with_gaps(ratings(), 0.3)
+def gapped(share=0.3):
+    return np.where(np.random.default_rng(2).random(ratings().shape) < share, np.nan, ratings())
 
 
 def mostly_unrated():
-    return stored_answers(with_gaps(ratings()[:600], 0.6))
+    return scipy.sparse.csr_array(np.nan_to_num(gapped(0.6)[:600] + 1))
 
 
 def measures():

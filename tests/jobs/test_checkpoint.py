@@ -2,8 +2,10 @@
 
 import contextlib
 import errno
+import gc
 import os
 import signal
+import weakref
 from concurrent.futures import ThreadPoolExecutor
 
 import dask
@@ -338,6 +340,18 @@ def test_a_signal_saves_and_then_reaches_the_callers_own_handler(path):
         assert signal.getsignal(signal.SIGINT) is before[1]
     finally:
         signal.signal(signal.SIGTERM, before[0])
+
+
+def test_the_rows_are_let_go_when_the_fit_ends(path):
+    rows = ratings().copy()
+    alive = weakref.ref(rows)
+    gc.disable()
+    try:
+        wg.rmk(rows, 3, checkpoint=path)
+        del rows
+        assert alive() is None
+    finally:
+        gc.enable()
 
 
 def test_a_fit_in_another_thread_keeps_its_checkpoint(path):

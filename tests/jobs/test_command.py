@@ -143,17 +143,21 @@ def test_the_checkpoint_may_lie_among_the_results_but_not_in_their_way(tmp_path,
 
 @pytest.mark.full
 @pytest.mark.parametrize(
-    "arguments",
+    ("module", "arguments"),
     [
-        "survey.csv --items q* --method lca --max-k 4 --weights w --covariates age --bootstrap 5",
-        "dense.h5 -k 3 --refine",
+        ("wlcm_gpu", "dense.h5 -k 3 --refine"),
+        (
+            "tests.jobs.tidy_rank",
+            "survey.csv --items q* --method lca --max-k 4 --weights w --covariates age "
+            "--bootstrap 5",
+        ),
     ],
 )
-def test_under_torchrun_one_rank_writes_what_one_process_does(arguments, tmp_path, capsys):
+def test_under_torchrun_one_rank_writes_what_one_process_does(module, arguments, tmp_path, capsys):
     with h5py.File("dense.h5", "w") as file:
         file["answers"] = DATA.responses
     fit = ["fit", *arguments.split(), "--no-report", "--json", "--checkpoint", "run.npz"]
-    launch = "-m", "tests.jobs.torchrun", "--nproc-per-node=2", "-m", "wlcm_gpu"
+    launch = "-m", "tests.jobs.torchrun", "--nproc-per-node=2", "-m", module
     done = python(*launch, *fit, "--out", "both", "--progress", env=LOOPBACK)
     both = json.loads(done.stdout)  # which a second copy would spoil
     assert done.stderr.count("Wrote labels.csv") == 1

@@ -2,6 +2,7 @@
 
 import argparse
 import contextlib
+import gc
 import os
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
@@ -91,6 +92,14 @@ class _Ranks(Team):
         _, shares = self._group.exchange(lambda: (None, own))
         return np.concatenate(shares)
 
+    def leave(self) -> None:
+        """End gloo's threads, which last as long as anything refers to the group.
+
+        One that is still busy as Python exits aborts this rank, and torchrun then ends the writer.
+        """
+        del self._world, self._group
+        gc.collect()
+
 
 def _outline(values: Any) -> tuple[object, ...]:
     """The shape of a matrix or a store, and digests of its first and its last rows."""
@@ -119,7 +128,9 @@ def joined() -> Iterator[Team]:
             f"Rank {os.environ['RANK']} could not join the others ({str(error)[:160]}). Start all "
             "of them with torchrun, or set WORLD_SIZE=1 to fit in one process."
         ) from error
+    ranks = _Ranks(dist.group.WORLD)
     try:
-        yield _Ranks(dist.group.WORLD)
+        yield ranks
     finally:
         dist.destroy_process_group()
+        ranks.leave()

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import NamedTuple, TypeAlias, cast
 
 from ..._core.errors import InputTypeError
-from ..._core.journal import KeptJournal
+from ..._core.journal import Journal, KeptJournal
 from ..._core.shortcuts import Shortcut
 from . import checkpoint_file, identity
 from .checkpoint_file import SavedCall
@@ -72,8 +72,11 @@ def checkpointed(job: Job[Settings], slot: Slot, arguments: dict[str, str]) -> I
 
     saver = Saver(write if rows.storage.is_first_process else lambda: None)
     rows.monitor.journal = KeptJournal(call.entries, job.rng, saver.note_change)
-    with saver.guarding():
-        yield
+    try:
+        with saver.guarding():
+            yield
+    finally:
+        rows.monitor.journal = Journal()  # the kept one refers to the rows, and would hold them
 
 
 def _go_on_from(saved: SavedCall, job: Job[Settings]) -> None:
