@@ -118,6 +118,13 @@ def test_absent_entries_stay_gaps(method, own):
     np.testing.assert_allclose(fit.theta, fresh.theta[:, ::-1], atol=1e-2)
 
 
+def test_ratings_are_expected_on_the_whole_scale_that_later_rows_show():
+    earlier = wg.lca(np.minimum(EARLIER, 4), 3, family="ratings", random_state=0)
+    for fit in (wg.lca(LATER, 3, init=earlier), wg.refine(LATER, earlier)):
+        fresh = wg.lca(LATER, 3, family="ratings", random_state=0)
+        np.testing.assert_allclose(fit.expected(LATER), fresh.expected(LATER), atol=1e-2)
+
+
 def test_sck_keeps_its_rank_and_takes_a_batch():
     levels = np.repeat([0.15, 0.5, 0.85], 200)[:, None]
     first, second = np.random.default_rng(0).binomial(4, levels, (2, 600, 20))
@@ -128,10 +135,15 @@ def test_sck_keeps_its_rank_and_takes_a_batch():
     np.testing.assert_array_equal(wg.sck(np.stack([second, first]), 3, init=fit).labels, fit.labels)
 
 
-def test_a_class_that_the_new_rows_lack_is_pointed_out():
-    earlier = wg.rmk(EARLIER, 3, random_state=0)
+@pytest.mark.parametrize("method", METHODS)
+def test_a_class_that_the_new_rows_lack_is_pointed_out(method):
+    earlier = method(EARLIER, 3, random_state=0)
     with pytest.warns(wg.DataWarning, match="Class 2 ended nearer to another class of init"):
-        wg.rmk(drawn([200, 200], 2)[0], 3, init=earlier)
+        method(drawn([200, 200], 2)[0], 3, init=earlier)
+
+
+def test_fewer_distinct_rows_than_classes_are_refused():
+    earlier = wg.rmk(EARLIER, 3, random_state=0)
     with pytest.raises(wg.InputError, match="fewer distinct rows"):
         wg.rmk(np.tile(EARLIER[:2], (5, 1)), 3, init=earlier)
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from ..._core.errors import InputError
 from ..._core.tuning import tuned
+from ..._kernels.labels import confusion
 from ..._solvers.conditioning import checked
 from ..._solvers.em import Limits
 from ..._solvers.sampling import large_sample, takes_sample
@@ -17,6 +18,7 @@ from ..mixture.families.binomial import Binomial
 from ..mixture.families.candidates import Candidates
 from ..mixture.families.mixed import Mixed
 from ..mixture.families.normal import Normal, NormalByClass
+from ..mixture.families.ratings import Ratings
 from ..mixture.model import Target
 from ..mixture.priors.shares import Shares
 from ..mixture.records import Parameters
@@ -27,7 +29,8 @@ from ..mixture.search.subset import Subset, standing_for
 from ..mixture.search.under_prior import Start
 from ..results.fit import Fit, RefinedFit
 from ..results.mixture_rule import Mixture
-from .mixture_fit import Request
+from .long_job import warn_of_moved_classes
+from .mixture_fit import Optimum, Request
 
 
 def start_at(init: Fit, job: Job[Request], answers: Answers) -> Start:
@@ -39,6 +42,17 @@ def start_at(init: Fit, job: Job[Request], answers: Answers) -> Start:
         else:
             families = job.settings.candidates.families(answers, job.rows)
     return Start(*start_from(families, answers, init, job.rng), "init")
+
+
+def check_classes_kept(init: Fit, job: Job[Request], answers: Answers, found: Optimum) -> None:
+    """Warn of a class with more members from another class of `init` than from its own."""
+    if isinstance(init, RefinedFit):  # `predict` would warn of new answers, which the fit took in
+        rule = _on_these_answers(init, job, answers).rule.in_units(found.model.rows.frame)
+        earlier = found.model.classify(rule.parameters, "labels")
+    else:
+        earlier = checked(job.rows, init.rule.labels)
+    k = init.n_clusters
+    warn_of_moved_classes(found.labels.scan(confusion, earlier.blockwise, k, k, width=2 * k).total)
 
 
 def _on_these_answers(init: RefinedFit, job: Job[Request], answers: Answers) -> RefinedFit:
@@ -98,7 +112,7 @@ def start_from(
     rows, k, tuning = answers.rows, fit.n_clusters, tuned().refine
     with rows.monitor.stage("start"):
         if isinstance(fit, RefinedFit) and families == [fit.rule.family]:
-            target = Target.of(families[0], answers)
+            target = Target.of(_with_scale_of(answers, families[0]), answers)
             return target, _going_on(target, fit)
         labels = checked(rows, fit.rule.labels)
         subset, own_labels = Subset(rows, rows), labels
@@ -110,6 +124,14 @@ def start_from(
     search = Search(answers, subset, families, lambda _: GivenStart(fit.method, own_labels), rng)
     target = search.on_all_rows(search.best_family(k))
     return target, target.model.start(labels, k)
+
+
+def _with_scale_of(answers: Answers, family: AnyFamily) -> AnyFamily:
+    """Expected ratings are held within the ends of the scale, which new rows may show wider."""
+    if not isinstance(family, Ratings):
+        return family
+    low, high = min(family.low, answers.low), max(family.high, answers.high)
+    return dataclasses.replace(family, low=low, high=high)
 
 
 def _going_on(target: Target, fit: RefinedFit) -> Parameters:

@@ -18,7 +18,7 @@ from ..mixture.search.under_prior import Start
 from ..results.fit import Fit, RefinedFit
 from ..results.mixture_rule import Mixture
 from .base import Method, check_classes
-from .from_fit import check_same_model, start_at
+from .from_fit import check_classes_kept, check_same_model, start_at
 from .long_job import check_init, open_long_job
 from .mixture_fit import Request, as_refined_fit, check_varied, finish, refit_mixture, searched
 from .mixture_warnings import warn_of_skewed_items
@@ -123,6 +123,8 @@ def fit_mixture(
             answers = check_varied(Answers.for_many_passes(job.rows))
         start = start_at(init, job, answers) if init else _best_start(job, answers, rival, prior)
         found = finish(start.target, start.parameters, limits, label=True)
+        if init:
+            check_classes_kept(init, job, answers, found)
         if isinstance(init, RefinedFit):
             name = init.family
         else:

@@ -7,7 +7,8 @@ from typing import Generic, NamedTuple
 
 import numpy as np
 
-from ..._core.errors import InputError, InputTypeError, listing
+from ..._core.arrays import Host
+from ..._core.errors import InputError, InputTypeError, listing, warn
 from ..._rows.tables import column_names
 from ..job import Job, Options, identity, open_job
 from ..job.checkpoint import CheckpointPath, checked_slot, checkpointed
@@ -82,4 +83,14 @@ def check_init(init: object, responses: object, k: int, starts: int | None) -> N
         raise InputError(
             f"The rows have the items {listing(others)}, which init lacks. Drop or rename those "
             "columns, or leave out init."
+        )
+
+
+def warn_of_moved_classes(nearness: Host) -> None:
+    """`nearness` (B, K, K) is that of each class now to each class of `init`."""
+    has_moved = nearness.max(axis=2) > np.linalg.diagonal(nearness)
+    if moved := np.flatnonzero(has_moved.any(axis=0)).tolist():
+        warn(
+            f"Class {listing(moved)} ended nearer to another class of init than to its own, so its "
+            "number no longer means what it did. These rows may lack that class; compare theta."
         )

@@ -8,7 +8,7 @@ import numpy as np
 from ..._core.arrays import Host
 from ..._core.block import Frame
 from ..._core.checks import check_count, check_real, check_repeats
-from ..._core.errors import ConvergenceWarning, InputError, listing, warn
+from ..._core.errors import ConvergenceWarning, InputError, warn
 from ..._core.rows import Rows
 from ..._solvers.conditioning import conditioned
 from ..._solvers.kmeans import Clustering, TooFewRowsError
@@ -21,7 +21,7 @@ from ..results.fitted import filled_theta, host_theta
 from ..results.info import Outcome, fit_info
 from ..results.rule import NearestRule, for_problems
 from .base import Refit, check_classes
-from .long_job import check_init, open_long_job
+from .long_job import check_init, open_long_job, warn_of_moved_classes
 from .rank import Rank, check_rank
 
 Starts: TypeAlias = int | Literal["auto"]
@@ -182,12 +182,7 @@ def _check_classes_kept(found: Estimate, start: Host) -> None:
         ],
         axis=2,
     )  # (B, K, K): from each class now to each class of the start
-    has_moved = distances.min(axis=2) < np.linalg.diagonal(distances)
-    if moved := np.flatnonzero(has_moved.any(axis=0)).tolist():
-        warn(
-            f"Class {listing(moved)} ended nearer to another class of init than to its own, so its "
-            "number no longer means what it did. These rows may lack that class; compare theta."
-        )
+    warn_of_moved_classes(-distances)
 
 
 def _warn_if_short(found: Estimate, effort: Effort) -> None:
