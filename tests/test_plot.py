@@ -5,7 +5,7 @@ import pytest
 import scipy.sparse
 
 import wlcm_gpu as wg
-from tests.support import with_gaps
+from tests.support import stored_answers, with_gaps
 
 matplotlib.use("Agg")
 
@@ -47,9 +47,16 @@ def test_the_embedding_samples_many_subjects_and_keeps_a_small_class(ax):
 
 
 @pytest.mark.parametrize(("method", "k"), [(wg.sck, 1), (wg.sck, 2), (wg.rmk, 3)])
-@pytest.mark.parametrize("kind", [scipy.sparse.csr_array, lambda r: with_gaps(r, 0.2)])
-def test_the_embedding_of_other_fits(clear, ax, method, k, kind):
-    fit = method(responses := kind(clear.responses), k, nan_policy="omit", random_state=0)
+@pytest.mark.parametrize(
+    ("kind", "options"),
+    [
+        (scipy.sparse.csr_array, {}),
+        (lambda r: with_gaps(r, 0.2), {"nan_policy": "omit"}),
+        (lambda r: stored_answers(with_gaps(r, 0.2)), {"absent": "missing"}),
+    ],
+)
+def test_the_embedding_of_other_fits(clear, ax, method, k, kind, options):
+    fit = method(responses := kind(clear.responses), k, random_state=0, **options)
     wg.plot.embedding(fit, responses, ax=ax)
     assert [len(dots.get_offsets()) for dots in ax.collections] == fit.class_sizes.tolist()
 

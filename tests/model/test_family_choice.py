@@ -178,15 +178,16 @@ def test_an_item_that_the_sample_lacks_keeps_its_digits():
 
 @pytest.mark.filterwarnings("ignore:Where no member")
 @pytest.mark.parametrize("halves", [False, True])
-def test_thin_items_score_new_subjects_sanely(halves):
+@pytest.mark.parametrize(("asked", "family"), [("auto", "ratings"), ("normal", "normal")])
+def test_thin_items_score_new_subjects_sanely(halves, asked, family):
     rng = np.random.default_rng(1)
     values = wg.simulate("normal", 700, 400, 3, 1, random_state=1).responses
     values = (2 * values + 6).round().clip(1, 10) / 2 if halves else values
     values[rng.random(values.shape) > 4 / (np.arange(400) + 6) ** 1.1] = np.nan
     values = values[:, ~np.isnan(values[:500]).all(axis=0)]
     values = values[~np.isnan(values).all(axis=1)]
-    model = wg.LCA(3, **OMIT).fit(values[:500])
-    assert model.fit_.family == "normal"
+    model = wg.LCA(3, family=asked, **OMIT).fit(values[:500])
+    assert model.fit_.family == family
     assert model.score(values[500:]) > 1.5 * model.score(values[:500])
 
 

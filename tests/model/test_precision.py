@@ -58,7 +58,7 @@ def without_float64(monkeypatch):
 
 
 def start_of(responses, k=4):
-    return wg.sck(responses, k, nan_policy="omit", random_state=0)
+    return wg.sck(responses, k, nan_policy="omit", absent="zero", random_state=0)
 
 
 def categorical_log_likelihood(fit, responses):

@@ -125,7 +125,7 @@ class Answers:
     @property
     def answered_share(self) -> float:
         """Of all cells with weight."""
-        return float(self.weights.mean()) / self.n_subjects
+        return float(self.weights.mean()) / max(self.n_subjects, 1e-300)
 
     @property
     def are_scarce(self) -> bool:
