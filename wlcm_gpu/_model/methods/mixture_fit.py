@@ -17,7 +17,7 @@ from ..._solvers.numbering import renumbered, size_order
 from ..job import Job, gaps
 from ..job.results import Settings
 from ..job.weights import warn_of_population_weights
-from ..mixture.families import Answers
+from ..mixture.families import Answers, Ratings
 from ..mixture.families.base import AnyFamily
 from ..mixture.families.candidates import Candidates, FamilyArgument, Variances
 from ..mixture.lookahead import last_run
@@ -32,7 +32,12 @@ from ..results.fit import Fit, RefinedFit
 from ..results.info import Outcome, fit_info
 from ..results.mixture_rule import Mixture
 from .base import Refit
-from .mixture_warnings import warn_of_variances, warn_unless_converged, warn_unless_identified
+from .mixture_warnings import (
+    warn_of_ratings,
+    warn_of_variances,
+    warn_unless_converged,
+    warn_unless_identified,
+)
 from .partition import Starts
 
 _REFIT_LIMITS = Limits(tol=1e-6)  # resampling moves the optimum far more than this
@@ -90,6 +95,8 @@ def searched(
 
 def check_varied(answers: Answers) -> Answers:
     """There must be more than one value."""
+    if answers.low > answers.high:
+        raise InputError("There are no answers: every cell is missing, or has no weight.")
     if not answers.low < answers.high:
         raise InputError("All answers are the same, so there is no likelihood to maximise.")
     return answers
@@ -150,6 +157,8 @@ def mixture_fields(
     warn_unless_converged(converged, fell, found.stalled, iterations)
     warn_of_variances(model.family, answers, on_floor)
     warn_of_population_weights(job)
+    if are_ratings := isinstance(model.family, Ratings):
+        warn_of_ratings(answers, job.absent is not None or job.nan_policy == "omit")
 
     objective = np.array([-criteria.log_likelihood])
     info = fit_info(job, Outcome("em", iterations, converged, objective, model.rows.frame.dtype))
@@ -162,7 +171,7 @@ def mixture_fields(
         "aic": criteria.aic,
         "bic": criteria.bic,
         "info": info,
-        "nan_policy": job.nan_policy,
+        "nan_policy": "omit" if are_ratings else job.nan_policy,  # new raters will have gaps
         "absent": job.absent,
         "weighted": job.rows.weights is not None,
         "sampling_weights": job.sampling_weights,
@@ -177,9 +186,13 @@ def as_refined_fit(
     family: str | tuple[str, ...],
     items: tuple[str, ...] | None,
     start: str | None = None,
+    by_size: bool = True,
 ) -> RefinedFit:
-    """The public record, after any warnings. `family` is the name to report."""
-    found = found.by_size()
+    """The public record, after any warnings. `family` is the name to report.
+
+    Unless they are numbered `by_size`, the classes keep the order of the start.
+    """
+    found = found.by_size() if by_size else found
     model, criteria, sizes = found.model, found.criteria, found.statistics.won[:, 0]
     k, weights = sizes.shape[1], found.statistics.answers[:, 0]
     if model.rows is not model.given:  # the E-step has counted exposures, and not subjects
@@ -190,6 +203,7 @@ def as_refined_fit(
     unanswered = unanswered & (weights < criteria.n_subjects / job.rows.n_rows / 2)
     unanswered = model.family.unestimated(unanswered, weights)
 
+    own_labels = job.labels(found.labels)  # before the passes are counted: it may take one
     shared = mixture_fields(job, answers, found, start)
     if not sizes.all():
         warn("A class is nobody's most probable one; the data may support fewer classes.")
@@ -199,7 +213,7 @@ def as_refined_fit(
     shares = model.prior.shares(found.parameters.prior, found.statistics.sizes)[:, 0]
     return RefinedFit(
         method=method,
-        labels=job.labels(found.labels),
+        labels=own_labels,
         theta=job.small(theta.mT),
         class_sizes=job.sizes(sizes),
         answered=job.answered(weights, shares * criteria.n_subjects),

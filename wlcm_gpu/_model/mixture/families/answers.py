@@ -130,7 +130,7 @@ class Answers:
     @property
     def answered_share(self) -> float:
         """Of all cells with weight."""
-        return float(self.weights.mean()) / self.n_subjects
+        return float(self.weights.mean()) / max(self.n_subjects, 1e-300)
 
     @property
     def are_scarce(self) -> bool:
@@ -183,6 +183,12 @@ class Answers:
                 f"have {_MOST_LEVELS_IN_ALL:,}. Number each item's own levels from 0."
             )
         return tuple(levels.tolist()) or (self.low,)
+
+    @property
+    def level_shares(self) -> Host:
+        """The share of the answers at each of a few whole numbers, from `low` to `high`."""
+        counts = np.maximum(self._counts, 0)
+        return counts / counts.sum()
 
     def _least_above(self, floors: Host) -> Host:
         """Each item's least answer above its floor, or infinity."""
