@@ -252,3 +252,16 @@ def test_sparse_blocks_with_gaps_are_never_made_dense(loader):
     tracemalloc.stop()
     np.testing.assert_array_equal(labels, expected.labels)
     assert peak < 2000 * 20_000  # an eighth of one dense block
+
+
+@pytest.mark.parametrize("loader", [list, iter])
+def test_the_fill_value_of_a_sparse_column_is_no_answer(clear, loader):
+    holes = with_gaps(clear.responses + 1, 0.3)
+    expected = wg.rmk(holes, 3, nan_policy="omit", random_state=0)
+    for fill in (np.nan, 0):
+        frame = pd.DataFrame(np.nan_to_num(holes, nan=fill)).astype(pd.SparseDtype(float, fill))
+        rows = wg.blocks(loader([frame[:300], frame[300:]]))
+        assert_same_fit(wg.rmk(rows, 3, absent="missing", random_state=0), expected)
+    frame[0] = holes[:, 0]
+    with pytest.raises(wg.InputError, match="fill values"):
+        wg.rmk(wg.blocks(loader([frame])), 3, absent="missing")

@@ -9,9 +9,9 @@ import pandas as pd
 from .._core.arrays import Host
 from .._core.checks import compute_dtype
 from .._core.errors import InputError
-from .._core.place import as_csr, is_sparse
+from .._core.place import is_sparse
 from .._model.job import Absent
-from .._rows.sparse import check_entries_are_answers
+from .._rows.sparse import checked_answers
 from . import roles
 from .content import check_size
 from .header import distinct
@@ -56,7 +56,7 @@ def _as_csr(values: Any, dtype: str, absent: str) -> Any:
 
     if absent == "zero":
         return scipy.sparse.csr_array(values.astype(dtype))
-    check_entries_are_answers(values, as_csr(values).data.shape[0])
+    checked_answers(values)
     matrix = scipy.sparse.csr_array(values.astype(dtype))
     return without_entries(matrix, np.isnan(matrix.data))
 

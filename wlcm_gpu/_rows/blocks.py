@@ -2,6 +2,8 @@
 
 import copy
 import itertools
+import math
+import numbers
 import zlib
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
@@ -15,7 +17,15 @@ from .._core.place import HOST, Place, home_of, is_array, is_sparse, to_host
 from .lists import ListOpener
 from .local import DenseStorage, LocalStorage
 from .spool import Spool
-from .tables import TableSource, column_names, column_order, in_memory, matched, table_cells
+from .tables import (
+    TableSource,
+    column_names,
+    column_order,
+    in_memory,
+    is_pandas,
+    matched,
+    table_cells,
+)
 from .upload import Uploader, uploader
 
 _JOINED_VALUES = 2**22  # small blocks are joined up to this, so that each kernel has enough to do
@@ -75,6 +85,7 @@ class Blocks(TableSource):
         self._items: tuple[str, ...] | None = None  # to which tables are matched
         self._first_names: list[tuple[str, ...] | None] = []  # once a block has been read
         self._lists = ListOpener(None)
+        self._filled_in = False  # whether a table's sparse columns were made dense with numbers
         self._spooled: _Spooled | None = None
         if isinstance(loader, Iterator):
             self._spooled = self._spool()
@@ -123,6 +134,7 @@ class Blocks(TableSource):
             table = matched(first, names)
             self._first_names = self._first_names or [column_names(table)]
             block = _as_array(table)
+            self._filled_in |= not is_sparse(block) and _fills_with_numbers(table)
             if block.ndim != 2 or block.shape[1] != (n_items := n_items or block.shape[1]):
                 raise InputError(
                     f"Block {number} has shape {tuple(block.shape)}, but each must be (rows, "
@@ -132,7 +144,13 @@ class Blocks(TableSource):
                 yield block
 
     def check_entries_are_answers(self) -> None:
-        """For the package's own use: raise for what spooling has summed or padded."""
+        """For the package's own use: raise if the blocks that were read lost what is absent."""
+        if self._filled_in:
+            raise InputError(
+                "Some of the loader's tables have sparse columns beside dense ones or gaps, and "
+                "their fill values would be taken for answers. Yield SciPy's matrices, or use NaN "
+                "as the fill value."
+            )
         if self._spooled and self._spooled.rows.why_no_answers:
             raise InputError(self._spooled.rows.why_no_answers)
 
@@ -164,6 +182,13 @@ def _as_array(block: Any) -> Any:
     ):
         block = to_host(block[:])
     return Place.of(block).backend.detached(block)
+
+
+def _fills_with_numbers(table: Any) -> bool:
+    """Whether it is a DataFrame with a sparse column whose absent cells are not NaN."""
+    dtypes = table.dtypes if is_pandas(table) else ()
+    fills = (getattr(dtype, "fill_value", None) for dtype in dtypes)
+    return any(isinstance(fill, numbers.Real) and not math.isnan(fill) for fill in fills)
 
 
 def _dense(block: Any) -> Array:

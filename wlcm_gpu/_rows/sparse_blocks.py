@@ -10,9 +10,9 @@ from .._core.arrays import Host
 from .._core.checks import compute_dtype
 from .._core.csr import Csr, stack_csr
 from .._core.errors import warn
-from .._core.place import Place, as_csr, is_sparse, to_host
+from .._core.place import Place, is_sparse, to_host
 from .blocks import Blocks, BlockStorage, Census, LoaderStorage
-from .sparse import SparseStorage, check_entries_are_answers
+from .sparse import SparseStorage, checked_answers
 
 
 def open_blocks(
@@ -20,6 +20,8 @@ def open_blocks(
 ) -> LoaderStorage:
     """Where an absent entry is a zero, sparse blocks are made dense one at a time."""
     census = Census.of(source)
+    if absent == "missing":
+        source.check_entries_are_answers()
     if census.has_sparse and absent == "missing":
         return SparseBlockStorage(source, census, target)
     if census.has_sparse and absent is None and allows_gaps:
@@ -38,7 +40,6 @@ class SparseBlockStorage(LoaderStorage):
     def __init__(self, source: Blocks, census: Census, target: Place | None) -> None:
         super().__init__(source, census._replace(dtype=compute_dtype(census.dtype)), target)
         self.place.backend.check_sparse(self.place.device)
-        source.check_entries_are_answers()
         self._n_stored = census.n_stored
 
     @property
@@ -91,8 +92,7 @@ class SparseBlockStorage(LoaderStorage):
     def _answers_in(self, block: Any) -> Csr:
         """A copy, since a loader may refill one buffer."""
         if is_sparse(block):
-            data, columns, indptr = map(to_host, as_csr(block)[:3])
-            check_entries_are_answers(block, int(indptr[-1]))
+            data, columns, indptr = map(to_host, checked_answers(block)[:3])
         else:
             values = to_host(block)
             is_answer = ~np.isnan(values)
