@@ -80,7 +80,7 @@ class SparseStorage(LocalStorage):
 def checked_answers(matrix: Any) -> Csr:
     """A sparse matrix as CSR, if each of its entries is one answer."""
     csr = as_csr(matrix)
-    check_entries_are_answers(matrix, int(csr.indptr[-1]))
+    check_entries_are_answers(matrix, int(to_host(csr.indptr[-1:])[0]))
     return csr
 
 
