@@ -358,3 +358,9 @@ def test_a_fit_in_another_thread_keeps_its_checkpoint(path):
     with ThreadPoolExecutor(1) as pool:
         pool.submit(call, "rmk", checkpoint=path).result()
     assert call("rmk", checkpoint=path).info.resumed
+
+
+def test_a_checkpoint_is_no_saved_model(tmp_path):
+    wg.rmk([[1, 2], [2, 2], [9, 9]], 2, checkpoint=tmp_path / "run.npz")
+    with pytest.raises(wg.InputError, match="it is a checkpoint"):
+        wg.load(tmp_path / "run.npz")

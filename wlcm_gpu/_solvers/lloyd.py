@@ -128,9 +128,10 @@ def _iterate(
         iteration += count
         rows.monitor.report("inertia", partial(stepper.inertia, step), rows.n_rows)
 
-        following, reseeded = step.means, np.zeros_like(step.settled)
+        following, means, reseeded = step.means, step.means, np.zeros_like(step.settled)
         if not step.sizes.all() and iteration < max_iter + k:  # past max_iter only for this
             following, reseeded = _reseed(stepper.rows, step)
+            means = following  # momentum must not take a new seed's leap for a move
         elif pace is not Pace.PLAIN and count == 1 and iteration > 2:
             following = _overshot(now, step)
 
@@ -139,7 +140,7 @@ def _iterate(
             wanted &= _may_catch_up(now, step, active)
         moving = reseeded | (wanted & (iteration < max_iter))
         iterations = np.where(now.converged & (tol is not None), now.iterations, iteration)
-        now = _Carried(following, step.means, step.objective, iterations, step.settled & ~reseeded)
+        now = _Carried(following, means, step.objective, iterations, step.settled & ~reseeded)
         if moving.all():
             continue
 

@@ -113,6 +113,8 @@ def read(path: str | os.PathLike[str]) -> Storable:
     with open(path, "rb") as file:
         try:
             arrays = _arrays(file)
+            if "checkpoint_format" in arrays:
+                raise ValueError("it is a checkpoint; make its call again, and save the result")
             version = int(arrays["format_version"])
             if version <= FORMAT_VERSION:
                 return _unflatten(json.loads(str(arrays["header"])), "", arrays)
