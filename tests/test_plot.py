@@ -67,3 +67,14 @@ def test_singular_values_and_the_choice_of_k(clear):
     assert list(wg.plot.k_choice(wg.select_k(clear.responses, max_k=4)).lines[-1].get_xdata()) == [
         3
     ]
+
+
+@pytest.mark.filterwarnings("ignore::wlcm_gpu.DataWarning")
+@pytest.mark.parametrize("store", [np.asarray, stored_answers])
+def test_classes_of_scarce_noise_are_not_drawn_apart(ax, store):
+    responses = store(with_gaps(np.random.default_rng(0).normal(3, 1, (300, 600)), 0.97))
+    fit = wg.sck(responses, 3, absent="missing", random_state=0)
+    wg.plot.embedding(fit, responses, ax=ax)
+    clouds = [np.asarray(dots.get_offsets()) for dots in ax.collections]
+    within = sum(len(cloud) * cloud.var(axis=0).sum() for cloud in clouds)
+    assert within > 0.3 * 300 * np.concatenate(clouds).var(axis=0).sum()

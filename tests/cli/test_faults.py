@@ -12,6 +12,7 @@ import pytest
 
 import wlcm_gpu as wg
 from tests.support import ROOT
+from wlcm_gpu._cli import main
 from wlcm_gpu._model.mixture.search.optimum import Search
 from wlcm_gpu._solvers.em import Limits
 
@@ -265,3 +266,12 @@ def test_the_model_is_no_worse_than_the_table_shows(run, monkeypatch):
     line = found["choice"]["table"][found["n_clusters"] - 1]
     assert found["n_clusters"] > 1
     assert found["log_likelihood"] >= line["log_likelihood"] - 1e-6
+
+
+def test_an_item_without_an_estimate_goes_by_its_name(tmp_path, capsys):
+    data = wg.simulate("binomial", 200, 12, 2, 4, random_state=0)
+    table = pd.DataFrame(data.responses, columns=[f"q{j}" for j in range(1, 13)])
+    table.loc[data.labels == 0, "q7"] = np.nan
+    table.to_csv(tmp_path / "survey.csv", index=False)
+    assert main(["fit", str(tmp_path / "survey.csv"), "-k", "2", "--method", "rmk"]) == 0
+    assert "theta is NaN: item q7 in class" in capsys.readouterr().err

@@ -168,8 +168,10 @@ def test_what_does_not_suit_is_refused(method):
 @pytest.mark.parametrize("seed", range(6))
 def test_k_means_ends_at_a_fixed_point_when_most_classes_start_empty(seed):
     rng = np.random.default_rng(seed)
-    means, labels = rng.lognormal(0.6, 1, (6, 12)), rng.integers(6, size=900)
-    responses = rng.poisson(means[labels]).astype(float)
-    fit = wg.rmk(responses[labels == 5], 6, init=wg.rmk(responses, 6, random_state=0))
-    assert fit.info.converged
-    np.testing.assert_allclose(fit.theta, means_by_class(responses[labels == 5], fit.labels))
+    means, labels = rng.lognormal(0.6, 1, (6, 12)), rng.integers(6, size=600)
+    earlier = wg.rmk(rng.poisson(means[labels]), 6, random_state=0)
+    for n_left in (1, 2, 3):
+        later = rng.poisson(means[rng.integers(n_left, size=100)])
+        fit = wg.rmk(later, 6, init=earlier)
+        assert fit.info.converged
+        np.testing.assert_allclose(fit.theta, means_by_class(later, fit.labels))

@@ -20,6 +20,7 @@ from .._model.analysis.outcomes import outcomes
 from .._model.analysis.selection import select_k
 from .._model.job import Options, open_job
 from .._model.job.checkpoint import Slot
+from .._model.job.gaps import warn_of_blanks, without_warnings_of_blanks
 from .._model.methods import METHODS, lca
 from .._model.methods.mixture_fit import Request
 from .._model.methods.refine import refine
@@ -27,6 +28,7 @@ from .._model.mixture.families import Answers
 from .._model.mixture.families.kinds import names_by_item
 from .._model.results.choice import Choice
 from .._model.results.fit import Fit, RefinedFit
+from .._model.results.fitted import host_theta
 from .._report import Analysis
 from . import arguments, subjects
 from .advice import shallow_classes
@@ -81,16 +83,19 @@ def analyse(args: argparse.Namespace, console: Console, team: Team) -> Analysed:
     )
     choice = _choose(table, args, share, steps) if args.k == "auto" else None
     k: Any = choice.k if choice else args.k
-    fit = _fit(table, k, choice, args, share, steps)
+    with without_warnings_of_blanks():  # which would name the items by their positions
+        fit = _fit(table, k, choice, args, share, steps)
     fit = dataclasses.replace(fit, items=tuple(table.items), metadata=how_read(table, missing))
     if args.refine or (sides and not isinstance(fit, RefinedFit)):
         how = {"variances": args.variances, "checkpoint": next(share.checkpoints)}
-        fit = refined = refine(share.values, fit, args.refine or "auto", **how, **share.options)
+        with without_warnings_of_blanks():
+            fit = refined = refine(share.values, fit, args.refine or "auto", **how, **share.options)
         steps.append(
             f"Refined the classes by EM, for the {refined.rule.family.description} family."
         )
     elif not isinstance(fit, RefinedFit):
         console.warn(shallow_classes(fit))
+    warn_of_blanks(np.isnan(host_theta(fit)), fit.items)
     fit = dataclasses.replace(fit, labels=team.gathered(fit.labels))
     console.warn(subjects.without_answers(table, fit.labels))
 

@@ -15,7 +15,7 @@ from .._core.place import to_host
 from .._io import ResponseTable
 from .._model.methods.steps import top_svd
 from .._model.results.fit import Fit, RefinedFit
-from .._model.results.fitted import filled_theta
+from .._model.results.fitted import filled_theta, is_mostly_unanswered
 from .analysis import Analysis
 
 _MORE_VALUES = 7  # singular values beyond the K-th, to show where they level off
@@ -60,6 +60,8 @@ def _category_names(table: ResponseTable, codes: tuple[float, ...]) -> list[str]
 
 def _spectrum(responses: Any, fit: Fit) -> Any:
     """The top singular values, with gaps filled from each subject's class."""
+    if is_mostly_unanswered(fit):  # they would show the filling, and not the answers
+        return None
     if fit.nan_policy == "omit":
         if type(responses) is not np.ndarray:  # too large to fill
             return fit.singular_values

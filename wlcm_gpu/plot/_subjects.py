@@ -1,6 +1,5 @@
 """Where the subjects lie."""
 
-import warnings
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -9,8 +8,11 @@ from .._core.arrays import Host
 from .._core.csr import Csr
 from .._core.errors import InputError
 from .._core.place import to_host
+from .._model.job.gaps import without_warnings_of_blanks
 from .._model.methods.sck import sck
+from .._model.methods.steps import top_svd
 from .._model.results.fit import Fit
+from .._model.results.fitted import is_mostly_unanswered
 from .._model.results.grades import GradeFit
 from .._rows.opening import open_local
 from .._rows.tables import matched
@@ -27,7 +29,9 @@ def embedding(
     """The fitted subjects in a plane of U in which the classes lie far apart.
 
     Of more than `max_points`, an even sample of each class is drawn, so small classes still show.
-    For a fit without an SVD, U is that of the subjects drawn.
+    For a fit without an SVD, U is that of the subjects drawn. Where most answers are missing,
+    filling them from each subject's class would set any classes apart, so the plot shows the
+    directions of U for the answers alone, less their items' means.
 
     Parameters
     ----------
@@ -119,13 +123,33 @@ def _points(fit: Fit, taken: object) -> Host:
         )
     else:
         sample = to_host(taken)[0]
+    if is_mostly_unanswered(fit):
+        return _directions(sample, fit.n_clusters)
     if fit.singular_values is None:
         k = fit.n_clusters
         absent = fit.absent or "zero"
-        with warnings.catch_warnings():  # only its U is used, and its Θ̂ is not the user's
-            warnings.filterwarnings("ignore", ".*(theta is NaN|NaN in theta)")
+        with without_warnings_of_blanks():
             fit = sck(sample, k, rank=k, random_state=0, n_init=1, nan_policy="omit", absent=absent)
     return to_host(fit.embed(sample)).astype(float)
+
+
+def _directions(sample: Any, k: int) -> Host:
+    """The rows of U at the length 1, for the answers less their items' means."""
+    import scipy.sparse
+
+    if scipy.sparse.issparse(sample):
+        entries = sample.tocoo()
+        rows, items, values = entries.row, entries.col, entries.data.astype(float)
+    else:
+        rows, items = np.nonzero(~np.isnan(sample))
+        values = sample[rows, items].astype(float)
+    rows, items, values = (one[~np.isnan(values)] for one in (rows, items, values))
+    values -= (np.bincount(items, values) / np.maximum(np.bincount(items), 1))[items]
+    if not values.any():
+        return np.zeros((sample.shape[0], 2))
+    centred = scipy.sparse.csr_array((values, (rows, items)), sample.shape)
+    left = top_svd(centred, min(k, *sample.shape), tol=0.02, random_state=0).U
+    return left / np.maximum(np.linalg.norm(left, axis=1, keepdims=True), 1e-300)
 
 
 def _plane(points: Host, labels: Host) -> Host:

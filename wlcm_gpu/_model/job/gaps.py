@@ -1,6 +1,8 @@
 """Subjects, items and classes without answers: their weight, their NaN and their warnings."""
 
-from collections.abc import Sequence
+import contextlib
+import warnings
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -74,6 +76,20 @@ def unanswered_by_class(rows: Rows, labels: Rows, k: int) -> Host:
 
 def blank_unanswered(theta: Host, unanswered: Host, items: Sequence[str] | None) -> Host:
     """Θ̂' (B, K, J) with NaN where a class has no answer to an item, which a warning names."""
+    warn_of_blanks(unanswered, items)
+    return np.where(unanswered, np.nan, theta)
+
+
+@contextlib.contextmanager
+def without_warnings_of_blanks() -> Iterator[None]:
+    """For a fit whose Θ̂ the user will not see, or will see under other names."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*(theta is NaN:|NaN in theta:)")
+        yield
+
+
+def warn_of_blanks(unanswered: Host, items: Sequence[str] | None) -> None:
+    """Name the cells (B, K, J) of Θ̂' that are NaN."""
 
     def name(j: int) -> str:
         return items[j] if items else str(j)
@@ -83,9 +99,8 @@ def blank_unanswered(theta: Host, unanswered: Host, items: Sequence[str] | None)
         warn(f"{len(columns):,} item(s) have no answers and get NaN in theta: {listing(columns)}.")
     by_some = (unanswered & ~by_nobody).any(axis=0)
     if cells := [f"item {name(j)} in class {c}" for j, c in np.argwhere(by_some.T)]:
-        advice = " For ratings, lca with family='ratings' estimates these cells too."
+        advice = " For ratings, the method lca with family='ratings' estimates these cells too."
         warn(
             f"Where no member of a class answered an item, theta is NaN: {listing(cells)}."
             + (advice if by_some.mean() > _OFTEN_BLANK else "")
         )
-    return np.where(unanswered, np.nan, theta)

@@ -95,6 +95,14 @@ class Fitted(BaseResult):
             yield job
 
 
+def is_mostly_unanswered(fit: Fitted) -> bool:
+    """Whether under half of the cells of one matrix held an answer."""
+    if fit.answered is None:
+        return False
+    sizes = to_host(fit.class_sizes)
+    return bool(to_host(fit.answered).mean(axis=0) @ sizes < sizes.sum() / 2)
+
+
 def host_theta(fit: Fitted) -> Host:
     """Θ̂' as float64 (B, K, J)."""
     theta = to_host(fit.theta).astype(np.float64)

@@ -81,7 +81,7 @@ def most_telling(fit: Summarised, most: int) -> Host:
     spans = np.nan_to_num(np.fmax.reduce(theta, axis=1) - np.fmin.reduce(theta, axis=1))
     spans = spans / _units(fit)
     if fit.answered is not None:
-        spans = spans * np.sqrt(to_host(fit.answered).mean(axis=1))
+        spans = _contrasts(fit).strength.max(axis=1)  # a class's few answers make a chance span
     return np.sort(np.argsort(-spans, kind="stable")[:most])
 
 
