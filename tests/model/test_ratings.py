@@ -10,7 +10,7 @@ from scipy import optimize, special, stats
 
 import wlcm_gpu as wg
 from benchmarks import ratings as benchmark
-from tests.support import assert_same_fit, stored_answers, with_gaps
+from tests.support import ROOT, assert_same_fit, stored_answers, with_gaps
 from wlcm_gpu._core.place import to_host
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*no answers:wlcm_gpu.DataWarning")
@@ -237,3 +237,11 @@ def test_held_out_joke_ratings(data_dir):
     fit = wg.lca(split.given, 4, family="ratings", **SPARSE)
     predicted = fit.expected(split.given, at=split.cells)
     assert np.sqrt(np.mean((predicted - split.held_out) ** 2)) <= 4.25
+
+
+def test_a_stored_model_still_opens():
+    fit = wg.load(ROOT / "tests" / "data" / "models" / "v3-ratings.npz")
+    assert (fit.family, fit.absent) == ("ratings", "missing")
+    assert fit.labels.tolist() == [0] * 12 + [1] * 8
+    liked, disliked = fit.expected(stored_answers(np.array([[5, np.nan, 1, np.nan]])))[0, [1, 3]]
+    assert liked > 3.5 > 2.5 > disliked
