@@ -319,3 +319,13 @@ def test_the_report_does_not_warn_of_the_fit_that_it_draws_by(ratings, run):
     flags = "--layout=long", "-k=3", "--method=lca", "--family=ratings", "--kernel=portable"
     assert "theta is NaN" not in run("fit", "r.csv", *flags, "--out=o").err
     assert np.isfinite(wg.load("o/model.npz").theta).all()
+
+
+@pytest.mark.parametrize("size", [(), (STREAMED,)], ids=["held", "in batches"])
+@pytest.mark.parametrize("names", [["user", "item"], ["who", "what"]])
+def test_predict_names_the_layout_that_was_left_out(names, size, run):
+    wide = tables.survey().set_index("id").filter(like="q").rename(columns=lambda q: f"0{q[1]}7")
+    wide.rename_axis(index=names[0], columns=names[1]).stack().rename("rating").to_csv("t.csv")
+    run("fit", "t.csv", "--layout=long", *QUICK, "--out=model")
+    error = run("predict", "model", "t.csv", *size, status=1).err
+    assert re.search(f"'{names[1]}' seems to name them.*pass --layout long", error)

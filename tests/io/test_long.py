@@ -139,3 +139,41 @@ def test_absent_is_refused_for_a_full_table(tmp_path):
     for path in (tmp_path / "r.npy", FORMS / "clean.csv"):
         with pytest.raises(wg.InputError, match="pass missing=0"):
             wg.read_responses(path, absent="missing")
+
+
+@pytest.mark.parametrize("size", [{}, {"max_bytes": 100}], ids=["held", "in pieces"])
+@pytest.mark.parametrize("write", [pd.DataFrame.to_csv, pd.DataFrame.to_parquet])
+@pytest.mark.parametrize("key", [None, "id", "rating_id"])
+@pytest.mark.parametrize("names", ["userId movieId rating", "rater movie rating", "who what stars"])
+def test_a_key_of_the_rows_is_not_the_subject(names, key, write, size, tmp_path, monkeypatch):
+    tables.in_small_pieces(monkeypatch)
+    frame = answers().sample(frac=0.9, random_state=0)
+    write(frame.set_axis(names.split(), axis=1).rename_axis(key), tmp_path / "t")
+    table = wg.read_responses(tmp_path / "t", layout="long", absent="missing", **size)
+    assert (table.id_name, len(table.ids)) == (names.split()[0], 60)
+    np.testing.assert_array_equal(with_nan(table.values), pivoted(frame, table))
+
+
+def test_an_index_that_repeats_is_the_subject_only_if_nothing_else_is(read):
+    frame = answers()
+    assert read(frame.set_axis(frame.index % 400).to_csv(), layout="long").id_name == "user"
+    table = read(frame.set_index("user").rename_axis(None).to_csv(), layout="long")
+    np.testing.assert_array_equal(table.values, pivoted(frame, table))
+
+
+def test_subjects_may_all_differ_in_a_first_piece_of_one_item(read, monkeypatch):
+    tables.in_small_pieces(monkeypatch)
+    frame = answers(400, 3, 1).sort_values("item").assign(school_id=1)
+    table = read(frame.to_csv(), layout="long", absent="missing", max_bytes=100)
+    assert (table.id_name, table.values.shape) == ("user", (400, 3))
+
+
+def test_one_answer_for_every_subject_is_said(read):
+    text = answers().drop(columns="user").rename_axis("id").to_csv()
+    with pytest.warns(wg.DataWarning, match="one answer, since 'id' differs.*long_columns="):
+        read(text, layout="long", absent="missing")
+
+
+def test_an_item_that_is_named_as_no_value(read):
+    with pytest.raises(wg.InputError, match=r"line 3, column 'item'.*such as NA.*give it another"):
+        read("user,item,rating\na,PA,1\na,NA,2\nb,PA,3\nb,NA,4\n", layout="long")

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from .._core.arrays import Host
-from .._core.errors import InputError, listing
+from .._core.errors import InputError, listing, warn
 from .header import distinct
 from .layouts import long_columns
 from .table import Sheet
@@ -43,7 +43,7 @@ def gather(sheets: Iterable[Sheet], names: Sequence[str] | None) -> Entries:
     subjects, items, cells = _Keys(), _Keys(), []
     for number, sheet in enumerate(sheets):
         if number == 0:
-            subject, item, answer = long_columns(sheet.frame, names)
+            subject, item, answer = long_columns(sheet, names)
             about = _About([name for name in sheet.frame if name not in (subject, item, answer)])
         about.add(sheet.frame, subjects.add(sheet, subject))
         items.add(sheet, item)
@@ -51,6 +51,12 @@ def gather(sheets: Iterable[Sheet], names: Sequence[str] | None) -> Entries:
     answers = dataclasses.replace(sheet, frame=pd.concat(cells).to_frame(), spelled=None)
     del cells
     positions = _positions(subjects, items, answers)
+    if names is None and positions.nnz == len(subjects.names) > 1:
+        warn(
+            f"Every subject has just one answer, since {subject!r} differs in every row. If "
+            "another column holds the subjects, name the subject, item and answer columns with "
+            "long_columns=."
+        )
     constant = about.constant()
     if varying := [name for name in about.names if name not in constant]:
         sheet.notes.append(f"Dropped what varies within a subject: {listing(varying)}.")
@@ -86,6 +92,11 @@ class _Keys:
         texts = Sheet(pd.DataFrame({name: cells})).text(name).tolist()
         if "" in texts:
             cell = sheet.where(int(column.index[(codes == texts.index("")).argmax()]), name)
+            if sheet.spelled:
+                raise InputError(
+                    f"The cell at {cell} is empty, or holds a mark for no value, such as NA. Fill "
+                    "it in, or remove the line; if the mark is a name, give it another."
+                )
             raise InputError(f"The cell at {cell} is empty. Fill it in, or remove the line.")
         numbers = [self.names.setdefault(text, len(self.names)) for text in texts]
         self._pieces.append(np.array(numbers, np.int32)[codes])

@@ -10,12 +10,14 @@ import pandas as pd
 from .._core.errors import InputError, listing
 from .content import check_size
 from .header import distinct
-from .roles import ITEM_KEY, is_bookkeeping, names_subjects, select
+from .roles import ITEM_KEY, all_differ, is_bookkeeping, names_subjects, positions, select
 from .spelling import NO_ANSWER, is_number, plain
-from .table import Form, Matrix, Sheet
+from .table import PANDAS_INDEX, Form, Matrix, Sheet, as_text
 
 LAYOUTS = ("wide", "long", "items-in-rows")
 _ANSWER = re.compile(r"response|answer|value|rating|score|resp|vote|count")
+_ROW_KEY = re.compile(r"id|index|unnamed: 0|row([ _.-]?(id|no|nr|num|number|names?))?|no|nr|#|obs")
+_MOST_COLUMNS = 12  # of a table that may be long, though nobody said so
 
 
 def may_list_coordinates(sheet: Sheet) -> bool:
@@ -51,15 +53,32 @@ def coordinate_list(sheet: Sheet, form: Form) -> Matrix | None:
     return Matrix(values, sheet.notes, base=base)
 
 
-def _long_names(frame: pd.DataFrame) -> list[str | None]:
+def _long_names(sheet: Sheet) -> list[str | None]:
     """The subject, item and answer columns, as far as their names tell."""
+    frame = sheet.frame
     answer = next((n for n in frame.columns if _ANSWER.fullmatch(plain(n))), None)
     item = next((n for n in frame.columns if ITEM_KEY.fullmatch(plain(n))), None)
-    return [
-        next((n for n in frame.columns if n != answer and names_subjects(n)), None),
-        item,
-        answer,
-    ]
+
+    def doubts(name: str) -> tuple[bool, bool, bool]:
+        is_row_key = _is_row_key(frame, name, item)
+        return is_row_key, _is_pandas_index(sheet, name), is_row_key and _is_named_for_rows(name)
+
+    subjects = [name for name in frame.columns if name != answer and names_subjects(name)]
+    return [min(subjects, key=doubts, default=None), item, answer]
+
+
+def _is_pandas_index(sheet: Sheet, name: str) -> bool:
+    return sheet.aside.get(name) == PANDAS_INDEX or plain(name) == "unnamed: 0"
+
+
+def _is_named_for_rows(name: str) -> bool:
+    return bool(_ROW_KEY.fullmatch(plain(name)))
+
+
+def _is_row_key(frame: pd.DataFrame, name: str, item: str | None) -> bool:
+    """Whether it differs in every row. So do the subjects, where all these rows have one item."""
+    has_one_item = item is not None and as_text(frame[item]).nunique() == 1
+    return all_differ(frame[name]) and (_is_named_for_rows(name) or not has_one_item)
 
 
 def _is_aside(frame: pd.DataFrame, name: str) -> bool:
@@ -72,14 +91,14 @@ def _is_aside(frame: pd.DataFrame, name: str) -> bool:
 def refuse_if_long(sheet: Sheet) -> None:
     """A row for each answer, read as wide, would give a matrix of nonsense."""
     frame = sheet.frame
-    if not 3 <= frame.shape[1] <= 12:
+    if not 3 <= frame.shape[1] <= _MOST_COLUMNS:
         return
-    subject, item, answer = _long_names(frame)
+    subject, item, answer = _long_names(sheet)
     if not (subject and item and answer):
         if sum(not _is_aside(frame, name) for name in frame.columns) != 3:
             return
         subject, item = subject or frame.columns[0], item or frame.columns[1]
-    keys = frame[list({subject, item})].head(10_000)
+    keys = frame[list({subject, item})].head(10_000).apply(as_text)
     if len(keys) > 5 and (keys.nunique() <= len(keys) / 2).all() and not keys.duplicated().any():
         raise InputError(
             f"Subjects repeat in {subject!r}, once for each value of {item!r}, so this looks like "
@@ -87,16 +106,50 @@ def refuse_if_long(sheet: Sheet) -> None:
         )
 
 
-def long_columns(frame: pd.DataFrame, names: Sequence[str] | None) -> list[str]:
+def refuse_if_items_are_cells(sheet: Sheet, items: Sequence[str]) -> None:
+    """Name the layout, for a sheet that has no column for any of a model's items."""
+    columns = sheet.frame.columns.tolist()
+    if any(j is not None for j in positions(items, columns)):
+        return
+    known = {item.lstrip("0") for item in items}  # a sample's numbers have lost their zeros
+    cells = {name: sheet.text(name).str.lstrip("0") for name in columns[:_MOST_COLUMNS]}
+    name = max(cells, key=lambda name: len(known.intersection(cells[name])))
+    if cells[name].isin(known).mean() > 0.5 or (name == _long_names(sheet)[1]):
+        may_be_long = len(columns) <= _MOST_COLUMNS or not cells[name].is_unique
+        row, layout = ("answer", "long") if may_be_long else ("item", "items-in-rows")
+        raise InputError(
+            f"The file has no column for any of the model's items ({listing(items)}), but {name!r} "
+            f"seems to name them. If it has a row for each {row}, pass layout={layout!r}."
+        ) from None
+
+
+def _completed(sheet: Sheet, found: list[Any], row_key: str | None = None) -> list[Any]:
+    """With the spare columns in the roles that no name told, if they are just as many."""
+    spare = [
+        name
+        for name in sheet.frame.columns
+        if name not in (*found, row_key)
+        and not (_is_aside(sheet.frame, name) or _is_pandas_index(sheet, name))
+    ]
+    return [name or spare.pop(0) for name in found] if len(spare) == found.count(None) else found
+
+
+def _guessed_long_columns(sheet: Sheet) -> list[Any]:
+    """A key of the rows is the subject only if no other column can be."""
+    frame, named = sheet.frame, _long_names(sheet)
+    subject, item, answer = named
+    if subject is not None and _is_row_key(frame, subject, item):
+        other = _completed(sheet, [None, item, answer], subject)
+        if None not in other and not frame[other[:2]].apply(as_text).duplicated().any():
+            return other
+    return _completed(sheet, named)
+
+
+def long_columns(sheet: Sheet, names: Sequence[str] | None) -> list[str]:
     """The subject, item and answer columns: those named, or else those that look so."""
-    columns = list(frame.columns)
-    if names is not None:
-        found: list[Any] = list(select(names, columns, "long_columns"))
-    else:
-        found = _long_names(frame)
-        spare = [name for name in columns if name not in found and not _is_aside(frame, name)]
-        if len(spare) == found.count(None):
-            found = [name or spare.pop(0) for name in found]
+    columns = list(sheet.frame.columns)
+    is_named = names is not None
+    found = select(names, columns, "long_columns") if is_named else _guessed_long_columns(sheet)
     if len(set(found) - {None}) != 3:
         raise InputError(
             f"The long layout needs a subject, an item and an answer among {listing(columns)}. "

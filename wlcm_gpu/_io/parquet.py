@@ -15,7 +15,7 @@ from .folders import Shard
 from .header import distinct
 from .parquet_file import ParquetFile
 from .selection import Wishes
-from .table import Sheet
+from .table import PANDAS_INDEX, Sheet
 
 PIECE_BYTES = 2**24  # at 8 for each value
 _LEAST_ROWS = 64
@@ -41,7 +41,7 @@ class Parquet:
         index = files[0].unnamed_index
         shown = ["index" if name in index else name for name in self._types]
         self._names = dict(zip(self._types, distinct(shown, self._notes), strict=True))
-        self._aside = dict.fromkeys(index, "pandas' index")
+        self._aside = dict.fromkeys(index, PANDAS_INDEX)
         self._aside |= dict.fromkeys(files[0].partition_keys, "the files' partitions")
         self._lists = [name for name, kind in self._types.items() if holds_lists(kind)]
         self._aside |= dict.fromkeys(self._lists, lists.REASON)

@@ -6,7 +6,7 @@ from typing import Any
 import pandas as pd
 
 from .._core.errors import InputError, listing, warn
-from . import background, roles
+from . import background, layouts, roles
 from .body import widened
 from .columns import Converter, as_matrix
 from .request import Request
@@ -18,7 +18,12 @@ from .table import ResponseTable, Sheet
 
 def from_sheet(sheet: Sheet, request: Request) -> ResponseTable:
     """Choose the items, and turn their cells into numbers."""
-    selection = select_columns(sheet, request.wishes, request.missing, request.item_scales)
+    try:
+        selection = select_columns(sheet, request.wishes, request.missing, request.item_scales)
+    except InputError:
+        if request.for_a_fit and request.layout == "wide":
+            layouts.refuse_if_items_are_cells(sheet, request.wishes.items)
+        raise
     converter = Converter(selection.sheet, request.missing, request.scale, request.unordered)
     sheet, left_out = selection.sheet, dict(selection.left_out)
     frame, names = sheet.frame, sheet.frame.columns.tolist()

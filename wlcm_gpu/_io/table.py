@@ -12,6 +12,8 @@ from .._core.errors import listing
 from .._model.job import Absent
 from .._model.results.summary import shorten
 
+PANDAS_INDEX = "pandas' index"  # a reason in `Sheet.aside`
+
 
 @dataclass(frozen=True)
 class Form:
@@ -66,7 +68,19 @@ class Sheet:
         return dtype.name if is_whole and self.spelled is None else None
 
 
+def as_text(column: pd.Series) -> pd.Series:
+    """`astype(str)` for any cells. By itself, it fails on bytes that are no UTF-8."""
+    if column.dtype.kind == "O" and not isinstance(column.dtype, pd.StringDtype):
+        cells = [_as_text(cell) if isinstance(cell, bytes) else cell for cell in column.tolist()]
+        column = pd.Series(cells, column.index, object, column.name)
+    return column.astype(str)
+
+
 def _as_text(cell: object) -> str:
+    """Bytes that are no text, such as a hash, are spelled in hexadecimal."""
+    if isinstance(cell, bytes):
+        text = cell.decode(errors="surrogateescape")
+        return text if text.isprintable() else cell.hex()
     return str(int(cell) if isinstance(cell, float) and cell.is_integer() else cell)
 
 
