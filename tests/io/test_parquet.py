@@ -218,3 +218,43 @@ def test_of_two_list_columns_one_must_be_named(size, tmp_path):
 def test_a_table_on_disk_can_be_pickled(tmp_path):
     table = wg.read_responses(tables.write_folder(tables.survey(), tmp_path / "parts"), **ON_DISK)
     np.testing.assert_array_equal(pickle.loads(pickle.dumps(table)).values[:], table.values[:])
+
+
+ODD_CELLS = {
+    "hashes": lambda i: b"\xff" + i.to_bytes(2, "big"),
+    "one thumbnail": lambda i: b"\xff\xd8" if i % 5 else None,
+    "ragged numbers": lambda i: list(range(i % 4)),
+    "ragged words": lambda i: ["a", "b"][: i % 3],
+    "ragged bytes": lambda i: [b"\xff"] * (i % 3),
+    "records": lambda i: {"a": [i, i], "b": b"\xff"},
+}
+
+
+@pytest.mark.filterwarnings("ignore:Left out")
+@HELD_OR_NOT
+@pytest.mark.parametrize("items", [None, "q0"])
+@pytest.mark.parametrize(("at", "name"), [(0, "z"), (2, "status"), (3, "z")])
+@pytest.mark.parametrize("kind", ODD_CELLS)
+def test_bytes_and_nested_cells_are_left_out(kind, at, name, items, size, tmp_path):
+    frame = tables.survey().loc[:199, ["id", "q0"]].assign(note="Average")
+    frame.insert(at, name, list(map(ODD_CELLS[kind], frame.index)))
+    frame.to_parquet(tmp_path / "t.parquet")
+    table = wg.read_responses(tmp_path / "t.parquet", items, exclude="note", **size)
+    assert (table.items, table.ids.tolist()) == (["q0"], frame["id"].tolist())
+    np.testing.assert_array_equal(table.values[:], frame[["q0"]])
+
+
+@pytest.mark.parametrize("kind", ODD_CELLS)
+def test_bytes_and_nested_cells_beside_a_long_table(kind, tmp_path):
+    frame = pd.DataFrame({"user": list("aabbcc"), "item": list("xyxyxy"), "rating": range(6)})
+    frame.assign(z=list(map(ODD_CELLS[kind], range(6)))).to_parquet(tmp_path / "t.parquet")
+    table = wg.read_responses(tmp_path / "t.parquet", layout="long")
+    assert table.values.tolist() == [[0, 1], [2, 3], [4, 5]]
+
+
+@HELD_OR_NOT
+def test_identifiers_in_bytes_are_their_text_or_hexadecimal(size, tmp_path):
+    frame = tables.survey().assign(id=[b"ann", *map(ODD_CELLS["hashes"], range(1, tables.N))])
+    frame.to_parquet(tmp_path / "t.parquet")
+    table = wg.read_responses(tmp_path / "t.parquet", **size)
+    assert table.ids[:3].tolist() == ["ann", "ff0001", "ff0002"]

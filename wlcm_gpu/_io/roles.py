@@ -12,6 +12,7 @@ import pandas as pd
 from .._core.arrays import Host
 from .._core.errors import InputError, listing
 from .spelling import plain
+from .table import as_text
 
 _WHO = "respondent|response|subject|subj|participant|user|person|case|record|student|customer"
 _ID = re.compile(
@@ -103,7 +104,7 @@ def _looks_like_keys(column: pd.Series, numbers_only: bool = False) -> bool:
     if column.dtype.kind in "mMb" or column.hasnans:
         return False
     if column.dtype.kind not in "iuf":
-        codes = column.head(100).astype(str).str.strip()
+        codes = as_text(column.head(100)).str.strip()
         if numbers_only or is_bookkeeping(str(column.name)):
             return False
         coded = codes.str.fullmatch(r"[^\W\d][\w.@-]*\d[\w-]*|0\d+|\d+[^\W\de][\w-]*")

@@ -11,7 +11,7 @@ from . import roles, ticks
 from .background import BOOKKEEPING
 from .cells import Missing
 from .spelling import plain
-from .table import Sheet
+from .table import Sheet, as_text
 
 _HEAD = 2000  # rows by which a column is known for one of joined options
 
@@ -137,7 +137,7 @@ def _is_joined(sheet: Sheet, name: str) -> bool:
     column = sheet.frame[name]
     if name in sheet.listed or column.dtype.kind != "O":
         return name in sheet.listed
-    cells = column.head(_HEAD).dropna().astype(str)
+    cells = as_text(column.head(_HEAD).dropna())
     if not cells.str.contains("[,;|]").any():
         return False
     if cells.str.fullmatch(r"[-+\d.,\s%]*").mean() > 0.5:  # in text, these were judged already

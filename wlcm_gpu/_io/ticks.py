@@ -13,7 +13,7 @@ from . import scales
 from .header import distinct
 from .scales import Scale
 from .spelling import NO_ANSWER, number, plain
-from .table import Sheet
+from .table import Sheet, as_text
 
 _HEAD = 500  # rows: a column that has several values in these is no box
 _MOST_OPTIONS = 200
@@ -25,7 +25,7 @@ def _values(column: pd.Series) -> list[str] | None:
     if column.dtype.kind not in "iufO":
         return None
     for part in (column.head(_HEAD), column):
-        found = (part if part.dtype.kind != "O" else part.dropna().astype(str)).dropna().unique()
+        found = (part if part.dtype.kind != "O" else as_text(part.dropna())).dropna().unique()
         if len(found) > 2 + 4 * (part.dtype.kind == "O"):  # words have several spellings
             return None
     texts = {re.sub(r"\.0$", "", plain(str(cell))) for cell in found} - NO_ANSWER

@@ -11,7 +11,7 @@ import pandas as pd
 from .._core.arrays import Host
 from .._core.errors import InputError
 from .spelling import plain
-from .table import Sheet
+from .table import Sheet, as_text
 
 _SUMMARY = re.compile(r"(grand )?(totals?|sum|summe|gesamt|mean|average|avg|median|sd|count):?")
 _PREVIEWS = {
@@ -128,7 +128,7 @@ class _Strays:
 def _is_rule(frame: pd.DataFrame) -> bool:
     """Whether the first row has nothing but dashes, and no identifier where the next has one."""
     first, second = (
-        row.fillna("").astype(str).str.strip()
+        as_text(row.fillna("")).str.strip()
         for row in (frame.iloc[0].astype(object), frame.iloc[1].astype(object))
     )
     return (
@@ -141,10 +141,15 @@ def _headers(frame: pd.DataFrame) -> Host:
     names, rows = frame.columns.tolist(), np.zeros(len(frame), bool)
     texts = [name for name, dtype in frame.dtypes.items() if dtype.kind == "O"]
     if 2 * len(texts) > len(names) > 1:
-        alike = sum((frame[name].astype(object) == name).to_numpy(int) for name in texts[:8])
+        alike = sum(_holds(frame[name], name).astype(int) for name in texts[:8])
         rows |= alike > max(1, 0.7 * len(texts[:8]))
     # Tick boxes repeat their names too, but in no other cell.
-    return rows & any(frame[name].nunique() > 2 for name in texts[:8]) if rows.any() else rows
+    return rows & (rows.any() and any(as_text(frame[name]).nunique() > 2 for name in texts[:8]))
+
+
+def _holds(column: pd.Series, text: str) -> Host:
+    """The cells that are this text. A list among them would be compared element by element."""
+    return np.array([isinstance(cell, str) and cell == text for cell in column.tolist()], bool)
 
 
 def _previews(frame: pd.DataFrame) -> Host:
@@ -152,7 +157,7 @@ def _previews(frame: pd.DataFrame) -> Host:
     rows = np.zeros(len(frame), bool)
     for name in frame.columns:
         if marks := _PREVIEWS.get(plain(name).replace(" ", "")):
-            rows |= frame[name].astype(str).str.lower().isin(marks).to_numpy()
+            rows |= as_text(frame[name]).str.lower().isin(marks).to_numpy()
     return rows
 
 
@@ -168,10 +173,11 @@ def _footer(frame: pd.DataFrame, above: _Above) -> str | None:
     last, before, sums = frame.iloc[-1], frame.iloc[-2], above.sums
     cells = last[~_blank(last)].tolist()
     first = cells[0] if cells and isinstance(cells[0], str) else ""
-    if _SUMMARY.fullmatch(plain(first)) and first not in [*above.words, *frame.iloc[:-1, 0]]:
+    is_summary = _SUMMARY.fullmatch(plain(first)) and first not in above.words
+    if is_summary and not _holds(frame.iloc[:-1, 0], first).any():
         return "a summary row"
     sentence = " " in first.strip() and " " not in str(before.iloc[0]).strip()
-    if len(cells) == 1 and sentence and frame.shape[1] > 2 and first == last.iloc[0]:
+    if len(cells) == 1 and sentence and frame.shape[1] > 2 and _holds(last, first)[0]:
         return "a footnote"
     numeric = [j for j, dtype in enumerate(frame.dtypes) if dtype.kind in "iuf"]
     totals = (
