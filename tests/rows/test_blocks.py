@@ -265,3 +265,59 @@ def test_the_fill_value_of_a_sparse_column_is_no_answer(clear, loader):
     frame[0] = holes[:, 0]
     with pytest.raises(wg.InputError, match="fill values"):
         wg.rmk(wg.blocks(loader([frame])), 3, absent="missing")
+
+
+@pytest.mark.parametrize("name", [None, "user"])
+def test_the_index_that_pandas_stored_is_no_item(name, clear, tmp_path):
+    frame, path = pd.DataFrame(clear.responses).add_prefix("q"), tmp_path / "t.parquet"
+    frame.index = pd.Index(np.random.default_rng(0).permutation(len(frame)), name=name)
+    frame.to_parquet(path)
+    expected = wg.sck(frame, 3, random_state=0)
+    loaders = pyarrow.dataset.dataset(path).to_batches, pq.ParquetFile(path).iter_batches(100)
+    whole = [] if name else [pq.read_table(path), pl.read_parquet(path), pl.scan_parquet(path)]
+    for source in [*map(wg.blocks, loaders), *whole]:
+        fit = wg.sck(source, 3, random_state=0)
+        assert fit.items == expected.items
+        np.testing.assert_array_equal(fit.labels, expected.labels)
+
+
+@pytest.mark.parametrize("once", [list, iter])
+@pytest.mark.parametrize("steps", [(1, -1), (-1, 1)])
+def test_numbered_columns_are_matched_by_their_numbers(steps, once, clear):
+    frame = pd.DataFrame(clear.responses)
+    parts = [frame.iloc[:100, :: steps[0]], frame.iloc[100:, :: steps[1]]]
+    found = np.concatenate(list(wg.blocks(once(parts))))
+    np.testing.assert_array_equal(found, clear.responses[:, :: steps[0]])
+
+    fit = wg.sck(frame.iloc[:, :: steps[0]], 3, random_state=0)
+    np.testing.assert_array_equal(fit.predict(wg.blocks(once(parts))), fit.labels)
+
+
+@pytest.mark.parametrize("once", [list, iter])
+def test_blocks_numbered_out_of_order_meet_a_fit_as_a_table_does(once, clear):
+    frame = pd.DataFrame(clear.responses)
+    fit = wg.sck(frame, 3, random_state=0)
+    with pytest.warns(wg.DataWarning, match="by number"):
+        labels = fit.predict(wg.blocks(once([frame.iloc[:, ::-1]])))
+    np.testing.assert_array_equal(labels, fit.labels)
+
+
+def test_a_block_with_other_numbers_is_refused():
+    frame = pd.DataFrame(np.eye(3))
+    with pytest.raises(wg.InputError, match="lack the items"):
+        list(wg.blocks([frame, frame.set_axis([1, 2, 3], axis=1)]))
+
+
+@pytest.mark.parametrize("by", ["a", ["a", "b"]])
+def test_groups_are_refused_with_the_remedy(by):
+    groups = pd.DataFrame(np.eye(3), columns=list("abc")).groupby(by)
+    with pytest.raises(wg.InputTypeError, match=r"a key and rows.*for _, rows in groups"):
+        wg.sck(wg.blocks(groups), 2)
+
+
+def test_dictionary_columns_stand_for_their_values():
+    table = pa.table({"a": pa.array([7, None, 3, 7]).dictionary_encode(), "b": [1, 2, 3, 4]})
+    found = np.concatenate(list(wg.blocks(table.to_batches(2))))
+    np.testing.assert_array_equal(found, [[7, 1], [np.nan, 2], [3, 3], [7, 4]])
+    with pytest.raises(wg.InputTypeError, match="do not hold numbers"):
+        list(wg.blocks([pa.table({"a": pa.array(["1", "2"]).dictionary_encode()})]))

@@ -20,11 +20,14 @@ from .spool import Spool
 from .tables import (
     TableSource,
     column_names,
+    column_numbers,
     column_order,
     in_memory,
+    in_order,
     is_pandas,
     matched,
     table_cells,
+    without_index,
 )
 from .upload import Uploader, uploader
 
@@ -42,7 +45,8 @@ def blocks(loader: Iterable[UserArray] | Callable[[], Iterable[UserArray]]) -> "
     loader : iterable, or a function that returns one
         Such as a DataLoader. It yields arrays, sparse matrices or tables (n, J) of any height and
         on any device, or tuples that start with one. Tables keep their column names, and are
-        matched by them. A column of lists, such as an embedding, stands for its elements.
+        matched by them. A column of lists, such as an embedding, stands for its elements. An index
+        that pandas has stored in Arrow's batches is left out.
 
     Returns
     -------
@@ -100,7 +104,9 @@ class Blocks(TableSource):
     def matched(self, items: Sequence[str] | None) -> "Blocks":
         """The same rows, with the columns of tables matched to these items by name."""
         if items is None:
-            return self
+            if (order := column_order(self.names, None)) is None:
+                return self
+            items = [str(number) for number in range(len(order))]
         other = copy.copy(self)
         other._items, other._first_names = tuple(items), []
         other._lists = ListOpener(items)
@@ -125,11 +131,16 @@ class Blocks(TableSource):
             return
         loader = self._loader if isinstance(self._loader, Iterable) else self._loader()
         names, n_items = self._items, None
+        numbered: tuple[str, ...] | None = None  # the first table's columns, if they are numbers
         for number, item in enumerate(loader):
-            first = in_memory(_first_of(item))
+            first = without_index(in_memory(_first_of(item)), self._items)
             if column_names(first) is not None and not first.shape[0]:
                 continue  # a table without rows may lack its columns' types
             first = self._lists.opened(first, number)
+            if own := column_numbers(first):  # by itself, one numbered from 0 goes by position
+                numbered = numbered or own
+                if self._items is None or set(own) == set(numbered):
+                    first = in_order(first, column_order(own, numbered))
             names = names or column_names(first)
             table = matched(first, names)
             self._first_names = self._first_names or [column_names(table)]
@@ -169,7 +180,18 @@ def _first_of(item: Any) -> Any:
         return item[0]
     if isinstance(item, dict):
         raise InputTypeError("The loader yields dicts. Make it yield just the responses.")
+    if isinstance(item, tuple | list) and _is_keyed(item):
+        raise InputTypeError(
+            "The loader yields pairs of a key and rows, as groupby does. Make it yield just the "
+            "rows, as with wg.blocks([rows for _, rows in groups]). The labels then follow the "
+            "order of the groups."
+        )
     return item
+
+
+def _is_keyed(item: Sequence[Any]) -> bool:
+    """Whether it is a pair whose second part is an array or a table, with more dimensions."""
+    return len(item) == 2 and len(getattr(item[1], "shape", ())) > np.ndim(item[0])
 
 
 def _as_array(block: Any) -> Any:

@@ -12,6 +12,8 @@ from .._core.checks import compute_dtype
 from .._core.errors import InputError, InputTypeError, listing, warn
 from .._core.place import is_array
 
+UNNAMED_INDEX = ("__index_level_", "__null_dask_index__")  # how such a column's name starts
+
 
 class TableSource(ABC):
     """Responses that are no table, but may yield tables."""
@@ -37,7 +39,10 @@ def _is_dask(value: Any) -> bool:
 
 
 def other_table(value: Any) -> Any:
-    """An Arrow, polars or similar table as narwhals sees it; None for anything else."""
+    """An Arrow, polars or similar table as narwhals sees it; None for anything else.
+
+    An unnamed index that pandas has stored is none of its columns.
+    """
     if is_array(value) or not hasattr(type(value), "columns"):
         return None
     import narwhals
@@ -45,7 +50,24 @@ def other_table(value: Any) -> Any:
     if hasattr(value, "to_struct_array") and not hasattr(value, "combine_chunks"):
         value = sys.modules["pyarrow"].Table.from_batches([value])  # a RecordBatch
     table = narwhals.from_native(value, pass_through=True)
-    return table if isinstance(table, narwhals.DataFrame | narwhals.LazyFrame) else None
+    if not isinstance(table, narwhals.DataFrame | narwhals.LazyFrame):
+        return None
+    index = [name for name in table.collect_schema() if str(name).startswith(UNNAMED_INDEX)]
+    return table.drop(index) if index else table
+
+
+def _is_arrow(value: Any) -> bool:
+    arrow = sys.modules.get("pyarrow")
+    return arrow is not None and isinstance(value, arrow.Table | arrow.RecordBatch)
+
+
+def without_index(table: Any, items: Sequence[str] | None) -> Any:
+    """An Arrow table without the columns that were pandas' index, unless they are these items."""
+    if not _is_arrow(table):
+        return table
+    index = (table.schema.pandas_metadata or {}).get("index_columns", [])
+    unwanted = [name for name in index if name in table.schema.names and name not in (items or ())]
+    return table.drop_columns(unwanted) if unwanted else table
 
 
 def column_names(responses: Any) -> tuple[str, ...] | None:
@@ -59,6 +81,12 @@ def column_names(responses: Any) -> tuple[str, ...] | None:
     else:
         return None
     return None if names == list(range(len(names))) else tuple(map(str, names))
+
+
+def column_numbers(table: Any) -> tuple[str, ...] | None:
+    """The names of a table whose columns are all named by numbers, in any order."""
+    names = column_names(table) or (tuple(map(str, table.columns)) if is_pandas(table) else None)
+    return names if names and all(map(str.isdecimal, names)) else None
 
 
 def table_columns(table: Any) -> dict[str, list[Any]] | None:
@@ -75,7 +103,12 @@ def matched(responses: Any, items: Sequence[str] | None) -> Any:
     """The responses with these items in this order. Columns without names go by position."""
     if isinstance(responses, TableSource):
         return responses.matched(items)
-    if (order := column_order(column_names(responses), items)) is None:
+    return in_order(responses, column_order(column_names(responses), items))
+
+
+def in_order(responses: Any, order: list[int] | None) -> Any:
+    """A table with the columns that `column_order` has found."""
+    if order is None:
         return responses
     table = in_memory(responses)
     return table.iloc[:, order] if is_pandas(table) else other_table(table)[:, order].to_native()
@@ -124,12 +157,23 @@ def table_cells(responses: Any) -> Any:
     responses = in_memory(responses)
     if not is_pandas(responses):
         table = other_table(responses)
-        return responses if table is None else TableStore(table)
+        return responses if table is None else TableStore(_decoded(table))
     if all(getattr(dtype, "fill_value", None) == 0 for dtype in responses.dtypes):
         matrix = responses.sparse.to_coo() if responses.size else None
         if matrix is not None and not np.isnan(matrix.data).any():
             return matrix
     return FrameStore(responses)
+
+
+def _decoded(table: Any) -> Any:
+    """With the values in the place of Arrow's dictionary columns, which narwhals takes for text."""
+    if not _is_arrow(native := table.to_native()):
+        return table
+    types = sys.modules["pyarrow"].types
+    for j, field in enumerate(native.schema):
+        if types.is_dictionary(field.type):
+            native = native.set_column(j, field.name, native[j].cast(field.type.value_type))
+    return other_table(native)
 
 
 def _not_numbers(columns: Sequence[object]) -> InputTypeError:
