@@ -329,3 +329,22 @@ def test_predict_names_the_layout_that_was_left_out(names, size, run):
     run("fit", "t.csv", "--layout=long", *QUICK, "--out=model")
     error = run("predict", "model", "t.csv", *size, status=1).err
     assert re.search(f"'{names[1]}' seems to name them.*pass --layout long", error)
+
+
+@pytest.mark.parametrize("size", [(), (STREAMED,)], ids=["held", "in batches"])
+@pytest.mark.parametrize("first", [1, 2**60 + 1, "text"])
+def test_a_null_identifier_stays_one_and_the_rest_keep_their_type(first, size, models, run):
+    ids = [f"s{i}" if first == "text" else first + i for i in range(tables.N)]
+    ids[500] = None
+    table = pa.Table.from_pandas(tables.survey()).set_column(0, "id", pa.array(ids))
+    pq.write_table(table, "t.parquet")
+    run("predict", models / "numbers", "t.parquet", *size, "--out=labels.parquet")
+    assert pq.read_table("labels.parquet")["id"].equals(table["id"])
+
+
+@pytest.mark.parametrize("ending", ["gz", "bz2", "xz", "zip", "tar.gz"])
+def test_labels_are_compressed_as_their_name_says(ending, models, run):
+    tables.survey().to_csv("t.csv", index=False)
+    for name in ("labels.csv", f"labels.csv.{ending}"):
+        run("predict", models / "numbers", "t.csv", STREAMED, "--out", name)
+    pd.testing.assert_frame_equal(pd.read_csv(name), pd.read_csv("labels.csv"))

@@ -258,3 +258,32 @@ def test_identifiers_in_bytes_are_their_text_or_hexadecimal(size, tmp_path):
     frame.to_parquet(tmp_path / "t.parquet")
     table = wg.read_responses(tmp_path / "t.parquet", **size)
     assert table.ids[:3].tolist() == ["ann", "ff0001", "ff0002"]
+
+
+@pytest.mark.parametrize("ending", [".bak", ".tmp", ".crc", "~", ".1"])
+def test_a_copy_beside_a_part_is_passed_over(ending, tmp_path):
+    frame = tables.survey()
+    frame[:300].to_parquet(tmp_path / "part-0.parquet")
+    frame[:300].to_parquet(tmp_path / f"part-0.parquet{ending}")
+    frame[300:].to_parquet(tmp_path / "part-1.parquet.gzip", compression="gzip")
+    for path in (tmp_path, tmp_path / "part-*"):
+        with pytest.warns(wg.DataWarning, match=f"Passed over part-0.parquet{ending}, named as"):
+            assert wg.read_responses(path).ids.tolist() == frame["id"].tolist()
+    assert len(wg.read_responses(tmp_path / f"*{ending}").ids) == 300
+
+
+@HELD_OR_NOT
+@pytest.mark.parametrize("ranged", [0, 1])
+def test_an_index_that_one_part_holds_as_a_range(ranged, size, tmp_path):
+    frame = tables.survey().drop(columns="id").set_axis(pd.RangeIndex(5000, 5000 + tables.N))
+    parts = [frame[:300], frame[300:]]
+    parts[1 - ranged] = parts[1 - ranged].sample(frac=0.9, random_state=0)
+    for number, part in enumerate(parts):
+        part.to_parquet(tmp_path / f"part-{number}.parquet")
+    table = wg.read_responses(tmp_path, **size)
+    assert table.ids.tolist() == pd.concat(parts).index.astype(str).tolist()
+
+    parts[ranged].to_parquet(tmp_path / f"part-{ranged}.parquet", index=False)
+    table = wg.read_responses(tmp_path, **size)
+    assert table.id_name is None
+    assert f"index, which is not stored in part-{ranged}.parquet" in " ".join(table.notes)

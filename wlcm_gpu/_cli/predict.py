@@ -38,7 +38,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "--out",
         type=Path,
         metavar="FILE",
-        help="write the labels here: Parquet if so named, or CSV",
+        help="write the labels here: Parquet if so named, or CSV, which .gz and the like compress",
     )
     add("--json", action="store_true", help="print one JSON object")
     arguments.add_reading(parser)

@@ -14,6 +14,7 @@ from .._core.errors import InputError, listing, require, warn
 PARQUET = b"PAR1\x15"
 SUFFIXES = (".parquet", ".pq", ".parq")
 _TABLES = (".csv", ".tsv", ".xlsx", ".gz", ".feather", ".arrow", ".orc")
+_LEFTOVER = re.compile(r"(~|\.(bak|backup|old|orig|tmp|temp|crc|swp|partial|crdownload))$", re.I)
 _LOGS = {"_delta_log": "Delta Lake", ".hoodie": "Hudi", "metadata/*.metadata.json": "Iceberg"}
 
 
@@ -48,6 +49,15 @@ def shards_in(path: Path) -> list[Shard]:
     """The Parquet files in a folder or under a pattern."""
     root, files = _root(path), _files_in(path)
     shards = [file for file in files if _is_parquet(file)]
+    leftovers = _leftovers(shards)
+    if not (is_pattern(path) and len(leftovers) == len(shards)):  # else they were asked for
+        shards = [file for file in shards if file not in leftovers]
+        if leftovers:
+            copies = sorted(file.relative_to(root) for file in leftovers)
+            warn(
+                f"Passed over {listing(copies)}, named as backups or unfinished files are. To "
+                "read such a file, end its name in .parquet."
+            )
     if not shards and path.is_dir():
         raise InputError(
             f"{path} is a folder, but holds neither Parquet files, a Zarr store nor 10x's "
@@ -69,6 +79,16 @@ def shards_in(path: Path) -> list[Shard]:
         warn(f"Read only the Parquet files, and passed over {listing(others)}.")
     names = [file.relative_to(root).as_posix() for file in shards]
     return list(map(Shard, names, map(Path.absolute, shards), _partitions(shards, root)))
+
+
+def _leftovers(files: list[Path]) -> set[Path]:
+    """Those named as a backup or a temporary file is, or as another with a further suffix."""
+    proper = {file for file in files if file.suffix.lower() in SUFFIXES}
+    return {
+        file
+        for file in set(files) - proper
+        if _LEFTOVER.search(file.name) or file.with_suffix("") in proper
+    }
 
 
 def is_read_as_parquet(file: Path, path: Path) -> bool:

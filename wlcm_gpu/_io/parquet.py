@@ -35,12 +35,17 @@ class Parquet:
         self._starts = [0, *itertools.accumulate(file.n_rows for file in files)]
         self._n_stored = sum(file.n_bytes for file in files)
         self._n_values = sum(file.n_values for file in files)
+        self._notes += _share_index(files)
         self._types = _common_types(files)
         self._categories: dict[str, tuple[ParquetFile, Any]] = {}
 
         index = files[0].unnamed_index
         shown = ["index" if name in index else name for name in self._types]
         self._names = dict(zip(self._types, distinct(shown, self._notes), strict=True))
+        is_integer = require("pyarrow", "files").types.is_integer
+        self._whole_dtypes = {
+            self._names[name]: str(kind) for name, kind in self._types.items() if is_integer(kind)
+        }
         self._aside = dict.fromkeys(index, PANDAS_INDEX)
         self._aside |= dict.fromkeys(files[0].partition_keys, "the files' partitions")
         self._lists = [name for name, kind in self._types.items() if holds_lists(kind)]
@@ -157,6 +162,7 @@ class Parquet:
             notes,
             where=self.where,
             aside={shown[name]: why for name, why in self._aside.items() if name in shown},
+            whole_dtypes=self._whole_dtypes,
             lists={shown[name]: elements for name, elements in self._elements.items()},
         )
 
@@ -173,6 +179,22 @@ def _as_pandas(table: Any) -> pd.DataFrame:
         if may_be_rounded and frame[name].abs().max() >= _EXACT_IN_FLOAT64:
             frame[name] = pd.Series(column.to_pylist(), dtype=object)
     return frame
+
+
+def _share_index(files: list[ParquetFile]) -> list[str]:
+    """Give pandas' unnamed index to the files that hold it as a range. A note, if some lack it."""
+    stored = [(name, file.types[name]) for file in files for name in file.unnamed_index]
+    names = {name for name, _ in stored}
+    is_integer = require("pyarrow", "files").types.is_signed_integer
+    if len(names) == 1 and all(is_integer(kind) for _, kind in stored):
+        for file in files:
+            file.name_range(*names)
+    if lacking := [file.name for file in files if not names.issubset(file.types)]:
+        return [
+            f"Passed over pandas' index, which is not stored in {listing(lacking)}. To have it "
+            "as the identifiers, write it as a column of all files."
+        ]
+    return []
 
 
 def _common_types(files: list[ParquetFile]) -> dict[str, Any]:

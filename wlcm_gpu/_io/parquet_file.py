@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from .._core.errors import InputError, listing, require
+from .._rows.tables import UNNAMED_INDEX
 from .content import unless_unreadable
 from .folders import Shard
 
@@ -16,7 +17,6 @@ _BUFFER_BYTES = 2**16  # without a buffer, pyarrow reads all of a row group's co
 # A column's reader holds its dictionary, and a page both as it is stored and unpacked.
 _PAGE_BYTES, _PAGES_HELD = 2**20, 3
 _READERS_BYTES = 2**26  # for the readers that are open together
-_UNNAMED_INDEX = ("__index_level_", "__null_dask_index__")
 
 
 class ParquetFile:
@@ -41,19 +41,27 @@ class ParquetFile:
         self._stored = set(schema.names)
         self._partition = shard.partition
         # pandas stores an index that counts up as its ends alone.
-        ranges = {str(one["name"]): one for one in index if isinstance(one, dict) and one["name"]}
-        self._ranges = {
-            name: span
-            for name, one in ranges.items()
-            if len(span := range(one["start"], one["stop"], one["step"])) == self.n_rows
+        spans = {
+            one["name"]: span
+            for one in index
+            if isinstance(one, dict)
+            and len(span := range(one["start"], one["stop"], one["step"])) == self.n_rows
         }
+        self._ranges = {str(name): span for name, span in spans.items() if name}
+        self._unnamed_range = spans.get(None)
         first = [*self._ranges, *(name for name in index if name in schema.names)]
         types = {name: arrow.scalar(value).type for name, value in shard.partition.items()}
         types |= dict.fromkeys(self._ranges, arrow.int64())
         types |= dict(zip(schema.names, schema.types, strict=True))
         self.types = {name: types[name] for name in [*first, *schema.names, *shard.partition]}
         self.partition_keys = list(shard.partition)
-        self.unnamed_index = [name for name in schema.names if name.startswith(_UNNAMED_INDEX)]
+        self.unnamed_index = [name for name in schema.names if name.startswith(UNNAMED_INDEX)]
+
+    def name_range(self, name: str) -> None:
+        """Make an unnamed index that counts up the first column, as other files have stored it."""
+        if self._unnamed_range is not None and not self.unnamed_index:
+            self._ranges[name], self.unnamed_index = self._unnamed_range, [name]
+            self.types = {name: self._arrow.int64()} | self.types
 
     @property
     def _arrow(self) -> Any:

@@ -49,6 +49,7 @@ class Sheet:
     aside: dict[str, str] = field(default_factory=dict)  # no items unless asked for, and why
     lists: dict[str, list[str]] = field(default_factory=dict)  # each list column's elements
     keys: list[str] | None = None  # the identifiers, where more rows than these have decided
+    whole_dtypes: dict[str, str] = field(default_factory=dict)  # which a null hides in the frame
     n_made_up: int = 0  # the first rows of a digest, which are no subjects
 
     def text(self, name: str) -> pd.Series:
@@ -63,6 +64,8 @@ class Sheet:
 
     def whole_dtype(self, name: str) -> str | None:
         """The type of a column that the file itself declares as whole numbers."""
+        if name in self.whole_dtypes:
+            return self.whole_dtypes[name]
         dtype = self.frame[name].dtype
         is_whole = isinstance(dtype, np.dtype) and dtype.kind in "iu"
         return dtype.name if is_whole and self.spelled is None else None

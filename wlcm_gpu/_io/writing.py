@@ -1,6 +1,7 @@
 """Write results as CSV that a spreadsheet shows as it is, or as Parquet."""
 
 import contextlib
+import importlib.util
 import itertools
 import re
 from collections.abc import Callable, Iterator
@@ -8,8 +9,9 @@ from pathlib import Path
 from typing import IO, Any, TypeAlias
 
 import pandas as pd
+from pandas.io.common import get_handle
 
-from .._core.errors import require
+from .._core.errors import InputError, require
 from .folders import SUFFIXES
 
 Writer: TypeAlias = Callable[[pd.DataFrame], None]
@@ -41,11 +43,17 @@ def csv_writer(stream: IO[str]) -> Writer:
 def file_writer(path: Path, id_dtype: str | None) -> Iterator[Writer]:
     """The same for a file, which is Parquet if its name says so.
 
-    There the first column, of identifiers, is stored as `id_dtype` if that is given.
+    There the first column, of identifiers, is stored as `id_dtype` if that is given, with a
+    null for an empty one. CSV is compressed if the name says so, as "labels.csv.gz" does.
     """
     if path.suffix.lower() not in SUFFIXES:
-        with open(path, "w", encoding="utf-8", newline="") as stream:
-            yield csv_writer(stream)
+        if path.suffix.lower() == ".zst" and not importlib.util.find_spec("zstandard"):
+            raise InputError(
+                f"Writing {path.name} needs the package zstandard. Install it, or end the name "
+                "in .gz."
+            )
+        with get_handle(path, "w", encoding="utf-8", compression="infer") as opened:
+            yield csv_writer(opened.handle)
         return
     arrow, parquet = require("pyarrow", "files"), require("pyarrow.parquet", "files")
     with contextlib.ExitStack() as stack:
@@ -54,8 +62,9 @@ def file_writer(path: Path, id_dtype: str | None) -> Iterator[Writer]:
         def write(table: pd.DataFrame) -> None:
             nonlocal writer
             columns = {name: arrow.array(column.to_numpy()) for name, column in table.items()}
-            if id_dtype:
-                columns[table.columns[0]] = columns[table.columns[0]].cast(id_dtype)
+            if (ids := table.iloc[:, 0].to_numpy()).dtype.kind == "O":
+                texts = arrow.array(ids, arrow.string(), mask=ids == "")
+                columns[table.columns[0]] = texts.cast(id_dtype) if id_dtype else texts
             rows = arrow.table(columns)
             writer = writer or stack.enter_context(parquet.ParquetWriter(path, rows.schema))
             writer.write_table(rows.cast(writer.schema))
