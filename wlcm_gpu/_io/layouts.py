@@ -77,8 +77,9 @@ def _is_named_for_rows(name: str) -> bool:
 
 def _is_row_key(frame: pd.DataFrame, name: str, item: str | None) -> bool:
     """Whether it differs in every row. So do the subjects, where all these rows have one item."""
-    has_one_item = item is not None and as_text(frame[item]).nunique() == 1
-    return all_differ(frame[name]) and (_is_named_for_rows(name) or not has_one_item)
+    return all_differ(frame[name]) and (
+        _is_named_for_rows(name) or item is None or as_text(frame[item]).nunique() > 1
+    )
 
 
 def _is_aside(frame: pd.DataFrame, name: str) -> bool:

@@ -144,7 +144,8 @@ def _headers(frame: pd.DataFrame) -> Host:
         alike = sum(_holds(frame[name], name).astype(int) for name in texts[:8])
         rows |= alike > max(1, 0.7 * len(texts[:8]))
     # Tick boxes repeat their names too, but in no other cell.
-    return rows & (rows.any() and any(as_text(frame[name]).nunique() > 2 for name in texts[:8]))
+    varied = (as_text(frame[name].dropna()).nunique() > 2 for name in texts[:8])
+    return rows & (rows.any() and any(varied))
 
 
 def _holds(column: pd.Series, text: str) -> Host:
