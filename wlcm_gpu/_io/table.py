@@ -12,6 +12,8 @@ from .._core.errors import listing
 from .._model.job import Absent
 from .._model.results.summary import shorten
 
+PANDAS_INDEX = "pandas' index"  # a reason in `Sheet.aside`
+
 
 @dataclass(frozen=True)
 class Form:
@@ -47,6 +49,7 @@ class Sheet:
     aside: dict[str, str] = field(default_factory=dict)  # no items unless asked for, and why
     lists: dict[str, list[str]] = field(default_factory=dict)  # each list column's elements
     keys: list[str] | None = None  # the identifiers, where more rows than these have decided
+    whole_dtypes: dict[str, str] = field(default_factory=dict)  # which a null hides in the frame
     n_made_up: int = 0  # the first rows of a digest, which are no subjects
 
     def text(self, name: str) -> pd.Series:
@@ -61,12 +64,26 @@ class Sheet:
 
     def whole_dtype(self, name: str) -> str | None:
         """The type of a column that the file itself declares as whole numbers."""
+        if name in self.whole_dtypes:
+            return self.whole_dtypes[name]
         dtype = self.frame[name].dtype
         is_whole = isinstance(dtype, np.dtype) and dtype.kind in "iu"
         return dtype.name if is_whole and self.spelled is None else None
 
 
+def as_text(column: pd.Series) -> pd.Series:
+    """`astype(str)` for any cells. By itself, it fails on bytes that are no UTF-8."""
+    if column.dtype.kind == "O" and not isinstance(column.dtype, pd.StringDtype):
+        cells = [_as_text(cell) if isinstance(cell, bytes) else cell for cell in column.tolist()]
+        column = pd.Series(cells, column.index, object, column.name)
+    return column.astype(str)
+
+
 def _as_text(cell: object) -> str:
+    """Bytes that are no text, such as a hash, are spelled in hexadecimal."""
+    if isinstance(cell, bytes):
+        text = cell.decode(errors="surrogateescape")
+        return text if text.isprintable() else cell.hex()
     return str(int(cell) if isinstance(cell, float) and cell.is_integer() else cell)
 
 
