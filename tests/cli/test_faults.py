@@ -275,3 +275,13 @@ def test_an_item_without_an_estimate_goes_by_its_name(tmp_path, capsys):
     table.to_csv(tmp_path / "survey.csv", index=False)
     assert main(["fit", str(tmp_path / "survey.csv"), "-k", "2", "--method", "rmk"]) == 0
     assert "theta is NaN: item q7 in class" in capsys.readouterr().err
+
+
+@pytest.mark.filterwarnings("ignore:Left out")
+def test_a_report_beside_a_column_of_bytes(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    data = wg.simulate("binomial", 200, 12, 2, 4, random_state=0)
+    table = pd.DataFrame(data.responses).add_prefix("q").assign(z=[b"\xff\xd8", b"\xff\xd9"] * 100)
+    table.to_parquet("survey.parquet")
+    assert main(["fit", "survey.parquet", "-k", "2", "--bootstrap", "0", "--out", "results"]) == 0
+    assert "ffd8" in (tmp_path / "results" / "report.html").read_text("utf-8")

@@ -8,6 +8,7 @@ import pandas as pd
 from .._core.arrays import Host
 from .._io import ResponseTable
 from .._io.background import is_named_as_background
+from .._io.table import as_text
 from .tables import Grid, Group, class_names
 
 _MOST_LEVELS, _MOST_COLUMNS = 12, 100
@@ -41,7 +42,7 @@ def _rows(table: ResponseTable, name: str, labels: Host, k: int, weights: Host) 
         return None
     column, groups = table.other[name][kept], (labels[kept], weights[kept], k)
     numeric, words = column.dtype.kind in "iuf", table.value_labels.get(name, {})
-    codes, levels = pd.factorize(column if numeric else column.astype(str), sort=True)
+    codes, levels = pd.factorize(column if numeric else as_text(column), sort=True)
     most = 4 * _MOST_LEVELS if not numeric or set(levels) <= set(words) else _MOST_LEVELS
     if 1 < len(levels) <= min(most, len(column) / 2):
         names = [words.get(level, f"{level:g}") if numeric else level for level in levels]
