@@ -348,3 +348,18 @@ def test_labels_are_compressed_as_their_name_says(ending, models, run):
     for name in ("labels.csv", f"labels.csv.{ending}"):
         run("predict", models / "numbers", "t.csv", STREAMED, "--out", name)
     pd.testing.assert_frame_equal(pd.read_csv(name), pd.read_csv("labels.csv"))
+
+
+@pytest.mark.parametrize(
+    ("source", "out", "status"),
+    [
+        ("parts/**/*.parquet", "parts/labels.parquet", 1),
+        ("parts/*", "parts/mine/labels.parquet", 1),
+        ("parts/*.parquet", "parts/mine/labels.parquet", 0),
+    ],
+)
+def test_labels_may_go_only_where_the_pattern_does_not_reach(source, out, status, models, run):
+    tables.write_folder(tables.survey(), Path("parts"))
+    Path("parts/mine").mkdir()
+    run("predict", models / "numbers", source, "--out", out, status=status)
+    assert Path(out).exists() == (status == 0)

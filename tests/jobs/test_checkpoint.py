@@ -22,6 +22,7 @@ from tests.jobs.stopping import counted, saving_always, stopped_after
 from tests.support import Store
 from wlcm_gpu._core.tuning import Tuning, using
 from wlcm_gpu._model.job import checkpoint_file
+from wlcm_gpu._model.job.checkpoint import Slot
 
 
 @pytest.fixture
@@ -364,3 +365,9 @@ def test_a_checkpoint_is_no_saved_model(tmp_path):
     wg.rmk([[1, 2], [2, 2], [9, 9]], 2, checkpoint=tmp_path / "run.npz")
     with pytest.raises(wg.InputError, match="it is a checkpoint"):
         wg.load(tmp_path / "run.npz")
+
+
+def test_a_later_step_never_takes_the_place_of_one_that_was_not_saved(path):
+    with pytest.warns(RuntimeWarning, match="could not be saved"):
+        call("rmk", checkpoint=Slot(path, 1))
+    assert not path.exists()

@@ -30,7 +30,10 @@ _ROUNDING = 1e-9  # by which another processor's arguments may differ, relative 
 
 
 class Step(NamedTuple):
-    """What tells one step of a fit from another, so that none gets another's result."""
+    """What tells one step of a fit from another, so that none gets another's result.
+
+    Of its arguments, only arrays, floats, integers and text count, also within tuples.
+    """
 
     name: str
     exact: int  # a checksum of the generator's state, and of the arguments' shapes and settings
@@ -61,7 +64,7 @@ class Loop(NamedTuple):
 
 
 class Journal:
-    """That of a fit without a checkpoint, which keeps nothing.
+    """A journal that keeps nothing, for a fit without a checkpoint.
 
     Each method takes the name of a step, and the arguments that its result depends on.
     """

@@ -11,9 +11,9 @@ Operation: TypeAlias = Callable[..., object]
 
 
 def open_entries() -> None:
-    """Names the making of an operand from sparse rows with gaps.
+    """A key without a body, whose twin takes the place of `SparseGapped.of(block, csr)`.
 
-    Its twin makes one whose products are fused, and every portable kernel and view then uses that.
+    That makes an operand whose products are fused, and every portable kernel then uses it.
     """
 
 

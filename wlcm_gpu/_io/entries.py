@@ -14,7 +14,7 @@ from .layouts import long_columns
 from .table import Sheet
 
 
-class Entries(NamedTuple):
+class LongTable(NamedTuple):
     """Subjects and items keep the order in which they first occur."""
 
     answers: Sheet  # of one column, with a row for each entry
@@ -38,7 +38,7 @@ class Entries(NamedTuple):
         return self.answers.where(int(self.cells.index[found[0]]), str(self.cells.name))
 
 
-def gather(sheets: Iterable[Sheet], names: Sequence[str] | None) -> Entries:
+def gather(sheets: Iterable[Sheet], names: Sequence[str] | None) -> LongTable:
     """From the tidied pieces of a table, whose subject, item and answer columns may be named."""
     subjects, items, cells = _Keys(), _Keys(), []
     for number, sheet in enumerate(sheets):
@@ -61,7 +61,7 @@ def gather(sheets: Iterable[Sheet], names: Sequence[str] | None) -> Entries:
     if varying := [name for name in about.names if name not in constant]:
         sheet.notes.append(f"Dropped what varies within a subject: {listing(varying)}.")
     labels = distinct([subject, *constant, *items.names], sheet.notes)
-    return Entries(
+    return LongTable(
         answers=answers,
         positions=positions,
         subjects=pd.Series(list(subjects.names), dtype=object, name=subject),

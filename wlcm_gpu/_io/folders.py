@@ -1,5 +1,6 @@
 """The Parquet files in a folder or under a pattern, in order, with their partitions' values."""
 
+import fnmatch
 import glob
 import itertools
 import os
@@ -99,8 +100,17 @@ def is_read_as_parquet(file: Path, path: Path) -> bool:
     if file.exists():
         return file in map(Path.resolve, _files_in(path))
     inner = file.relative_to(root.resolve())
-    matches = path == root or inner.match(str(path.relative_to(root)))
+    matches = _lies_under(inner.parts, path.relative_to(root).parts)
     return matches and not any(map(_is_hidden, inner.parts))
+
+
+def _lies_under(names: tuple[str, ...], pattern: tuple[str, ...]) -> bool:
+    """Whether a path, or a folder above it, matches a pattern. `**` is any number of folders."""
+    if not pattern or not names:
+        return not pattern
+    if pattern[0] == "**":
+        return _lies_under(names, pattern[1:]) or _lies_under(names[1:], pattern)
+    return fnmatch.fnmatch(names[0], pattern[0]) and _lies_under(names[1:], pattern[1:])
 
 
 def _root(path: Path) -> Path:
@@ -142,7 +152,7 @@ def _is_parquet(file: Path) -> bool:
     if not file.is_file():
         return False
     with open(file, "rb") as stream:
-        return stream.read(len(PARQUET)).startswith(PARQUET[:4])
+        return stream.read(len(PARQUET)) == PARQUET
 
 
 def _partitions(files: list[Path], root: Path) -> list[dict[str, Any]]:

@@ -14,7 +14,7 @@ from . import roles
 from .body import widened
 from .columns import Converter, as_matrix
 from .content import check_size
-from .entries import Entries, gather
+from .entries import LongTable, gather
 from .matrices import SPARSE_NOTES, without_entries
 from .request import Request
 from .review import review, warn_of_scales
@@ -25,6 +25,7 @@ from .table import ResponseTable, Sheet
 
 # A table of more cells, of which a smaller share is answered, is much smaller as a sparse matrix.
 _SMALL_CELLS, _SPARSE_SHARE = 2**18, 0.125
+_CELL_BYTES = 2  # against `max_bytes`: a digit and its separator, as in a wide file
 _MOST_OTHER = 64  # items that were left out, and are kept as columns of `other`
 _REVIEWED = 2**22  # answers
 _LEAST_JUDGED = 20  # answers to an item, before its variance is compared with the others'
@@ -40,7 +41,7 @@ def from_long(sheets: Iterable[Sheet], request: Request) -> ResponseTable:
     if request.for_a_fit:
         entries = _with_fitted_items(entries, request)
     n_cells = len(entries.subjects) * len(entries.items)
-    fits = 2 * n_cells <= request.form.max_bytes
+    fits = _CELL_BYTES * n_cells <= request.form.max_bytes
     is_much_smaller = n_cells > _SMALL_CELLS and entries.positions.nnz < _SPARSE_SHARE * n_cells
     is_better = not fits or (is_much_smaller and not _marks_ticks(entries, request))
     absent = request.meaning_of_absent
@@ -55,28 +56,28 @@ def from_long(sheets: Iterable[Sheet], request: Request) -> ResponseTable:
             f"A dense table of {len(entries.subjects):,} subjects and {len(entries.items):,} items "
             "would pass the limit. Pass absent='missing' for a sparse one, or raise max_bytes=."
         )
-    check_size(2 * n_cells, request.form.max_bytes, "A row for each subject")
+    check_size(_CELL_BYTES * n_cells, request.form.max_bytes, "A row for each subject")
     table = from_sheet(_wide(entries), request)
     if table.id_name == entries.subjects.name:
         table = dataclasses.replace(table, id_dtype=entries.id_dtype)
     return _made_sparse(table, entries, absent) if absent else table
 
 
-def _marks_ticks(entries: Entries, request: Request) -> bool:
+def _marks_ticks(entries: LongTable, request: Request) -> bool:
     """Whether a row only says that a box was ticked, so that the dense form has 0 for the rest."""
     if request.for_a_fit:
         return any("" in scale for scale in request.item_scales.values())
     return entries.cells.head(_REVIEWED).nunique() == 1
 
 
-def _needs_columns(entries: Entries, request: Request) -> bool:
+def _needs_columns(entries: LongTable, request: Request) -> bool:
     """Whether some items are to be split from a cell, or taken from the subjects' own columns."""
     wishes, names = request.wishes, [*entries.about, *entries.items]
     wanted = roles.mentioned(wishes.items, names) | roles.mentioned(wishes.include, names)
     return bool(wishes.ticks) or not wanted.isdisjoint(entries.about)
 
 
-def _with_fitted_items(entries: Entries, request: Request) -> Entries:
+def _with_fitted_items(entries: LongTable, request: Request) -> LongTable:
     """With the model's items that nobody here answered. Warn of those that it does not know."""
     wishes, names = request.wishes, [*entries.about, *entries.items]
     options = {f"{name}: {one}" for name, own in (wishes.ticks or {}).items() for one in own}
@@ -100,7 +101,7 @@ def _with_fitted_items(entries: Entries, request: Request) -> Entries:
     )
 
 
-def _as_columns(entries: Entries, columns: list[int] | None = None) -> pd.DataFrame:
+def _as_columns(entries: LongTable, columns: list[int] | None = None) -> pd.DataFrame:
     """Some items' cells, or all, with a row for each subject."""
     cells = entries.cells.to_numpy()
     found = (entries.positions if columns is None else entries.positions[:, columns]).tocoo()
@@ -110,7 +111,7 @@ def _as_columns(entries: Entries, columns: list[int] | None = None) -> pd.DataFr
     return pd.DataFrame(values.T, columns=names, copy=False)
 
 
-def _wide(entries: Entries) -> Sheet:
+def _wide(entries: LongTable) -> Sheet:
     frame = pd.concat([entries.subjects, entries.about, _as_columns(entries)], axis=1)
     position, given = {name: j for j, name in enumerate(entries.items)}, entries.answers
     return Sheet(
@@ -123,7 +124,7 @@ def _wide(entries: Entries) -> Sheet:
     )
 
 
-def _made_sparse(table: ResponseTable, entries: Entries, absent: Absent) -> ResponseTable:
+def _made_sparse(table: ResponseTable, entries: LongTable, absent: Absent) -> ResponseTable:
     """The dense table's answers, without the cells that the file had no row for."""
     import scipy.sparse
 
@@ -155,7 +156,7 @@ def _marked(table: ResponseTable, absent: Absent) -> ResponseTable:
     )
 
 
-def _sparse(entries: Entries, request: Request) -> ResponseTable:
+def _sparse(entries: LongTable, request: Request) -> ResponseTable:
     """Every item is taken unless it is left out by name, or has no answer."""
     wishes, items = request.wishes, entries.items
     subject, position = str(entries.subjects.name), {name: j for j, name in enumerate(items)}
@@ -206,7 +207,7 @@ def _sparse(entries: Entries, request: Request) -> ResponseTable:
 
 
 def _numbers(
-    entries: Entries, positions: Any, items: list[str], request: Request
+    entries: LongTable, positions: Any, items: list[str], request: Request
 ) -> tuple[Host, dict[str, Scale], bool]:
     """The stored entries as numbers, each item's scale, and whether that has no order.
 
@@ -257,7 +258,7 @@ def _review(values: Any, items: list[str], answer: str, is_worded: bool) -> None
     warn_of_scales(np.where(counts >= _LEAST_JUDGED, variances, 0), items)
 
 
-def _other(entries: Entries, left_out: list[str], request: Request) -> pd.DataFrame:
+def _other(entries: LongTable, left_out: list[str], request: Request) -> pd.DataFrame:
     """The subjects' own columns; and the items that were left out, if they are few or needed."""
     needed = roles.mentioned(request.side, entries.items)
     held = set(left_out) if len(left_out) <= _MOST_OTHER else needed

@@ -81,7 +81,7 @@ def read_responses(
         These settle what the file leaves ambiguous. `sheet` also names a matrix in HDF5 or Zarr.
     max_bytes : int
         The size limit, after decompression: 1 GiB. Larger Parquet stays on disk, as `.npy`, HDF5
-        and Zarr do. Text and Parquet in the long layout have no limit.
+        and Zarr do. Text and Parquet in the long layout have no limit, if `absent` is given.
     absent : {"missing", "zero"} or None
         What an entry means that a long table or a sparse file does not hold. Either gives sparse
         `values`. By default it is a 0 in a sparse file, and no answer in a long table, which is

@@ -99,11 +99,7 @@ def less_offsets(block: Block, means: Array, pseudo_count: float) -> Block:
         xp.concat([_everyone(block), offsets], axis=1),
         xp.concat([means, ones], axis=1),
     )
-    if isinstance(x, Sparse):
-        return block.showing(LessLowRank(x, members, profiles))
-    if isinstance(x, SparseGapped):
-        return block.showing(x.less(members, profiles))
-    return block.showing(x.where_answered(x.values - means - offsets.mT))
+    return block.showing(x.less(members, profiles))
 
 
 def roots(block: Block) -> Block:
@@ -113,7 +109,8 @@ def roots(block: Block) -> Block:
     def root(values: Array) -> Array:
         return xp.sqrt(xp.abs(values))
 
-    if isinstance(filled, Filled) and isinstance(filled.stored, Csr):  # from the items' means
+    if isinstance(filled, Filled) and isinstance(filled.stored, Csr):
+        assert filled.profiles.shape[1] == 1  # the items' means, so that no label matters
         stored = cast(SparseGapped, widen(block._replace(values=filled.stored)))
         return block.showing(
             filled_from(stored.apply(root), _everyone(block), root(filled.profiles))

@@ -3,7 +3,7 @@
 from .._core.arrays import Array
 from .._core.block import Block
 from .arithmetic import are_labels, members_of, one_hot, weigh
-from .operand import Cells, LessLowRank, Sparse, SparseGapped, widen
+from .operand import Cells, LessLowRank, Sparse, widen
 from .results import Total
 
 
@@ -16,11 +16,7 @@ def residual(block: Block, classes: Array, profiles: Array, factors: Array | Non
     x, k = widen(block), profiles.shape[1]
     members = members_of(block, classes, k)[:, 0, ...]
     if factors is None:
-        if isinstance(x, Sparse):
-            return block.showing(LessLowRank(x, members, profiles))
-        if isinstance(x, SparseGapped):
-            return block.showing(x.less(members, profiles))
-        return block.showing(x.where_answered(x.values - x.low_rank(members, profiles)))
+        return block.showing(x.less(members, profiles))
     if isinstance(x, Sparse):
         scaled = x.with_values(x.values * x.low_rank(members, factors))
         return block.showing(LessLowRank(scaled, members, profiles * factors))

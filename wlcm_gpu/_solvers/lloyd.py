@@ -94,7 +94,7 @@ def lloyd(
     run = partial(_iterate, rows, centers, max_iter, tol, keep, projection, pace)
     if keep:
         return run()
-    args = rows.outline, centers, max_iter, tol, projection
+    args = rows.outline, centers, max_iter, tol, projection, pace.name
     return LloydResult(rows.monitor.journal.finished("lloyd", args, lambda: run().runs), rows)
 
 
@@ -117,7 +117,8 @@ def _iterate(
     def state() -> tuple[object, ...]:
         return now, iteration, active.state
 
-    loop = rows.monitor.journal.loop("lloyd", (rows.outline, centers, max_iter, tol, projection))
+    args = rows.outline, centers, max_iter, tol, projection, pace.name
+    loop = rows.monitor.journal.loop("lloyd", args)
     if loop.saved:
         now, iteration, of_starts = loop.saved
         active.restore(of_starts)

@@ -78,6 +78,10 @@ class Cells(Operand):
         """The product of members' (B, K, n) and profiles (B, K, J), at the stored cells."""
 
     @abstractmethod
+    def less(self, members: Array, profiles: Array) -> Values:
+        """The answers less that product, as a view shows them. Sparse rows are not filled."""
+
+    @abstractmethod
     def as_dense(self) -> "Cells":
         """The same cells, with every one stored."""
 

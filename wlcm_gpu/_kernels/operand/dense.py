@@ -50,6 +50,9 @@ class Dense(Cells):
     def low_rank(self, members: Array, profiles: Array) -> Array:
         return product(members.mT, profiles)
 
+    def less(self, members: Array, profiles: Array) -> Array:
+        return self.where_answered(self.values - self.low_rank(members, profiles))
+
     def as_dense(self) -> "Dense":
         return self
 

@@ -13,6 +13,7 @@ from ..._core.place import HOST, Place
 from ..arithmetic import keep_where
 from .base import Cells, Operand, WithGaps
 from .dense import Dense, Gapped
+from .implicit import LessLowRank
 
 
 class Entries(Cells):
@@ -92,6 +93,9 @@ class Entries(Cells):
 class Sparse(Entries):
     """Rows in which an absent entry is the answer 0."""
 
+    def less(self, members: Array, profiles: Array) -> Operand:
+        return LessLowRank(self, members, profiles)
+
 
 class SparseGapped(WithGaps, Entries):
     """Rows in which an absent entry is a gap, and so is a stored NaN."""
@@ -116,7 +120,6 @@ class SparseGapped(WithGaps, Entries):
         return other
 
     def less(self, members: Array, profiles: Array) -> Operand:
-        """The answers less the product of members' (1, K, n) and profiles (1, K, J)."""
         return self.with_values(self.where_answered(self.values - self.low_rank(members, profiles)))
 
     def as_dense(self) -> Dense:

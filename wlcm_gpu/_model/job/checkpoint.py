@@ -67,6 +67,8 @@ def checkpointed(job: Job[Settings], slot: Slot, arguments: dict[str, str]) -> I
         rows.monitor.say(f"resuming from {os.fspath(slot)}")
 
     def write() -> None:
+        if len(calls) < slot.number:  # this call would take the place of one of them
+            raise FileNotFoundError(f"{path} lacks the steps before this one")
         own = call._replace(shortcuts=rows.shortcuts.taken)
         checkpoint_file.write(path, [*calls[: slot.number], own, *calls[slot.number + 1 :]])
 

@@ -34,7 +34,7 @@ class Saver:
             self._take_signals()
             yield
         except InputError:
-            self._has_changed = False  # the call that mends the input would be refused
+            self._has_changed = False  # the corrected call would not match such a checkpoint
             raise
         finally:
             try:

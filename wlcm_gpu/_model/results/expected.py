@@ -18,14 +18,14 @@ from .rule import Rule
 _CELLS_AT_ONCE = 2**18
 
 
-class Cells(NamedTuple):
+class Positions(NamedTuple):
     """Some cells, by their rows and their items, (n,)."""
 
     rows: Host
     items: Host
 
     @staticmethod
-    def checked(at: tuple[UserArray, UserArray], fit: Fitted) -> "Cells":
+    def checked(at: tuple[UserArray, UserArray], fit: Fitted) -> "Positions":
         """Items may go by their names."""
         if not isinstance(at, tuple | list) or len(at) != 2:
             raise InputTypeError("at must be a pair: the cells' rows, and their items.")
@@ -46,7 +46,7 @@ class Cells(NamedTuple):
             raise InputTypeError(
                 f"at holds {rows.dtype} and {items.dtype}; pass whole numbers, which count from 0."
             )
-        return Cells(rows.astype(np.int64, copy=False), items.astype(np.int64, copy=False))
+        return Positions(rows.astype(np.int64, copy=False), items.astype(np.int64, copy=False))
 
     def check_within(self, n_rows: int, n_items: int) -> None:
         """A negative index is refused too: it usually marks an identifier that was not found."""
@@ -70,7 +70,10 @@ def _positions(names: Host, items: tuple[str, ...]) -> Host:
     try:
         return np.array([known[name] for name in names.tolist()], np.int64)
     except KeyError as error:
-        raise InputError(f"The fit has no item {error}. Pass names from fit.items.") from None
+        raise InputError(
+            f"The fit has no item {error}. Pass names from fit.items, which are text; or positions, "
+            "as an array of integers."
+        ) from None
 
 
 class Expectation(NamedTuple):
@@ -103,7 +106,7 @@ class Expectation(NamedTuple):
         args = self.profiles[None], *self.bounds
         return self.factors.scan(products.clipped_product, *args, width=self.profiles.shape[1]).rows
 
-    def at(self, cells: Cells) -> Host:
+    def at(self, cells: Positions) -> Host:
         """(n,), at the cost of those cells alone."""
         factors, by_item = self.factors.on_host()[0], np.ascontiguousarray(self.profiles.T)
         cells.check_within(len(factors), len(by_item))

@@ -15,7 +15,7 @@ from ..._solvers.conditioning import checked
 from ..job import Options, takes_options
 from ..job.gaps import warn_of_silent_rows
 from . import summary
-from .expected import Cells, Expectation
+from .expected import Expectation, Positions
 from .fitted import Fitted
 from .fitted_mixture import FittedMixture
 from .intervals import Intervals
@@ -181,8 +181,8 @@ class Fit(Fitted, tag="Fit"):
         array([5., 1.])
         """
 
-        def check() -> Cells | None:
-            return None if at is None else Cells.checked(at, self)
+        def check() -> Positions | None:
+            return None if at is None else Positions.checked(at, self)
 
         with self.opened(responses, options, lambda: None) as job:
             job.refuse_batch("expected")
