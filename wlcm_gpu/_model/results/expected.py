@@ -71,8 +71,8 @@ def _positions(names: Host, items: tuple[str, ...]) -> Host:
         return np.array([known[name] for name in names.tolist()], np.int64)
     except KeyError as error:
         raise InputError(
-            f"The fit has no item {error}. Pass names from fit.items, which are text; or positions, "
-            "as an array of integers."
+            f"The fit has no item {error}. Pass names from fit.items, which are text; or "
+            "positions, as an array of integers."
         ) from None
 
 
