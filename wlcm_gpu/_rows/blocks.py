@@ -16,6 +16,7 @@ from .._core.errors import InputError, InputTypeError
 from .._core.place import HOST, Place, home_of, is_array, is_sparse, to_host
 from .lists import ListOpener
 from .local import DenseStorage, LocalStorage
+from .sparse import count_entries
 from .spool import Spool
 from .tables import (
     TableSource,
@@ -267,9 +268,7 @@ class Census(NamedTuple):
 
 
 def _n_stored(block: Any) -> int:
-    if not is_sparse(block):
-        return block.shape[0] * block.shape[1]
-    return block._nnz() if hasattr(block, "_nnz") else block.nnz
+    return count_entries(block) if is_sparse(block) else block.shape[0] * block.shape[1]
 
 
 class LoaderStorage(LocalStorage):

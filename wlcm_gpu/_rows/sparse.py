@@ -77,6 +77,11 @@ class SparseStorage(LocalStorage):
         return Csr(data, columns, self._home.put(indptr, self._indptr.dtype.name), self.n_items)
 
 
+def count_entries(matrix: Any) -> int:
+    """Those that a sparse matrix of any library stores, repeated ones too."""
+    return matrix._nnz() if hasattr(matrix, "_nnz") else matrix.nnz
+
+
 def checked_answers(matrix: Any) -> Csr:
     """A sparse matrix as CSR, if each of its entries is one answer."""
     csr = as_csr(matrix)
@@ -92,7 +97,7 @@ def check_entries_are_answers(matrix: Any, n_cells: int) -> None:
             f"A {layout.upper()} matrix pads its entries with zeros, which absent='missing' would "
             "take for answers. Build it as CSR or COO."
         )
-    n_entries = matrix._nnz() if hasattr(matrix, "_nnz") else matrix.nnz
+    n_entries = count_entries(matrix)
     if n_entries > n_cells:
         raise InputError(
             f"{n_entries - n_cells:,} entries of the sparse matrix repeat a subject and an item, "

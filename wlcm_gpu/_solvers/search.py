@@ -11,7 +11,7 @@ from .._core.tuning import tuned
 from .._kernels import classes, gaps, products, recoding, sampling
 from . import restarts
 from .booklets import linked_classes
-from .class_means import class_means
+from .class_means import class_means, less_row, mean_row
 from .covering import covering_sample, even_sample
 from .lloyd import Pace, Runs, lloyd
 from .restarts import Effort, Trial
@@ -92,10 +92,9 @@ def _by_direction(rows: Rows, k: int, rng: np.random.Generator, effort: Effort) 
     Two rows with few answers share too few items to be compared. In the SVD they can be, but there
     a row's length mostly tells how much it answered.
     """
-    sums = rows.scan(classes.item_sums)
-    means = sums.totals / np.maximum(sums.answers, 1e-300)
+    means = mean_row(rows)
     answering = rows.weighted(rows.scan(gaps.answered_weights, 0).rows)
-    centred = answering.view(recoding.standardised, means, np.ones_like(means))
+    centred = less_row(answering, means)
     left = top_svd(centred, k, rng, tuned().kmeans.subspace_tolerance, shifted=False).embedding
     directions = left.scan(recoding.unit_leading, k).rows
     centers = _Searcher(directions, k, rng, effort, rough=True).best().start().centers

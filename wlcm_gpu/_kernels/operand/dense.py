@@ -68,7 +68,12 @@ class Gapped(WithGaps, Dense):
         super().__init__(keep_where(answered, values), place)
         self.observed = Dense(place.xp.astype(answered, values.dtype), place)
 
+    @staticmethod
+    def where_observed(x: Cells, observed: Cells) -> "Gapped":
+        """Dense cells, with a gap wherever `observed` has a 0."""
+        xp = x.place.xp
+        gaps = xp.full_like(x.values, xp.nan)
+        return Gapped(xp.where(observed.values > 0, x.values, gaps), x.place)
+
     def columns(self, items: Array) -> Dense:
-        xp, values = self.place.xp, Dense.columns(self, items).values
-        answered = self.observed.columns(items).values > 0
-        return Gapped(xp.where(answered, values, xp.full_like(values, xp.nan)), self.place)
+        return Gapped.where_observed(Dense.columns(self, items), self.observed.columns(items))

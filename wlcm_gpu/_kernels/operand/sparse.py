@@ -123,8 +123,6 @@ class SparseGapped(WithGaps, Entries):
         return self.with_values(self.where_answered(self.values - self.low_rank(members, profiles)))
 
     def as_dense(self) -> Dense:
-        xp, values = self.place.xp, super().as_dense().values
-        answered = self.observed.as_dense().values > 0
-        dense = Gapped(xp.where(answered, values, xp.full_like(values, xp.nan)), self.place)
+        dense = Gapped.where_observed(super().as_dense(), self.observed.as_dense())
         dense.exposure = self.exposure
         return dense

@@ -10,11 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...._core.arrays import Host
 from ...._core.rows import Rows
 from ...._core.tuning import tuned
 from ...._kernels import classes, gaps, mixture, recoding
 from ...._kernels.features import NonZero, Square
+from ...._solvers.class_means import less_row, mean_row
 from ...._solvers.conditioning import conditioned, item_means
 from ...._solvers.kmeans import TooFewRowsError, kmeans
 from ...._solvers.restarts import Effort
@@ -121,19 +121,15 @@ def _coded_answers(answers: Answers, named: AnyFamily | None) -> Answers | None:
     return answers if answers.are_few_whole_numbers else None
 
 
-def _means(rows: Rows) -> Host:
-    """(1, 1, J), as the kernels see them."""
-    sums = rows.scan(classes.item_sums)
-    return sums.totals / np.maximum(sums.answers, 1e-300)
-
-
 def _share_of_zeros(rows: Rows) -> float:
     answers = np.broadcast_to(rows.scan(classes.item_sums).answers, (1, 1, rows.n_items)).sum()
     return 1 - rows.scan(mixture.cell_sums, NonZero(), None).total.sum() / answers
 
 
 def _filled(rows: Rows) -> Rows:
-    return rows.view(gaps.mean_filled, _means(rows), storage="filled") if rows.frame.gaps else rows
+    if not rows.frame.gaps:
+        return rows
+    return rows.view(gaps.mean_filled, mean_row(rows), storage="filled")
 
 
 def _indicators(rows: Rows, answers: Answers) -> Rows:
@@ -143,11 +139,11 @@ def _indicators(rows: Rows, answers: Answers) -> Rows:
 
 
 def _centred(rows: Rows) -> Rows:
-    return rows.view(recoding.standardised, _means(rows), np.ones((1, 1, rows.n_items)))
+    return less_row(rows, mean_row(rows))
 
 
 def _less_offsets(rows: Rows) -> Rows:
-    return rows.view(recoding.less_offsets, _means(rows), tuned().ratings.pseudo_count)
+    return rows.view(recoding.less_offsets, mean_row(rows), tuned().ratings.pseudo_count)
 
 
 def _standardised(rows: Rows) -> Rows:
