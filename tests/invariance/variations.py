@@ -67,6 +67,17 @@ def _in_sparse_chunks(matrix):
     return _in_chunks(scipy.sparse.csr_matrix(matrix))
 
 
+def _in_sparse_columns(problem):
+    def table(values):
+        return pd.DataFrame(values).astype(pd.SparseDtype(values.dtype, np.nan))
+
+    return posed(problem, store=table, absent="missing")
+
+
+def _in_sparse_blocks(matrix):
+    return wg.blocks([matrix[start : start + 300] for start in range(0, matrix.shape[0], 300)])
+
+
 def _repeated(problem):
     if problem.weights is None:
         return None
@@ -139,6 +150,10 @@ VARIATIONS = {
     "absent is missing, dask": lambda p: _answers_alone(
         p, _in_sparse_chunks, lacks=["transitions"]
     ),
+    "absent is missing, blocks": lambda p: _answers_alone(
+        p, _in_sparse_blocks, lacks=["transitions"]
+    ),
+    "absent is missing, table": _in_sparse_columns,
     "torch": lambda p: posed(p, store=torch.tensor),
     "streamed": lambda p: posed(p, store=Store),
     "streamed, plainly": lambda p: posed(p, store=Store, shortcuts=False),
