@@ -1,30 +1,26 @@
 """SCK as a PyTorch module."""
 
-import contextlib
-from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
 
-from ._core.arrays import Host
-from ._core.backends.torch import TorchBackend
-from ._core.checks import check_count
-from ._core.errors import InputError, NotFittedError, require
-from ._core.place import to_host
-from ._kernels.arithmetic import in_pieces
-from ._model.methods.sck import sck
-from ._model.results.fit import Fit
-from ._model.results.fitted import filled_theta, host_theta
-from ._model.results.rule import NearestRule
-from ._rows.blocks import Blocks
-from ._solvers.numbering import alignment
+from .._core.arrays import Host
+from .._core.backends.torch import TorchBackend
+from .._core.errors import InputError, NotFittedError, require
+from .._core.place import to_host
+from .._kernels.arithmetic import in_pieces
+from .._model.methods.sck import sck
+from .._model.results.fit import Fit
+from .._model.results.fitted import filled_theta, host_theta
+from .._model.results.rule import NearestRule
+from .._rows.blocks import Blocks
+from .._solvers.numbering import alignment
+from ._base import FittedModule, full_precision, labels_of, stored_dtype
 
 if TYPE_CHECKING:
     import torch
 else:
     torch = require("torch", "torch")
-
-__all__ = ["LatentClasses"]
 
 _BACKEND = TorchBackend()
 # Multiply-adds for a row, K² J. Up to this, to allow for gaps is no more work than a small layer.
@@ -39,7 +35,7 @@ class _Flags(NamedTuple):
     read_from: tuple[int, int] | None = None  # a buffer's identity and version
 
 
-class LatentClasses(torch.nn.Module):
+class LatentClasses(FittedModule):
     """Class scores from an SCK fit, differentiable in the input.
 
     A score is minus half the squared distance to a class's centre in the embedding, in units of
@@ -72,7 +68,6 @@ class LatentClasses(torch.nn.Module):
     theta: torch.Tensor
     projection: torch.Tensor
     centers: torch.Tensor
-    shift: torch.Tensor
     offset: torch.Tensor
     spread: torch.Tensor
     profiles: torch.Tensor
@@ -88,19 +83,13 @@ class LatentClasses(torch.nn.Module):
         device: Any = None,
         dtype: torch.dtype | None = None,
     ) -> None:
-        super().__init__()
-        self.n_items = j = check_count("n_items", n_items)
-        self.n_clusters = k = check_count("n_clusters", n_clusters)
-        self.trainable = trainable
+        super().__init__(n_items, n_clusters, trainable, dtype)
+        j, k = self.n_items, self.n_clusters
         learned = {"theta": (j, k), "projection": (k, j), "centers": (k, k)}
         fixed = {"shift": (j,), "offset": (k,), "spread": (), "profiles": (k, j)}
         flags = {"fitted": (), "omits_gaps": ()}  # floats, which an averaged model can average
-        dtype = dtype or torch.get_default_dtype()
-        self._narrow = dtype if dtype.itemsize < 4 else None
         for name, shape in (learned | fixed | flags).items():
-            zeros = torch.zeros(
-                shape, device=device, dtype=torch.promote_types(dtype, torch.float32)
-            )
+            zeros = torch.zeros(shape, device=device, dtype=stored_dtype(dtype))
             if trainable and name in learned:
                 self.register_parameter(name, torch.nn.Parameter(zeros, name != "theta"))
             else:
@@ -128,10 +117,7 @@ class LatentClasses(torch.nn.Module):
         The stored tensors are filled in place, so an optimiser that holds them stays valid. With
         `keep_order`, each class takes the number of the earlier one that it is most like.
         """
-        if hasattr(x, "shape") and not isinstance(x, Blocks):
-            self._check_shape(x.shape)
-            x = x.reshape(-1, self.n_items) if x.ndim != 2 else x
-        fit = sck(x, self.n_clusters, **options)
+        fit = sck(self._as_rows(x), self.n_clusters, **options)
         self._check_shape((*fit.labels.shape, fit.theta.shape[0]))
         order = np.arange(self.n_clusters)
         if keep_order and self._current_flags().fitted:
@@ -159,10 +145,7 @@ class LatentClasses(torch.nn.Module):
 
     def forward(self, x: torch.Tensor) -> torch.Tensor:
         """Scores (..., K) for rows (..., J), higher for a nearer class."""
-        scores = self._scores(x)
-        if self._narrow is None:
-            return scores
-        return scores.clamp(min=torch.finfo(self._narrow).min).to(self._narrow)
+        return self._narrowed(self._scores(x))
 
     def _scores(self, x: torch.Tensor) -> torch.Tensor:
         """The backward pass keeps K values of a row, and not its K offsets of K values."""
@@ -175,7 +158,7 @@ class LatentClasses(torch.nn.Module):
                 preserve_rng_state=False,
             )
         centred, projection, _ = self._operands(x, omits_gaps=False)
-        with _full_precision(x):
+        with full_precision(x):
             points, centers = _projected(centred, projection), self.centers.to(centred.dtype)
             exact = _scores_of(points.detach()[..., None, :], centers.detach())
             # This has the same derivatives, but would lose digits as a value.
@@ -198,19 +181,11 @@ class LatentClasses(torch.nn.Module):
         true, and else gets -1 too. By default only the CPU checks, as a GPU would have to be waited
         for. Compiled code never does.
         """
-        scores = self._scores(x)
-        unscored = ~scores.isfinite().all(dim=-1)
-        check = x.is_cpu if check is None else check
-        if check and not (torch.compiler.is_compiling() or x.is_meta) and unscored.any():
-            raise InputError(
-                f"x holds NaN or infinity in row {unscored.nonzero()[0].tolist()}, or values so "
-                "large that its scores overflow. NaN is a missing answer only after a fit with "
-                "nan_policy='omit'; float16 overflows beyond 65,504."
-            )
-        return scores.argmax(dim=-1).masked_fill(unscored | x.isnan().all(dim=-1), -1)
+        return labels_of(x, self._scores(x), check, _why_unscored)
 
-    def extra_repr(self) -> str:
-        return f"n_items={self.n_items}, n_clusters={self.n_clusters}, trainable={self.trainable}"
+    def _note_move(self) -> None:
+        if self._flags.fitted:
+            self._current_flags()
 
     def _current_flags(self) -> _Flags:
         """Read again once the buffers change, as by a broadcast or in a functional call."""
@@ -250,24 +225,6 @@ class LatentClasses(torch.nn.Module):
             centred = centred.masked_fill(is_void, torch.inf)
         return centred, self.projection.to(dtype), self.profiles.to(dtype)
 
-    def _apply(self, fn: Callable[[torch.Tensor], torch.Tensor], recurse: bool = True) -> Self:
-        """Every move and cast of a module comes through here."""
-
-        def at_least_float32(tensor: torch.Tensor) -> torch.Tensor:
-            moved = fn(tensor)
-            narrow = moved.is_floating_point() and moved.element_size() < 4
-            return tensor.to(moved.device, torch.float32) if narrow else moved
-
-        was_meta = self.shift.is_meta
-        asked = fn(self.shift.new_empty(0, dtype=self._narrow)).dtype
-        self._narrow = asked if asked.itemsize < 4 else None
-        super()._apply(at_least_float32, recurse)
-        if was_meta:  # `to_empty` leaves whatever was in the memory
-            self.reset_parameters()
-        elif self._flags.fitted:  # now, while a move has to wait for the device anyway
-            self._current_flags()
-        return self
-
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *args: Any) -> None:
         """A state from before gaps were supported lacks their two buffers."""
         if f"{prefix}theta" in state and f"{prefix}shift" in state:
@@ -281,20 +238,18 @@ class LatentClasses(torch.nn.Module):
         for name, value in _gap_buffers(self.theta, self.shift).items():
             self._buffers.setdefault(name, value)
 
-    def _check_shape(self, shape: tuple[int, ...]) -> None:
-        if not shape or shape[-1] != self.n_items:
-            raise InputError(
-                f"x has shape {tuple(shape)}; its last axis must hold the {self.n_items} items."
-            )
-
 
 def _note_fitted(module: LatentClasses, _: Any) -> None:
     module._flags = _Flags()
     module._current_flags()
 
 
-def _full_precision(x: torch.Tensor) -> contextlib.AbstractContextManager[object]:
-    return contextlib.nullcontext() if x.is_meta else torch.autocast(x.device.type, enabled=False)
+def _why_unscored(row: list[int]) -> str:
+    return (
+        f"x holds NaN or infinity in row {row}, or values so large that its scores overflow. NaN "
+        "is a missing answer only after a fit with nan_policy='omit'; float16 overflows beyond "
+        "65,504."
+    )
 
 
 def _projected(rows: Any, vectors: Any) -> Any:
@@ -306,7 +261,7 @@ def _points(
     centred: torch.Tensor, projection: torch.Tensor, profiles: torch.Tensor, omits_gaps: bool
 ) -> torch.Tensor:
     """(..., K or 1, K): each row in the embedding, with its gaps filled from each class."""
-    with _full_precision(centred):
+    with full_precision(centred):
         if not omits_gaps:
             return _projected(centred, projection)[..., None, :]
         gaps, k = centred.isnan(), len(profiles)
