@@ -33,6 +33,7 @@ from ._model.results.grades import GradeFit
 from ._model.results.info import FitInfo
 from ._model.results.intervals import Intervals
 from ._model.results.relations import Covariates, Outcomes
+from ._model.results.sample import Sample
 from ._model.results.steps import KMeansResult, SVDResult
 from ._model.results.storage import _restore as _restore  # pickles call it by this name
 from ._model.results.transitions import Transitions
@@ -66,6 +67,7 @@ __all__ = [
     "RefinedFit",
     "ResponseTable",
     "SVDResult",
+    "Sample",
     "Simulation",
     "Transitions",
     "WlcmError",

@@ -1,7 +1,7 @@
 """The methods as scikit-learn estimators."""
 
 from collections.abc import Callable
-from typing import Any, ClassVar, Self, cast
+from typing import Any, ClassVar, Self
 
 from sklearn.base import (
     BaseEstimator,
@@ -12,7 +12,7 @@ from sklearn.base import (
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from ._core.arrays import UserArray
-from ._core.checks import Seed
+from ._core.checks import Seed, check_count
 from ._model.analysis.residuals import squared_error
 from ._model.job import Absent, Kernel, Library, NanPolicy, Options
 from ._model.methods.lca import lca
@@ -22,6 +22,7 @@ from ._model.methods.rmk import rmk
 from ._model.methods.sck import sck
 from ._model.mixture.families.candidates import FamilyArgument, Variances
 from ._model.results.fit import Fit, RefinedFit
+from ._model.results.sample import Sample
 from ._rows.opening import as_store
 from ._solvers.em import MAX_ITER
 from ._solvers.restarts import TOLERANCE
@@ -31,6 +32,7 @@ class _Estimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin
     """A subclass has its method's arguments as parameters."""
 
     _method: ClassVar[Callable[..., Fit]]
+    fit_: Fit
     kernel: Kernel
     device: object
     library: Library | None
@@ -228,6 +230,7 @@ class LCA(_Estimator):
     """
 
     _method = staticmethod(lca)
+    fit_: RefinedFit
 
     def __init__(
         self,
@@ -267,7 +270,7 @@ class LCA(_Estimator):
     def predict_proba(self, X: Any) -> UserArray:
         """Each row's class probabilities, (n, K)."""
         X = self._checked(X)
-        return cast(RefinedFit, self.fit_).predict_proba(X, **self._options())
+        return self.fit_.predict_proba(X, **self._options())
 
     def transform(self, X: Any) -> UserArray:
         """The same as `predict_proba`."""
@@ -277,4 +280,14 @@ class LCA(_Estimator):
         """The rows' mean log-likelihood, as for scikit-learn's own mixtures."""
         X, options = self._checked(X), self._options() | Options(sample_weight=sample_weight)
         with self.fit_.opened(X, options, lambda: None) as job:
-            return cast(RefinedFit, self.fit_).rule.mean_log_likelihood(job.rows)
+            return self.fit_.rule.mean_log_likelihood(self.fit_.scored(job.rows))
+
+    def score_samples(self, X: Any) -> UserArray:
+        """Each row's log-likelihood, (n,)."""
+        X = self._checked(X)
+        return self.fit_.log_prob(X, **self._options())
+
+    def sample(self, n_samples: int = 1) -> Sample:
+        """Responses (n, J) and their labels (n,), drawn under `random_state`."""
+        check_is_fitted(self, "fit_")
+        return self.fit_.sample(check_count("n_samples", n_samples), self.random_state)

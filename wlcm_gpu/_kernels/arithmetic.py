@@ -126,9 +126,26 @@ def nearest(block: Block, scores: Array) -> Nearest:
     return Nearest(xp.astype(k - 1 - xp.max(ties * countdown[:, None], axis=-2), xp.int32), least)
 
 
+def log_factorial(values: Array) -> Array:
+    """log x! for x > -1. It is exactly 0 at 0, and Torch can differentiate it there too."""
+    if (own := Place.of(values).backend.log_gamma(values + 1)) is not None:
+        return own
+    return keep_where(values > 1, log_gamma(values + 1))
+
+
+def log_sum_exp(values: Array, axis: int) -> Array:
+    """log Σ exp(x) along an axis, which stays with a length of 1."""
+    xp = namespace(values)
+    peak = xp.max(values, axis=axis, keepdims=True)
+    return peak + xp.log(xp.sum(xp.exp(values - peak), axis=axis, keepdims=True))
+
+
 def log_gamma(values: Array) -> Array:
     """log Γ(x) for x > 0, which the array API lacks: Stirling's series at x + 8, stepped down."""
-    xp, z = namespace(values), values + 8
+    place = Place.of(values)
+    if (own := place.backend.log_gamma(values)) is not None:
+        return own
+    xp, z = place.xp, values + 8
     inverse = 1 / (z * z)
     series = (1 / 12 - inverse * (1 / 360 - inverse * (1 / 1260 - inverse / 1680))) / z
     steps = values / z

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 from .._core.arrays import Array
 from .._core.place import namespace
-from .arithmetic import keep_where, log_gamma
+from .arithmetic import log_factorial
 
 
 @dataclass(frozen=True)
@@ -50,4 +50,4 @@ class LogFactorial:
     """log x! of a count."""
 
     def __call__(self, values: Array) -> Array:
-        return keep_where(values > 1, log_gamma(values + 1))
+        return log_factorial(values)

@@ -199,6 +199,17 @@ def exposure_terms(block: Block, usual: Array) -> Total:
     return Total(block.xp.sum(weigh(block, keep_where(x.row_sums() > 0, terms)), axis=-1))
 
 
+def answer_counts(block: Block) -> PerRow:
+    """(B, n, 1): how many items each row answered."""
+    x = widen(block)
+    return PerRow((x.n_answers + block.zeros(*x.shape[:2]))[..., None])
+
+
+def with_unseen(block: Block, given: Array, seen: Array, log_probability: float) -> PerRow:
+    """A block of log-likelihoods (B, n, K), with a term for each answer that was not seen."""
+    return PerRow(block.array + block.real(given - seen) * log_probability)
+
+
 def cell_sums(block: Block, function: CellFunction, items: Array | None) -> Total:
     """(B, 1, J): each item's sum of a function of its answers; 0 where `items` (1, 1, J) is 0."""
     x = widen(block)

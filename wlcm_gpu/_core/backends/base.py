@@ -93,6 +93,10 @@ class Backend:
         """Along the last axis. On a GPU, `vecdot` would be a tiny matrix product for each row."""
         return self.namespace(values).sum(values * values, axis=-1)
 
+    def log_gamma(self, values: Any) -> Array | None:
+        """log Γ(x) by a function of the library's own, if it has one."""
+        return None
+
     def largest(self, values: Array, count: int) -> Array:
         """The indices (B, count) of the largest values (B, n), in any order."""
         return self.namespace(values).argsort(-values, axis=-1, stable=True)[:, :count]

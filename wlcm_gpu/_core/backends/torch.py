@@ -78,6 +78,9 @@ class TorchBackend(IndexingBackend):
 
         return torch.linalg.vector_norm(values, dim=-1).square()  # one read, and no copy
 
+    def log_gamma(self, values: Any) -> Array:
+        return values.lgamma()
+
     def probe(self, device: str) -> Array:
         import torch
 

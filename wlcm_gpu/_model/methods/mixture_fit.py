@@ -160,12 +160,13 @@ def mixture_fields(
     if are_ratings := isinstance(model.family, Ratings):
         warn_of_ratings(answers, job.absent is not None or job.nan_policy == "omit")
 
+    family = model.family.with_totals_of(answers)
     objective = np.array([-criteria.log_likelihood])
     info = fit_info(job, Outcome("em", iterations, converged, objective, model.rows.frame.dtype))
     if start is not None:
         info = dataclasses.replace(info, start=start, family=model.family.description)
     return {
-        "rule": Mixture.of(model, found.parameters),
+        "rule": dataclasses.replace(Mixture.of(model, found.parameters), family=family),
         "log_likelihood": criteria.log_likelihood,
         "n_parameters": criteria.n_parameters,
         "aic": criteria.aic,

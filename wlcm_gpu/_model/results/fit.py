@@ -7,8 +7,9 @@ from typing import Any, Unpack
 import numpy as np
 
 from ..._core.arrays import UserArray
+from ..._core.checks import Seed, check_count, generator
 from ..._core.errors import InputError, warn
-from ..._core.place import to_host
+from ..._core.place import Place, to_host
 from ..._core.rows import Rows
 from ..._kernels import labels as label_kernels
 from ..._solvers.conditioning import checked
@@ -21,6 +22,7 @@ from .fitted_mixture import FittedMixture
 from .intervals import Intervals
 from .mixture_rule import Mixture
 from .rule import NearestRule, Rule
+from .sample import Sample, drawn_responses
 from .storage import Fields
 
 _BY_ROUNDING = 0.02  # of the subjects: no more than these lie on a boundary between classes
@@ -310,6 +312,65 @@ class RefinedFit(FittedMixture, Fit, tag="RefinedFit"):
         """
         with self.opened(responses, options, lambda: None) as job:
             return job.per_row(checked(job.rows, self.rule.probabilities))
+
+    @takes_options
+    def log_prob(self, responses: UserArray, **options: Unpack[Options]) -> UserArray:
+        """Each row's log-likelihood, log Σₖ πₖ p(answers | k).
+
+        Over the fitted rows, and under their weights, these add up to `log_likelihood`.
+
+        Parameters
+        ----------
+        responses, kernel, device, library, nan_policy, absent, shortcuts, progress, group
+            As in `predict`.
+
+        Returns
+        -------
+        array of shape (n,)
+            Of the answers that each row gave, so 0 for a row without any. A level that the fit
+            never saw has the probability 10⁻¹⁰.
+
+        Examples
+        --------
+        >>> responses = wg.simulate("poisson", 200, 30, 2, rho=4, random_state=0).responses
+        >>> fit = wg.lca(responses, 2, random_state=0)
+        >>> bool(np.isclose(fit.log_prob(responses).sum(), fit.log_likelihood))
+        True
+        """
+        self._warn_unless_whole()
+        with self.opened(responses, options, lambda: None) as job:
+            job.refuse_batch("log_prob")
+            rows = self.scored(job.rows.weighted(None))
+            return job.column(checked(rows, self.rule.log_likelihoods))
+
+    def sample(self, n_subjects: int, random_state: Seed = None) -> Sample:
+        """Draw new subjects from the mixture. A seed gives the same ones in every library.
+
+        Parameters
+        ----------
+        n_subjects : int
+            How many.
+        random_state : int, NumPy generator or None
+            The seed.
+
+        Returns
+        -------
+        Sample
+            With `responses` (n, J) and `labels` (n,), in the library of `theta` and on its device.
+            Every item is answered, unless nobody in the fit answered it.
+
+        Examples
+        --------
+        >>> responses = wg.simulate("poisson", 200, 30, 2, rho=4, random_state=0).responses
+        >>> drawn = wg.lca(responses, 2, random_state=0).sample(5, random_state=0)
+        >>> drawn.responses.shape, drawn.labels.shape
+        ((5, 30), (5,))
+        """
+        n, rng = check_count("n_subjects", n_subjects), generator(random_state)
+        shares = to_host(self.class_shares).astype(float)
+        labels = rng.choice(self.n_clusters, n, p=shares / shares.sum())
+        responses = drawn_responses(self, self.rule, labels, rng)
+        return Sample(responses, Place.of(self.theta).put(labels, "int64"))
 
     def to_arrays(self) -> Fields:
         return {

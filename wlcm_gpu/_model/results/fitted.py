@@ -103,6 +103,11 @@ def is_mostly_unanswered(fit: Fitted) -> bool:
     return bool(to_host(fit.answered).mean(axis=0) @ sizes < sizes.sum() / 2)
 
 
+def unanswered_items(fit: Fitted) -> Host:
+    """(J,): whether nobody in the fit of one matrix answered each item."""
+    return np.isnan(host_theta(fit)[0]).all(axis=0)
+
+
 def host_theta(fit: Fitted) -> Host:
     """Θ̂' as float64 (B, K, J)."""
     theta = to_host(fit.theta).astype(np.float64)

@@ -7,12 +7,15 @@ import numpy as np
 
 from ..._core.arrays import Host, UserArray
 from ..._core.checks import dtype_name
+from ..._core.errors import warn
 from ..._core.place import Place, to_host
+from ..._core.rows import Rows
 from ..mixture.families import Ratings
 from ..mixture.families.base import Categories
 from . import summary
-from .fitted import Fitted, host_theta
-from .mixture_rule import Mixture
+from .fitted import Fitted, host_theta, unanswered_items
+from .mixture_rule import HOW_TO_ADD_TOTALS, LACKS_TOTALS, Mixture
+from .unseen import without_items
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -65,6 +68,18 @@ class FittedMixture(Fitted):
             return None
         scale = 1.0 if rule.scale is None else rule.scale.item()
         return float(rule.parameters.family.offset_variance.item() / scale**2)
+
+    def scored(self, rows: Rows) -> Rows:
+        """Opened rows, as far as they have a likelihood. For the package's own use."""
+        assert self.rule is not None
+        if self.rule.family.is_shrunk:
+            return rows
+        return without_items(rows, unanswered_items(self), self.items)
+
+    def _warn_unless_whole(self) -> None:
+        """Before it gives the rows' log-likelihoods."""
+        if self.rule is not None and self.rule.family.lacks_totals:
+            warn(f"{LACKS_TOTALS}, so that is taken from these rows. {HOW_TO_ADD_TOTALS}.")
 
     def _like_theta(self, values: Host, positive: bool = False) -> UserArray:
         """In Θ̂'s dtype, unless some values lie outside its range."""

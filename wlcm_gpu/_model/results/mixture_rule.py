@@ -9,19 +9,24 @@ import numpy as np
 
 from ..._core.arrays import Host
 from ..._core.block import Frame
+from ..._core.errors import InputError
 from ..._core.rows import Rows
+from ..._kernels import classes, gaps, mixture
 from ..._solvers.starts import arrays_of, each
 from ..mixture.component import under
 from ..mixture.families import Answers, AnyFamily
 from ..mixture.families.answers import in_em_precision
 from ..mixture.families.base import EDGE, family_named
-from ..mixture.likelihood import likelihood_of
+from ..mixture.likelihood import Likelihood, likelihood_of
 from ..mixture.model import MixtureModel
-from ..mixture.priors import AnyPrior, Shares, prior_named
+from ..mixture.priors import AnyPrior, RowPrior, Shares, prior_named
 from ..mixture.records import Parameters
 from .rule import Rule, for_problems
 from .storage import Fields
 from .unseen import Seen, check_levels_by_item, without_unseen_levels
+
+LACKS_TOTALS = "An earlier release saved this multinomial without the distribution of the totals"
+HOW_TO_ADD_TOTALS = "To add it, fit the model's own rows with lca(R, k, init=fit)"
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -73,13 +78,49 @@ class Mixture(Rule, tag="Mixture"):
         model, parameters, _ = self.model_on_any(rows)
         return model.classify(parameters, "probabilities")
 
-    def mean_log_likelihood(self, rows: Rows) -> float:
-        """Of one problem's rows. A level that the fit never saw has the least probability."""
+    def log_probs(self, rows: Rows) -> Rows:
+        """(1, N, K): each row's log-likelihood in each class; 0 for a row without any answer.
+
+        A level that the fit never saw has the least probability.
+        """
+        return self._log_probs(rows)[1]
+
+    def log_likelihoods(self, rows: Rows) -> Rows:
+        """(1, N, 1): the same over all classes, under a prior of single rows."""
+        assert isinstance(self.prior, RowPrior)
+        likelihood, log_probs = self._log_probs(rows)
+        return likelihood.mixed(log_probs, self.prior, self.parameters.prior)
+
+    def _log_probs(self, rows: Rows) -> tuple[Likelihood, Rows]:
         model, parameters, seen = self.model_on_any(rows)
-        found, _ = model.e_step(parameters, label=False)
-        constant = model.family.constant(seen.answers) + seen.n_unseen * math.log(EDGE)
-        criteria = model.criteria(found.statistics, found.log_likelihood.item() + constant)
-        return criteria.log_likelihood / criteria.n_subjects
+        family = model.family
+        family = family.with_totals_of(seen.answers) if family.lacks_totals else family
+        likelihood = Likelihood(family, model.given)
+        found = likelihood.log_probs(parameters.family)
+        if seen.n_unseen:
+            given, kept = (one.scan(mixture.answer_counts).rows for one in (rows, model.given))
+            args = given.blockwise, kept.blockwise, math.log(EDGE)
+            found = found.scan(mixture.with_unseen, *args).rows
+        return likelihood, found
+
+    def mean_log_likelihood(self, rows: Rows) -> float:
+        """Over one problem's subjects who gave any answer."""
+        logs = self.log_likelihoods(rows)
+        if rows.frame.gaps:
+            logs = logs.weighted(rows.scan(gaps.answered_weights, 0).rows)
+        sums = logs.scan(classes.item_sums)
+        return sums.totals.item() / sums.sizes.item()
+
+    def draw(self, rng: np.random.Generator, labels: Host) -> Host:
+        """Answers (n, J) of subjects in these classes, in the responses' units."""
+        self.require_totals()
+        drawn = self.family.draw(rng, self.parameters.family, labels)
+        return Frame("float64", self.scale, self.shift).decode(drawn[None])[0]
+
+    def require_totals(self) -> None:
+        """For what has no rows from which to learn them."""
+        if self.family.lacks_totals:
+            raise InputError(f"{LACKS_TOTALS}. {HOW_TO_ADD_TOTALS}.")
 
     def model_on(self, rows: Rows) -> tuple[MixtureModel, Parameters]:
         """The model on rows that it takes as they are, and these parameters for their problems."""
@@ -90,16 +131,10 @@ class Mixture(Rule, tag="Mixture"):
 
     def model_on_any(self, rows: Rows) -> tuple[MixtureModel, Parameters, Seen]:
         """`model_on` for new rows, which may have gaps or levels that the fit never saw."""
-        rule = self._for_gaps() if rows.frame.gaps else self
+        rule = dataclasses.replace(self, family=self.family.for_gaps()) if rows.frame.gaps else self
         seen = without_unseen_levels(Answers(in_em_precision(rows)), rule.family)
         check_levels_by_item(seen.answers, rule.family, rule.parameters.family)
         return *rule.model_on(seen.answers.rows), seen
-
-    def _for_gaps(self) -> "Mixture":
-        shares = self.prior.shares(self.parameters.prior, np.ones((1, 1, self.shape[0])))
-        family, own = self.family.for_gaps(self.parameters.family, shares)
-        parameters = self.parameters._replace(family=own)
-        return dataclasses.replace(self, family=family, parameters=parameters)
 
     def check_whole(self) -> None:
         self.family.check_parameters(self.parameters.family)

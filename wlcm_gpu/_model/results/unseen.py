@@ -1,12 +1,16 @@
 """Answers of new rows that are levels which the fit never saw. They say nothing of a class."""
 
+import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..._core.arrays import Host
-from ..._core.errors import InputError, warn
+from ..._core.errors import InputError, listing, warn
+from ..._core.rows import Rows
 from ..._kernels import cells, classes, mixture
+from ..._kernels.cells import Support
 from ..._kernels.features import Indicator
 from ..mixture.families import Answers, AnyFamily
 
@@ -32,9 +36,7 @@ def without_unseen_levels(answers: Answers, family: AnyFamily) -> Seen:
     if not parts:
         raise refusal.error()
     supports, items = zip(*parts, strict=True)
-    masks = np.array([[np.isin(np.arange(rows.n_items), own) for own in items]], float)
-    gapped = rows.in_frame(rows.frame._replace(gaps=True))
-    masked = gapped.view(cells.within, supports, masks, rows.absent_is_zero, storage="masked")
+    masked = _within(rows, supports, items)
     n_answers = answers.weights.sum()
     n_unseen = n_answers - masked.scan(classes.item_sums).answers[0].sum()
     if n_unseen > _MOST_UNSEEN * n_answers:
@@ -42,6 +44,28 @@ def without_unseen_levels(answers: Answers, family: AnyFamily) -> Seen:
     family.check_support(kept := Answers(masked))
     _warn_of_gaps(refusal.cause)
     return Seen(kept, float(n_unseen))
+
+
+def without_items(rows: Rows, unanswered: Host, names: Sequence[str] | None) -> Rows:
+    """The rows with gaps in the items that nobody in the fit answered, which (J,) marks."""
+    if not unanswered.any():
+        return rows
+    items = np.flatnonzero(unanswered & (Answers(rows).weights > 0))
+    if not len(items):
+        return rows
+    named = listing([names[j] if names else j for j in items.tolist()])
+    warn(
+        f"Nobody in the fit answered the items {named}, so their answers have no likelihood, and "
+        "count as gaps."
+    )
+    return _within(rows, (Support("none", low=math.inf),), [items])
+
+
+def _within(rows: Rows, supports: tuple[Support, ...], items: Sequence[Host]) -> Rows:
+    """A view with a gap for each answer to some items that is outside their support."""
+    masks = np.array([[np.isin(np.arange(rows.n_items), own) for own in items]], float)
+    gapped = rows.in_frame(rows.frame._replace(gaps=True))
+    return gapped.view(cells.within, supports, masks, rows.absent_is_zero, storage="masked")
 
 
 def check_levels_by_item(answers: Answers, family: AnyFamily, parameters: Any) -> None:

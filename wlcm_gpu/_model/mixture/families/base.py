@@ -272,9 +272,21 @@ class Family(Component[P], Generic[P, T]):
         """The rows as the E-step must see them. A part of a `Mixed` is not asked."""
         return rows
 
-    def for_gaps(self, parameters: P, shares: Host) -> "tuple[Family[P, T], P]":
-        """It and its parameters, for new rows with gaps. A part of a `Mixed` is not asked."""
-        return self, parameters
+    def for_gaps(self) -> "Family[P, T]":
+        """The family for new rows with gaps, with the same parameters."""
+        return self
+
+    def with_totals_of(self, answers: Answers) -> "Family[P, T]":
+        """With the distribution of the rows' totals, if it has one that no class changes.
+
+        EM has no need of that. It is fitted at the end, for `log_prob` and `draw`.
+        """
+        return self
+
+    @property
+    def lacks_totals(self) -> bool:
+        """Whether that distribution is still to be fitted."""
+        return False
 
     # Ways to do less work in each pass
 
@@ -356,8 +368,10 @@ class Family(Component[P], Generic[P, T]):
     def draw(
         self, rng: np.random.Generator, parameters: P, labels: Host, answers: Host | None = None
     ) -> Host:
-        """Answers (n, J) of subjects in the classes `labels`, who really gave `answers`."""
-        raise InputError(f"The {self.name} family cannot draw answers. Leave out n_resamples.")
+        """Answers (n, J) of subjects in the classes `labels`, who may really have given some."""
+        raise InputError(
+            f"The {self.name} family cannot draw answers, as sample and n_resamples need."
+        )
 
 
 AnyFamily: TypeAlias = Family[Any, Any]

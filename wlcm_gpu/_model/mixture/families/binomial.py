@@ -7,7 +7,7 @@ from typing import ClassVar
 import numpy as np
 
 from ...._core.arrays import Array, Host
-from ...._kernels.arithmetic import keep_where, log_gamma
+from ...._kernels.arithmetic import log_factorial
 from ...._kernels.cells import Support
 from .answers import Answers
 from .base import AnyFamily, Choices, Natural
@@ -36,8 +36,7 @@ class Binomial(Example[Means], name="binomial"):
 
     def log_base(self, values: Array) -> Array:
         m = self.trials
-        ways = math.lgamma(m + 1) - log_gamma(values + 1) - log_gamma(m - values + 1)
-        return keep_where((values > 0) & (values < m), ways)
+        return math.lgamma(m + 1) - log_factorial(m - values) - log_factorial(values)
 
     def draw(
         self, rng: np.random.Generator, parameters: Means, labels: Host, answers: Host | None = None

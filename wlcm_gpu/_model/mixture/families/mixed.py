@@ -160,6 +160,22 @@ class Mixed(Family[ByPart, ByPart], name="mixed"):
         found = (f.refusal(answers.to(items), given) for f, items in self._beside(self._columns))
         return next(filter(None, found), None)
 
+    def for_gaps(self) -> "Mixed":
+        return self._with([family.for_gaps() for family in self._families])
+
+    def with_totals_of(self, answers: Answers) -> "Mixed":
+        parts = self._beside(self._columns)
+        return self._with([f.with_totals_of(answers.to(items)) for f, items in parts])
+
+    @property
+    def lacks_totals(self) -> bool:
+        return any(family.lacks_totals for family in self._families)
+
+    def _with(self, families: Sequence[AnyFamily]) -> "Mixed":
+        """Other families for the same items."""
+        pairs = zip(self.parts, families, strict=True)
+        return Mixed(tuple(part._replace(family=family) for part, family in pairs))
+
     def measured(self, n_items: int) -> Host:
         by_part = [f.measured(len(items)) for f, items in self._beside(self._columns)]
         return self._joined(by_part, 0).astype(bool)

@@ -1,24 +1,24 @@
 """Counts whose total says how much a subject answered, and nothing of its class."""
 
-import functools
-import math
+import dataclasses
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from ...._core.arrays import Array, Host
-from ...._core.place import namespace
+from ...._core.checks import dtype_name
+from ...._core.place import is_array, namespace
 from ...._core.rows import Rows
-from ...._kernels import classes, gaps, mixture, products
-from ...._kernels.arithmetic import clipped, log_gamma
+from ...._kernels import mixture
+from ...._kernels.arithmetic import clipped, keep_where, log_factorial
 from ...._kernels.cells import Support
-from ...._kernels.features import Square
 from ...._kernels.operand import Cells
 from .answers import Answers
 from .base import EDGE, AnyFamily, Choices, ItemStatistics, Natural, Refusal
 from .linear import LinearFamily, Means, count_answered, means_by_subject
 from .poisson import Poisson
+from .totals import Totals, draw_totals, log_probability
 
 
 @dataclass(frozen=True)
@@ -36,6 +36,8 @@ class Multinomial(LinearFamily[Means], name="multinomial"):
     """
 
     usual: tuple[float, ...] = ()  # each item's mean, if there are gaps
+    # The totals' mean and variance. Models that earlier releases saved lack them.
+    total_moments: tuple[float, ...] = dataclasses.field(default=(), compare=False)
 
     @classmethod
     def for_answers(cls, answers: Answers, choices: Choices) -> AnyFamily:
@@ -53,11 +55,15 @@ class Multinomial(LinearFamily[Means], name="multinomial"):
             return rows
         return rows.view(mixture.exposed, np.array([[self.usual]]), storage="operator")
 
-    def for_gaps(self, parameters: Means, shares: Host) -> tuple["Multinomial", Means]:
-        if self.usual:
-            return self, parameters
-        proportions = _proportions(parameters.means)
-        return self.about(shares[0, 0] @ proportions[0, 0, :, 0]), Means(proportions)
+    def for_gaps(self) -> "Multinomial":
+        return self if self.usual else _OfAnsweredItems(total_moments=self.total_moments)
+
+    def with_totals_of(self, answers: Answers) -> "Multinomial":
+        return dataclasses.replace(self, total_moments=Totals.of(answers).moments)
+
+    @property
+    def lacks_totals(self) -> bool:
+        return not len(self.total_moments)
 
     @property
     def support(self) -> Support:
@@ -71,15 +77,37 @@ class Multinomial(LinearFamily[Means], name="multinomial"):
         return Natural(logs, xp.zeros_like(means[..., 0, :]))
 
     def log_prob(self, parameters: Means, x: Cells) -> Array:
-        """The multinomial of the items that each row answered, given its total on those."""
-        xp, totals = x.place.xp, x.row_sums()[:, None, :]
-        proportions = clipped(_proportions(parameters.means), EDGE)
-        problems, starts, k, _, n_items = proportions.shape
-        proportions = xp.reshape(proportions, (problems, starts * k, n_items))
-        answered = clipped(x.over_answered(proportions), EDGE)
-        ways = log_gamma(totals + 1) + x.apply(Poisson().log_base).row_sums()[:, None, :]
-        logs = ways + x.times(xp.log(proportions)) - totals * xp.log(answered)
+        """After a fit on complete rows, a row with gaps has no total that could be scored."""
+        if self.lacks_totals:
+            return self._given_totals(parameters, x)
+        xp, totals = x.place.xp, x.row_sums()[:, None, None, :]
+        of_total = log_probability(_beside(x, self.total_moments), totals)
+        is_whole = x.n_answers[:, None, None, :] == x.shape[2]
+        is_scored = (is_whole | xp.any(self._usual_beside(x) > 0)) & (
+            x.n_answers[:, None, None] > 0
+        )
+        return self._given_totals(parameters, x) + keep_where(is_scored, of_total)
+
+    def _given_totals(self, parameters: Means, x: Cells) -> Array:
+        """The multinomial of the items that each row answered; or with `usual`, its lower bound.
+
+        The first divides by the class's sum m over those items. The bound puts the tangent at
+        their usual sum u in the place of log m.
+        """
+        xp, totals, usual = x.place.xp, x.row_sums()[:, None, :], self._usual_beside(x)
+        has_usual, means = xp.any(usual > 0), parameters.means
+        problems, starts, k, _, n_items = means.shape
+        means = clipped(xp.where(has_usual, means, _proportions(means)), EDGE)
+        means = xp.reshape(means, (problems, starts * k, n_items))
+        m = clipped(x.over_answered(means), EDGE)
+        u = xp.where(has_usual, clipped(x.over_answered(usual), EDGE), m)
+        ways = log_factorial(totals) - x.apply(log_factorial).row_sums()[:, None, :]
+        logs = ways + x.times(xp.log(means)) - totals * (xp.log(u) + m / u - 1)
         return xp.reshape(logs, (problems, starts, k, -1))
+
+    def _usual_beside(self, x: Cells) -> Array:
+        """(1, 1, J), with zeros if there are none."""
+        return _beside(x, self.usual if len(self.usual) else (0.0,) * x.shape[2])[None, None, :]
 
     def own_terms(self, parameters: Means, x: Cells, posterior: Array) -> tuple[Array, Array]:
         """Each class's means are scaled to the row's own total, if it has answers."""
@@ -89,31 +117,13 @@ class Multinomial(LinearFamily[Means], name="multinomial"):
         return posterior * factors[:, None, ...], offsets
 
     def constant(self, answers: Answers) -> float:
-        rows = answers.rows
-        if rows.frame.gaps:  # a subject without any answer has no total
-            rows = rows.weighted(rows.scan(gaps.answered_weights, 0).rows)
-        ones = np.ones((1, 1, rows.n_items)) if answers.mask is None else answers.mask
-        totals = rows.scan(products.project, ones).rows
-        sums = totals.scan(classes.item_sums)
-        n, mean = sums.sizes.item(), sums.totals.item() / sums.sizes.item()
-        about_mean = totals.in_units(None, np.full((1, 1, 1), mean))
-        variance = about_mean.scan(mixture.cell_sums, Square(), None).total.item() / n
-
-        # The multinomial coefficient has log t! above the line, and both laws of t have it below.
-        log_factorials = Poisson().constant(answers)
+        totals = Totals.of(answers)
+        constant = Poisson().constant(answers) + totals.sum_of_logs()
         if self.usual:
-            usual = np.array([[self.usual]])
-            log_factorials += rows.scan(mixture.exposure_terms, usual).total.item()
-        if variance <= 1e-6:  # every subject has the same total, which is then certain
-            return log_factorials + n * math.lgamma(mean + 1)
-        if variance <= mean * (1 + 1e-6):  # the negative binomial's limit is Poisson's law
-            return log_factorials + n * mean * (math.log(mean) - 1)
-        size = mean**2 / (variance - mean)
-        rising = totals.scan(
-            mixture.cell_sums, functools.partial(_log_rising, size), None
-        ).total.item()
-        odds = size * math.log(size / (size + mean)) + mean * math.log(mean / (size + mean))
-        return log_factorials + rising + n * odds
+            constant += totals.of_rows.scan(
+                mixture.exposure_terms, np.array([[self.usual]])
+            ).total.item()
+        return constant
 
     def free_parameters(self, pooled: ItemStatistics[Host], k: int) -> dict[str, int]:
         return {"proportions": k * (count_answered(pooled) - 1), "totals": 2}
@@ -129,11 +139,29 @@ class Multinomial(LinearFamily[Means], name="multinomial"):
     def draw(
         self, rng: np.random.Generator, parameters: Means, labels: Host, answers: Host | None = None
     ) -> Host:
-        """Each subject keeps its total."""
-        assert answers is not None
-        means = np.where(np.isnan(answers), 0, means_by_subject(parameters, labels))
-        totals = np.nansum(answers, axis=1).astype(np.int64)
+        """A subject who gave answers keeps their total, and their gaps."""
+        means = means_by_subject(parameters, labels)
+        if answers is None:
+            totals = draw_totals(rng, self.total_moments, len(labels))
+        else:
+            means = np.where(np.isnan(answers), 0, means)
+            totals = np.nansum(answers, axis=1).astype(np.int64)
         return rng.multinomial(totals, means / np.maximum(means.sum(axis=1, keepdims=True), 1e-300))
+
+
+@dataclass(frozen=True)
+class _OfAnsweredItems(Multinomial):
+    """A multinomial of complete rows, on rows with gaps. It is not linear there."""
+
+    @property
+    def linear(self) -> None:  # type: ignore[override]
+        return None
+
+    def scores(self, parameters: Means, x: Cells) -> Array:
+        return self._given_totals(parameters, x)
+
+    def refusal(self, answers: Answers, given: Rows | None = None) -> Refusal | None:
+        return LinearFamily.refusal(self, answers, given)
 
 
 def _proportions(means: Any) -> Any:
@@ -142,5 +170,6 @@ def _proportions(means: Any) -> Any:
     return means / clipped(xp.sum(means, axis=-1, keepdims=True), least)
 
 
-def _log_rising(size: float, totals: Array) -> Array:
-    return log_gamma(totals + size) - math.lgamma(size)
+def _beside(x: Cells, setting: Any) -> Array:
+    """As an array. `Coordinates.decode` has made it one already."""
+    return x.place.put(setting, None if is_array(setting) else dtype_name(x.dtype))

@@ -7,7 +7,7 @@ own. So the parameters go in as a list of arrays, and the statistics come back j
 import functools
 import itertools
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, cast
 
 import numpy as np
 
@@ -18,7 +18,7 @@ from ...._core.place import HOST
 from ...._core.results import R, Result, Summed
 from ...._core.rows import Rows, Stacked
 from ...._kernels import mixture
-from ...._kernels.arithmetic import clipped, members_of
+from ...._kernels.arithmetic import clipped, log_sum_exp, members_of
 from ...._kernels.mixture import Keep
 from ...._kernels.operand import Cells, widen
 from ...._kernels.results import PerRow
@@ -84,6 +84,25 @@ def _scores(block: Block, parts: _Parts, *arrays: Array) -> PerRow:
     x = parts.cells(block)
     scores = parts.family.scores(parts.parameters(arrays).family, x)
     return PerRow(block.xp.reshape(scores, (scores.shape[0], -1, x.shape[1])).mT)
+
+
+def _log_probs(block: Block, parts: _Parts, *arrays: Array) -> PerRow:
+    x = parts.cells(block)
+    logs = parts.family.log_prob(parts.parameters(arrays).family, x)[:, 0, ...]
+    if (scale := block.frame.scale) is not None:  # the density's Jacobian
+        logs = logs + x.n_answers[:, None, :] * block.xp.log(cast(Array, scale))
+    return PerRow(x.unless_silent(logs).mT)
+
+
+def _mixed(block: Block, parts: _Parts, side: Array | None, *arrays: Array) -> PerRow:
+    """From a block of log-likelihoods (B, n, K)."""
+    assert parts.prior is not None
+    side = None if side is None else block.real(side)
+    log_prior = parts.prior.log_prior(parts.parameters(arrays).prior, side)[:, 0, ...]
+    log_prior = clipped(log_prior, _IMPOSSIBLE)
+    # The prior adds up to 1 but for rounding, which a row without answers would otherwise show.
+    logs = log_sum_exp(block.array.mT + log_prior, axis=1) - log_sum_exp(log_prior, axis=1)
+    return PerRow(logs.mT)
 
 
 def _own_terms(block: Block, parts: _Parts, posterior: Array, *arrays: Array) -> PerRow:
@@ -155,6 +174,21 @@ class Likelihood:
         args = self._parts(None, own), *arrays_of(own)
         return self._scan(_scores, args, width).rows
 
+    def log_probs(self, parameters: Any) -> Rows:
+        """(B, N, K): each row's whole log-likelihood in each class of one start.
+
+        It is that of the responses, whatever the units that the family sees them in.
+        """
+        own, k = Parameters(parameters, None), self.family.expected(parameters).shape[2]
+        args = self._parts(None, own), *arrays_of(own)
+        return self._scan(_log_probs, args, k, self.given).rows
+
+    def mixed(self, log_probs: Rows, prior: PriorOfRows, parameters: Any) -> Rows:
+        """(B, N, 1): the rows' log-likelihoods under a prior, from those in each class."""
+        own, side = Parameters(None, parameters), self.rows.side
+        args = self._parts(prior, own), None if side is None else side.blockwise, *arrays_of(own)
+        return self._scan(_mixed, args, 0, log_probs).rows
+
     def own_terms(self, parameters: Any, posterior: Rows) -> Rows:
         """(1, N, K + 1): `Family.own_terms` side by side, for one start."""
         own = Parameters(parameters, None)
@@ -173,14 +207,21 @@ class Likelihood:
         found = self._scan(_sums, args, width)
         return Statistics(self._split(found.joined, parts, own, k)[0], found.sizes, found.answers)
 
-    def _scan(self, kernel: Callable[..., R], args: tuple[object, ...], width: int) -> R:
+    def _scan(
+        self,
+        kernel: Callable[..., R],
+        args: tuple[object, ...],
+        width: int,
+        rows: Rows | None = None,
+    ) -> R:
         """A pass for `width` classes. A family may hold a value for each cell in each of them.
 
         One that takes sparse rows works by products, and holds only a few values for each row.
         """
         width *= _HELD_BY_ROW if self.family.takes_sparse else self.rows.n_items
+        planes = len(self.family.linear.features) if self.family.linear else 0
         try:
-            return self.rows.scan(kernel, *args, width=width)
+            return (rows or self.rows).scan(kernel, *args, width=width, planes=planes)
         except NonFiniteError:
             raise NonFiniteError(
                 f"The {self.family.description} family, or its prior, gave NaN or infinity. Look "

@@ -1,0 +1,83 @@
+"""The distribution of the subjects' totals: a negative binomial, fitted by its two moments.
+
+Where the variance is no greater than the mean, it is its limit, which is Poisson's. Where there is
+no variance, the total is certain.
+"""
+
+import functools
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ...._core.arrays import Array, Host
+from ...._core.checks import dtype_name
+from ...._core.place import Place, namespace
+from ...._core.rows import Rows
+from ...._kernels import classes, gaps, mixture, products
+from ...._kernels.arithmetic import keep_where, log_factorial, log_gamma
+from ...._kernels.features import Square
+from .answers import Answers
+from .base import EDGE
+
+_NONE = 1e-6  # a smaller variance, or a smaller share of the mean beyond it, is rounding
+
+
+class Totals(NamedTuple):
+    """The totals of some answers."""
+
+    of_rows: Rows  # those answers, without weight on subjects who gave none
+    values: Rows  # (1, N, 1)
+    moments: tuple[float, float]  # their mean and their variance
+
+    @staticmethod
+    def of(answers: Answers) -> "Totals":
+        """In one pass over the answers."""
+        rows = answers.rows
+        if rows.frame.gaps:
+            rows = rows.weighted(rows.scan(gaps.answered_weights, 0).rows)
+        ones = np.ones((1, 1, rows.n_items)) if answers.mask is None else answers.mask
+        totals = rows.scan(products.project, ones).rows
+        sums = totals.scan(classes.item_sums)
+        n, mean = sums.sizes.item(), sums.totals.item() / sums.sizes.item()
+        about_mean = totals.in_units(None, np.full((1, 1, 1), mean))
+        variance = about_mean.scan(mixture.cell_sums, Square(), None).total.item() / n
+        return Totals(rows, totals, (mean, variance))
+
+    def sum_of_logs(self) -> float:
+        """Σ log (t! p(t)), which the multinomial's likelihood has beside its other terms."""
+        terms = functools.partial(_with_factorial, self.moments)
+        return self.values.scan(mixture.cell_sums, terms, None).total.item()
+
+
+def _with_factorial(moments: tuple[float, float], totals: Array) -> Array:
+    return _log_weight(Place.of(totals).put(moments, dtype_name(totals.dtype)), totals)
+
+
+def log_probability(moments: Array, totals: Array) -> Array:
+    """log p(t). Beside a total that is certain, any other has the least probability."""
+    return _log_weight(moments, totals) - log_factorial(totals)
+
+
+def _log_weight(moments: Array, totals: Array) -> Array:
+    """log (t! p(t)). Each case is finite everywhere, so that the gradients are."""
+    xp, mean, variance = namespace(totals), moments[0] + EDGE, moments[1]
+    is_certain, is_dispersed = variance <= _NONE, variance > mean * (1 + _NONE)
+    one = xp.ones_like(mean)
+    size = xp.where(is_dispersed, mean**2 / xp.where(is_dispersed, variance - mean, one), one)
+    rising = log_gamma(totals + size) - log_gamma(size)  # for a size of 1, log t!
+
+    dispersed = rising + size * xp.log(size / (size + mean)) + totals * xp.log(mean / (size + mean))
+    poisson = totals * xp.log(mean) - mean
+    certain = rising + keep_where(xp.abs(totals - mean) > 0.5, one * math.log(EDGE))
+    return xp.where(is_certain, certain, xp.where(is_dispersed, dispersed, poisson))
+
+
+def draw_totals(rng: np.random.Generator, moments: tuple[float, ...], n: int) -> Host:
+    """Of n subjects."""
+    mean, variance = moments
+    if variance <= _NONE:
+        return np.full(n, round(mean))
+    if variance <= mean * (1 + _NONE):
+        return rng.poisson(mean, n)
+    return rng.negative_binomial(mean**2 / (variance - mean), mean / variance, n)
