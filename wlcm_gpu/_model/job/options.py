@@ -10,6 +10,7 @@ import numpy as np
 from ..._core.arrays import UserArray
 from ..._core.checks import Seed, check_choice
 from ..._core.errors import InputTypeError, listing
+from ..._core.uncompiled import not_compiled
 
 Kernel: TypeAlias = Literal["auto", "portable", "fused"]
 Library: TypeAlias = Literal["numpy", "torch", "cupy"] | ModuleType
@@ -70,7 +71,10 @@ def check_options(options: Options) -> None:
 
 
 def takes_options(function: F) -> F:
-    """Spell out `**options` in a function's signature, for `help` and for notebooks."""
+    """Spell out `**options` in a function's signature, for `help` and for notebooks.
+
+    Such a function reads rows, so it is also `not_compiled`.
+    """
     signature = inspect.signature(function)
     own = [p for p in signature.parameters.values() if p.kind is not p.VAR_KEYWORD]
     shared = [
@@ -78,4 +82,4 @@ def takes_options(function: F) -> F:
         for name, default in DEFAULTS.items()
     ]
     function.__signature__ = signature.replace(parameters=own + shared)  # type: ignore[attr-defined]
-    return function
+    return not_compiled(function)
