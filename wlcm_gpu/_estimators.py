@@ -1,7 +1,7 @@
 """The methods as scikit-learn estimators."""
 
 from collections.abc import Callable
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, cast
 
 from sklearn.base import (
     BaseEstimator,
@@ -15,13 +15,16 @@ from ._core.arrays import UserArray
 from ._core.checks import Seed, check_count
 from ._model.analysis.residuals import squared_error
 from ._model.job import Absent, Kernel, Library, NanPolicy, Options
+from ._model.job.options import DEFAULTS
 from ._model.methods.lca import lca
 from ._model.methods.partition import Starts
 from ._model.methods.rank import Rank
 from ._model.methods.rmk import rmk
 from ._model.methods.sck import sck
+from ._model.methods.stepwise import partial_fit
 from ._model.mixture.families.candidates import FamilyArgument, Variances
 from ._model.results.fit import Fit, RefinedFit
+from ._model.results.running import Running
 from ._model.results.sample import Sample
 from ._rows.opening import as_store
 from ._solvers.em import MAX_ITER
@@ -45,7 +48,10 @@ class _Estimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin
         X = self._checked(X, reset=True)
         options = self.get_params()
         fit = self._method(X, options.pop("n_clusters"), sample_weight=sample_weight, **options)
-        self.fit_, self.labels_, self.class_sizes_ = fit, fit.labels, fit.class_sizes
+        return self._holding(fit, fit.labels)
+
+    def _holding(self, fit: Fit, labels: UserArray) -> Self:
+        self.fit_, self.labels_, self.class_sizes_ = fit, labels, fit.class_sizes
         self.theta_, self.cluster_centers_ = fit.theta, fit.theta.mT
         self.inertia_, self.n_iter_ = fit.info.objective, fit.info.iterations
         self._n_features_out = fit.n_clusters
@@ -231,6 +237,7 @@ class LCA(_Estimator):
 
     _method = staticmethod(lca)
     fit_: RefinedFit
+    _running: Running | None = None  # after partial_fit
 
     def __init__(
         self,
@@ -266,6 +273,29 @@ class LCA(_Estimator):
         self.absent = absent
         self.shortcuts = shortcuts
         self.random_state = random_state
+
+    def _holding(self, fit: Fit, labels: UserArray) -> Self:
+        self._running = None
+        return super()._holding(fit, labels)
+
+    def partial_fit(
+        self, X: Any, y: Any = None, sample_weight: Any = None, *, group: object = None
+    ) -> Self:
+        """Take in one more batch X (n, J), by stepwise EM. It goes on from any earlier `fit`.
+
+        Batches must be in a random order. With a `group`, every rank calls this with its share of
+        the batch. `labels_` are then this batch's, and the criteria are NaN. y is ignored.
+        """
+        is_first = not hasattr(self, "fit_")
+        X = self._checked(X, reset=is_first)
+        running = None if is_first else self._running or Running.of(self.fit_)
+        arguments: dict[str, Any] = self.get_params()
+        shared = {name: arguments.pop(name) for name in DEFAULTS if name in arguments}
+        options = cast(Options, shared) | Options(sample_weight=sample_weight, group=group)
+        after = partial_fit(running, X, arguments, options, label=True)
+        self._holding(after.running.as_fit(after.home, after.dtype), after.labels)
+        self._running = after.running
+        return self
 
     def predict_proba(self, X: Any) -> UserArray:
         """Each row's class probabilities, (n, K)."""

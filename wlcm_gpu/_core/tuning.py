@@ -188,6 +188,15 @@ class _Prior(NamedTuple):
     steps_on_all: int = 6  # of the two starts that compete on all subjects
 
 
+class _Stepwise(NamedTuple):
+    """EM on mini-batches."""
+
+    first_rows: int = 4096  # that are kept for the search
+    first_rows_per_class: int = 256
+    first_values: int = 2**24  # or so many stored values, if that is less
+    forgetting: float = 0.3  # the steps fall as t to the power of this less 1
+
+
 class _Jobs(NamedTuple):
     """What a long job does now and then."""
 
@@ -214,6 +223,7 @@ class Tuning(NamedTuple):
     ratings: _Ratings = _Ratings()
     refine: _Refine = _Refine()
     prior: _Prior = _Prior()
+    stepwise: _Stepwise = _Stepwise()
     jobs: _Jobs = _Jobs()
 
     def constants(self) -> dict[str, Any]:

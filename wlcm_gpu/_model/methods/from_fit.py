@@ -13,7 +13,7 @@ from ..._solvers.em import Limits
 from ..._solvers.sampling import large_sample, takes_sample
 from ..job import Job
 from ..mixture.families import Answers, Multinomial
-from ..mixture.families.base import EDGE, AnyFamily
+from ..mixture.families.base import AnyFamily
 from ..mixture.families.binomial import Binomial
 from ..mixture.families.candidates import Candidates
 from ..mixture.families.mixed import Mixed
@@ -28,7 +28,6 @@ from ..mixture.search.starts import GivenStart
 from ..mixture.search.subset import Subset, standing_for
 from ..mixture.search.under_prior import Start
 from ..results.fit import Fit, RefinedFit
-from ..results.mixture_rule import Mixture
 from .long_job import warn_of_moved_classes
 from .mixture_fit import Optimum, Request
 
@@ -59,20 +58,14 @@ def _on_these_answers(init: RefinedFit, job: Job[Request], answers: Answers) -> 
     """The mixture in the form that takes them, or an error if there is none."""
     rule = init.rule
     if rule.family == Multinomial() and not answers.are_complete:
-        rule = _with_exposures(rule, answers)
+        family, own = Multinomial().with_exposures(rule.parameters.family, answers.means)
+        parameters = rule.parameters._replace(family=own)
+        rule = dataclasses.replace(rule, family=family, parameters=parameters)
     if refusal := rule.family.refusal(answers, job.rows):
         raise InputError(
             f"{refusal.cause}. init keeps its model, so correct that answer, or leave out init."
         )
     return dataclasses.replace(init, rule=rule)
-
-
-def _with_exposures(rule: Mixture, answers: Answers) -> Mixture:
-    """A multinomial of complete rows, in the form for gaps: every class has the usual total."""
-    own = rule.parameters.family
-    means = own.means / np.fmax(own.means.sum(axis=-1, keepdims=True), EDGE) * answers.means.sum()
-    parameters = rule.parameters._replace(family=own._replace(means=means))
-    return dataclasses.replace(rule, family=Multinomial.about(answers.means), parameters=parameters)
 
 
 def check_same_model(init: Fit | None, asked: Candidates) -> None:
@@ -112,7 +105,8 @@ def start_from(
     rows, k, tuning = answers.rows, fit.n_clusters, tuned().refine
     with rows.monitor.stage("start"):
         if isinstance(fit, RefinedFit) and families == [fit.rule.family]:
-            target = Target.of(_with_scale_of(answers, families[0]), answers)
+            own = fit.rule.family
+            target = Target.of(own.spanning(answers) if isinstance(own, Ratings) else own, answers)
             return target, _going_on(target, fit)
         labels = checked(rows, fit.rule.labels)
         subset, own_labels = Subset(rows, rows), labels
@@ -124,14 +118,6 @@ def start_from(
     search = Search(answers, subset, families, lambda _: GivenStart(fit.method, own_labels), rng)
     target = search.on_all_rows(search.best_family(k))
     return target, target.model.start(labels, k)
-
-
-def _with_scale_of(answers: Answers, family: AnyFamily) -> AnyFamily:
-    """Expected ratings are held within the ends of the scale, which new rows may show wider."""
-    if not isinstance(family, Ratings):
-        return family
-    low, high = min(family.low, answers.low), max(family.high, answers.high)
-    return dataclasses.replace(family, low=low, high=high)
 
 
 def _going_on(target: Target, fit: RefinedFit) -> Parameters:

@@ -1,5 +1,6 @@
 """The records that a fit returns."""
 
+import math
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, Unpack
@@ -277,8 +278,11 @@ class RefinedFit(FittedMixture, Fit, tag="RefinedFit"):
         family = self.rule.family.description
         if isinstance(self.family, str) and self.family != self.likelihood:
             family = f"{self.family}, by the {self.likelihood} quasi-likelihood"
-        figures = f"log-likelihood {self.log_likelihood:,.1f}, BIC {self.bic:,.1f}"
         method = self.method.upper()
+        if math.isnan(self.log_likelihood):
+            size = f"{self.n_items:,} items, {self.n_clusters} classes"
+            return f"{method} model ({family}): {size}; without rows, so without labels or criteria"
+        figures = f"log-likelihood {self.log_likelihood:,.1f}, BIC {self.bic:,.1f}"
         return f"{method} fit ({family}): {self._extent}; {figures}, entropy {self.entropy:.2f}"
 
     def _tables(self) -> list[summary.Table]:

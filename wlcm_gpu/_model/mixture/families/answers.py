@@ -37,6 +37,15 @@ def takes_float32_steps(rows: Rows) -> bool:
     return was_widened and is_large and "float32 steps" in rows.shortcuts.allowed
 
 
+def check_level_count(count: int) -> None:
+    """Of all categorical items together."""
+    if count > _MOST_LEVELS_IN_ALL:
+        raise InputError(
+            f"The categorical items have {count:,} different codes among them, and may have "
+            f"{_MOST_LEVELS_IN_ALL:,}. Number each item's own levels from 0."
+        )
+
+
 class Answers:
     """The answers with weight to some items. Each question costs a pass at most once."""
 
@@ -177,11 +186,7 @@ class Answers:
                 f"{_MOST_LEVELS} values, too many for a categorical item. Bin them, or choose "
                 "another family."
             )
-        if len(levels) > _MOST_LEVELS_IN_ALL:
-            raise InputError(
-                f"The categorical items have {len(levels):,} different codes among them, and may "
-                f"have {_MOST_LEVELS_IN_ALL:,}. Number each item's own levels from 0."
-            )
+        check_level_count(len(levels))
         return tuple(levels.tolist()) or (self.low,)
 
     @property

@@ -24,6 +24,7 @@ from ...._solvers.conditioning import Cell, locate
 from ...._solvers.starts import each
 from ..component import Component, named, register
 from .answers import Answers
+from .coordinates import Coordinates
 
 P = TypeVar("P")  # parameters
 T = TypeVar("T")  # sufficient statistics
@@ -31,6 +32,7 @@ T = TypeVar("T")  # sufficient statistics
 # How near a parameter may come to the edge of its range. Clipping there is the constrained
 # M-step, so the likelihood still cannot fall, and every logarithm is finite.
 EDGE = 1e-10
+INSIDE_EDGE = 1.001 * EDGE  # where a parameter is not clipped, and so still has a gradient
 
 REGISTRY: dict[str, type["Family[Any, Any]"]] = {}
 
@@ -54,6 +56,12 @@ class ItemStatistics(NamedTuple, Generic[T]):
     overall: Any  # what the family's `overall_statistics` gave for all rows
     frame: Frame  # the units of the answers
     subjects: Host  # (B, S, 1, 1): the weight on the item that has most
+
+    @staticmethod
+    def of(sums: T, answers: Host, overall: Any, frame: Frame) -> "ItemStatistics[T]":
+        """With the `subjects` that these answers imply."""
+        subjects = answers.sum(axis=2, keepdims=True).max(axis=3, keepdims=True)
+        return ItemStatistics(sums, answers, overall, frame, subjects)
 
     def pooled(self) -> "ItemStatistics[T]":
         """The statistics of all classes together, with 1 in the place of K."""
@@ -81,6 +89,14 @@ class Choices(NamedTuple):
 
     trials: int | None = None
     class_variances: bool = False
+
+
+class Batch(NamedTuple):
+    """Further rows for a fitted mixture."""
+
+    answers: Answers
+    step: float  # their share of the statistics from now on
+    choices: Choices
 
 
 class Categories(NamedTuple):
@@ -340,6 +356,23 @@ class Family(Component[P], Generic[P, T]):
     ) -> Host | float:
         """What a density's log-likelihood loses if each answer is uniform over its item's step."""
         return 0.0
+
+    # For mini-batches, and for gradients
+
+    def statistics_of(self, parameters: P, answers: Host, sizes: Host) -> tuple[T, Any]:
+        """The sums and the `overall` sums whose M-step gives these parameters.
+
+        They are of classes with the weights `sizes` (B, S, K), and `answers` (B, S, K, J) by item.
+        """
+        raise InputError(f"The {self.name} family cannot be fitted in batches. Fit all rows.")
+
+    def taking(self, parameters: P, batch: Batch) -> "tuple[Family[P, T], P]":
+        """It and its parameters, with any settings that a later batch calls for."""
+        return self, parameters
+
+    def coordinates(self, k: int, n_items: int) -> Coordinates[Any, P]:
+        """Its parameters as an optimiser takes them."""
+        raise InputError(f"The {self.name} family has no coordinates for a Torch module.")
 
     # What a fit can say of it
 

@@ -10,7 +10,7 @@ from ...._core.arrays import Array, Host
 from ...._kernels.arithmetic import log_factorial
 from ...._kernels.cells import Support
 from .answers import Answers
-from .base import AnyFamily, Choices, Natural
+from .base import AnyFamily, Batch, Choices, Natural
 from .example import Example, Noise
 from .linear import Means, log_odds, means_by_subject
 
@@ -25,6 +25,11 @@ class Binomial(Example[Means], name="binomial"):
     @classmethod
     def for_answers(cls, answers: Answers, choices: Choices) -> AnyFamily:
         return cls(choices.trials or int(max(1, answers.high)))
+
+    def taking(self, parameters: Means, batch: Batch) -> tuple["Binomial", Means]:
+        """The means are the likeliest for any number of trials."""
+        trials = batch.choices.trials or int(max(self.trials, batch.answers.high))
+        return Binomial(max(trials, self.trials)), parameters
 
     @property
     def support(self) -> Support:

@@ -1,19 +1,22 @@
 """Answers that are one of a few levels, in no order."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
 from ...._core.arrays import Host
-from ...._core.place import namespace
-from ...._kernels.arithmetic import clipped
+from ...._core.checks import dtype_name
+from ...._core.place import Place, namespace
+from ...._kernels.arithmetic import clipped, log_sum_exp
 from ...._kernels.cells import Support
 from ...._kernels.features import Indicator
 from ...._kernels.mixture import Features
-from .answers import Answers
-from .base import EDGE, AnyFamily, Categories, Choices, ItemStatistics, Natural
+from .answers import Answers, check_level_count
+from .base import EDGE, INSIDE_EDGE, AnyFamily, Batch, Categories, Choices, ItemStatistics, Natural
+from .coordinates import NOTHING, Coordinates, Free
 from .linear import LinearFamily, Means, posterior_means
 
 
@@ -34,7 +37,30 @@ class Categorical(LinearFamily[Means], name="categorical"):
         levels = answers.levels
         if len(levels) == 1:  # a second one, which nobody gave, keeps the arrays from being empty
             levels = (*levels, levels[0] + 1) if math.isfinite(levels[0]) else (0.0, 1.0)
-        return cls(tuple(sorted(levels, key=lambda level: level != 0)))
+        return cls.of(levels)
+
+    @classmethod
+    def of(cls, levels: Iterable[float]) -> "Categorical":
+        """With these levels, in any order."""
+        return cls(tuple(sorted(set(map(float, levels)), key=lambda level: (level != 0, level))))
+
+    def taking(self, parameters: Means, batch: Batch) -> tuple["Categorical", Means]:
+        """A new level has had no answers so far."""
+        if batch.answers.low > batch.answers.high or set(batch.answers.levels) <= set(self.levels):
+            return self, parameters
+        wider = Categorical.of([*self.levels, *batch.answers.levels])
+        check_level_count(len(wider.levels))
+        return wider, wider.with_categories(self.categories(parameters))
+
+    def with_categories(self, given: Categories) -> Means:
+        """Its parameters, from the probabilities of levels that are its own or never occur."""
+        *leading, _, n_items = given.probabilities.shape
+        by_level = dict(zip(given.levels, np.moveaxis(given.probabilities, -2, 0), strict=True))
+        never = np.zeros((*leading, n_items))
+        return Means(np.stack([by_level.get(level, never) for level in self.levels[1:]], axis=-2))
+
+    def coordinates(self, k: int, n_items: int) -> "_LevelLogits":
+        return _LevelLogits(self, k, n_items)
 
     @property
     def support(self) -> Support:
@@ -63,8 +89,11 @@ class Categorical(LinearFamily[Means], name="categorical"):
         return Means(means / np.maximum(means.sum(axis=-2, keepdims=True) / most, 1))
 
     def expected(self, parameters: Means) -> Host:
-        first, *others = self.levels
-        return first + np.einsum("f,...fj->...j", np.array(others) - first, parameters.means)
+        """In the parameters' library."""
+        (first, *others), means = self.levels, parameters.means
+        return (
+            first + Place.of(means).put(np.array(others) - first, dtype_name(means.dtype)) @ means
+        )
 
     def categories(self, parameters: Means) -> Categories:
         first = np.maximum(1 - parameters.means.sum(axis=-2, keepdims=True), 0)
@@ -86,6 +115,34 @@ class Categorical(LinearFamily[Means], name="categorical"):
         means = parameters.means[0, 0, labels]
         passed = np.count_nonzero(rng.random(means[:, :1].shape) >= means.cumsum(axis=1), axis=1)
         return np.roll(self.levels, -1)[passed]
+
+
+class _LevelLogits(Coordinates[Categorical, Means]):
+    """The logarithm of each level's probability, but for a term that a class's levels share."""
+
+    @property
+    def shapes(self) -> Free:
+        return Free((self.k, len(self.family.levels), self.n_items), (0,), (0,))
+
+    def encode(self, parameters: Means) -> Free:
+        others = parameters.means[0, 0]
+        probabilities = np.concatenate([1 - others.sum(axis=1, keepdims=True), others], axis=1)
+        return Free(np.log(np.maximum(probabilities, INSIDE_EDGE)), NOTHING, NOTHING)
+
+    def decode(self, free: Free) -> tuple[Categorical, Means]:
+        return self.family, Means(_softmax(free.locations)[None, None, :, 1:, :])
+
+    def restore(self, free: Free) -> tuple[Categorical, Means]:
+        """A level that is still at the edge has never occurred, and is no parameter."""
+        probabilities = _softmax(free.locations)
+        probabilities = np.where(probabilities > 1.01 * INSIDE_EDGE, probabilities, 0)
+        probabilities /= probabilities.sum(axis=1, keepdims=True)
+        return self.family, Means(probabilities[None, None, :, 1:, :])
+
+
+def _softmax(logits: Any) -> Any:
+    """Over the levels."""
+    return namespace(logits).exp(logits - log_sum_exp(logits, axis=1))
 
 
 def _levels_shown(pooled: ItemStatistics[Host]) -> Host:

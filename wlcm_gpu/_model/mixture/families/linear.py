@@ -21,7 +21,8 @@ from ...._kernels.mixture import Features, class_scores, feature_totals
 from ...._kernels.operand import Cells
 from ...._solvers.starts import each
 from .answers import Answers
-from .base import EDGE, Family, ItemStatistics, LinearForm, Natural
+from .base import EDGE, INSIDE_EDGE, AnyFamily, Family, ItemStatistics, LinearForm, Natural
+from .coordinates import NOTHING, Coordinates, Free, bounded_exp
 
 P = TypeVar("P", bound="HasMeans")
 
@@ -113,6 +114,15 @@ class LinearFamily(Family[P, Host]):
         if parameters.means.ndim != 5 or parameters.means.shape[3] != len(self.features):
             raise ValueError("its rule's parts disagree on the number of classes or levels")
 
+    def statistics_of(self, parameters: P, answers: Host, sizes: Host) -> tuple[Host, Any]:
+        return parameters.means * answers[..., None, :], None
+
+    def coordinates(self, k: int, n_items: int) -> Coordinates[Any, Any]:
+        """The usual link of a mean to its support."""
+        if self.features != (Value(),) or self.support.low == -math.inf:
+            return super().coordinates(k, n_items)
+        return (_Logits if self.support.high < math.inf else _Logarithms)(self, k, n_items)
+
     @property
     def linear(self) -> LinearForm[P, Host]:
         return self
@@ -137,6 +147,43 @@ class LinearFamily(Family[P, Host]):
 
     def corrected(self, parameters: P, origin: P, goal: P) -> P:
         return self.extrapolate(parameters, each(np.subtract, goal, origin))
+
+
+class _Logits(Coordinates[AnyFamily, Means]):
+    """Of the means' places between the two ends of the support."""
+
+    @property
+    def shapes(self) -> Free:
+        return Free((self.k, self.n_items), (0,), (0,))
+
+    def encode(self, parameters: Means) -> Free:
+        _, low, high, *_ = self.family.support
+        places = (parameters.means[0, 0, :, 0] - low) / (high - low)
+        return Free(log_odds(np.clip(places, INSIDE_EDGE, 1 - INSIDE_EDGE))[0], NOTHING, NOTHING)
+
+    def decode(self, free: Free) -> tuple[AnyFamily, Means]:
+        _, low, high, *_ = self.family.support
+        means = low + (high - low) / (1 + bounded_exp(-free.locations))
+        return self.family, Means(means[None, None, :, None, :])
+
+
+class _Logarithms(Coordinates[AnyFamily, Means]):
+    """Of the means' heights above the support's low end, each over its item's greatest."""
+
+    @property
+    def shapes(self) -> Free:
+        return Free((self.k, self.n_items), (0,), (self.n_items,))
+
+    def encode(self, parameters: Means) -> Free:
+        support = self.family.support
+        heights = parameters.means[0, 0, :, 0] - support.low
+        logs = np.log(np.maximum(heights, INSIDE_EDGE) if support.whole else heights)
+        greatest = np.round(logs.max(axis=0))  # whole, so that any dtype holds it exactly
+        return Free(logs - greatest, NOTHING, greatest)
+
+    def decode(self, free: Free) -> tuple[AnyFamily, Means]:
+        heights = bounded_exp(free.locations) * namespace(free.constants).exp(free.constants)
+        return self.family, Means(self.family.support.low + heights[None, None, :, None, :])
 
 
 def posterior_means(statistics: ItemStatistics[Host], pseudo_counts: Host | float = 0.0) -> Host:

@@ -18,6 +18,7 @@ from ..component import under
 from .answers import Answers
 from .base import (
     AnyFamily,
+    Batch,
     Categories,
     Family,
     ItemStatistics,
@@ -170,6 +171,22 @@ class Mixed(Family[ByPart, ByPart], name="mixed"):
     @property
     def lacks_totals(self) -> bool:
         return any(family.lacks_totals for family in self._families)
+
+    def statistics_of(
+        self, parameters: ByPart, answers: Host, sizes: Host
+    ) -> tuple[ByPart, ByPart]:
+        parts = self._beside(parameters, self._columns)
+        sums, overall = zip(
+            *(f.statistics_of(p, answers[..., items], sizes) for f, p, items in parts), strict=True
+        )
+        return sums, overall
+
+    def taking(self, parameters: ByPart, batch: Batch) -> tuple["Mixed", ByPart]:
+        batches = [batch._replace(answers=batch.answers.to(items)) for items in self._columns]
+        families, by_part = zip(
+            *(f.taking(p, own) for f, p, own in self._beside(parameters, batches)), strict=True
+        )
+        return self._with(families), by_part
 
     def _with(self, families: Sequence[AnyFamily]) -> "Mixed":
         """Other families for the same items."""

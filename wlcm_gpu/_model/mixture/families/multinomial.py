@@ -11,14 +11,15 @@ from ...._core.checks import dtype_name
 from ...._core.place import is_array, namespace
 from ...._core.rows import Rows
 from ...._kernels import mixture
-from ...._kernels.arithmetic import clipped, keep_where, log_factorial
+from ...._kernels.arithmetic import clipped, keep_where, log_factorial, log_sum_exp
 from ...._kernels.cells import Support
 from ...._kernels.operand import Cells
 from .answers import Answers
-from .base import EDGE, AnyFamily, Choices, ItemStatistics, Natural, Refusal
+from .base import EDGE, INSIDE_EDGE, AnyFamily, Batch, Choices, ItemStatistics, Natural, Refusal
+from .coordinates import NOTHING, Coordinates, Free
 from .linear import LinearFamily, Means, count_answered, means_by_subject
 from .poisson import Poisson
-from .totals import Totals, draw_totals, log_probability
+from .totals import Totals, blended, draw_totals, log_probability
 
 
 @dataclass(frozen=True)
@@ -65,6 +66,27 @@ class Multinomial(LinearFamily[Means], name="multinomial"):
     def lacks_totals(self) -> bool:
         return not len(self.total_moments)
 
+    def with_exposures(self, parameters: Means, means: Host) -> tuple["Multinomial", Means]:
+        """In the form for gaps, given the items' means: every class has the usual total."""
+        family = dataclasses.replace(self, usual=self.about(means).usual)
+        return family, Means(_proportions(parameters.means) * means.sum())
+
+    def taking(self, parameters: Means, batch: Batch) -> tuple["Multinomial", Means]:
+        """The usual counts and the totals' moments move towards the batch's."""
+        family, (answers, step, _) = self, batch
+        if not (self.usual or answers.are_complete or answers.mask is not None):
+            means = self.expected(parameters)[0, 0].mean(axis=0)
+            family, parameters = self.with_exposures(parameters, means)
+        if usual := family.usual:
+            own = step * answers.weights / answers.n_subjects
+            usual = self.about((1 - own) * usual + own * answers.means).usual
+        moments = Totals.of(answers).moments
+        moments = moments if self.lacks_totals else blended(self.total_moments, moments, step)
+        return Multinomial(usual, moments), parameters
+
+    def coordinates(self, k: int, n_items: int) -> "_LogProportions":
+        return _LogProportions(self, k, n_items)
+
     @property
     def support(self) -> Support:
         return Support("whole numbers from 0", low=0, whole=True)
@@ -82,10 +104,8 @@ class Multinomial(LinearFamily[Means], name="multinomial"):
             return self._given_totals(parameters, x)
         xp, totals = x.place.xp, x.row_sums()[:, None, None, :]
         of_total = log_probability(_beside(x, self.total_moments), totals)
-        is_whole = x.n_answers[:, None, None, :] == x.shape[2]
-        is_scored = (is_whole | xp.any(self._usual_beside(x) > 0)) & (
-            x.n_answers[:, None, None] > 0
-        )
+        count, took_gaps = x.n_answers[:, None, None, :], xp.any(self._usual_beside(x) > 0)
+        is_scored = (count == x.shape[2]) | (took_gaps & (count > 0))
         return self._given_totals(parameters, x) + keep_where(is_scored, of_total)
 
     def _given_totals(self, parameters: Means, x: Cells) -> Array:
@@ -162,6 +182,40 @@ class _OfAnsweredItems(Multinomial):
 
     def refusal(self, answers: Answers, given: Rows | None = None) -> Refusal | None:
         return LinearFamily.refusal(self, answers, given)
+
+
+class _LogProportions(Coordinates[Multinomial, Means]):
+    """But for a term that a class's items share.
+
+    The constants are the totals' two moments, each class's total, and the `usual` counts or zeros.
+    """
+
+    @property
+    def outline(self) -> Multinomial:
+        return Multinomial()
+
+    @property
+    def shapes(self) -> Free:
+        return Free((self.k, self.n_items), (0,), (2 + self.k + self.n_items,))
+
+    def encode(self, parameters: Means) -> Free:
+        family, means = self.family, parameters.means[0, 0, :, 0]
+        totals = np.maximum(means.sum(axis=1), EDGE)
+        least = INSIDE_EDGE / totals[:, None] if family.usual else INSIDE_EDGE
+        constants = family.total_moments, totals, family.usual or np.zeros(self.n_items)
+        logs = np.log(np.maximum(_proportions(means), least))
+        return Free(logs, NOTHING, np.concatenate(constants))
+
+    def decode(self, free: Free) -> tuple[Multinomial, Means]:
+        xp, logs, constants = namespace(free.locations), free.locations, free.constants
+        moments, totals, usual = constants[:2], constants[2 : 2 + self.k], constants[2 + self.k :]
+        means = xp.exp(logs - log_sum_exp(logs, axis=1)) * totals[:, None]
+        return Multinomial(usual, moments), Means(means[None, None, :, None, :])
+
+    def restore(self, free: Free) -> tuple[Multinomial, Means]:
+        family, parameters = self.decode(free)
+        usual = tuple(map(float, family.usual)) if any(family.usual) else ()
+        return Multinomial(usual, tuple(map(float, family.total_moments))), parameters
 
 
 def _proportions(means: Any) -> Any:

@@ -17,6 +17,7 @@ from ...._kernels.features import Square, Value
 from ...._kernels.mixture import Features
 from .answers import Answers
 from .base import AnyFamily, Choices, ItemStatistics, Natural
+from .coordinates import Coordinates, Free, Units, bounded_exp
 from .example import Example, Noise
 from .linear import count_answered, means_by_subject, posterior_means
 
@@ -110,12 +111,22 @@ class Normal(Example[Gaussians], name="normal"):
         return np.full(n_items, True)
 
     def in_units(self, parameters: Gaussians, factor: Host, move: Host) -> Gaussians:
-        means, variances = (
-            self.expected(parameters) * factor + move,
-            parameters.variances * factor**2,
-        )
+        means = self.expected(parameters) * factor + move
+        return self.with_moments(means, parameters.variances * factor**2)
+
+    def with_moments(self, means: Any, variances: Any) -> Gaussians:
+        """The parameters for means (B, S, K, J) and variances, in their library."""
         by_feature = {Value(): means, Square(): means**2 + variances}
-        return Gaussians(np.stack([by_feature[f] for f in self.features], axis=-2), variances)
+        features = [by_feature[feature] for feature in self.features]
+        return Gaussians(namespace(means).stack(features, axis=-2), variances)
+
+    def statistics_of(self, parameters: Gaussians, answers: Host, sizes: Host) -> tuple[Host, Host]:
+        means, variances = self.expected(parameters), parameters.variances
+        squares = (answers * (means**2 + variances)).sum(axis=2, keepdims=True)
+        return self.with_moments(means, variances).means * answers[..., None, :], squares
+
+    def coordinates(self, k: int, n_items: int) -> "_MeansAndLogVariances":
+        return _MeansAndLogVariances(self, k, n_items)
 
     def variances(self, parameters: Gaussians) -> Host:
         return parameters.variances
@@ -224,6 +235,48 @@ class NormalByClass(Normal, name="normal by class"):
 
     def free_parameters(self, pooled: Sums, k: int) -> dict[str, int]:
         return {"means": k * count_answered(pooled), "variances": k * count_answered(pooled)}
+
+
+class _MeansAndLogVariances(Coordinates[Normal, Gaussians]):
+    """Shared variances are the mean of the classes' own coordinates, so both kinds have one shape.
+
+    The constants are 1 for class variances, the `resolution`, and 1 for each negligible item.
+    """
+
+    @property
+    def outline(self) -> Normal:
+        return Normal()
+
+    @property
+    def shapes(self) -> Free:
+        return Free((self.k, self.n_items), (self.k, self.n_items), (2 + self.n_items,))
+
+    def encode(self, parameters: Gaussians) -> Free:
+        family, means = self.family, self.family.expected(parameters)[0, 0]
+        logs = np.broadcast_to(np.log(parameters.variances[0, 0]), means.shape)
+        is_negligible = np.isin(np.arange(self.n_items), family.negligible)
+        by_class = isinstance(family, NormalByClass)
+        return Free(means, logs, np.array([by_class, family.resolution, *is_negligible]))
+
+    def decode(self, free: Free) -> tuple[Normal, Gaussians]:
+        xp, family = namespace(free.locations), NormalByClass()
+        shared = xp.sum(free.dispersions, axis=0, keepdims=True) / self.k
+        variances = bounded_exp(xp.where(free.constants[0] > 0.5, free.dispersions, shared))
+        return family, family.with_moments(free.locations[None, None], variances[None, None])
+
+    def restore(self, free: Free) -> tuple[Normal, Gaussians]:
+        by_class, resolution, *is_negligible = free.constants.tolist()
+        kind = NormalByClass if by_class > 0.5 else Normal
+        family = kind(tuple(j for j, is_so in enumerate(is_negligible) if is_so > 0.5), resolution)
+        variances = self.decode(free)[1].variances[:, :, : self.k if by_class > 0.5 else 1]
+        return family, family.with_moments(free.locations[None, None], variances)
+
+    def units(self, parameters: Gaussians, shares: Host) -> Units:
+        """Among all subjects."""
+        means = self.family.expected(parameters)[0, 0]
+        centres = shares @ means
+        variances = shares @ ((means - centres) ** 2 + parameters.variances[0, 0])
+        return Units(centres, np.sqrt(variances))
 
 
 def _scale(statistics: Sums) -> float:

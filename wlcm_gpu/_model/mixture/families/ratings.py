@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar, NamedTuple, TypeAlias
 
 import numpy as np
@@ -14,7 +14,8 @@ from ...._core.tuning import tuned
 from ...._kernels import cells
 from ...._kernels.operand import Cells
 from .answers import Answers
-from .base import AnyFamily, Choices, Family, ItemStatistics
+from .base import AnyFamily, Batch, Choices, Family, ItemStatistics
+from .coordinates import Coordinates, Free, Units, bounded_exp
 
 _ROUNDING = 1e4  # machine epsilons of the mean square: a smaller variance has too few digits
 _LEAST_OFFSETS = 1e-9  # their variance, as a share of the pooled one
@@ -189,6 +190,36 @@ class Ratings(Family[Tastes, RatingSums], name="ratings"):
         ridge = self._ridge(parameters.means, parameters.item_means, parameters.grand_mean)
         return (ridge / (2 * parameters.variance))[..., 0, 0]
 
+    def statistics_of(
+        self, parameters: Tastes, answers: Host, sizes: Host
+    ) -> tuple[RatingSums, None]:
+        """The M-step run backwards, for offsets that have the mean 0 among each item's raters."""
+        means, item_means, grand_mean, variance, of_offsets = parameters
+        totals = answers * means + self.pseudo_count * (means - item_means)
+        counts = answers.sum(axis=3, keepdims=True)
+        fitted = (means * (2 * totals - answers * means)).sum(axis=3, keepdims=True)
+        ridge = self._ridge(means, item_means, grand_mean) * counts / _total(counts)
+        subjects = sizes[..., None]
+        sums = RatingSums(
+            totals=totals,
+            offsets=np.zeros_like(totals),
+            squares=fitted + counts * (variance + of_offsets) - ridge,
+            products=counts * of_offsets,
+            offset_squares=counts * of_offsets,
+            by_subject=np.concatenate([subjects, 0 * subjects, subjects * of_offsets], axis=-1),
+        )
+        return sums, None
+
+    def spanning(self, answers: Answers) -> "Ratings":
+        """Expected ratings are held within the ends of the scale, which new rows may show wider."""
+        return replace(self, low=min(self.low, answers.low), high=max(self.high, answers.high))
+
+    def taking(self, parameters: Tastes, batch: Batch) -> tuple["Ratings", Tastes]:
+        return self.spanning(batch.answers), parameters
+
+    def coordinates(self, k: int, n_items: int) -> "_MeansAndLogVariances":
+        return _MeansAndLogVariances(self, k, n_items)
+
     def extrapolate(self, parameters: Tastes, step: Tastes) -> Tastes:
         """Only the means move."""
         return parameters._replace(
@@ -254,6 +285,40 @@ class Ratings(Family[Tastes, RatingSums], name="ratings"):
         means = parameters.means[0, 0, labels]
         offsets = rng.normal(0, parameters.offset_variance.item() ** 0.5, (len(labels), 1))
         return rng.normal(means + offsets, parameters.variance.item() ** 0.5)
+
+
+class _MeansAndLogVariances(Coordinates[Ratings, Tastes]):
+    """The constants are the first three settings, and the means towards which θ is shrunk."""
+
+    @property
+    def outline(self) -> Ratings:
+        return Ratings()
+
+    @property
+    def shapes(self) -> Free:
+        return Free((self.k, self.n_items), (2,), (3 + 2 * self.n_items,))
+
+    def encode(self, parameters: Tastes) -> Free:
+        family, (means, item_means, grand_mean, *variances) = self.family, parameters
+        constants = [family.pseudo_count, family.low, family.high], item_means, grand_mean
+        return Free(means[0, 0], np.log(variances).ravel(), np.concatenate(constants, axis=None))
+
+    def decode(self, free: Free) -> tuple[Ratings, Tastes]:
+        xp, constants = namespace(free.locations), free.constants
+        targets = xp.reshape(constants[3:], (2, 1, 1, 1, self.n_items))
+        variances = xp.reshape(bounded_exp(free.dispersions), (2, 1, 1, 1, 1))
+        parameters = Tastes(
+            free.locations[None, None], targets[0], targets[1], variances[0], variances[1]
+        )
+        return Ratings(constants[0], constants[1], constants[2]), parameters
+
+    def restore(self, free: Free) -> tuple[Ratings, Tastes]:
+        return Ratings(*free.constants[:3].tolist()), self.decode(free)[1]
+
+    def units(self, parameters: Tastes, shares: Host) -> Units:
+        """All items have one scale."""
+        deviation = math.sqrt((parameters.variance + parameters.offset_variance).item())
+        return Units(shares @ parameters.means[0, 0], np.full(self.n_items, deviation))
 
 
 def _shape_gain(answers: Answers) -> float | None:

@@ -73,6 +73,12 @@ def _log_weight(moments: Array, totals: Array) -> Array:
     return xp.where(is_certain, certain, xp.where(is_dispersed, dispersed, poisson))
 
 
+def blended(old: tuple[float, ...], new: tuple[float, ...], step: float) -> tuple[float, float]:
+    """The moments of two sets of totals, of which the new has the share `step`."""
+    move = new[0] - old[0]
+    return old[0] + step * move, (1 - step) * (old[1] + step * move**2) + step * new[1]
+
+
 def draw_totals(rng: np.random.Generator, moments: tuple[float, ...], n: int) -> Host:
     """Of n subjects."""
     mean, variance = moments

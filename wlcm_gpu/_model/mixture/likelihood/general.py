@@ -154,9 +154,8 @@ class Likelihood:
 
     def item_statistics(self, statistics: Statistics) -> ItemStatistics[Any]:
         """The sums of an E-step, as the family takes them."""
-        answers = statistics.answers
-        subjects = answers.sum(axis=2, keepdims=True).max(axis=3, keepdims=True)
-        return ItemStatistics(statistics.family, answers, self.overall, self.rows.frame, subjects)
+        sums, answers = statistics.family, statistics.answers
+        return ItemStatistics.of(sums, answers, self.overall, self.rows.frame)
 
     def e_step(self, prior: PriorOfRows, parameters: Parameters, keep: Keep) -> EStep:
         """The posteriors and their statistics, in one pass."""

@@ -1,0 +1,275 @@
+"""A mixture from one batch of rows after another, by stepwise EM (Cappé and Moulines).
+
+A batch's E-step gives its statistics. The running ones move towards those by a step that falls as
+the rows add up, and an M-step follows. EM needs a good start, so the first few thousand rows are
+also kept, and `lca` searches them afresh whenever they have doubled.
+"""
+
+import dataclasses
+import warnings
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple, cast
+
+import numpy as np
+
+from ..._core.arrays import Host, UserArray
+from ..._core.errors import ConvergenceWarning, DataWarning, InputError, warn
+from ..._core.place import Place
+from ..._core.tuning import tuned
+from ..._kernels import mixture
+from ..._kernels.features import Value
+from ..._solvers.starts import each
+from ..job import Job, Options, open_job
+from ..job.gaps import by_answers
+from ..mixture.families import Answers, Ratings
+from ..mixture.families.answers import in_em_precision
+from ..mixture.families.base import Batch, Choices, ItemStatistics
+from ..mixture.families.binomial import Binomial
+from ..mixture.families.candidates import Candidates
+from ..mixture.model import MixtureModel
+from ..mixture.priors.base import as_shares
+from ..mixture.records import Parameters
+from ..results.first_rows import FirstRows
+from ..results.mixture_rule import Mixture
+from ..results.running import Running
+from .lca import lca
+from .mixture_fit import Request, check_varied
+
+# A batch is unlike the rows before it if its classes' shares diverge from theirs by so many nats a
+# row, and by so many in all for each class. Chance gives half a nat for each.
+_UNLIKE, _UNLIKE_IN_ALL = 0.3, 15
+
+
+class Stepped(NamedTuple):
+    """A mixture after a batch, and where results for that batch belong."""
+
+    running: Running
+    labels: UserArray | None  # the batch's, if they were asked for
+    home: Place
+    dtype: str
+
+
+class _Call(NamedTuple):
+    """What all ranks must agree on."""
+
+    request: Request
+    model_so_far: str
+
+
+def partial_fit(
+    running: Running | None,
+    responses: UserArray,
+    arguments: Mapping[str, Any],
+    options: Options,
+    label: bool = False,
+) -> Stepped:
+    """Take in a batch. The `arguments` are `lca`'s own, from `n_clusters` to `tol`."""
+
+    def check() -> _Call:
+        request = Request.checked(**arguments)
+        if options.get("sampling_weights"):
+            raise InputError(
+                "partial_fit cannot scale sampling weights, since it never sees them all. Divide "
+                "them by their mean over all rows, and leave out sampling_weights."
+            )
+        if running and len(running.shares) != request.k:
+            raise InputError(
+                f"The model so far has {len(running.shares)} classes, but n_clusters is now "
+                f"{request.k}. Call fit, or begin with a new model."
+            )
+        return _Call(request, _in_words(running) if options.get("group") is not None else "")
+
+    opened = running.as_fit().opened if running else open_job
+    with opened(responses, options, check) as job:
+        job.refuse_batch("partial_fit")
+        if running is None and _are_enough(job.rows.n_rows, job.rows.n_stored, job):
+            after = Running.of(lca(responses, **arguments, **options))
+        else:
+            after = _after_batch(running, job, arguments, options)
+        if job.rows.weights is not None:
+            after = dataclasses.replace(after, described=after.described | {"weighted": True})
+        labels = job.labels(after.rule.labels(job.rows)) if label else None
+        return Stepped(after, labels, job.home, job.dtype)
+
+
+def _in_words(running: Running | None) -> str:
+    """To the few digits on which ranks with different processors agree."""
+    if running is None:
+        return "none"
+    rule = running.rule
+    size = np.abs(rule.family.expected(rule.parameters.family)).sum()
+    stage = "its first " if running.first_rows else ""
+    return f"{rule.family.description} of size {size:.5g}, on {stage}{running.n_subjects:.5g} rows"
+
+
+def _are_enough(n_rows: int, n_values: int, job: Job[_Call]) -> bool:
+    """Whether a search of so many rows is the last."""
+    tuning, k = tuned().stepwise, job.settings.request.k
+    enough = max(tuning.first_rows, tuning.first_rows_per_class * k)
+    return n_rows >= enough or n_values >= tuning.first_values
+
+
+def _after_batch(
+    running: Running | None, job: Job[_Call], arguments: Mapping[str, Any], options: Options
+) -> Running:
+    """By a step, or by a search of the first rows."""
+    answers = Answers(by_answers(in_em_precision(job.rows), 0))
+    if running is None:
+        first_rows = FirstRows.of(check_varied(answers).rows, job.dtype)
+        return _searched(first_rows, None, job, arguments, options)
+    if not answers.n_subjects:
+        return running
+
+    asked = job.settings.request.candidates
+    batch = Batch(answers, _step(running, answers.n_subjects), _choices(running, asked))
+    rule = _taking(running.rule, batch)
+    refusal = rule.family.refusal(answers)
+    if refusal and not (running.first_rows and asked.family == "auto"):
+        raise InputError(
+            f"{refusal.cause}. The model keeps the family of its first rows, and is unchanged. "
+            "Correct that answer, or begin again and name a family that takes it."
+        )
+    if running.first_rows:
+        first_rows = running.first_rows.followed_by(FirstRows.of(answers.rows, job.dtype))
+        has_doubled = running.n_subjects + answers.n_subjects >= 2 * running.n_searched
+        if refusal or has_doubled or _are_enough(*first_rows.extent, job):
+            return _searched(first_rows, running, job, arguments, options)
+        running = dataclasses.replace(running, first_rows=first_rows)
+    return _stepped(dataclasses.replace(running, rule=rule), batch)
+
+
+# A step
+
+
+def _step(running: Running, weight: float) -> float:
+    """The share of the statistics that a batch of this weight takes over.
+
+    For batch t of many large ones it is t^-0.7. Small batches add up to the same, as it counts in
+    units no smaller than the search's rows.
+    """
+    n_subjects = running.n_subjects + weight
+    units = n_subjects / max(running.n_searched, weight)
+    return min(1, weight / n_subjects * units ** tuned().stepwise.forgetting)
+
+
+def _choices(running: Running, asked: Candidates) -> Choices:
+    """A binomial that "auto" chose might not have won with more trials, so it keeps its own."""
+    family = running.rule.family
+    was_chosen = asked.family == "auto" and isinstance(family, Binomial)
+    return Choices(cast(Binomial, family).trials if was_chosen else asked.trials)
+
+
+def _taking(rule: Mixture, batch: Batch) -> Mixture:
+    family, own = rule.family.taking(rule.parameters.family, batch)
+    parameters = rule.parameters._replace(family=own)
+    return dataclasses.replace(rule, family=family, parameters=parameters)
+
+
+def _stepped(running: Running, batch: Batch) -> Running:
+    """After an E-step on the batch, and an M-step on the statistics of all rows."""
+    answers, step, _ = batch
+    running = dataclasses.replace(running, rule=running.rule.suited_to(answers.rows))
+    model, current = running.rule.model_on(answers.rows)
+    old = running.statistics(model.rows.frame.dtype)
+    found = model.e_step(_off_the_edges(model, old, current), label=False)[0].statistics
+    new = model.likelihood.item_statistics(found)
+    _warn_if_unlike(running.shares, as_shares(found.sizes[0, 0]), answers.rows.n_rows)
+
+    n_subjects = running.n_subjects + answers.n_subjects
+    of_old, of_new = (1 - step) / running.n_subjects, step / answers.n_subjects
+
+    def blend(before: Host, own: Host) -> Host:
+        return n_subjects * (of_old * before + of_new * own)
+
+    sums, weights, overall = each(blend, old[:3], new[:3])
+    sizes = blend(running.sizes, found.sizes)
+    parameters = Parameters(
+        model.family.m_step(
+            ItemStatistics.of(sums, weights, overall, old.frame), current.family, 0
+        ),
+        model.prior.m_step(None, sizes, current.prior),
+    )
+    if model.rows is not model.given:  # the E-step has counted exposures, and not subjects
+        weights = blend(old.answers, _weights_by_item(model, parameters))
+    return dataclasses.replace(
+        running,
+        rule=Mixture.of(model, parameters),
+        n_subjects=n_subjects,
+        answered=np.minimum(weights / np.maximum(sizes[..., None], 1e-300), 1)[0, 0],
+    )
+
+
+def _off_the_edges(
+    model: MixtureModel, old: ItemStatistics[Any], current: Parameters
+) -> Parameters:
+    """For the E-step. A class that has lacked an answer so far would otherwise never get one."""
+    return current._replace(family=model.family.m_step(old, current.family, SMOOTH(model, old)))
+
+
+def SMOOTH(model, old):
+    return old.one_answer * ~model.family.measured(model.rows.n_items)
+
+
+def _weights_by_item(model: MixtureModel, parameters: Parameters) -> Host:
+    """(1, 1, K, J or 1): each class's weight on each item."""
+    posterior, k = model.classify(parameters, "probabilities"), parameters.prior.shares.shape[2]
+    sums = model.given.scan(mixture.sums_by_class, (Value(),), posterior.blockwise, k, width=k)
+    return sums.answers
+
+
+def _warn_if_unlike(shares: Host, own: Host, n_rows: int) -> None:
+    """The steps forget earlier rows, and the search saw only the first."""
+    divergence = own @ np.log(np.maximum(own, 1e-300) / np.maximum(shares, 1e-300))
+    if divergence > max(_UNLIKE, _UNLIKE_IN_ALL * len(shares) / n_rows):
+        warn(
+            "This batch falls into the classes quite unlike the rows before it, so the model may "
+            "lack classes or misjudge their shares. Shuffle the rows, and keep the items in one "
+            "order; or if the rows have changed, begin again."
+        )
+
+
+# A search
+
+
+def _searched(
+    first_rows: FirstRows,
+    earlier: Running | None,
+    job: Job[_Call],
+    arguments: Mapping[str, Any],
+    options: Options,
+) -> Running:
+    """`lca` on the first rows, on the host. Its classes keep the numbers of the earlier ones."""
+    is_last = _are_enough(*first_rows.extent, job)
+    own = first_rows.options | Options(
+        random_state=job.rng,
+        sampling_weights=options.get("sampling_weights"),
+        shortcuts=options.get("shortcuts", True),
+    )
+
+    def search() -> Running:
+        with warnings.catch_warnings():
+            for kind in () if is_last else (ConvergenceWarning, DataWarning):
+                warnings.simplefilter("ignore", kind)  # a later search replaces this one
+            found = Running.of(lca(first_rows.matrix, **arguments, **own))
+        if earlier is None:
+            return found
+        assert earlier.first_rows is not None
+        before = earlier.first_rows
+        return found.numbered_like(earlier, before.matrix, before.options)
+
+    group = options.get("group")
+    found = search() if group is None else _from_first_rank(group, search)
+    described = found.described | {
+        "items": earlier.described["items"] if earlier else job.items,
+        "nan_policy": "omit" if isinstance(found.rule.family, Ratings) else job.nan_policy,
+        "absent": job.absent,
+    }
+    return dataclasses.replace(
+        found, described=described, first_rows=None if is_last else first_rows
+    )
+
+
+def _from_first_rank(group: object, search: Callable[[], Running]) -> Running:
+    from ..._rows.group import Group
+
+    return Group(group).from_first(search)

@@ -1,0 +1,125 @@
+"""A mixture that can take further batches."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+
+from ..._core.arrays import Host
+from ..._core.block import Frame
+from ..._core.errors import InputError
+from ..._core.place import HOST, Place, to_host
+from ..._kernels.labels import confusion
+from ..._solvers.conditioning import checked
+from ..._solvers.numbering import matching
+from ..job import Options, open_job
+from ..mixture.families.base import ItemStatistics
+from ..mixture.priors import Shares
+from ..mixture.records import Parameters
+from .first_rows import FirstRows
+from .fit import RefinedFit
+from .info import FitInfo
+from .mixture_rule import Mixture
+from .storage import Fields, Storable
+
+# The fields of a fit that no batch changes, and that JSON can hold.
+_DESCRIBING = ("family", "items", "nan_policy", "absent", "weighted", "metadata")
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Running(Storable, tag="Running"):
+    """It keeps no sufficient statistics, since its parameters and its weights imply them.
+
+    So it can begin at any fit, and go on after an optimiser has changed the parameters.
+    """
+
+    rule: Mixture
+    n_subjects: float  # the weight of all rows so far
+    n_searched: float  # that of the rows that were fitted all at once
+    answered: Host  # (K, J): the share of each class that answered each item
+    described: dict[str, Any]  # as the fields of a fit
+    first_rows: FirstRows | None = None  # until there have been enough
+
+    @staticmethod
+    def of(fit: RefinedFit) -> "Running":
+        """From a fit of all rows so far."""
+        if not isinstance(fit.rule.prior, Shares):
+            raise InputError(f"The fit has the {fit.rule.prior.name} prior; pass one by lca.")
+        n_subjects = float(to_host(fit.class_sizes).sum(dtype=float))
+        answered = np.ones(fit.rule.shape) if fit.answered is None else to_host(fit.answered).T
+        return Running(
+            rule=fit.rule,
+            n_subjects=n_subjects,
+            n_searched=n_subjects,
+            answered=answered.astype(float),
+            described={name: getattr(fit, name) for name in _DESCRIBING},
+        )
+
+    @property
+    def shares(self) -> Host:
+        """(K,)."""
+        return self.rule.parameters.prior.shares[0, 0]
+
+    @property
+    def sizes(self) -> Host:
+        """(1, 1, K): each class's weight."""
+        return self.n_subjects * self.shares[None, None]
+
+    def statistics(self, dtype: str = "float64") -> ItemStatistics[Any]:
+        """Those of all rows so far, in the rule's units. `dtype` is that of the sums to come."""
+        rule, answers = self.rule, self.sizes[..., None] * self.answered
+        sums, overall = rule.family.statistics_of(rule.parameters.family, answers, self.sizes)
+        frame = Frame(dtype, rule.scale, rule.shift, gaps=True)
+        return ItemStatistics.of(sums, answers, overall, frame)
+
+    def numbered_like(self, earlier: "Running", responses: object, options: Options) -> "Running":
+        """With each class under the number of the earlier one that shares most rows with it."""
+        k = len(self.shares)
+        with open_job(responses, options, lambda: None) as job:
+            before, now = (checked(job.rows, one.rule.labels) for one in (earlier, self))
+            order = matching(before.scan(confusion, now.blockwise, k, k, width=2 * k).total)[0]
+        rule = self.rule
+        parameters = Parameters(
+            rule.family.of_classes(rule.parameters.family, order),
+            rule.prior.of_classes(rule.parameters.prior, order),
+        )
+        return replace(
+            self, rule=replace(rule, parameters=parameters), answered=self.answered[order]
+        )
+
+    def as_fit(self, place: Place = HOST, dtype: str = "float64") -> RefinedFit:
+        """It has no rows of its own, so it has no labels, and its criteria are NaN."""
+        rule, statistics, k = self.rule, self.statistics(), len(self.shares)
+        free = rule.family.free_parameters(statistics.pooled(), k), rule.prior.free_parameters(k)
+        answers = statistics.answers[0]
+        unanswered = (answers < statistics.one_subject[0] / 2) & (self.answered < 0.5)
+        theta = statistics.frame.decode(rule.family.expected(rule.parameters.family)[0])
+        theta = np.where(rule.family.unestimated(unanswered, answers), np.nan, theta)
+        is_complete = np.allclose(self.answered, 1, rtol=0, atol=1e-9)
+        return RefinedFit(
+            method="lca",
+            labels=place.put(np.zeros(0), "int64"),
+            theta=place.put(theta[0].T, dtype),
+            class_sizes=place.put(self.sizes[0, 0], "float64" if place.has_float64 else dtype),
+            class_shares=place.put(self.shares, dtype),
+            answered=None if is_complete else place.put(self.answered.T, dtype),
+            rule=rule,
+            likelihood=called if isinstance(called := rule.family.called, str) else "mixed",
+            n_parameters=sum(sum(of_part.values()) for of_part in free),
+            log_likelihood=math.nan,
+            aic=math.nan,
+            bic=math.nan,
+            entropy=math.nan,
+            history=(),
+            info=FitInfo("em", "portable", 0, 0, False, math.nan, {}, str(place), dtype),
+            **self.described,
+        )
+
+    def to_arrays(self) -> Fields:
+        return vars(self) | {"first_rows": self.first_rows and self.first_rows.to_arrays()}
+
+    @classmethod
+    def from_arrays(cls, fields: Fields) -> Self:
+        stored, n_items = fields["first_rows"], fields["rule"].shape[1]
+        return cls(**{**fields, "first_rows": stored and FirstRows.from_arrays(stored, n_items)})
