@@ -1,5 +1,6 @@
 """One of two ranks that train through the module. Arguments: the rank, and a file to meet at."""
 
+import itertools
 import sys
 
 import torch
@@ -14,8 +15,8 @@ data = wg.simulate("binomial", 400, 30, 3, 4, dtype="float32", library="torch", 
 x, wanted = data.responses[rank::2], data.labels[rank::2].long()
 assert wg.sck(x, 3, group=dist.group.WORLD, random_state=0).class_sizes.sum() == 400
 
-for trainable in (False, True):
-    classes = LatentClasses(30, 3, trainable=trainable)
+for method, trainable in itertools.product(("sck", "rmk"), (False, True)):
+    classes = LatentClasses(30, 3, method=method, trainable=trainable)
     if rank == 0:
         classes.fit(x, random_state=0)
     model = torch.nn.Sequential(classes, torch.nn.Softmax(dim=-1), torch.nn.Linear(3, 3))
@@ -26,7 +27,8 @@ for trainable in (False, True):
         torch.nn.functional.cross_entropy(model(x), wanted).backward()
         optimiser.step()
     assert (model(x).argmax(dim=-1) == wanted).float().mean() > 0.95
-    both = [torch.empty_like(classes.centers) for _ in range(2)]
-    dist.all_gather(both, classes.centers.detach())
+    learned = classes.centers if method == "sck" else classes.means
+    both = [torch.empty_like(learned) for _ in range(2)]
+    dist.all_gather(both, learned.detach())
     assert torch.equal(*both)
 dist.destroy_process_group()

@@ -23,6 +23,7 @@ from wlcm_gpu._rows.heights import block_height
 from wlcm_gpu._rows.local import DenseStorage
 
 METHODS = pytest.mark.parametrize("method", [wg.sck, wg.rmk])
+MODULES = pytest.mark.parametrize("method", ["sck", "rmk"])
 
 
 @pytest.fixture(scope="module")
@@ -239,38 +240,47 @@ def test_a_default_device_does_not_draw_a_cpu_fit_away(clear):
     assert ledger.largest == 0
 
 
-def test_the_module_on_the_device(clear):
+@MODULES
+@pytest.mark.parametrize("has_float64", [True, False])
+def test_the_module_on_the_device(clear, method, has_float64):
     from wlcm_gpu.nn import LatentClasses
 
-    with simulate():
+    with simulate(has_float64):
         x = upload(clear.responses)
-        labels = LatentClasses(60, 3, device=DEVICE).fit(x, random_state=0).predict(x)
+        labels = (
+            LatentClasses(60, 3, method=method, device=DEVICE).fit(x, random_state=0).predict(x)
+        )
         assert labels.device == DEVICE
         assert wg.metrics.hamming_error(clear.labels, labels) == 0
 
 
-def test_the_module_never_waits_for_the_device(clear):
+@MODULES
+def test_the_module_never_waits_for_the_device(clear, method):
     """Not even after its buffers are rewritten, as DDP does before every forward pass."""
     from wlcm_gpu.nn import LatentClasses
 
     host, gapped = clear.responses.astype("float32"), with_gaps(clear.responses, 0.2)
     with simulate():
         x, holes = upload(host), upload(gapped.astype("float32"))
-        module = LatentClasses(60, 3, device=DEVICE).fit(x, random_state=0)
-        other = LatentClasses(60, 3, device=DEVICE).fit(holes, nan_policy="omit", random_state=0)
-        same, unfitted = copy.deepcopy(module), LatentClasses(60, 3, device=DEVICE)
+        module = LatentClasses(60, 3, method=method, device=DEVICE).fit(x, random_state=0)
+        other = LatentClasses(60, 3, method=method, device=DEVICE).fit(
+            holes, nan_policy="omit", random_state=0
+        )
+        same, unfitted = copy.deepcopy(module), LatentClasses(60, 3, method=method, device=DEVICE)
         scores, with_leave = module(x).cpu(), other(holes).cpu()
 
     def after_broadcast(source, rows):
         with simulate() as ledger:
             for own, sent in zip(module.buffers(), source.buffers(), strict=True):
                 own.copy_(sent)
-            found = module(rows), module.predict(rows), module.embed(rows)
+            found = module(rows), module.predict(rows)
+            if method == "sck":
+                module.embed(rows)
         assert not ledger.syncs
         return [one.cpu() for one in found]
 
     torch.testing.assert_close(after_broadcast(same, x)[0], scores)
-    spoilt, labels, _ = after_broadcast(same, holes)
+    spoilt, labels = after_broadcast(same, holes)
     assert not spoilt.isfinite().any()
     assert (labels == -1).all()
     with simulate(), pytest.raises(wg.InputError, match="NaN or infinity in row"):
@@ -279,13 +289,14 @@ def test_the_module_never_waits_for_the_device(clear):
     assert (after_broadcast(unfitted, x)[1] == -1).all()
 
 
-def test_a_module_that_was_moved_neither_waits_nor_allows_for_gaps(clear):
+@MODULES
+def test_a_module_that_was_moved_neither_waits_nor_allows_for_gaps(clear, method):
     from wlcm_gpu.nn import LatentClasses
 
     x, host = upload(clear.responses), torch.tensor(clear.responses)
     with simulate():
-        moved = LatentClasses(60, 3).fit(host, random_state=0).to(DEVICE)
-        own = LatentClasses(60, 3, device=DEVICE).fit(x, random_state=0)
+        moved = LatentClasses(60, 3, method=method).fit(host, random_state=0).to(DEVICE)
+        own = LatentClasses(60, 3, method=method, device=DEVICE).fit(x, random_state=0)
     with simulate() as of_moved:
         moved(x)
     with simulate() as of_own:
@@ -293,16 +304,18 @@ def test_a_module_that_was_moved_neither_waits_nor_allows_for_gaps(clear):
     assert (of_moved.launches, of_moved.syncs.total()) == (of_own.launches, 0)
 
 
-def test_a_large_module_reads_its_rewritten_flags_in_one_wait():
+@pytest.mark.parametrize(("method", "waits"), [("sck", 1), ("rmk", 0)])
+def test_a_large_module_waits_at_most_once_for_its_rewritten_flags(method, waits):
     from wlcm_gpu.nn import LatentClasses
 
     with simulate():
         x = upload(np.random.default_rng(0).random((300, 700), "float32"))
-        module = LatentClasses(700, 40, device=DEVICE).fit(x, n_init=1, rank=40, random_state=0)
+        module = LatentClasses(700, 40, method=method, device=DEVICE)
+        module.fit(x, n_init=1, random_state=0, **({"rank": 40} if method == "sck" else {}))
     with simulate() as ledger:
         module.omits_gaps.fill_(0)
         module(x), module(x)
-    assert ledger.syncs.total() == 1
+    assert ledger.syncs.total() == waits
 
 
 def test_wide_unsigned_integers(clear):
