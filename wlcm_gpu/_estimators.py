@@ -13,6 +13,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from ._core.arrays import UserArray
 from ._core.checks import Seed
+from ._core.uncompiled import not_compiled
 from ._model.analysis.residuals import squared_error
 from ._model.job import Absent, Kernel, Library, NanPolicy, Options
 from ._model.methods.lca import lca
@@ -38,6 +39,7 @@ class _Estimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin
     shortcuts: bool = True  # older pickles lack these two
     absent: Absent | None = None
 
+    @not_compiled
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
         """Fit the responses X (N, J). y is ignored."""
         X = self._checked(X, reset=True)
@@ -49,16 +51,19 @@ class _Estimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin
         self._n_features_out = fit.n_clusters
         return self
 
+    @not_compiled
     def predict(self, X: Any) -> UserArray:
         """Each row's class, (n,)."""
         X = self._checked(X)
         return self.fit_.predict(X, **self._options())
 
+    @not_compiled
     def transform(self, X: Any) -> UserArray:
         """Each row's distance to each class, (n, K): in U for SCK, in the responses for RMK."""
         X = self._checked(X)
         return self.fit_.distances(X, **self._options())
 
+    @not_compiled
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
         """Minus the sum of squares of X - ẐΘ̂', in the same units for either method and any K."""
         X = self._checked(X)

@@ -11,6 +11,7 @@ import numpy as np
 from ._core.arrays import Host
 from ._core.errors import InputError
 from ._core.place import to_host
+from ._core.uncompiled import not_compiled
 
 __all__ = [
     "ari",
@@ -22,6 +23,7 @@ __all__ = [
 ]
 
 
+@not_compiled
 def clustering_error(truth: Any, estimate: Any) -> float:
     """The worst true class's symmetric difference with its match, over its size; at best 0.
 
@@ -56,6 +58,7 @@ def clustering_error(truth: Any, estimate: Any) -> float:
     return float(candidates[low])
 
 
+@not_compiled
 def hamming_error(truth: Any, estimate: Any) -> float:
     """The share of subjects in the wrong class under the best matching; at best 0.
 
@@ -78,6 +81,7 @@ def hamming_error(truth: Any, estimate: Any) -> float:
     return float((table.sum() + _least_sum(-table)) / table.sum())
 
 
+@not_compiled
 def nmi(truth: Any, estimate: Any) -> float:
     """Mutual information over the mean of the two entropies; at best 1.
 
@@ -106,6 +110,7 @@ def nmi(truth: Any, estimate: Any) -> float:
     return 1.0 if table.size == 1 else min(1.0, max(0.0, 2 * (both - entropy(table)) / both))
 
 
+@not_compiled
 def ari(truth: Any, estimate: Any) -> float:
     """The adjusted Rand index: 0 by chance, at best 1.
 
@@ -138,6 +143,7 @@ def ari(truth: Any, estimate: Any) -> float:
     return 2 * (pairs(table) * total - rows * columns) / room if room else 1.0
 
 
+@not_compiled
 def relative_l1_error(truth: Any, estimate: Any) -> float:
     """The sum of |Θ̂ - Θ| over that of |Θ|, for (J, K) matrices with their columns best matched.
 
@@ -159,6 +165,7 @@ def relative_l1_error(truth: Any, estimate: Any) -> float:
     return _relative_error(truth, estimate, 1)
 
 
+@not_compiled
 def relative_l2_error(truth: Any, estimate: Any) -> float:
     """The Frobenius norm of Θ̂ - Θ over that of Θ, with their columns best matched.
 

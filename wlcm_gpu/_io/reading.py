@@ -5,6 +5,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from .._core.uncompiled import not_compiled
 from .._model.job import Absent
 from . import layouts, matrices
 from .batches import Batches
@@ -23,6 +24,7 @@ from .tidying import tidied, tidy
 _HELD_TEXT = 2**24  # bytes, which take up to ten times as many once they are parsed
 
 
+@not_compiled
 def read_responses(
     path: str | os.PathLike[str],
     items: str | Sequence[str] | None = None,

@@ -10,6 +10,7 @@ from .._core.checks import Seed, check_count, compute_dtype, dtype_name, generat
 from .._core.devices import resolve
 from .._core.errors import InputError
 from .._core.place import Place, to_host
+from .._core.uncompiled import not_compiled
 from .job import Library
 from .mixture.families import Example, check_rho, example_named
 
@@ -31,6 +32,7 @@ class Simulation:
         return Place.of(self.theta).xp.take(self.theta.mT, self.labels, axis=0)
 
 
+@not_compiled
 def simulate(
     family: str,
     n_subjects: int | None = None,

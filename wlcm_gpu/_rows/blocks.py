@@ -14,6 +14,7 @@ from .._core.arrays import Array, Host, UserArray
 from .._core.checks import compute_dtype, dtype_name
 from .._core.errors import InputError, InputTypeError
 from .._core.place import HOST, Place, home_of, is_array, is_sparse, to_host
+from .._core.uncompiled import not_compiled
 from .lists import ListOpener
 from .local import DenseStorage, LocalStorage
 from .sparse import count_entries
@@ -35,6 +36,7 @@ from .upload import Uploader, uploader
 _JOINED_VALUES = 2**22  # small blocks are joined up to this, so that each kernel has enough to do
 
 
+@not_compiled
 def blocks(loader: Iterable[UserArray] | Callable[[], Iterable[UserArray]]) -> "Blocks":
     """Responses that come a block of rows at a time, for any function that takes responses.
 

@@ -4,12 +4,14 @@ import os
 from typing import Any
 
 from ..._core.errors import InputError
+from ..._core.uncompiled import not_compiled
 from ..results import storage
 from ..results.base import BaseResult
 from ..results.fitted import Fitted
 from . import METHODS
 
 
+@not_compiled
 def load(path: str | os.PathLike[str]) -> Any:
     """Read a result that `save` or `wlcm-gpu fit --out` wrote, in this release or an earlier one.
 

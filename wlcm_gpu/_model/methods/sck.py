@@ -8,6 +8,7 @@ from ..._core.arrays import Host, UserArray
 from ..._core.checks import Seed
 from ..._core.errors import warn
 from ..._core.rows import Rows
+from ..._core.uncompiled import not_compiled
 from ..._solvers.kmeans import kmeans
 from ..._solvers.restarts import TOLERANCE, Effort
 from ..._solvers.svd import top_svd
@@ -77,6 +78,7 @@ def _refit(rows: Rows, fit: Fit, classes: Host, rng: np.random.Generator) -> Ref
     return refit_partition(partial(sck_steps, rank=rank), rows, fit, classes, rng)
 
 
+@not_compiled
 def sck(
     responses: UserArray,
     n_clusters: int,

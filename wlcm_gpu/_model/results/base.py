@@ -9,6 +9,7 @@ import numpy as np
 
 from ..._core.arrays import UserArray
 from ..._core.place import to_host
+from ..._core.uncompiled import not_compiled
 from . import storage
 from .storage import Fields, Storable
 
@@ -33,6 +34,7 @@ class BaseResult(Storable):
         """The paragraphs of the summary that follow the headline."""
         raise NotImplementedError
 
+    @not_compiled
     def summary(self) -> str:
         """The result in a few lines. Printing a result shows this."""
         return "\n".join([self.headline, *self._details()])
@@ -46,6 +48,7 @@ class BaseResult(Storable):
     def _details_in_html(self) -> str:
         return "".join(f"<pre>{html.escape(text)}</pre>" for text in self._details())
 
+    @not_compiled
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a file that `load` reads.
 
