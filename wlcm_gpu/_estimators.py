@@ -13,6 +13,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from ._core.arrays import UserArray
 from ._core.checks import Seed, check_count
+from ._core.uncompiled import not_compiled
 from ._model.analysis.residuals import squared_error
 from ._model.job import Absent, Kernel, Library, NanPolicy, Options
 from ._model.job.options import DEFAULTS
@@ -43,6 +44,7 @@ class _Estimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin
     shortcuts: bool = True  # older pickles lack these two
     absent: Absent | None = None
 
+    @not_compiled
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
         """Fit the responses X (N, J). y is ignored."""
         X = self._checked(X, reset=True)
@@ -57,16 +59,19 @@ class _Estimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin
         self._n_features_out = fit.n_clusters
         return self
 
+    @not_compiled
     def predict(self, X: Any) -> UserArray:
         """Each row's class, (n,)."""
         X = self._checked(X)
         return self.fit_.predict(X, **self._options())
 
+    @not_compiled
     def transform(self, X: Any) -> UserArray:
         """Each row's distance to each class, (n, K): in U for SCK, in the responses for RMK."""
         X = self._checked(X)
         return self.fit_.distances(X, **self._options())
 
+    @not_compiled
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
         """Minus the sum of squares of X - ẐΘ̂', in the same units for either method and any K."""
         X = self._checked(X)
@@ -278,6 +283,7 @@ class LCA(_Estimator):
         self._running = None
         return super()._holding(fit, labels)
 
+    @not_compiled
     def partial_fit(
         self, X: Any, y: Any = None, sample_weight: Any = None, *, group: object = None
     ) -> Self:
@@ -297,26 +303,31 @@ class LCA(_Estimator):
         self._running = after.running
         return self
 
+    @not_compiled
     def predict_proba(self, X: Any) -> UserArray:
         """Each row's class probabilities, (n, K)."""
         X = self._checked(X)
         return self.fit_.predict_proba(X, **self._options())
 
+    @not_compiled
     def transform(self, X: Any) -> UserArray:
         """The same as `predict_proba`."""
         return self.predict_proba(X)
 
+    @not_compiled
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
         """The rows' mean log-likelihood, as for scikit-learn's own mixtures."""
         X, options = self._checked(X), self._options() | Options(sample_weight=sample_weight)
         with self.fit_.opened(X, options, lambda: None) as job:
             return self.fit_.rule.mean_log_likelihood(self.fit_.scored(job.rows))
 
+    @not_compiled
     def score_samples(self, X: Any) -> UserArray:
         """Each row's log-likelihood, (n,)."""
         X = self._checked(X)
         return self.fit_.log_prob(X, **self._options())
 
+    @not_compiled
     def sample(self, n_samples: int = 1) -> Sample:
         """Responses (n, J) and their labels (n,), drawn under `random_state`."""
         check_is_fitted(self, "fit_")

@@ -5,7 +5,8 @@ the graph and makes the call, but then compiles each frame below that call in tu
 must both refuse to be inlined, and take Dynamo's hook on new frames away while it runs.
 
 `torch.compiler.disable` does both in the same way. But it imports Dynamo, and its own frame would
-stand between a warning and the user's line.
+stand between a warning and the user's line. So this uses the private names behind it. With a
+release that lacks them, a fit is simply called, and may then be traced.
 """
 
 import functools
@@ -45,11 +46,11 @@ def _caller_for(wrapper: Callable[..., object]) -> Callable[..., object]:
     All wrappers share their code, which it would otherwise compile again for each function. It is
     told at every call, since `torch.compiler.reset` makes it forget.
     """
-    skip_code = getattr(sys.modules.get(_DYNAMO), "skip_code", None)
-    if skip_code is None:
+    dynamo: Any = sys.modules.get(_DYNAMO)
+    if not (hasattr(dynamo, "skip_code") and hasattr(dynamo, "set_eval_frame")):
         return _call
-    skip_code(wrapper.__code__)
-    skip_code(_call_unhooked.__code__)
+    dynamo.skip_code(wrapper.__code__)
+    dynamo.skip_code(_call_unhooked.__code__)
     return _call_unhooked
 
 

@@ -12,6 +12,7 @@ from ..._core.checks import Seed, check_count, generator
 from ..._core.errors import InputError, warn
 from ..._core.place import Place, to_host
 from ..._core.rows import Rows
+from ..._core.uncompiled import not_compiled
 from ..._kernels import labels as label_kernels
 from ..._solvers.conditioning import checked
 from ..job import Options, takes_options
@@ -347,6 +348,7 @@ class RefinedFit(FittedMixture, Fit, tag="RefinedFit"):
             rows = self.scored(job.rows.weighted(None))
             return job.column(checked(rows, self.rule.log_likelihoods))
 
+    @not_compiled
     def sample(self, n_subjects: int, random_state: Seed = None) -> Sample:
         """Draw new subjects from the mixture. A seed gives the same ones in every library.
 

@@ -19,7 +19,7 @@ from ..mixture.priors import Shares
 from ..mixture.records import Parameters
 from .first_rows import FirstRows
 from .fit import RefinedFit
-from .info import FitInfo
+from .info import FitInfo, Outcome, fit_info
 from .mixture_rule import Mixture
 from .storage import Fields, Storable
 
@@ -93,7 +93,8 @@ class Running(Storable, tag="Running"):
         rule, statistics, k = self.rule, self.statistics(), len(self.shares)
         free = rule.family.free_parameters(statistics.pooled(), k), rule.prior.free_parameters(k)
         answers = statistics.answers[0]
-        unanswered = (answers < statistics.one_subject[0] / 2) & (self.answered < 0.5)
+        is_scant = (answers < statistics.one_subject[0] / 2) & (self.answered < 0.5)
+        unanswered = is_scant & ((answers == 0) | (answers < answers.max(axis=1)))
         theta = statistics.frame.decode(rule.family.expected(rule.parameters.family)[0])
         theta = np.where(rule.family.unestimated(unanswered, answers), np.nan, theta)
         is_complete = np.allclose(self.answered, 1, rtol=0, atol=1e-9)
@@ -115,6 +116,32 @@ class Running(Storable, tag="Running"):
             info=FitInfo("em", "portable", 0, 0, False, math.nan, {}, str(place), dtype),
             **self.described,
         )
+
+    def as_fit_of(self, responses: object, options: Options) -> RefinedFit:
+        """With the labels and the criteria of some rows. The parameters stay as they are."""
+        bare = self.as_fit()
+        with bare.opened(responses, options, lambda: None) as job:
+            job.refuse_batch("to_fit")
+            rows = bare.scored(job.rows)
+            model, parameters, _ = self.rule.model_on_any(rows)
+            found, labels = model.e_step(parameters, label=True)
+            log_likelihood = self.rule.mean_log_likelihood(rows) * found.weight.item()
+            criteria = model.criteria(found.statistics, 0)._replace(
+                log_likelihood=log_likelihood, n_parameters=bare.n_parameters
+            )
+            outcome = Outcome("em", 0, False, np.array([-log_likelihood]), model.rows.frame.dtype)
+            return replace(
+                self.as_fit(job.home, job.dtype),
+                labels=job.labels(labels),
+                class_sizes=job.sizes(found.statistics.won[:, 0]),
+                weighted=job.rows.weights is not None,
+                sampling_weights=job.sampling_weights,
+                log_likelihood=log_likelihood,
+                aic=criteria.aic,
+                bic=criteria.bic,
+                entropy=criteria.entropy,
+                info=fit_info(job, outcome),
+            )
 
     def to_arrays(self) -> Fields:
         return vars(self) | {"first_rows": self.first_rows and self.first_rows.to_arrays()}

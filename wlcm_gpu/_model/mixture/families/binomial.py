@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -11,8 +11,9 @@ from ...._kernels.arithmetic import log_factorial
 from ...._kernels.cells import Support
 from .answers import Answers
 from .base import AnyFamily, Batch, Choices, Natural
+from .coordinates import Free
 from .example import Example, Noise
-from .linear import Means, log_odds, means_by_subject
+from .linear import Logits, Means, log_odds, means_by_subject
 
 
 @dataclass(frozen=True)
@@ -41,7 +42,14 @@ class Binomial(Example[Means], name="binomial"):
 
     def log_base(self, values: Array) -> Array:
         m = self.trials
-        return math.lgamma(m + 1) - log_factorial(m - values) - log_factorial(values)
+        return self._log_of_all() - log_factorial(m - values) - log_factorial(values)
+
+    def _log_of_all(self) -> Any:
+        """log m!."""
+        return math.lgamma(self.trials + 1)
+
+    def coordinates(self, k: int, n_items: int) -> "_LogitsAndTrials":
+        return _LogitsAndTrials(self, k, n_items)
 
     def draw(
         self, rng: np.random.Generator, parameters: Means, labels: Host, answers: Host | None = None
@@ -50,3 +58,37 @@ class Binomial(Example[Means], name="binomial"):
 
     def noise(self, rho: float, variance: float) -> Noise:
         return Noise(gamma=rho, tau=self.trials)
+
+
+@dataclass(frozen=True)
+class _TrialsOnDevice(Binomial):
+    """Its trials are an array, which must not be read."""
+
+    @property
+    def support(self) -> Support:
+        return Support("whole numbers from 0 to its trials", 0, self.trials, whole=True)
+
+    def _log_of_all(self) -> Any:
+        trials: Any = self.trials
+        return log_factorial(trials)
+
+
+class _LogitsAndTrials(Logits):
+    """The trials are the one constant."""
+
+    @property
+    def outline(self) -> Binomial:
+        return Binomial()
+
+    @property
+    def shapes(self) -> Free:
+        return super().shapes._replace(constants=(1,))
+
+    def encode(self, parameters: Means) -> Free:
+        return super().encode(parameters)._replace(constants=np.array([self.family.support.high]))
+
+    def decode(self, free: Free) -> tuple[AnyFamily, Means]:
+        return Logits(_TrialsOnDevice(free.constants[0]), self.k, self.n_items).decode(free)
+
+    def restore(self, free: Free) -> tuple[AnyFamily, Means]:
+        return Logits(Binomial(round(free.constants[0])), self.k, self.n_items).decode(free)

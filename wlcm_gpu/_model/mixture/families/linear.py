@@ -121,7 +121,7 @@ class LinearFamily(Family[P, Host]):
         """The usual link of a mean to its support."""
         if self.features != (Value(),) or self.support.low == -math.inf:
             return super().coordinates(k, n_items)
-        return (_Logits if self.support.high < math.inf else _Logarithms)(self, k, n_items)
+        return (Logits if self.support.high < math.inf else _Logarithms)(self, k, n_items)
 
     @property
     def linear(self) -> LinearForm[P, Host]:
@@ -149,7 +149,7 @@ class LinearFamily(Family[P, Host]):
         return self.extrapolate(parameters, each(np.subtract, goal, origin))
 
 
-class _Logits(Coordinates[AnyFamily, Means]):
+class Logits(Coordinates[AnyFamily, Means]):
     """Of the means' places between the two ends of the support."""
 
     @property
