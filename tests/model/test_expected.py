@@ -31,9 +31,10 @@ def test_a_mixture_averages_over_the_classes(family):
     np.testing.assert_allclose(fit.expected(GAPPED), fit.predict_proba(GAPPED) @ fit.theta.T)
 
 
-def test_a_multinomial_keeps_each_rows_total():
-    fit = wg.lca(GAPPED, 3, family="multinomial", **OMIT)
-    where_answered = fit.expected(GAPPED) * ~np.isnan(GAPPED)
+@pytest.mark.parametrize("fitted", [GAPPED, DATA.responses], ids=["gaps", "complete"])
+def test_a_multinomial_keeps_each_rows_total(fitted):
+    fit = wg.lca(fitted, 3, family="multinomial", **OMIT)
+    where_answered = fit.expected(GAPPED, nan_policy="omit") * ~np.isnan(GAPPED)
     np.testing.assert_allclose(where_answered.sum(axis=1), np.nansum(GAPPED, axis=1), atol=1e-9)
 
 

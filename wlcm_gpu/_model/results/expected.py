@@ -95,9 +95,8 @@ class Expectation(NamedTuple):
         model, parameters, _ = rule.model_on_any(rows)
         if model.family.is_shrunk:
             theta = model.theta(parameters)[0]
-        factors = model.likelihood.own_terms(
-            parameters.family, model.classify(parameters, "probabilities")
-        )
+        own = rule.suited_to(rows).parameters.family  # Θ̂'s own, which `for_gaps` may rescale
+        factors = model.likelihood.own_terms(own, model.classify(parameters, "probabilities"))
         of_offset = model.rows.frame.unscale(np.ones((1, fit.n_items)))
         return Expectation(factors, np.vstack([theta, of_offset]), model.family.expected_range)
 
