@@ -39,6 +39,7 @@ def public_callables():
                 yield value
     yield from (wg.Fit.predict, wg.Fit.distances, wg.Fit.embed, wg.RefinedFit.predict_proba)
     yield wg.Fit.expected
+    yield wg.Fit.impute
     yield from (wg.GradeFit.predict, wg.Transitions.predict, wg.Transitions.predict_proba)
 
 

@@ -94,6 +94,15 @@ def test_ratings_and_what_they_expect():
     assert_close(found, expected.expected(host, at=tuple(cells)))
 
 
+def test_gaps_are_filled():
+    holes = with_gaps(np.minimum(DATA.responses, 3), 0.3)
+    fit = wg.lca(holes, 3, family="categorical", nan_policy="omit", n_init=0, random_state=0)
+    for host in (holes, stored_answers(holes)):
+        for likeliest in (False, True):
+            found = fit.impute(upload(host), likeliest=likeliest, absent="missing")
+            assert_close(found, fit.impute(holes, likeliest=likeliest))
+
+
 def test_the_other_functions(case):
     (host, options), responses = case, upload(case[0])
     fit = wg.sck(host, 3, random_state=0, **options)

@@ -38,6 +38,10 @@ for method, options in ((wg.sck, {}), (wg.rmk, {}), (wg.lca, {"family": "ratings
     np.testing.assert_array_equal(fit.labels, whole.labels[own])
     found = fit.expected(answers, at=([rank], [2 * rank]), group=group)
     np.testing.assert_allclose(found, whole.expected(holes[own])[rank, 2 * rank], atol=0.01)
+    for rows in (slice(*empty_first[rank : rank + 2]), own):
+        for kind in (stored_answers, torch.tensor, pd.DataFrame):
+            found = whole.impute(kind(holes[rows]), absent="missing", group=group)
+            np.testing.assert_allclose(found, whole.impute(holes)[rows])
 table = pd.DataFrame(mine, columns=range(100, 140))
 fit = wg.rmk(table.iloc[:, np.roll(np.arange(40), 7 * rank)], 3, group=group)
 assert fit.items == tuple(map(str, table))

@@ -3,8 +3,8 @@
 from .._core.arrays import Array
 from .._core.block import Block
 from .._core.results import Gathered, Result, Summed
-from .arithmetic import keep_where, or_minus_one, row_weights
-from .operand import Filled, Scaled, SparseGapped, WithGaps, widen
+from .arithmetic import clipped, keep_where, or_minus_one, row_weights
+from .operand import Filled, Gapped, Scaled, SparseGapped, WithGaps, widen
 from .results import Largest, PerRow
 
 
@@ -82,3 +82,28 @@ def mean_filled(block: Block, means: Array) -> Block:
     xp, (problems, n_rows, _) = block.xp, block.values.shape
     one_class = xp.zeros((problems, n_rows, 1), dtype=xp.int32, device=block.place.device)
     return filled(block, one_class, means)
+
+
+def imputed(
+    block: Block,
+    factors: Array,
+    profiles: Array,
+    bounds: tuple[float, float],
+    levels: Array,
+    chances: Array,
+    dtype: str,
+) -> PerRow:
+    """The cells in `dtype`, with factors (1, n, r) times profiles (1, r, J) in the gaps.
+
+    An item with `levels` (L, J) gets the one for which the factors times its `chances` (L, r, J)
+    are greatest, and the first of several. Any other item has no chances but 0.
+    """
+    xp, x, factors = block.xp, widen(block).as_dense(), block.real(factors)
+    cells = x.values
+    if isinstance(x, Gapped):
+        fills, best = clipped(factors @ profiles, *bounds), block.zeros(1, 1, 1)
+        for i in range(levels.shape[0]):
+            chance = factors @ chances[i, ...]
+            fills, best = xp.where(chance > best, levels[i, :], fills), xp.maximum(chance, best)
+        cells = xp.where(x.observed.values > 0, cells, fills)
+    return PerRow(xp.astype(cells, block.place.dtype(dtype), copy=True))

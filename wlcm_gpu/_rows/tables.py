@@ -1,5 +1,6 @@
 """Tables of any library: their column names, and their cells as plain numbers."""
 
+import json
 import sys
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -247,3 +248,68 @@ class TableStore:
 def _is_blank(column: Any) -> bool:
     """Whether it has only nulls. Arrow gives such a column of a batch no type."""
     return 0 < len(column) == column.null_count()
+
+
+def is_table(value: Any) -> bool:
+    """Whether it is a table in memory, of any library."""
+    return is_pandas(value) or other_table(value) is not None
+
+
+def with_cells(table: Any, items: Sequence[str] | None, cells: Host) -> Any:
+    """A copy of a table in memory, in which the columns that match the items hold these cells.
+
+    A column that holds them already stays as it is, unless it is sparse. So do other columns.
+    """
+    order = column_order(column_names(table), items)
+    own = in_order(table, order)
+    before = (FrameStore(own) if is_pandas(own) else TableStore(_decoded(other_table(own))))[:]
+    is_same = ((before == cells) | (np.isnan(before) & np.isnan(cells))).all(axis=0)
+    if is_pandas(own):
+        is_same &= [not isinstance(kind, sys.modules["pandas"].SparseDtype) for kind in own.dtypes]
+    changed = {order[j] if order else j: cells[:, j] for j in np.flatnonzero(~is_same).tolist()}
+    if is_pandas(table):
+        return _pandas_with(table, changed)
+    names = other_table(table).columns
+    by_name = {names[position]: column for position, column in changed.items()}
+    return _arrow_with(table, by_name) if _is_arrow(table) else _other_with(table, by_name)
+
+
+def _pandas_with(frame: Any, columns: dict[int, Host]) -> Any:
+    """A column of float32 or float64 keeps its dtype, however it is wrapped."""
+    pandas, frame = sys.modules["pandas"], frame.copy()
+    for position, dtype in enumerate(frame.dtypes):
+        if position in columns:
+            kept = getattr(dtype, "numpy_dtype", dtype) in (np.float32, np.float64)
+            column = pandas.Series(columns[position], frame.index, dtype if kept else np.float64)
+            frame.isetitem(position, column.array if kept else column.to_numpy())
+    return frame
+
+
+def _arrow_with(table: Any, columns: dict[str, Host]) -> Any:
+    """What pandas has noted of a column's type must change too, or it would convert it back."""
+    arrow, noted = sys.modules["pyarrow"], table.schema.pandas_metadata
+    for name, values in columns.items():
+        position = table.schema.get_field_index(name)
+        dtype = "float32" if table.schema.types[position] == arrow.float32() else "float64"
+        table = table.set_column(position, name, arrow.array(values.astype(dtype)))
+        for note in noted["columns"] if noted else ():
+            if note.get("field_name") == name:
+                note.update(pandas_type=dtype, numpy_type=dtype, metadata=None)
+    if noted is None:
+        return table
+    return table.replace_schema_metadata(table.schema.metadata | {b"pandas": json.dumps(noted)})
+
+
+def _other_with(native: Any, columns: dict[str, Host]) -> Any:
+    import narwhals
+
+    table = narwhals.from_native(native, eager_only=True)
+    schema, backend = table.schema, table.implementation
+    dtypes = {
+        name: "float32" if schema[name] == narwhals.Float32 else "float64" for name in columns
+    }
+    filled = [
+        narwhals.new_series(name, values.astype(dtypes[name]), backend=backend)
+        for name, values in columns.items()
+    ]
+    return (table.with_columns(filled) if filled else table.clone()).to_native()

@@ -11,6 +11,7 @@ from ..._core.errors import InputError, warn
 from ..._core.place import to_host
 from ..._core.rows import Rows
 from ..._kernels import labels as label_kernels
+from ..._rows.tables import in_memory
 from ..._solvers.conditioning import checked
 from ..job import Options, takes_options
 from ..job.gaps import warn_of_silent_rows
@@ -18,6 +19,7 @@ from . import summary
 from .expected import Expectation, Positions
 from .fitted import Fitted
 from .fitted_mixture import FittedMixture
+from .imputed import allowing_gaps, as_given, check_imputing, imputed
 from .intervals import Intervals
 from .mixture_rule import Mixture
 from .rule import NearestRule, Rule
@@ -192,6 +194,48 @@ class Fit(Fitted, tag="Fit"):
             if cells is None:
                 return job.per_row(found.everywhere())
             return job.small(everywhere(partial(found.at, cells))[None])
+
+    @takes_options
+    def impute(
+        self, responses: UserArray, *, likeliest: bool = False, **options: Unpack[Options]
+    ) -> UserArray:
+        """A copy of some rows, with what `expected` gives in their gaps.
+
+        The answers that they gave stay exactly as they are, even levels that the fit never saw.
+
+        Parameters
+        ----------
+        responses : array or table of shape (n, J)
+            As in `predict`. Tables from `blocks` must have just the fit's items, in its order.
+        likeliest : bool
+            Whether a categorical, Bernoulli, signed or binomial item gets its most probable level
+            given the row, and not its mean. Of equally probable ones it gets the lowest. This needs
+            a mixture.
+        kernel, device, library, nan_policy, absent, shortcuts, progress, group
+            As in `predict`, but gaps are allowed even if the fit had none.
+
+        Returns
+        -------
+        array of shape (n, J), or a table
+            An array is dense, and of floats. A table comes back as one in memory, with its own
+            index and columns, of which only those with gaps change, to floats. A gap stays where
+            `expected` is NaN: in an item that nobody in the fit answered.
+
+        Examples
+        --------
+        >>> wg.rmk([[1, 5], [2, 5], [5, 1]], 2).impute([[np.nan, 4], [6, np.nan]])
+        array([[1.5, 4. ],
+               [6. , 1. ]])
+        >>> fit = wg.lca([[1, 7], [1, 7], [2, 3]], 1, family="categorical")
+        >>> fit.impute([[2, np.nan]], likeliest=True)
+        array([[2., 7.]])
+        """
+        responses = in_memory(responses)
+        check = partial(check_imputing, self.rule, likeliest, [responses], self.items)
+        with self.opened(responses, allowing_gaps(options), check) as job:
+            job.refuse_batch("impute")
+            filled = imputed(self, self.rule, job)
+        return as_given(responses, self.items, filled)
 
     @property
     def format_version(self) -> int:
