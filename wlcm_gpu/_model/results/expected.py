@@ -11,7 +11,7 @@ from ..._core.place import to_host
 from ..._core.rows import Rows
 from ..._kernels import labels as label_kernels
 from ..._kernels import products
-from .fitted import Fitted, filled_theta, host_theta
+from .fitted import Fitted, filled_theta, unanswered_items
 from .mixture_rule import Mixture
 from .rule import Rule
 
@@ -86,8 +86,7 @@ class Expectation(NamedTuple):
     @staticmethod
     def of(fit: Fitted, rule: Rule, rows: Rows) -> "Expectation":
         """A class without any answer to an item is expected to give what the others do."""
-        by_nobody = np.isnan(host_theta(fit)[0]).all(axis=0)
-        theta = np.where(by_nobody, np.nan, filled_theta(fit)[0])
+        theta = np.where(unanswered_items(fit), np.nan, filled_theta(fit)[0])
         if not isinstance(rule, Mixture):
             sizes = to_host(fit.class_sizes).astype(float)[None, :, None]
             members = rule.labels(rows).scan(label_kernels.memberships, sizes / sizes.sum())
@@ -95,8 +94,9 @@ class Expectation(NamedTuple):
         model, parameters, _ = rule.model_on_any(rows)
         if model.family.is_shrunk:
             theta = model.theta(parameters)[0]
-        own = rule.suited_to(rows).parameters.family  # Θ̂'s own, which `for_gaps` may rescale
-        factors = model.likelihood.own_terms(own, model.classify(parameters, "probabilities"))
+        factors = model.likelihood.own_terms(
+            parameters.family, model.classify(parameters, "probabilities")
+        )
         of_offset = model.rows.frame.unscale(np.ones((1, fit.n_items)))
         return Expectation(factors, np.vstack([theta, of_offset]), model.family.expected_range)
 
