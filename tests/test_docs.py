@@ -41,6 +41,8 @@ def public_callables():
     yield wg.Fit.expected
     yield wg.Fit.impute
     yield from (wg.GradeFit.predict, wg.Transitions.predict, wg.Transitions.predict_proba)
+    yield from (wg.Transitions.log_prob, wg.Transitions.sample)
+    yield from (wg.Transitions.expected, wg.Transitions.impute)
 
 
 @pytest.mark.parametrize(

@@ -103,6 +103,18 @@ def test_gaps_are_filled():
             assert_close(found, fit.impute(holes, likeliest=likeliest))
 
 
+def test_waves_are_scored_filled_and_drawn():
+    host = [with_gaps(DATA.responses, 0.3, seed) for seed in range(2)]
+    waves, options = list(map(upload, host)), {"family": "poisson", "nan_policy": "omit"}
+    found, expected = (
+        wg.transitions(w, 3, n_init=0, random_state=0, **options) for w in (waves, host)
+    )
+    assert_close(found.log_prob(waves), expected.log_prob(host))
+    assert_close(found.expected(waves)[1], expected.expected(host)[1])
+    assert_close(found.impute(waves)[1], expected.impute(host)[1])
+    assert Place.of(found.sample(3).responses[1]) == Place.of(waves[1])
+
+
 def test_the_other_functions(case):
     (host, options), responses = case, upload(case[0])
     fit = wg.sck(host, 3, random_state=0, **options)

@@ -1,13 +1,15 @@
 """Kernels for classes that follow a Markov chain over T waves, for S chains at once."""
 
+from typing import NamedTuple
+
 from .._core.arrays import Array
 from .._core.block import Block
 from .._core.results import Result, Summed
 from .._core.rows import Stacked
-from .arithmetic import matmul, nearest, or_minus_one, row_weights, weigh
+from .arithmetic import keep_where, matmul, nearest, or_minus_one, row_weights, weigh
 from .mixture import Features, class_scores
 from .operand import widen
-from .results import PerRow
+from .results import CheckedRows, PerRow
 
 
 class Smoothed(Result):
@@ -26,8 +28,15 @@ def scores(block: Block, features: Features, natural: Array, offsets: Array) -> 
     return PerRow(block.xp.reshape(found, (1, -1, x.shape[1])).mT)
 
 
-def forward_backward(block: Block, initial: Array, matrices: Array) -> Smoothed:
-    """From a block of scores (T, n, S x K), for shares (S, K) and matrices (S, T - 1, K, K)."""
+class _Forward(NamedTuple):
+    """What the waves up to each say about it. The lists have an array (S, K, n) for each wave."""
+
+    filtered: list[Array]  # the classes' probabilities
+    surprises: list[Array]  # the wave's likelihood in each class, over that given the earlier ones
+    log_likelihood: Array  # (S, 1, n), of all waves
+
+
+def _forward(block: Block, initial: Array, matrices: Array) -> _Forward:
     xp, (waves, n, _), (starts, k) = block.xp, block.values.shape, initial.shape
     logs = xp.reshape(block.array.mT, (waves, starts, k, n))
     peaks = xp.max(logs, axis=2, keepdims=True)
@@ -42,6 +51,23 @@ def forward_backward(block: Block, initial: Array, matrices: Array) -> Smoothed:
         log_likelihood = log_likelihood + xp.log(total)
         if t < waves - 1:
             expected = matrices[:, t, ...].mT @ filtered[t]
+    return _Forward(filtered, surprises, log_likelihood)
+
+
+def log_likelihoods(block: Block, initial: Array, matrices: Array) -> CheckedRows:
+    """(1, n, 1), from a block of log-likelihoods in each class (T, n, K), for one chain.
+
+    A subject without answers gets exactly 0, and not the rounding of the chain's probabilities.
+    """
+    has_answers = block.xp.any(block.array != 0, axis=(0, 2), keepdims=True)
+    logs = keep_where(has_answers, _forward(block, initial, matrices).log_likelihood.mT)
+    return CheckedRows(logs, check=block.xp.sum(logs))
+
+
+def forward_backward(block: Block, initial: Array, matrices: Array) -> Smoothed:
+    """From a block of scores (T, n, S x K), for shares (S, K) and matrices (S, T - 1, K, K)."""
+    xp, (waves, n, _), (starts, k) = block.xp, block.values.shape, initial.shape
+    filtered, surprises, log_likelihood = _forward(block, initial, matrices)
 
     posterior, pairs, later = [filtered[-1]], [], xp.ones_like(filtered[-1])
     for t in reversed(range(waves - 1)):

@@ -4,23 +4,29 @@ import dataclasses
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import TYPE_CHECKING, Self, Unpack
 
 import numpy as np
 
 from ..._core.arrays import Host, UserArray
+from ..._core.checks import Seed, check_count, generator
 from ..._core.errors import InputError, listing, warn
 from ..._core.place import Place, to_host
 from ..._core.rows import Rows
 from ..._kernels.mixture import Keep
+from ..._rows.tables import in_memory
 from ..._solvers.conditioning import checked
 from ..job import Options, takes_options
 from ..job.waves import as_waves, weights_by_wave
 from ..mixture.priors import MarkovChain
 from . import summary
 from .base import Record, long_table
+from .expected import Expectation
 from .fitted_mixture import FittedMixture
+from .imputed import allowing_gaps, as_given, check_imputing, imputed
 from .mixture_rule import Mixture
+from .sample import Sample, drawn_responses
 from .storage import Fields
 
 if TYPE_CHECKING:
@@ -135,6 +141,131 @@ class Transitions(Record, FittedMixture, tag="Transitions"):
         """
         return self._classified(waves, options, "probabilities")
 
+    @takes_options
+    def log_prob(self, waves: Sequence[UserArray], **options: Unpack[Options]) -> UserArray:
+        """Each subject's log-likelihood over all of its waves, summed over its paths.
+
+        Over the fitted subjects, and under their weights, these add up to `log_likelihood`.
+
+        Parameters
+        ----------
+        waves, kernel, device, library, nan_policy, absent, shortcuts, progress, group
+            As in `predict`.
+
+        Returns
+        -------
+        array of shape (n,)
+            Of the answers that each subject gave, as in `RefinedFit.log_prob`.
+
+        Examples
+        --------
+        >>> waves = [wg.simulate("poisson", 200, 9, 2, 5, random_state=0).responses] * 2
+        >>> found = wg.transitions(waves, 2, random_state=0)
+        >>> bool(np.isclose(found.log_prob(waves).sum(), found.log_likelihood))
+        True
+        """
+        given, rule = as_waves(waves, options, self.items), self._rule_for(len(waves))
+        self._warn_unless_whole()
+
+        def by_subject(rows: Rows) -> Rows:
+            assert isinstance(rule.prior, MarkovChain)
+            return rule.prior.log_likelihoods(rule.log_probs(rows), rule.parameters.prior)
+
+        with self.opened(given.stack, given.options, lambda: None) as job:
+            return job.column(checked(self.scored(job.rows.weighted(None)), by_subject))
+
+    def sample(self, n_subjects: int, random_state: Seed = None) -> Sample:
+        """Draw new subjects for the fitted waves. A seed gives the same ones in every library.
+
+        Parameters
+        ----------
+        n_subjects, random_state
+            As in `RefinedFit.sample`.
+
+        Returns
+        -------
+        Sample
+            With `responses`, a list of T arrays (n, J), and `labels` (n, T). They are in the
+            library of `theta` and on its device.
+
+        Examples
+        --------
+        >>> waves = [wg.simulate("poisson", 200, 9, 2, 5, random_state=0).responses] * 3
+        >>> drawn = wg.transitions(waves, 2, random_state=0).sample(5, random_state=0)
+        >>> len(drawn.responses), drawn.responses[0].shape, drawn.labels.shape
+        (3, (5, 9), (5, 3))
+        """
+        n, rng = check_count("n_subjects", n_subjects), generator(random_state)
+        rule = self._rule_for(self.labels.shape[1])
+        assert isinstance(rule.prior, MarkovChain)
+        labels = rule.prior.draw(rng, rule.parameters.prior, n)
+        waves = [drawn_responses(self, rule, of_wave, rng) for of_wave in labels.T]
+        return Sample(waves, Place.of(self.theta).put(labels, "int64"))
+
+    @takes_options
+    def expected(self, waves: Sequence[UserArray], **options: Unpack[Options]) -> list[UserArray]:
+        """The answers that the fit expects of some subjects in each wave, given all of their waves.
+
+        Each wave's are as in `Fit.expected`, under the probabilities of `predict_proba`.
+
+        Parameters
+        ----------
+        waves, kernel, device, library, nan_policy, absent, shortcuts, progress, group
+            As in `predict`.
+
+        Returns
+        -------
+        list of T arrays of shape (n, J)
+            With the items in the fit's order.
+
+        Examples
+        --------
+        >>> before = np.repeat([[9, 0], [9, 0], [9, 0], [0, 9]], 20, axis=0)
+        >>> after = np.repeat([[9, 0], [9, 0], [0, 9], [0, 9]], 20, axis=0)
+        >>> found = wg.transitions([before, after], 2, family="poisson", random_state=0)
+        >>> found.expected([np.array([[8, 0]]), np.array([[0, 7]])])[1].round(2)
+        array([[0., 9.]])
+        """
+        given, rule = as_waves(waves, options, self.items), self._rule_for(len(waves))
+        with self.opened(given.stack, given.options, lambda: None) as job:
+            found = checked(job.rows, partial(Expectation.of, self, rule))
+            return _split(job.per_row(found.everywhere()), len(waves))
+
+    @takes_options
+    def impute(
+        self, waves: Sequence[UserArray], *, likeliest: bool = False, **options: Unpack[Options]
+    ) -> list[UserArray]:
+        """A copy of some waves, with what `expected` gives in their gaps and in missed waves.
+
+        Parameters
+        ----------
+        waves, kernel, device, library, nan_policy, absent, shortcuts, progress, group
+            As in `predict`, but gaps are allowed even if the fit had none.
+        likeliest : bool
+            As in `Fit.impute`.
+
+        Returns
+        -------
+        list of T arrays of shape (n, J), or tables
+            Each as `Fit.impute` gives it.
+
+        Examples
+        --------
+        >>> before = np.repeat([[9, 0], [9, 0], [9, 0], [0, 9]], 20, axis=0)
+        >>> after = np.repeat([[9, 0], [9, 0], [0, 9], [0, 9]], 20, axis=0)
+        >>> found = wg.transitions([before, after], 2, family="poisson", random_state=0)
+        >>> found.impute([np.array([[8, 0]]), np.full((1, 2), np.nan)])[1].round(2)
+        array([[6., 3.]])
+        """
+        if isinstance(waves, list | tuple):
+            waves = [in_memory(wave) for wave in waves]
+        given = as_waves(waves, allowing_gaps(options), self.items)
+        rule = self._rule_for(len(waves))
+        check = partial(check_imputing, rule, likeliest, waves, given.items)
+        with self.opened(given.stack, given.options, check) as job:
+            filled = _split(imputed(self, rule, job), len(waves))
+        return [as_given(wave, given.items, own) for wave, own in zip(waves, filled, strict=True)]
+
     def _classified(self, given: Sequence[UserArray], options: Options, keep: Keep) -> UserArray:
         """Labels (n, T, 1) or probabilities (n, T, K)."""
         waves = as_waves(given, options, self.items)
@@ -203,3 +334,9 @@ class Transitions(Record, FittedMixture, tag="Transitions"):
             or (self.rule is not None and self.rule.shape != (k, n_items))
         ):
             raise ValueError("its parts disagree on the number of items, waves or classes")
+
+
+def _split(stacked: UserArray, n_waves: int) -> list[UserArray]:
+    """Rows (T x N, J), as a matrix for each wave."""
+    n = stacked.shape[0] // n_waves
+    return [stacked[t * n : (t + 1) * n, :] for t in range(n_waves)]

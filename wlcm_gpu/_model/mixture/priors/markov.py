@@ -5,7 +5,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from ...._core.arrays import Array, Host
+from ...._core.arrays import Host
 from ...._core.rows import Rows
 from ...._kernels import markov
 from ...._kernels.mixture import Keep
@@ -56,8 +56,7 @@ class MarkovChain(Prior[Chain, Chain], name="markov"):
         def stacked(by_wave: Rows) -> Rows:
             return rows.align(xp.reshape(by_wave.collect(), (1, rows.n_rows, -1)))
 
-        scores = likelihood.scores(parameters.family, width).collect()
-        subjects = self._by_wave(rows, xp.reshape(scores, (self.n_waves, -1, width)))
+        subjects = self._by_wave(rows, likelihood.scores(parameters.family, width))
         found = subjects.scan(
             markov.forward_backward, chain.initial[0], chain.moves[0], width=2 * width
         )
@@ -69,8 +68,24 @@ class MarkovChain(Prior[Chain, Chain], name="markov"):
         )
         return EStep(statistics, found.log_likelihood[None], kept, lacks_shared_term=True)
 
-    def _by_wave(self, rows: Rows, values: Array) -> Rows:
-        """Values (T, N, width) as a source with a row for each subject, under its weight."""
+    def log_likelihoods(self, log_probs: Rows, parameters: Chain) -> Rows:
+        """(1, N, 1): each subject's, from those of its waves in each class, (1, T x N, K)."""
+        args = parameters.initial[0], parameters.moves[0]
+        subjects = self._by_wave(log_probs, log_probs)
+        return subjects.scan(markov.log_likelihoods, *args, width=2 * log_probs.n_items).rows
+
+    def draw(self, rng: np.random.Generator, parameters: Chain, n_subjects: int) -> Host:
+        """(n, T): paths through the classes."""
+        initial = parameters.initial[0, 0]
+        path = [rng.choice(len(initial), n_subjects, p=as_shares(initial))]
+        for moves in parameters.moves[0, 0]:
+            bounds = moves.cumsum(axis=1)[path[-1], :-1]
+            path.append(np.count_nonzero(rng.random((n_subjects, 1)) >= bounds, axis=1))
+        return np.stack(path, axis=1)
+
+    def _by_wave(self, rows: Rows, stacked: Rows) -> Rows:
+        """Values for these rows as a source (T, N, width), under each subject's weight."""
+        values = rows.place.xp.reshape(stacked.collect(), (self.n_waves, -1, stacked.n_items))
         subjects = Rows.of(DenseStorage(values), rows.context.twins, rows.monitor)
         if rows.weights is None:
             return subjects
