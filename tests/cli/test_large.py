@@ -104,14 +104,15 @@ def test_text_in_pieces_is_the_whole_text(text, models, run, capsys):
         pd.testing.assert_frame_equal(found, expected, atol=1e-5, rtol=0)
 
 
+@pytest.mark.parametrize("flags", [(), ("--log-likelihood",)])
 @pytest.mark.parametrize("n_new", [1, 400])
-def test_new_levels_are_judged_by_their_share_of_the_whole_file(n_new, run, capsys):
+def test_new_levels_are_judged_by_their_share_of_the_whole_file(n_new, flags, run, capsys):
     (frame := tables.survey()).to_csv("t.csv", index=False)
     run("fit", "t.csv", *QUICK, "--refine=categorical", "--out=o")
     frame.loc[tables.N - n_new :, "q0":"q7"] = 6
     frame.to_csv("t.csv", index=False)
-    expected, _ = predicted(capsys, "o", "t.csv")
-    found, _ = predicted(capsys, "o", "t.csv", STREAMED)
+    expected, _ = predicted(capsys, "o", "t.csv", *flags)
+    found, _ = predicted(capsys, "o", "t.csv", *flags, STREAMED)
     assert (found is None) == (expected is None) == (n_new > 1)
     if found is not None:
         pd.testing.assert_frame_equal(found, expected, atol=1e-5, rtol=0)

@@ -3,8 +3,9 @@
 import argparse
 import contextlib
 import warnings
-from collections.abc import Generator, Iterator
-from typing import Any, NamedTuple
+from collections.abc import Callable, Generator, Iterator
+from functools import partial
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -12,7 +13,9 @@ from .._core.arrays import Host
 from .._core.errors import InputError
 from .._io import ResponseTable
 from .._io.reading import Reading
-from .._model.results.fit import Fit
+from .._model.job import Options
+from .._model.results.fit import Fit, RefinedFit
+from .._solvers.conditioning import checked
 from . import arguments, subjects
 from .console import Console
 from .remembered import absent_for, outside_the_fit
@@ -20,21 +23,22 @@ from .remembered import absent_for, outside_the_fit
 _SLIGHT = 1e-6  # a batch's weight beside that of the sample
 
 
-class Labelled(NamedTuple):
-    """One batch."""
+class Classes(NamedTuple):
+    """What a model says of each subject in a batch."""
 
-    table: ResponseTable
     labels: Host
     probabilities: Host | None
+    log_likelihoods: Host | None
 
 
 def labelled(
     reading: Reading, fit: Fit, args: argparse.Namespace, console: Console
-) -> Generator[Labelled, None, None]:
+) -> Generator[tuple[ResponseTable, Classes], None, None]:
     """Each batch with its classes. What concerns all subjects is said after the last."""
     sample, silent = reading.sample, subjects.Silent()
     options = arguments.computing_once(args, sample)
     options |= {"nan_policy": "omit", "absent": absent_for(sample, args, fit)}
+    classify = partial(_classes, fit, args.log_likelihood)
     low, high = np.array([np.inf]), np.array([-np.inf])
     with _once_of_each_kind(console):
         for table in reading.batches:
@@ -43,42 +47,54 @@ def labelled(
             low, high = np.fmin(low, least), np.fmax(high, most)
             try:
                 if table is sample:
-                    found = _classes(fit, table.values, options)
+                    found = classify(table.values, options)
                 else:
-                    found = _classes_of_batch(fit, table, sample, options | {"progress": False})
+                    found = _of_batch(classify, table, sample, options | {"progress": False})
             except InputError:
                 console.warn(outside_the_fit(table.items, low, high, fit))  # it may be the cause
                 raise
-            silent.add(table, found[0])
-            yield Labelled(table, *found)
+            silent.add(table, found.labels)
+            yield table, found
     console.warn(outside_the_fit(sample.items, low, high, fit))
     console.warn(silent.warning())
 
 
-def _classes(fit: Fit, values: Any, options: dict[str, Any]) -> tuple[Host, Host | None]:
+def _classes(fit: Fit, scored: bool, values: Any, options: dict[str, Any]) -> Classes:
     labels = fit.predict(values, **options)
-    return labels, fit.predict_proba(values, **options) if hasattr(fit, "predict_proba") else None
+    if not isinstance(fit, RefinedFit):
+        return Classes(labels, None, None)
+    logs = _log_likelihoods(fit, values, options) if scored else None
+    return Classes(labels, fit.predict_proba(values, **options), logs)
 
 
-def _classes_of_batch(
-    fit: Fit, table: ResponseTable, sample: ResponseTable, options: dict[str, Any]
-) -> tuple[Host, Host | None]:
+def _log_likelihoods(fit: RefinedFit, values: Any, options: dict[str, Any]) -> Host:
+    """As `log_prob`, but in float64, and with the weights by which new levels are judged."""
+    with fit.opened(values, cast(Options, options), lambda: None) as job:
+        return job.column(checked(fit.scored(job.rows), fit.rule.log_likelihoods), "float64")
+
+
+def _of_batch(
+    classify: Callable[[Any, dict[str, Any]], Classes],
+    table: ResponseTable,
+    sample: ResponseTable,
+    options: dict[str, Any],
+) -> Classes:
     """A mixture refuses rows in which too large a share of the answers are levels new to it.
 
     That share must be the file's. So a refused batch is tried again beside the file's sample,
     which then has nearly all the weight.
     """
     try:
-        return _classes(fit, table.values, options)
+        return classify(table.values, options)
     except InputError as refusal:
         n, n_sampled = len(table.ids), len(sample.ids)
         weights = np.repeat([_SLIGHT * n_sampled / n, 1], [n, n_sampled])
         values = np.concatenate([table.values, sample.values])
         try:
-            labels, probabilities = _classes(fit, values, options | {"sample_weight": weights})
+            found = classify(values, options | {"sample_weight": weights})
         except InputError:
             raise refusal from None
-    return labels[:n], None if probabilities is None else probabilities[:n]
+    return Classes._make(None if column is None else column[:n] for column in found)
 
 
 @contextlib.contextmanager

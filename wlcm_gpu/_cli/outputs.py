@@ -101,16 +101,20 @@ def _uninterrupted() -> Iterator[None]:
             signal.signal(kind, handler)
 
 
-def label_table(table: "ResponseTable", labels: Any, probabilities: Any = None) -> "pd.DataFrame":
-    """Each subject's identifier and class, with its probabilities if there are any."""
+def label_table(
+    table: "ResponseTable", labels: Any, probabilities: Any = None, log_likelihoods: Any = None
+) -> "pd.DataFrame":
+    """Each subject's identifier and class, with any probabilities and log-likelihood."""
     import pandas as pd
 
-    key = table.id_name or "row"
-    key = "id" if key.startswith("Unnamed: ") or key == "class" else key
-    columns = {key: table.ids, "class": labels}
+    columns = {"class": labels}
     if probabilities is not None:
         columns |= {f"probability_{c}": column for c, column in enumerate(probabilities.T)}
-    return pd.DataFrame(columns)
+    if log_likelihoods is not None:
+        columns["log_likelihood"] = log_likelihoods
+    key = table.id_name or "row"
+    key = "id" if key.startswith("Unnamed: ") or key in columns else key
+    return pd.DataFrame({key: table.ids} | columns)
 
 
 def theta_table(items: Sequence[str], theta: Any, **bounds: Any) -> "pd.DataFrame":

@@ -11,7 +11,7 @@ import numpy as np
 
 from .._core.errors import InputError
 from .._model.methods.loading import load
-from .._model.results.fit import Fit
+from .._model.results.fit import Fit, RefinedFit
 from . import arguments, outputs
 from .console import Console
 
@@ -23,6 +23,7 @@ if TYPE_CHECKING:
 EXAMPLES = """
   wlcm-gpu predict results/model.npz new.csv
   wlcm-gpu predict results/model.npz new.xlsx --out labels.csv
+  wlcm-gpu predict results new.csv --log-likelihood
   wlcm-gpu predict results 'events/part-*.parquet' --out labels.parquet"""
 
 
@@ -39,6 +40,12 @@ def configure(parser: argparse.ArgumentParser) -> None:
         type=Path,
         metavar="FILE",
         help="write the labels here: Parquet if so named, or CSV, which .gz and the like compress",
+    )
+    add(
+        "--log-likelihood",
+        action="store_true",
+        help="add each subject's log-likelihood, which is low for unusual answers; the model must "
+        "be a mixture, from `fit --method lca` or `fit --refine`",
     )
     add("--json", action="store_true", help="print one JSON object")
     arguments.add_reading(parser)
@@ -58,8 +65,11 @@ def run(args: argparse.Namespace, console: Console) -> None:
             f"{model} holds a {type(fit).__name__}, which gives no labels for one table. "
             "Open it with wlcm_gpu.load in Python."
         )
+    if args.log_likelihood:
+        _check_has_likelihood(fit, model)
     sizes = np.zeros(fit.n_clusters + 1, int)  # first, those without a class
     listed: dict[str, list[Any]] = {"ids": [], "labels": []}
+    listed |= {"log_likelihood": []} if args.log_likelihood else {}
     with rereadable(Path(args.file)) as path:
         reading = read_as_fitted(path, args, fit, console)
         for line in reading.sample.describe():
@@ -68,18 +78,30 @@ def run(args: argparse.Namespace, console: Console) -> None:
             _writer(args, reading.sample) as write,
             contextlib.closing(labelled(reading, fit, args, console)) as batches,
         ):
-            for table, labels, probabilities in batches:
-                write(outputs.label_table(table, labels, probabilities))
+            for table, (labels, probabilities, logs) in batches:
+                write(outputs.label_table(table, labels, probabilities, logs))
                 sizes += np.bincount(labels + 1, minlength=len(sizes))
                 if args.json:
                     listed["ids"] += table.ids.tolist()
                     listed["labels"] += labels.tolist()
+                if args.json and logs is not None:
+                    listed["log_likelihood"] += logs.tolist()
     n_subjects = int(sizes.sum())
     if args.out:
         console.note(f"Wrote {n_subjects:,} labels to {args.out}.")
     if args.json:
         summary = {"n_subjects": n_subjects, "n_clusters": fit.n_clusters}
         console.show_json(summary | {"class_sizes": sizes[1:].tolist()} | listed)
+
+
+def _check_has_likelihood(fit: Fit, model: Path) -> None:
+    if not isinstance(fit, RefinedFit):
+        raise InputError(
+            f"{model} holds a fit by {fit.method.upper()}, which is no mixture: only a model from "
+            "`fit --method lca` or `fit --refine` has a likelihood. Use such a model, or leave out "
+            "--log-likelihood."
+        )
+    fit.rule.require_totals()  # or each batch would be scored by a distribution of its own
 
 
 @contextlib.contextmanager
