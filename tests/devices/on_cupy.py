@@ -94,6 +94,27 @@ def test_ratings_and_what_they_expect():
     assert_close(found, expected.expected(host, at=tuple(cells)))
 
 
+def test_gaps_are_filled():
+    holes = with_gaps(np.minimum(DATA.responses, 3), 0.3)
+    fit = wg.lca(holes, 3, family="categorical", nan_policy="omit", n_init=0, random_state=0)
+    for host in (holes, stored_answers(holes)):
+        for likeliest in (False, True):
+            found = fit.impute(upload(host), likeliest=likeliest, absent="missing")
+            assert_close(found, fit.impute(holes, likeliest=likeliest))
+
+
+def test_waves_are_scored_filled_and_drawn():
+    host = [with_gaps(DATA.responses, 0.3, seed) for seed in range(2)]
+    waves, options = list(map(upload, host)), {"family": "poisson", "nan_policy": "omit"}
+    found, expected = (
+        wg.transitions(w, 3, n_init=0, random_state=0, **options) for w in (waves, host)
+    )
+    assert_close(found.log_prob(waves), expected.log_prob(host))
+    assert_close(found.expected(waves)[1], expected.expected(host)[1])
+    assert_close(found.impute(waves)[1], expected.impute(host)[1])
+    assert Place.of(found.sample(3).responses[1]) == Place.of(waves[1])
+
+
 def test_the_other_functions(case):
     (host, options), responses = case, upload(case[0])
     fit = wg.sck(host, 3, random_state=0, **options)
