@@ -38,6 +38,7 @@ def public_callables():
             if inspect.isfunction(value) or hasattr(value, "fit"):
                 yield value
     yield from (wg.Fit.predict, wg.Fit.distances, wg.Fit.embed, wg.RefinedFit.predict_proba)
+    yield from (wg.RefinedFit.log_prob, wg.RefinedFit.sample)
     yield wg.Fit.expected
     yield wg.Fit.impute
     yield from (wg.GradeFit.predict, wg.Transitions.predict, wg.Transitions.predict_proba)

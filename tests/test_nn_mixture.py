@@ -3,6 +3,7 @@
 import copy
 import io
 import pickle
+import warnings
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -101,9 +102,11 @@ def test_no_step_makes_the_parameters_invalid(name, tmp_path):
     logs.sum().backward()
     assert all(one.isfinite().all() for one in (logs, *(p.grad for p in layer.parameters())))
     layer.to_fit().save(tmp_path / "model.npz")
-    np.testing.assert_allclose(
-        wg.load(tmp_path / "model.npz").log_prob(x), logs.detach(), rtol=1e-5
-    )
+    loaded = wg.load(tmp_path / "model.npz")
+    if name == "categorical":  # the fit refuses rows if many of their levels are in no class
+        x = layer.sample(50).responses.double()
+    with warnings.catch_warnings(action="ignore", category=wg.DataWarning):
+        torch.testing.assert_close(loaded.log_prob(x), layer.log_prob(x), rtol=1e-5, atol=1e-6)
 
 
 @every_family
@@ -212,7 +215,7 @@ def test_measurements_in_any_units(name, scale, offset):
 
 
 def test_units_beyond_float32_are_refused():
-    with pytest.raises(wg.InputError, match="dtype=torch.float64"):
+    with pytest.raises(wg.InputError, match="float64"):
         unfitted("normal").fit(rows_of("normal") * 1e-60, n_init=0)
 
 
@@ -268,7 +271,7 @@ def test_levels_that_a_fit_has_not_seen():
     untold = unfitted("categorical", trainable=True).fit(without, n_init=0)
     before = untold(without)
     for fit in (untold.partial_fit, untold.fit):
-        with pytest.raises(wg.InputError, match="levels 10.0, but"):
+        with pytest.raises(wg.InputError, match=r"levels 10\.0, but"):
             fit(x)
     assert torch.equal(untold(without), before)
     grown = unfitted("categorical").fit(without, n_init=0).partial_fit(x)

@@ -45,6 +45,7 @@ def test_some_fit_reads_each_constant(tmp_path):
         wg.lca(rare, 3, family="categorical", kernel="fused", n_init=0, **seed)
         wg.refine(ratings[:, :4], wg.sck(ratings[:, :4], 3, **seed))
         wg.lca(gapped[:200], 2, family="ratings", nan_policy="omit", n_init=0, **seed)
+        wg.LCA(2, **seed).partial_fit(ratings[:200]).partial_fit(ratings[200:250])
         wg.transitions([rare, rare], 3, **seed)
         with using(watched._replace(svd=Watched("svd", Tuning().svd, read))):
             wg.sck(rng.random((50, 500, 100)), 3, **seed)

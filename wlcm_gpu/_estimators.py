@@ -13,6 +13,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from ._core.arrays import UserArray
 from ._core.checks import Seed, check_count
+from ._core.errors import InputTypeError
 from ._core.uncompiled import not_compiled
 from ._model.analysis.residuals import squared_error
 from ._model.job import Absent, Kernel, Library, NanPolicy, Options
@@ -27,6 +28,7 @@ from ._model.mixture.families.candidates import FamilyArgument, Variances
 from ._model.results.fit import Fit, RefinedFit
 from ._model.results.running import Running
 from ._model.results.sample import Sample
+from ._rows.blocks import Blocks
 from ._rows.opening import as_store
 from ._solvers.em import MAX_ITER
 from ._solvers.restarts import TOLERANCE
@@ -90,6 +92,11 @@ class _Estimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin
         """X, compared with the fitted names and width. The fit checks the cells, without a copy."""
         if not reset:
             check_is_fitted(self, "fit_")
+        if isinstance(X, Blocks):
+            raise InputTypeError(
+                "An estimator takes one matrix, not blocks. Pass them to sck, rmk or lca, or pass "
+                "one at a time to LCA.partial_fit."
+            )
         if not hasattr(X, "columns"):
             X = as_store(X)
         if len(X.shape) != 2:
@@ -285,12 +292,22 @@ class LCA(_Estimator):
 
     @not_compiled
     def partial_fit(
-        self, X: Any, y: Any = None, sample_weight: Any = None, *, group: object = None
+        self,
+        X: Any,
+        y: Any = None,
+        sample_weight: Any = None,
+        *,
+        step: float | None = None,
+        group: object = None,
     ) -> Self:
         """Take in one more batch X (n, J), by stepwise EM. It goes on from any earlier `fit`.
 
-        Batches must be in a random order. With a `group`, every rank calls this with its share of
-        the batch. `labels_` are then this batch's, and the criteria are NaN. y is ignored.
+        Batches must be in a random order. `labels_` are then this batch's, and the criteria are
+        NaN. y is ignored.
+
+        `step` is the batch's share of the statistics, between 0 and 1. By default it falls as the
+        rows add up; a fixed one follows rows that drift. With a `group`, every rank calls this with
+        its share of the batch.
         """
         is_first = not hasattr(self, "fit_")
         X = self._checked(X, reset=is_first)
@@ -298,7 +315,7 @@ class LCA(_Estimator):
         arguments: dict[str, Any] = self.get_params()
         shared = {name: arguments.pop(name) for name in DEFAULTS if name in arguments}
         options = cast(Options, shared) | Options(sample_weight=sample_weight, group=group)
-        after = partial_fit(running, X, arguments, options, label=True)
+        after = partial_fit(running, X, arguments, options, step, label=True)
         self._holding(after.running.as_fit(after.home, after.dtype), after.labels)
         self._running = after.running
         return self

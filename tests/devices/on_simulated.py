@@ -12,6 +12,7 @@ from benchmarks import designs, device
 from benchmarks.workloads import HEADLINE, Workload, ratings
 from tests.devices import counted
 from tests.devices.simulated import DEVICE, simulate
+from tests.model.families import FAMILIES, answers_of, fit_of
 from tests.support import assert_same_fit, with_gaps
 from wlcm_gpu._core.backends.torch import TorchBackend
 from wlcm_gpu._core.block import Frame
@@ -316,6 +317,26 @@ def test_a_large_module_waits_at_most_once_for_its_rewritten_flags(method, waits
         module.omits_gaps.fill_(0)
         module(x), module(x)
     assert ledger.syncs.total() == waits
+
+
+@pytest.mark.parametrize("name", FAMILIES)
+def test_the_mixture_module_never_waits_for_the_device(name):
+    """Not even after its buffers are rewritten, as DDP does before every forward pass."""
+    from wlcm_gpu.nn import Mixture
+
+    host, on_host = answers_of(name, 0.15), Mixture.from_fit(fit_of(name, 0.15), trainable=True)
+    with simulate():
+        x, layer = upload(host.copy()), copy.deepcopy(on_host).to(DEVICE)
+    with simulate() as ledger:
+        for buffer in layer.buffers():
+            buffer.copy_(buffer.clone())
+        logs, _, _ = layer.log_prob(x), layer(x), layer.predict(x)
+    assert not ledger.syncs
+    with simulate():
+        torch.testing.assert_close(logs.detach().cpu(), on_host.log_prob(torch.tensor(host)))
+        theta, drawn = layer.partial_fit(x).theta.detach().cpu(), layer.sample(3)
+        assert (drawn.responses.device, drawn.labels.device) == (DEVICE, DEVICE)
+    torch.testing.assert_close(theta, on_host.partial_fit(host).theta)
 
 
 def test_wide_unsigned_integers(clear):

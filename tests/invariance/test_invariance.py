@@ -10,6 +10,7 @@ import dask
 import numpy as np
 import pytest
 import scipy.sparse
+import torch
 from hypothesis import example, given, settings
 
 import wlcm_gpu as wg
@@ -138,6 +139,32 @@ def grades(problem, how):
     return Answer(to_host(memberships).argmax(axis=1))
 
 
+def as_distribution(problem, how):
+    """The rows' own log-likelihoods, also in a module; and what is expected in their gaps."""
+    responses = how.responses(problem.responses)
+    fit = wg.lca(responses, problem.k, **how.options)
+    weights = how.options["sample_weight"]
+    weights = np.ones(len(how.rows)) if weights is None else weights
+    applied = how.options | {"sample_weight": None}
+    logs = to_host(fit.log_prob(responses, **applied)).astype(float)
+    dense = torch.tensor((problem.responses * how.units)[how.rows][:, how.items])
+    np.testing.assert_allclose(wg.nn.Mixture.from_fit(fit).log_prob(dense), logs, atol=0.01)
+    filled = to_host(fit.impute(responses, **applied)).astype(float)
+    means = np.average(filled, axis=0, weights=weights)[np.argsort(how.items)] / how.units
+    return Answer(fit.labels, fit.family, weights @ logs, means)
+
+
+def in_batches(problem, how):
+    """All rows twice over, in a module: the first time they are searched, and then make a step."""
+    responses, layer = (
+        how.responses(problem.responses),
+        wg.nn.Mixture(len(how.items), problem.k, "auto", dtype=torch.float64),
+    )
+    for _ in range(2):
+        layer.partial_fit(responses, **how.options)
+    return mixture(layer.to_fit(responses, **how.options))
+
+
 def fitted(method, read, **own):
     return lambda p, how: read(
         how.call(method, how.responses(p.responses), p.k, **own, **how.options)
@@ -158,6 +185,8 @@ METHODS = {
     "select_k by BIC": lambda p, how: chosen(p, how, "bic"),
     "transitions": moves,
     "covariates and outcomes": related,
+    "log_prob and impute": as_distribution,
+    "partial_fit": in_batches,
 }
 
 
@@ -243,7 +272,17 @@ def test_ratings_do_not_vary(gaps):
     assert_invariant("lca of ratings", Recipe(("rating",), gaps=gaps, weights="whole"))
 
 
-@pytest.mark.parametrize("method", ["refine", "select_k", "transitions", "covariates and outcomes"])
+@pytest.mark.parametrize(
+    "method",
+    [
+        "refine",
+        "select_k",
+        "transitions",
+        "covariates and outcomes",
+        "log_prob and impute",
+        "partial_fit",
+    ],
+)
 def test_what_builds_on_a_mixture_takes_absent_entries_as_gaps(method):
     variations = [name for name in VARIATIONS if name.startswith("absent")]
     assert_invariant(method, MIXED._replace(gaps="scattered"), variations)

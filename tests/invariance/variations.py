@@ -131,7 +131,13 @@ def _resumed(function, *args, **options):
         return found
 
 
-_NO_CHECKPOINT = ("gom", "transitions", "covariates and outcomes")
+_NO_CHECKPOINT = (
+    "gom",
+    "transitions",
+    "covariates and outcomes",
+    "log_prob and impute",
+    "partial_fit",
+)
 _NO_INIT = (*_NO_CHECKPOINT, "refine", "select_k", "select_k by BIC")
 SUMS_OF_SQUARES = ("sck", "sck at its own rank", "rmk", "gom")
 # Each gives None for a problem to which it does not apply.

@@ -38,7 +38,7 @@ def test_a_fit_of_complete_rows_scores_rows_with_gaps(name):
 
 
 @pytest.mark.parametrize("name", FAMILIES)
-def test_log_prob_and_sample_in_every_library(xp, name):
+def test_log_prob_in_every_library(xp, name):
     responses, dtype = answers_of(name, 0.15), "float64" if xp.has_float64 else "float32"
     sent, fit = xp.put(responses, dtype), fit_of(name, 0.15)
     found = fit.log_prob(sent)
@@ -118,6 +118,11 @@ def test_an_impossible_answer_is_named_even_without_weight():
     responses[5, 2] = -1
     with pytest.raises(wg.InputError, match="-1 at row 5"):
         fit_of("poisson").log_prob(responses, sample_weight=np.arange(len(responses)) != 5)
+
+
+def test_an_overflow_is_an_error():
+    with pytest.raises(wg.InputError, match="infinity"):
+        fit_of("normal").log_prob(answers_of("normal") * 1e200)
 
 
 def test_an_item_that_nobody_answered_has_no_likelihood_and_is_not_drawn():

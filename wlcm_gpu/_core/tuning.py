@@ -195,6 +195,7 @@ class _Stepwise(NamedTuple):
     first_rows_per_class: int = 256
     first_values: int = 2**24  # or so many stored values, if that is less
     forgetting: float = 0.3  # the steps fall as t to the power of this less 1
+    rows_per_parameter: int = 20  # before any are forgotten
 
 
 class _Jobs(NamedTuple):

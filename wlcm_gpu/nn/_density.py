@@ -15,7 +15,7 @@ from .._kernels.cells import Support
 from .._kernels.operand import Gapped
 from .._model.mixture.families import AnyFamily
 from ._base import full_precision
-from ._layout import Layout, Stored
+from ._layout import LEAST_SHARE, Layout, Stored
 
 if TYPE_CHECKING:
     import torch
@@ -70,7 +70,7 @@ class _Model(NamedTuple):
             is_known = is_answered[items] | family.is_shrunk
             shift, unit = stored.shift[items], stored.unit[items]
             parts.append(_Part(family, parameters, items, shift, unit, is_known))
-        log_shares = stored.share_logits.log_softmax(dim=0)
+        log_shares = stored.share_logits.log_softmax(dim=0).clamp(min=math.log(LEAST_SHARE))
         # Nothing may wait for the device here, so values that are not a fit's spoil the result.
         return _Model(torch.where(stored.weights[0] > 0, log_shares, math.nan), parts)
 
@@ -80,13 +80,13 @@ class _Model(NamedTuple):
 
     def log_joint(self, rows: torch.Tensor) -> torch.Tensor:
         """(n, K)."""
-        joint: Any = self.log_shares
+        joint, is_impossible = self.log_shares, rows.new_zeros(rows.shape[0], dtype=torch.bool)
         for part in self.parts:
-            cells, is_impossible = part.answers(rows)
+            cells, has_impossible = part.answers(rows)
             logs: Any = part.family.log_prob(part.parameters, cells)[0, 0]
-            jacobian = cells.over_answered(part.unit.log()[None, None])[0]  # type: ignore[arg-type]
-            joint = joint + (logs - jacobian).mT.masked_fill(is_impossible[:, None], -math.inf)
-        return joint
+            jacobian = cells.over_answered(part.unit.log()[None, None])[0]
+            joint, is_impossible = joint + (logs - jacobian).mT, is_impossible | has_impossible
+        return joint.masked_fill(is_impossible[:, None], -math.inf)
 
     def by_item(self, by_part: list[torch.Tensor]) -> torch.Tensor:
         """The parts' values (..., m) as (..., J)."""
@@ -113,7 +113,7 @@ def expected(layout: str, x: torch.Tensor, *tensors: torch.Tensor) -> torch.Tens
             weights, offsets = part.family.own_terms(
                 part.parameters, part.answers(rows)[0], posterior
             )
-            own: Any = part.as_responses(weights[0, 0].mT @ part.theta() + offsets[0, 0].mT)  # type: ignore[arg-type]
+            own: Any = part.as_responses(weights[0, 0].mT @ part.theta() + offsets[0, 0].mT)
             by_part.append(clipped(own, *part.family.expected_range))
         return model.by_item(by_part).reshape(x.shape)  # type: ignore[arg-type]
 

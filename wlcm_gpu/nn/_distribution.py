@@ -27,7 +27,7 @@ class _Source(Protocol):
 class MixtureDistribution(torch.distributions.Distribution):
     """Of a row of J answers. It follows the module's parameters as they change."""
 
-    arg_constraints: ClassVar[dict[str, Any]] = {}  # type: ignore[misc]
+    arg_constraints: ClassVar[dict[str, Any]] = {}
     support = torch.distributions.constraints.real_vector  # which it does not check: NaN is a gap
 
     def __init__(self, module: _Source, batch_shape: tuple[int, ...] = ()) -> None:

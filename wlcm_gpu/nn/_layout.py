@@ -25,7 +25,7 @@ from .._model.results.mixture_rule import Mixture
 from .._model.results.running import Running
 from .._solvers.conditioning import safe_scale
 
-_LEAST_SHARE = 1e-30
+LEAST_SHARE = 1e-30
 
 
 class Stored(NamedTuple):
@@ -126,7 +126,7 @@ def encoded(running: Running, dtype: str) -> tuple[Layout, Stored]:
         np.concatenate(arrays, axis=None).reshape(shape) for arrays, shape in by_kind
     )
     return layout, Stored(
-        share_logits=np.log(np.maximum(running.shares, _LEAST_SHARE)),
+        share_logits=np.log(np.maximum(running.shares, LEAST_SHARE)),
         locations=locations,
         dispersions=dispersions,
         constants=constants,
@@ -174,7 +174,7 @@ def restored(
         parts.append((Part(family, tuple(order[place].tolist())), own))
     family, own = _joined(parts)
     shares = np.exp(stored.share_logits - log_sum_exp(stored.share_logits, axis=0))
-    parameters = Parameters(own, Proportions(np.maximum(shares, _LEAST_SHARE)[None, None]))
+    parameters = Parameters(own, Proportions(np.maximum(shares, LEAST_SHARE)[None, None]))
     _, scale, shift, _ = _standardising(stored.shift, stored.unit)
     rule = Mixture(family=family, prior=Shares(), parameters=parameters, scale=scale, shift=shift)
     n_subjects, n_searched = stored.weights.tolist()

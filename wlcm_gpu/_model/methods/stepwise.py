@@ -13,6 +13,7 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 
 from ..._core.arrays import Host, UserArray
+from ..._core.checks import check_real
 from ..._core.errors import ConvergenceWarning, DataWarning, InputError, warn
 from ..._core.place import Place
 from ..._core.tuning import tuned
@@ -53,6 +54,7 @@ class _Call(NamedTuple):
     """What all ranks must agree on."""
 
     request: Request
+    step: float | None
     model_so_far: str
 
 
@@ -61,9 +63,13 @@ def partial_fit(
     responses: UserArray,
     arguments: Mapping[str, Any],
     options: Options,
+    step: float | None = None,
     label: bool = False,
 ) -> Stepped:
-    """Take in a batch. The `arguments` are `lca`'s own, from `n_clusters` to `tol`."""
+    """Take in a batch. The `arguments` are `lca`'s own, from `n_clusters` to `tol`.
+
+    A given `step` is for rows that drift. It ends the searches, whose rows would be out of date.
+    """
 
     def check() -> _Call:
         request = Request.checked(**arguments)
@@ -77,7 +83,9 @@ def partial_fit(
                 f"The model so far has {len(running.shares)} classes, but n_clusters is now "
                 f"{request.k}. Call fit, or begin with a new model."
             )
-        return _Call(request, _in_words(running) if options.get("group") is not None else "")
+        own_step = None if step is None else check_real("step", step, 0, 1)
+        in_words = "" if options.get("group") is None else _in_words(running)
+        return _Call(request, own_step, in_words)
 
     opened = running.as_fit().opened if running else open_job
     with opened(responses, options, check) as job:
@@ -120,8 +128,10 @@ def _after_batch(
     if not answers.n_subjects:
         return running
 
-    asked = job.settings.request.candidates
-    batch = Batch(answers, _step(running, answers.n_subjects), _choices(running, asked))
+    asked, step = job.settings.request.candidates, job.settings.step
+    if step:
+        running = dataclasses.replace(running, first_rows=None)
+    batch = Batch(answers, step or _step(running, answers.n_subjects), _choices(running, asked))
     rule = _taking(running.rule, batch)
     refusal = rule.family.refusal(answers)
     if refusal and not (running.first_rows and asked.family == "auto"):
@@ -135,7 +145,7 @@ def _after_batch(
         if refusal or has_doubled or _are_enough(*first_rows.extent, job):
             return _searched(first_rows, running, job, arguments, options)
         running = dataclasses.replace(running, first_rows=first_rows)
-    return _stepped(dataclasses.replace(running, rule=rule), batch)
+    return _stepped(dataclasses.replace(running, rule=rule), batch, may_drift=bool(step))
 
 
 # A step
@@ -144,12 +154,14 @@ def _after_batch(
 def _step(running: Running, weight: float) -> float:
     """The share of the statistics that a batch of this weight takes over.
 
-    For batch t of many large ones it is t^-0.7. Small batches add up to the same, as it counts in
-    units no smaller than the search's rows.
+    For batch t of many large ones it is t^-0.7, so earlier rows are forgotten, along with the
+    poorer posteriors that they had. But estimates from fewer rows are noisier. So t counts in units
+    of at least the search's rows, and of some rows for each parameter; in the first unit, the step
+    gives all rows an equal say.
     """
-    n_subjects = running.n_subjects + weight
-    units = n_subjects / max(running.n_searched, weight)
-    return min(1, weight / n_subjects * units ** tuned().stepwise.forgetting)
+    tuning, n_subjects = tuned().stepwise, running.n_subjects + weight
+    unit = max(weight, running.n_searched, tuning.rows_per_parameter * running.n_parameters)
+    return weight / n_subjects * max(1, n_subjects / unit) ** tuning.forgetting
 
 
 def _choices(running: Running, asked: Candidates) -> Choices:
@@ -165,7 +177,7 @@ def _taking(rule: Mixture, batch: Batch) -> Mixture:
     return dataclasses.replace(rule, family=family, parameters=parameters)
 
 
-def _stepped(running: Running, batch: Batch) -> Running:
+def _stepped(running: Running, batch: Batch, may_drift: bool) -> Running:
     """After an E-step on the batch, and an M-step on the statistics of all rows."""
     answers, step, _ = batch
     running = dataclasses.replace(running, rule=running.rule.suited_to(answers.rows))
@@ -173,7 +185,8 @@ def _stepped(running: Running, batch: Batch) -> Running:
     old = running.statistics(model.rows.frame.dtype)
     found = model.e_step(_off_the_edges(model, old, current), label=False)[0].statistics
     new = model.likelihood.item_statistics(found)
-    _warn_if_unlike(running.shares, as_shares(found.sizes[0, 0]), answers.rows.n_rows)
+    if not may_drift:
+        _warn_if_unlike(running.shares, as_shares(found.sizes[0, 0]), answers.rows.n_rows)
 
     n_subjects = running.n_subjects + answers.n_subjects
     of_old, of_new = (1 - step) / running.n_subjects, step / answers.n_subjects
@@ -203,11 +216,8 @@ def _off_the_edges(
     model: MixtureModel, old: ItemStatistics[Any], current: Parameters
 ) -> Parameters:
     """For the E-step. A class that has lacked an answer so far would otherwise never get one."""
-    return current._replace(family=model.family.m_step(old, current.family, SMOOTH(model, old)))
-
-
-def SMOOTH(model, old):
-    return old.one_answer * ~model.family.measured(model.rows.n_items)
+    pseudo_counts = old.one_answer * ~model.family.measured(model.rows.n_items)
+    return current._replace(family=model.family.m_step(old, current.family, pseudo_counts))
 
 
 def _weights_by_item(model: MixtureModel, parameters: Parameters) -> Host:

@@ -73,6 +73,13 @@ class Running(Storable, tag="Running"):
         frame = Frame(dtype, rule.scale, rule.shift, gaps=True)
         return ItemStatistics.of(sums, answers, overall, frame)
 
+    @property
+    def n_parameters(self) -> int:
+        """The free ones."""
+        family, prior, k = self.rule.family, self.rule.prior, len(self.shares)
+        free = family.free_parameters(self.statistics().pooled(), k), prior.free_parameters(k)
+        return sum(sum(of_part.values()) for of_part in free)
+
     def numbered_like(self, earlier: "Running", responses: object, options: Options) -> "Running":
         """With each class under the number of the earlier one that shares most rows with it."""
         k = len(self.shares)
@@ -90,8 +97,7 @@ class Running(Storable, tag="Running"):
 
     def as_fit(self, place: Place = HOST, dtype: str = "float64") -> RefinedFit:
         """It has no rows of its own, so it has no labels, and its criteria are NaN."""
-        rule, statistics, k = self.rule, self.statistics(), len(self.shares)
-        free = rule.family.free_parameters(statistics.pooled(), k), rule.prior.free_parameters(k)
+        rule, statistics = self.rule, self.statistics()
         answers = statistics.answers[0]
         is_scant = (answers < statistics.one_subject[0] / 2) & (self.answered < 0.5)
         unanswered = is_scant & ((answers == 0) | (answers < answers.max(axis=1)))
@@ -107,7 +113,7 @@ class Running(Storable, tag="Running"):
             answered=None if is_complete else place.put(self.answered.T, dtype),
             rule=rule,
             likelihood=called if isinstance(called := rule.family.called, str) else "mixed",
-            n_parameters=sum(sum(of_part.values()) for of_part in free),
+            n_parameters=self.n_parameters,
             log_likelihood=math.nan,
             aic=math.nan,
             bic=math.nan,

@@ -14,7 +14,10 @@ _VALUES_AT_ONCE = 2**18  # a categorical item takes as many again for each of it
 
 
 class Sample(NamedTuple):
-    """The `responses` (n, J) of drawn subjects, and the `labels` (n,) of their classes."""
+    """The `responses` (n, J) of drawn subjects, and the `labels` (n,) of their classes.
+
+    `Transitions.sample` gives a list of responses and a column of labels for each wave.
+    """
 
     responses: UserArray
     labels: UserArray

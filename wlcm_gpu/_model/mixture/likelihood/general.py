@@ -21,7 +21,7 @@ from ...._kernels import mixture
 from ...._kernels.arithmetic import clipped, log_sum_exp, members_of
 from ...._kernels.mixture import Keep
 from ...._kernels.operand import Cells, widen
-from ...._kernels.results import PerRow
+from ...._kernels.results import CheckedRows, PerRow
 from ...._solvers.starts import arrays_of, each
 from ..families.base import AnyFamily, ItemStatistics
 from ..records import EStep, Parameters, Statistics
@@ -94,7 +94,7 @@ def _log_probs(block: Block, parts: _Parts, *arrays: Array) -> PerRow:
     return PerRow(x.unless_silent(logs).mT)
 
 
-def _mixed(block: Block, parts: _Parts, side: Array | None, *arrays: Array) -> PerRow:
+def _mixed(block: Block, parts: _Parts, side: Array | None, *arrays: Array) -> CheckedRows:
     """From a block of log-likelihoods (B, n, K)."""
     assert parts.prior is not None
     side = None if side is None else block.real(side)
@@ -102,7 +102,7 @@ def _mixed(block: Block, parts: _Parts, side: Array | None, *arrays: Array) -> P
     log_prior = clipped(log_prior, _IMPOSSIBLE)
     # The prior adds up to 1 but for rounding, which a row without answers would otherwise show.
     logs = log_sum_exp(block.array.mT + log_prior, axis=1) - log_sum_exp(log_prior, axis=1)
-    return PerRow(logs.mT)
+    return CheckedRows(logs.mT, check=block.xp.sum(logs))
 
 
 def _own_terms(block: Block, parts: _Parts, posterior: Array, *arrays: Array) -> PerRow:
