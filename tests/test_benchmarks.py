@@ -21,6 +21,7 @@ pytestmark = pytest.mark.full
         ("accuracy", "coverage"),
         ("beyond", "beyond-scaling"),
         ("device", "device"),
+        ("distribution --rounds 1 --data", "distribution-speed"),
         ("multiples --rounds 1", "multiples"),
         ("commands", "commands"),
         ("known --seeds 1 --data", "known"),
