@@ -22,12 +22,12 @@ from . import runner
 from .known import known_sets
 from .runner import Args, Benchmark, Case, Race, Row, Table, Tables
 
-_BATCHES, _ADAM_STEPS = 40, 500
+_BATCHES, _ADAM_STEPS, _ADAM_ROWS = 40, 600, 1024
 
 
 def _real_sets(folder: Path) -> Iterator[tuple[str, Any, int]]:
     known = known_sets(folder, ("known", "known-more"))
-    for name in ("letter", "tenx5", "classic3"):
+    for name in ("letter", "tenx5"):
         yield name, known[name].responses, known[name].k
     yield "bfi", wg.read_responses(folder / "bfi.csv", items="A1:O5").values, 4
     yield "jester", wg.read_responses(folder / "jester5k.csv").values, 4
@@ -48,10 +48,13 @@ def shortfalls(responses: Any, k: int, steps: int) -> Row:
     layer = wg.nn.Mixture(x.shape[1], k, fit.family, levels=levels, trainable=True)
     layer.fit(x[: len(x) // 10], random_state=0)
     start, optimiser = layer.log_prob(x).mean().item(), torch.optim.Adam(layer.parameters(), 0.1)
+    schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, steps)
+    torch.manual_seed(0)
     for _ in range(steps):
         optimiser.zero_grad()
-        (-layer.log_prob(x).mean()).backward()
+        (-layer.log_prob(x[torch.randperm(len(x))[:_ADAM_ROWS]]).mean()).backward()
         optimiser.step()
+        schedule.step()
     return {
         "shape": "{:,} x {:,}".format(*responses.shape),
         "family": fit.info.family,
@@ -141,7 +144,8 @@ def speed(n: int, j: int, k: int) -> Iterator[Race]:
 
 
 def tables(args: Args) -> Tables:
-    sets = [] if args.data is None else _real_sets(args.data)
+    counts = wg.simulate("poisson", 100_000, 40, 4, rho=1, random_state=0).responses
+    sets = [("simulated counts", counts, 4), *(_real_sets(args.data) if args.data else ())]
     cases = [
         Case({"set": name}, (values[:800, :16], 2, 2) if args.tiny else (values, k, _ADAM_STEPS))
         for name, values, k in sets
