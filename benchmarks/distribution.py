@@ -30,7 +30,7 @@ def _real_sets(folder: Path) -> Iterator[tuple[str, Any, int]]:
     for name in ("letter", "tenx5"):
         yield name, known[name].responses, known[name].k
     yield "bfi", wg.read_responses(folder / "bfi.csv", items="A1:O5").values, 4
-    yield "jester", wg.read_responses(folder / "jester5k.csv").values, 4
+    yield "jester", wg.read_responses(folder / "jester5k.csv", missing=99).values, 4
 
 
 def shortfalls(responses: Any, k: int, steps: int) -> Row:
@@ -47,6 +47,7 @@ def shortfalls(responses: Any, k: int, steps: int) -> Row:
     levels = fit.categories if fit.family == "categorical" else None
     layer = wg.nn.Mixture(x.shape[1], k, fit.family, levels=levels, trainable=True)
     layer.fit(x[: len(x) // 10], random_state=0)
+    by_em = wg.lca(responses, k, init=layer.to_fit(), **options).log_likelihood / len(responses)
     start, optimiser = layer.log_prob(x).mean().item(), torch.optim.Adam(layer.parameters(), 0.1)
     schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, steps)
     torch.manual_seed(0)
@@ -61,6 +62,7 @@ def shortfalls(responses: Any, k: int, steps: int) -> Row:
         "parameters": fit.n_parameters,
         "40 batches": best - model.score(responses),
         "rough start": best - start,
+        "after EM": best - by_em,
         "after Adam": best - layer.log_prob(x).mean().item(),
     }
 

@@ -43,6 +43,8 @@ def test_it_is_the_fits_own_mixture(name, gaps_in_fit):
     np.testing.assert_allclose(layer.class_shares, fit.class_shares)
     assert torch.equal(layer.impute(x), torch.where(x.isnan(), layer.expected(x), x))
     assert not list(layer.parameters())
+    learning, own = layer_of(name, gaps_in_fit, trainable=True), rows_of(name, gaps_in_fit)
+    assert abs(learning.log_prob(own).mean() - layer.log_prob(own).mean()) < 1e-4
 
 
 @every_family
@@ -117,7 +119,7 @@ def test_adam_reaches_the_optimum_from_a_rough_start(name):
     layer.fit(x[:200], n_init=0, random_state=0)
     with torch.no_grad():
         for parameter in layer.parameters():
-            parameter.clamp_(min=-4).add_(0.5 * torch.randn_like(parameter))
+            parameter.add_(0.5 * torch.randn_like(parameter))
     best = fit_of(name, 0.15).log_likelihood / len(x)
     assert layer.log_prob(x).mean() < best - 0.3
     for _ in range(150):
@@ -130,7 +132,7 @@ def test_adam_reaches_the_optimum_from_a_rough_start(name):
 @every_family
 def test_it_converts_back_to_a_fit_that_can_be_saved(name, tmp_path):
     fit, x = fit_of(name, 0.15), answers_of(name, 0.15)
-    layer_of(name, trainable=True).to_fit(x).save(tmp_path / "model.npz")
+    layer_of(name).to_fit(x).save(tmp_path / "model.npz")
     back = wg.load(tmp_path / "model.npz")
     assert (back.family, back.likelihood) == (fit.family, fit.likelihood)
     assert back.n_parameters == fit.n_parameters
@@ -163,6 +165,8 @@ def test_a_state_of_another_model_is_refused_and_changes_nothing():
     with pytest.raises(wg.InputError, match="2 classes"):
         layer.load_state_dict(Mixture(12, 2, "bernoulli").state_dict())
     assert torch.equal(layer(x), before)
+    with pytest.raises(wg.InputError, match="has the levels"):
+        unfitted("categorical", levels=[0, 3]).load_state_dict(layer_of("categorical").state_dict())
     layer.load_state_dict(unfitted("bernoulli").state_dict())
     with pytest.raises(wg.NotFittedError):
         layer(x)
@@ -189,11 +193,56 @@ def test_an_impossible_answer_spoils_its_own_row_alone(name, value):
     logs = layer.log_prob(x)
     assert torch.equal(logs, before)
     assert layer(x).isnan().any(dim=1).tolist() == [False, False, False, True, False]
-    logs[logs.isfinite()].sum().backward()
+    (logs[logs.isfinite()].sum() + layer.impute(x)[:3].sum()).backward()
     assert all(parameter.grad.isfinite().all() for parameter in layer.parameters())
     assert layer.predict(x, check=False)[3] == -1
     with pytest.raises(wg.InputError, match=r"impossible answer in row \[3\]"):
         layer.predict(x)
+
+
+def trained(layer, batches):
+    optimiser = torch.optim.Adam(layer.parameters(), 0.1)
+    for x in batches:
+        optimiser.zero_grad()
+        (-layer.log_prob(x).mean()).backward()
+        optimiser.step()
+    return layer
+
+
+@pytest.mark.parametrize("whose", ["one class's", "all classes'"])
+@pytest.mark.parametrize("name", ["bernoulli", "binomial", "poisson", "categorical", "multinomial"])
+def test_a_probability_of_zero_can_still_learn(name, whose):
+    x, fit = rows_of(name, 0), fit_of(name)
+    zeros = x.clone()
+    zeros[torch.tensor(fit.labels == 0) if whose == "one class's" else slice(None), 1] = 0
+    layer = unfitted(name, trainable=True).fit(zeros, n_init=0, random_state=0)
+    assert layer.theta[1].abs().min() < 1e-3
+    trained(layer, [zeros] * 10 + [x] * 500)
+    assert layer.log_prob(x).mean() > fit.log_likelihood / len(x) - 0.02
+
+
+def test_a_search_does_not_undo_an_optimisers_steps():
+    x = rows_of("normal")
+    layer = trained(unfitted("normal", trainable=True).partial_fit(x[:300]), [x + 3] * 50)
+    assert layer.partial_fit(x + 3).theta.mean() > x.nanmean() + 2.5
+
+
+def test_a_reset_forgets_the_family_and_the_levels():
+    for family, later in (("auto", "normal"), ("categorical", "binomial")):
+        layer = Mixture(12, 3, family, trainable=True).fit(rows_of("categorical"), n_init=0)
+        layer.reset_parameters()
+        assert layer.fit(rows_of(later), n_init=0).log_prob(rows_of(later)).isfinite().all()
+
+
+@pytest.mark.parametrize("gaps", [0, 0.15])
+def test_a_multinomials_mean_is_that_of_its_draws(gaps):
+    x = rows_of("multinomial", gaps)
+    louder = x * (1 + 2 * (layer_of("multinomial").predict(x) == 0))[:, None]
+    distribution = unfitted("multinomial").fit(louder, n_init=0, random_state=0).distribution()
+    torch.manual_seed(0)
+    found = distribution.sample((50_000,)).mean(dim=0)
+    torch.testing.assert_close(found, distribution.mean, rtol=0.02, atol=0)
+    assert found.mean().item() == pytest.approx(louder.nanmean().item(), rel=0.01)
 
 
 def test_answers_between_no_and_yes_have_the_cross_entropy():
@@ -308,6 +357,8 @@ def test_auto_settles_the_family_at_the_first_fit_of_a_trainable_module():
         (lambda: Mixture(11, 3).fit(rows_of("normal")), "11 items"),
         (lambda: layer_of("normal")(torch.zeros(3, 11)), "12 items"),
         (lambda: Mixture(12, 3).fit(rows_of("poisson"), family="poisson"), "constructor"),
+        (lambda: layer_of("normal")(answers_of("normal")), "dense tensor"),
+        (lambda: layer_of("normal").impute(torch.zeros(3, 12).to_sparse()), "dense tensor"),
         (lambda: Mixture.from_fit(wg.sck(answers_of("poisson"), 3)), "LatentClasses"),
     ],
 )

@@ -1,6 +1,7 @@
 """The methods as scikit-learn estimators."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, ClassVar, Self, cast
 
 from sklearn.base import (
@@ -18,6 +19,7 @@ from ._core.uncompiled import not_compiled
 from ._model.analysis.residuals import squared_error
 from ._model.job import Absent, Kernel, Library, NanPolicy, Options
 from ._model.job.options import DEFAULTS
+from ._model.job.together import on_every_rank
 from ._model.methods.lca import lca
 from ._model.methods.partition import Starts
 from ._model.methods.rank import Rank
@@ -103,6 +105,9 @@ class _Estimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin
             raise ValueError(f"X has shape {tuple(X.shape)}; an estimator takes one 2-D matrix.")
         validate_data(self, X, reset=reset, skip_check_array=True)
         return X
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "fit_")
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -310,7 +315,7 @@ class LCA(_Estimator):
         its share of the batch.
         """
         is_first = not hasattr(self, "fit_")
-        X = self._checked(X, reset=is_first)
+        X = on_every_rank(group, partial(self._checked, X, reset=is_first))
         running = None if is_first else self._running or Running.of(self.fit_)
         arguments: dict[str, Any] = self.get_params()
         shared = {name: arguments.pop(name) for name in DEFAULTS if name in arguments}

@@ -68,9 +68,21 @@ def a_fault_on_one_rank_is_an_error_on_both():
     layer = unfitted("poisson").fit(x[rank::2], group=WORLD, n_init=0, random_state=0)
     with pytest.raises(wg.InputError, match="hold -"):
         layer.partial_fit(x - 100 * rank, group=WORLD)
-    layer.partial_fit(x[: 100 + rank])
+    for model in (layer, wg.LCA(3, family="poisson", n_init=0).fit(x)):
+        with pytest.raises(ValueError, match="On rank 1"):
+            model.partial_fit(x[:, rank:], group=WORLD)
+    if rank == 1:
+        layer.locations.copy_(layer.locations.flip(0))
     with pytest.raises(wg.InputError, match="ranks differ"):
         layer.partial_fit(x, group=WORLD)
+
+
+def a_shared_refit_keeps_the_first_ranks_order():
+    x, layer = torch.tensor(drawn("poisson", 400)), unfitted("poisson")
+    if rank == 0:
+        layer.fit(x, n_init=0, random_state=0).locations.copy_(layer.locations.flip(0))
+    layer.fit(x[rank::2], group=WORLD, keep_order=True, n_init=0, random_state=0)
+    assert layer.class_shares.argmax() == 2
 
 
 for family in FAMILIES:
@@ -79,4 +91,5 @@ ddp_after_a_fit_on_one_rank("normal", trainable=False)
 for family in ("poisson", "multinomial", "mixed"):
     forty_batches(family)
 a_fault_on_one_rank_is_an_error_on_both()
+a_shared_refit_keeps_the_first_ranks_order()
 dist.destroy_process_group()

@@ -15,6 +15,7 @@ from tests.model.families import FAMILIES, answers_of, drawn, fit_of
 from tests.support import Store, stored_answers, with_gaps
 from wlcm_gpu._core.place import Place, to_host
 from wlcm_gpu._core.tuning import Tuning, using
+from wlcm_gpu._model.results.first_rows import FirstRows
 from wlcm_gpu._model.results.running import Running
 from wlcm_gpu._solvers.starts import arrays_of
 
@@ -239,6 +240,8 @@ def test_other_columns_are_refused():
     for other in (table.iloc[:, ::-1], table.iloc[:, 1:], table.add_suffix("a")):
         with pytest.raises(ValueError, match="feature names"):
             model.partial_fit(other)
+    with pytest.raises(wg.InputError, match="the family poisson"):
+        model.set_params(family="normal").partial_fit(table)
     with pytest.raises(wg.InputError, match="n_clusters is now 4"):
         model.set_params(n_clusters=4).partial_fit(table)
 
@@ -257,17 +260,52 @@ def test_rows_in_the_order_of_their_classes_are_warned_of():
         streamed(estimator("poisson"), np.split(in_order, 40))
 
 
+def test_a_batch_with_other_means_is_warned_of_though_it_falls_into_the_classes_alike():
+    responses = drawn("poisson", 6000) * np.arange(1, 13)
+    model = wg.LCA(1, family="poisson").fit(responses[:5000]).partial_fit(responses[5000:])
+    with pytest.warns(wg.DataWarning, match="keep the items in one order"):
+        model.partial_fit(responses[5000:, ::-1])
+
+
+def test_measurements_are_no_new_levels_for_a_family_that_auto_chose():
+    model = wg.LCA(3, **QUICK).fit(answers_of("categorical"))
+    with pytest.raises(wg.InputError, match="keeps the family"):
+        model.partial_fit(drawn("normal", 5))
+
+
 def test_a_fixed_step_follows_rows_that_drift():
     layer, usual = (wg.nn.Mixture(12, 3) for _ in range(2))
     for t in range(60):
         x = torch.tensor(drawn("normal", 500, seed=t)) + 0.1 * t
         layer.partial_fit(x, step=0.3, **QUICK)
-        usual.partial_fit(x, **QUICK)
+        with warnings.catch_warnings(action="ignore"):
+            usual.partial_fit(x, **QUICK)
     lags = [(x.mean() - one.distribution().mean.mean()).item() for one in (layer, usual)]
     assert lags[0] == pytest.approx(0.1 * 0.7 / 0.3, abs=0.1)
     assert lags[1] > 1
     with pytest.raises(wg.InputError, match="step is 2"):
         layer.partial_fit(x, step=2)
+
+
+@every_family
+def test_a_vanishing_step_changes_nothing(name):
+    model = estimator(name, tol=1e-12).fit(answers_of(name))
+    before = model.theta_
+    for _ in range(20):
+        model.partial_fit(answers_of(name)[:200], step=1e-9)
+    np.testing.assert_allclose(model.theta_, before, atol=1e-4)
+
+
+@pytest.mark.usefixtures("short_search")
+def test_a_large_second_batch_is_not_copied(monkeypatch):
+    responses, sizes, copy = drawn("poisson", 20_000), [], FirstRows.of
+    monkeypatch.setattr(
+        FirstRows, "of", lambda rows, dtype: sizes.append(rows.n_rows) or copy(rows, dtype)
+    )
+    model = streamed(estimator("poisson"), [responses[:50], responses[50:]])
+    assert max(sizes) <= 300
+    assert model.class_sizes_.sum() == pytest.approx(20_000)
+    assert shortfall(model, "poisson", responses) < 0.002
 
 
 def test_with_many_parameters_no_rows_are_forgotten():

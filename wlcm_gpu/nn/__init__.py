@@ -1,10 +1,11 @@
-"""Fits as PyTorch modules."""
+"""Fits as PyTorch modules.
 
-from ._latent_classes import LatentClasses, _Flags, _note_fitted
+A pickle names the file that defines a module's class, so those files must stay importable.
+"""
+
+from ._latent_classes import LatentClasses
+from ._latent_classes import _Flags as _Flags  # released pickles name these two here
+from ._latent_classes import _note_fitted as _note_fitted
 from ._mixture import Mixture
 
 __all__ = ["LatentClasses", "Mixture"]
-
-# Pickles name these, and released ones name them here.
-for _named in (LatentClasses, Mixture, _Flags, _note_fitted):
-    _named.__module__ = __name__

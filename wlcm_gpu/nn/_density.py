@@ -72,21 +72,21 @@ class _Model(NamedTuple):
             parts.append(_Part(family, parameters, items, shift, unit, is_known))
         log_shares = stored.share_logits.log_softmax(dim=0).clamp(min=math.log(LEAST_SHARE))
         # Nothing may wait for the device here, so values that are not a fit's spoil the result.
-        return _Model(torch.where(stored.weights[0] > 0, log_shares, math.nan), parts)
+        return _Model(torch.where(stored.subjects[0] > 0, log_shares, math.nan), parts)
 
     def rows_of(self, x: torch.Tensor) -> torch.Tensor:
         """(n, J)."""
         return x.reshape(-1, x.shape[-1]).to(self.log_shares.dtype)
 
-    def log_joint(self, rows: torch.Tensor) -> torch.Tensor:
-        """(n, K)."""
+    def log_joint(self, rows: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
+        """(n, K), as if impossible answers were gaps; and (n, 1), whether a row has any."""
         joint, is_impossible = self.log_shares, rows.new_zeros(rows.shape[0], dtype=torch.bool)
         for part in self.parts:
             cells, has_impossible = part.answers(rows)
             logs: Any = part.family.log_prob(part.parameters, cells)[0, 0]
             jacobian = cells.over_answered(part.unit.log()[None, None])[0]
             joint, is_impossible = joint + (logs - jacobian).mT, is_impossible | has_impossible
-        return joint.masked_fill(is_impossible[:, None], -math.inf)
+        return joint, is_impossible[:, None]
 
     def by_item(self, by_part: list[torch.Tensor]) -> torch.Tensor:
         """The parts' values (..., m) as (..., J)."""
@@ -99,7 +99,8 @@ def log_joint(layout: str, x: torch.Tensor, *tensors: torch.Tensor) -> torch.Ten
     """(..., K): log (πₖ p(x | k)) of rows (..., J); -inf for a row with an impossible answer."""
     with full_precision(x):
         model = _Model.of(layout, tensors)
-        return model.log_joint(model.rows_of(x)).reshape(*x.shape[:-1], len(model.log_shares))
+        joint, is_impossible = model.log_joint(model.rows_of(x))
+        return joint.masked_fill(is_impossible, -math.inf).reshape(*x.shape[:-1], joint.shape[1])
 
 
 @torch.compiler.allow_in_graph
@@ -108,14 +109,15 @@ def expected(layout: str, x: torch.Tensor, *tensors: torch.Tensor) -> torch.Tens
     with full_precision(x):
         model = _Model.of(layout, tensors)
         rows, by_part = model.rows_of(x), []
-        posterior: Any = model.log_joint(rows).softmax(dim=1).mT[None, None]
+        joint, is_impossible = model.log_joint(rows)
+        posterior: Any = joint.softmax(dim=1).mT[None, None]
         for part in model.parts:
             weights, offsets = part.family.own_terms(
                 part.parameters, part.answers(rows)[0], posterior
             )
             own: Any = part.as_responses(weights[0, 0].mT @ part.theta() + offsets[0, 0].mT)
             by_part.append(clipped(own, *part.family.expected_range))
-        return model.by_item(by_part).reshape(x.shape)  # type: ignore[arg-type]
+        return model.by_item(by_part).masked_fill(is_impossible, math.nan).reshape(x.shape)  # type: ignore[arg-type]
 
 
 @torch.compiler.allow_in_graph
@@ -124,6 +126,15 @@ def theta(layout: str, *tensors: torch.Tensor) -> torch.Tensor:
     with full_precision(tensors[0]):
         model = _Model.of(layout, tensors)
         return model.by_item([part.as_responses(part.theta()) for part in model.parts]).mT
+
+
+@torch.compiler.allow_in_graph
+def mean(layout: str, *tensors: torch.Tensor) -> torch.Tensor:
+    """(J,): of drawn rows."""
+    with full_precision(tensors[0]):
+        model = _Model.of(layout, tensors)
+        by_part = [p.as_responses(p.family.drawn_means(p.parameters)[0, 0]) for p in model.parts]
+        return model.log_shares.exp() @ model.by_item(by_part)
 
 
 def _screened(values: torch.Tensor, support: Support) -> tuple[torch.Tensor, torch.Tensor]:

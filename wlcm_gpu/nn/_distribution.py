@@ -16,10 +16,7 @@ class _Source(Protocol):
 
     n_items: int
 
-    @property
-    def theta(self) -> torch.Tensor: ...
-    @property
-    def class_shares(self) -> torch.Tensor: ...
+    def _mean(self) -> torch.Tensor: ...
     def log_prob(self, x: torch.Tensor) -> torch.Tensor: ...
     def sample(self, n_subjects: int) -> Sample: ...
 
@@ -54,5 +51,4 @@ class MixtureDistribution(torch.distributions.Distribution):
 
     @property
     def mean(self) -> torch.Tensor:
-        mean = (self._module.theta * self._module.class_shares).sum(dim=1)
-        return mean.expand(self._extended_shape())
+        return self._module._mean().expand(self._extended_shape())

@@ -26,6 +26,9 @@ from .._model.results.running import Running
 from .._solvers.conditioning import safe_scale
 
 LEAST_SHARE = 1e-30
+# A class that cannot give an answer has no gradient towards it, and would never learn to. So a
+# probability that is to learn begins at this share of the other classes' or above.
+_LEAST_TO_LEARN = 1e-5
 
 
 class Stored(NamedTuple):
@@ -39,7 +42,7 @@ class Stored(NamedTuple):
     unit: Any  # (J,)
     order: Any  # (J,): the items of each part in turn; floats, which an averaged model can average
     answered: Any  # these two are as in `Running`: (K, J),
-    weights: Any  # and its n_subjects and n_searched, which are 0 before a fit
+    subjects: Any  # and its n_subjects and n_searched, which are 0 before a fit
 
 
 class Layout(NamedTuple):
@@ -114,27 +117,29 @@ def _joined(parts: Sequence[tuple[Part, Any]]) -> tuple[AnyFamily, Any]:
     return Mixed.of(own), parameters if len(parts) > 1 else parameters[0]
 
 
-def encoded(running: Running, dtype: str) -> tuple[Layout, Stored]:
+def encoded(running: Running, dtype: str, trainable: bool) -> tuple[Layout, Stored]:
     """For tensors of this dtype."""
     running.rule.require_totals()
     k, (shift, unit) = len(running.shares), _units(running, dtype)
     parts = parts_of(running.rule.in_units(_standardising(shift, unit)))
     layout = Layout.of(k, [part for part, _ in parts])
-    free = [family.coordinates(k, len(items)).encode(own) for (family, items), own in parts]
-    by_kind = zip(zip(*free, strict=True), layout.shapes[1:4], strict=True)
-    locations, dispersions, constants = (
-        np.concatenate(arrays, axis=None).reshape(shape) for arrays, shape in by_kind
-    )
+    least = _LEAST_TO_LEARN if trainable else 0.0
+    free = [family.coordinates(k, len(items)).encode(own, least) for (family, items), own in parts]
+
+    def joined(kind: str) -> Host:
+        flat = np.concatenate([getattr(own, kind) for own in free], axis=None)
+        return flat.reshape(getattr(layout.shapes, kind))
+
     return layout, Stored(
         share_logits=np.log(np.maximum(running.shares, LEAST_SHARE)),
-        locations=locations,
-        dispersions=dispersions,
-        constants=constants,
+        locations=joined("locations"),
+        dispersions=joined("dispersions"),
+        constants=joined("constants"),
         shift=shift,
         unit=unit,
         order=np.concatenate([part.items for part, _ in parts]),
         answered=running.answered,
-        weights=np.array([running.n_subjects, running.n_searched]),
+        subjects=np.array([running.n_subjects, running.n_searched]),
     )
 
 
@@ -177,7 +182,7 @@ def restored(
     parameters = Parameters(own, Proportions(np.maximum(shares, LEAST_SHARE)[None, None]))
     _, scale, shift, _ = _standardising(stored.shift, stored.unit)
     rule = Mixture(family=family, prior=Shares(), parameters=parameters, scale=scale, shift=shift)
-    n_subjects, n_searched = stored.weights.tolist()
+    n_subjects, n_searched = stored.subjects.tolist()
     return Running(
         rule=rule.in_units(_of_a_fit(stored, family.measured(len(order)))),
         n_subjects=n_subjects,

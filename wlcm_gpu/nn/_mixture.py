@@ -4,15 +4,17 @@ from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any, Self, cast
 
 from .._core.checks import Seed, check_count, dtype_name
-from .._core.errors import InputError, require
+from .._core.errors import InputError, InputTypeError, require
 from .._core.place import Place
 from .._core.uncompiled import not_compiled
 from .._model.job import Options
 from .._model.job.options import DEFAULTS
+from .._model.job.together import from_first_rank, on_every_rank
 from .._model.methods.lca import lca
 from .._model.methods.stepwise import partial_fit
 from .._model.mixture.families.candidates import FamilyArgument, Variances
 from .._model.results.fit import RefinedFit
+from .._model.results.imputed import allowing_gaps
 from .._model.results.running import Running
 from .._model.results.sample import Sample
 from .._rows.blocks import Blocks
@@ -50,7 +52,7 @@ class Mixture(StoredMixture):
     ----------
     share_logits : (K,) the logarithms of the classes' shares, but for a constant.
     locations : the means of measurements in standard deviations, logits, or logarithms of rates.
-    dispersions : the logarithms of the variances, or None for a family without any.
+    dispersions : the logarithms of the variances or of like measures, or None without any.
     theta, class_shares : (J, K) and (K,), as in a fit. They follow from those three.
 
     Examples
@@ -94,12 +96,13 @@ class Mixture(StoredMixture):
 
     def expected(self, x: torch.Tensor) -> torch.Tensor:
         """The answers (..., J) that are expected of the rows, given those that they have."""
-        self._check_shape(x.shape)
+        self._check_rows(x)
         return self._like(x, _density.expected(self._fitted_layout(), x, *self._tensors()))
 
     def impute(self, x: torch.Tensor) -> torch.Tensor:
         """The rows, with `expected` answers in their gaps."""
-        return torch.where(x.isnan(), self.expected(x).to(x.dtype), x)
+        expected = self.expected(x)
+        return torch.where(x.isnan(), expected.to(x.dtype), x)
 
     @property
     def theta(self) -> torch.Tensor:
@@ -117,8 +120,19 @@ class Mixture(StoredMixture):
         self._fitted_layout()
         return MixtureDistribution(self)
 
-    def _log_joint(self, x: torch.Tensor) -> torch.Tensor:
+    def _mean(self) -> torch.Tensor:
+        return _density.mean(self._fitted_layout(), *self._tensors()).to(self.shift.dtype)
+
+    def _check_rows(self, x: object) -> None:
+        if not isinstance(x, torch.Tensor) or x.layout != torch.strided:
+            raise InputTypeError(
+                "x must be a dense tensor. Convert it, as by torch.as_tensor(x) or x.to_dense(), "
+                "or pass it to the methods of to_fit(), which take any source."
+            )
         self._check_shape(x.shape)
+
+    def _log_joint(self, x: torch.Tensor) -> torch.Tensor:
+        self._check_rows(x)
         return _density.log_joint(self._fitted_layout(), x, *self._tensors())
 
     def _like(self, x: torch.Tensor, values: torch.Tensor) -> torch.Tensor:
@@ -188,12 +202,13 @@ class Mixture(StoredMixture):
         The tensors are filled in place, so an optimiser that holds them stays valid. With
         `keep_order`, each class takes the number of the earlier one that shares most rows with it.
         """
-        rows = self._as_rows(x)
+        group = options.get("group")
+        rows = on_every_rank(group, lambda: self._as_rows(x))
         running = Running.of(lca(rows, **self._arguments(options), **_with_gaps(options)))
         self._check_shape(running.rule.shape)
-        if keep_order and self._is_fitted():
+        if keep_order and (earlier := from_first_rank(group, self._so_far)):
             shared = {name: options[name] for name in options if name in DEFAULTS}
-            running = running.numbered_like(self._running(), rows, _with_gaps(shared))
+            running = running.numbered_like(earlier, rows, _with_gaps(shared))
         self._store(running)
         return self
 
@@ -211,13 +226,16 @@ class Mixture(StoredMixture):
         """
         arguments = self._arguments(options)
         arguments |= {name: options.pop(name) for name in _LIMITS if name in options}
-        before = self._running() if self._is_fitted() else None
-        running = partial_fit(
-            before, self._as_rows(x), arguments, _with_gaps(options), step
-        ).running
+        before, rows = on_every_rank(
+            options.get("group"), lambda: (self._so_far(), self._as_rows(x))
+        )
+        running = partial_fit(before, rows, arguments, _with_gaps(options), step).running
         self._check_shape(running.rule.shape)
         self._store(running)
         return self
+
+    def _so_far(self) -> Running | None:
+        return self._running() if self._is_fitted() else None
 
     def _arguments(self, options: dict[str, Any]) -> dict[str, Any]:
         """Those of `lca` that say which model. A trainable module keeps its first fit's family."""
@@ -233,4 +251,4 @@ class Mixture(StoredMixture):
 
 
 def _with_gaps(options: dict[str, Any]) -> Options:
-    return cast(Options, {"nan_policy": "omit"} | options)
+    return allowing_gaps(cast(Options, options))

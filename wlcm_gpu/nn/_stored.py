@@ -31,14 +31,14 @@ _DESCRIPTION, _FIRST_ROWS = "description", "first_rows."
 class StoredMixture(FittedModule):
     """Its tensors are the fields of `Stored`.
 
-    Where the constructor's arguments give the layout, the tensors are the whole model, and so a
-    broadcast of them is enough.
+    Where the constructor's arguments give the layout, the tensors are all that the arithmetic
+    needs, and so a broadcast of them is enough for that.
     """
 
     share_logits: torch.Tensor
     locations: torch.Tensor
     dispersions: torch.Tensor | None
-    weights: torch.Tensor
+    subjects: torch.Tensor
 
     def __init__(
         self,
@@ -54,6 +54,11 @@ class StoredMixture(FittedModule):
         unknown = stored_shapes(self.n_clusters, self.n_items, Free((0,), (0,), (0,)))
         for name, shape in unknown._asdict().items():
             self._register(name, torch.zeros(shape, device=device, dtype=stored_dtype(dtype)))
+        self._forget()
+
+    def _forget(self) -> None:
+        """All that the host knows of a fit."""
+        asked = Asked(self.family, self.variances, self.trials, self.levels)
         self._layout: str | None = None
         if layout := asked.layout(self.n_clusters, self.n_items):
             self._make_room(layout)
@@ -66,8 +71,11 @@ class StoredMixture(FittedModule):
         with torch.no_grad():
             fetched = Place.of(self.shift).fetch(cast(Any, tensors))
         stored = Stored(*(values.astype(np.float64) for values in fetched))
-        kept = FirstRows.from_arrays(self._first_rows, self.n_items) if self._first_rows else None
-        return restored(layout, stored, self._described, kept)
+        first_rows, kept = None, self._first_rows
+        # Once anything else has changed the parameters, a search of those rows would undo that.
+        if kept and np.allclose(kept["locations"], stored.locations, rtol=1e-6, atol=1e-6):
+            first_rows = FirstRows.from_arrays(kept, self.n_items)
+        return restored(layout, stored, self._described, first_rows)
 
     def _store(self, running: Running) -> None:
         levels = self.levels
@@ -75,14 +83,16 @@ class StoredMixture(FittedModule):
             levels = levels_of(Layout.from_text(self._layout))
         if levels:
             running = dataclasses.replace(running, rule=on_levels(running.rule, levels))
-        layout, stored = encoded(running, dtype_name(self.shift.dtype))
+        layout, stored = encoded(running, dtype_name(self.shift.dtype), self.trainable)
         self._make_room(layout)
         sent = Place.of(self.shift).put_floats(stored, dtype_name(self.shift.dtype))
         with torch.no_grad():
             for tensor, values in zip(self._tensors(), sent, strict=True):
                 tensor.copy_(cast(torch.Tensor, values))
-        self._described, self._seen_fitted = running.described, id(self.weights)
-        self._first_rows = running.first_rows.to_arrays() if running.first_rows else {}
+        self._described, self._seen_fitted = running.described, id(self.subjects)
+        self._first_rows = {}
+        if running.first_rows:
+            self._first_rows = running.first_rows.to_arrays() | {"locations": stored.locations}
 
     def _tensors(self) -> Stored:
         tensors = [getattr(self, name) for name in Stored._fields]
@@ -112,16 +122,16 @@ class StoredMixture(FittedModule):
         with torch.no_grad():
             for tensor in self._tensors():
                 tensor.zero_()
-        self._first_rows, self._seen_fitted = {}, None
+        self._forget()
 
     def _is_fitted(self) -> bool:
         """The device is asked only until it has said so. DDP may bring a fit from another rank."""
-        if self._layout and self._seen_fitted != id(self.weights):
-            self._seen_fitted = id(self.weights) if self.weights[0] > 0 else None
+        if self._layout and self._seen_fitted != id(self.subjects):
+            self._seen_fitted = id(self.subjects) if self.subjects[0] > 0 else None
         return self._seen_fitted is not None
 
     def _fitted_layout(self) -> str:
-        cannot_ask = torch.compiler.is_compiling() or self.weights.is_meta
+        cannot_ask = torch.compiler.is_compiling() or self.subjects.is_meta
         if self._layout is None or not (cannot_ask or self._is_fitted()):
             raise NotFittedError(
                 "This Mixture is not fitted. Call fit(x) or partial_fit(x), or load a fitted "
@@ -130,7 +140,7 @@ class StoredMixture(FittedModule):
         return self._layout
 
     def _note_move(self) -> None:
-        if not self.weights.is_meta:
+        if not self.subjects.is_meta:
             self._is_fitted()
 
     # The state_dict
@@ -145,16 +155,22 @@ class StoredMixture(FittedModule):
             state[prefix + _FIRST_ROWS + name] = torch.tensor(values, device="cpu")
 
     def _load_from_state_dict(
-        self, state: dict[str, Any], prefix: str, metadata: Any, strict: bool, *reports: Any
+        self,
+        state: dict[str, Any],
+        prefix: str,
+        metadata: dict[str, Any],
+        strict: bool,
+        missing_keys: list[str],
+        *reports: Any,
     ) -> None:
         own = {name: values for name, values in state.items() if name.startswith(prefix)}
         if (description := own.pop(prefix + _DESCRIPTION, None)) is None:
-            reports[0].append(prefix + _DESCRIPTION)  # to the missing keys
+            missing_keys.append(prefix + _DESCRIPTION)
         else:
             self._take_description(json.loads(bytes(description.to(torch.uint8).tolist())))
             kept = [name for name in own if name.startswith(prefix + _FIRST_ROWS)]
             self._first_rows = {name.rpartition(".")[2]: to_host(own.pop(name)) for name in kept}
-        super()._load_from_state_dict(own, prefix, metadata, strict, *reports)
+        super()._load_from_state_dict(own, prefix, metadata, strict, missing_keys, *reports)
         self._seen_fitted = None
         self._note_move()
 
@@ -174,6 +190,11 @@ class StoredMixture(FittedModule):
             raise InputError(
                 f"The state is of the family {described['family']!r}, but the module's is "
                 f"{self.family!r}. Make it with the same, or with family='auto'."
+            )
+        if layout and self.levels and levels_of(layout) != self.levels:
+            raise InputError(
+                f"The state has the levels {sorted(levels_of(layout) or ())}, but the module's are "
+                f"{sorted(self.levels)}. Make it with the same, or without levels."
             )
         if layout:
             self._make_room(layout)

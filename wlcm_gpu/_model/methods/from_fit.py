@@ -70,8 +70,15 @@ def _on_these_answers(init: RefinedFit, job: Job[Request], answers: Answers) -> 
 
 def check_same_model(init: Fit | None, asked: Candidates) -> None:
     """A mixture keeps its model, so no argument may ask for another."""
-    if not isinstance(init, RefinedFit):
-        return
+    if isinstance(init, RefinedFit) and (conflict := conflict_with(init, asked)):
+        raise InputError(
+            f"init keeps its model, which has {conflict}. Leave that argument out, or use refine "
+            "to take a fit's classes to another model."
+        )
+
+
+def conflict_with(init: RefinedFit, asked: Candidates) -> str | None:
+    """What a mixture has that the arguments ask otherwise, in words."""
     family = init.rule.family
     parts = [part.family for part in family.parts] if isinstance(family, Mixed) else [family]
 
@@ -85,17 +92,12 @@ def check_same_model(init: Fit | None, asked: Candidates) -> None:
     }
     own_trials = {part.trials for part in parts if isinstance(part, Binomial)}
     if by_item(asked.family) not in map(by_item, ("auto", init.family, family.called)):
-        conflict = f"the family {family.description}, but family asks for another"
-    elif asked.variances != "auto" and own_variances - {asked.variances}:
-        conflict = f"{own_variances.pop()} variances, but variances is {asked.variances!r}"
-    elif asked.trials is not None and own_trials - {asked.trials}:
-        conflict = f"{max(own_trials - {asked.trials})} trials, but trials is {asked.trials}"
-    else:
-        return
-    raise InputError(
-        f"init keeps its model, which has {conflict}. Leave that argument out, or use refine to "
-        "take a fit's classes to another model."
-    )
+        return f"the family {family.description}, but family asks for another"
+    if asked.variances != "auto" and own_variances - {asked.variances}:
+        return f"{own_variances.pop()} variances, but variances is {asked.variances!r}"
+    if asked.trials is not None and own_trials - {asked.trials}:
+        return f"{max(own_trials - {asked.trials})} trials, but trials is {asked.trials}"
+    return None
 
 
 def start_from(

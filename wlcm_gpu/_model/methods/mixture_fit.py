@@ -196,7 +196,7 @@ def as_refined_fit(
     found = found.by_size() if by_size else found
     model, criteria, sizes = found.model, found.criteria, found.statistics.won[:, 0]
     k, weights = sizes.shape[1], found.statistics.answers[:, 0]
-    if model.rows is not model.given:  # the E-step has counted exposures, and not subjects
+    if model.counts_exposures:
         labels = found.labels.blockwise
         weights = model.given.scan(class_kernels.class_sums, labels, k, width=k).answers
     # Members of other classes count too, as far as they may belong to this one.

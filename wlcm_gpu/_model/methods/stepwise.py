@@ -6,39 +6,39 @@ also kept, and `lca` searches them afresh whenever they have doubled.
 """
 
 import dataclasses
+import math
 import warnings
-from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple, cast
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..._core.arrays import Host, UserArray
 from ..._core.checks import check_real
-from ..._core.errors import ConvergenceWarning, DataWarning, InputError, warn
+from ..._core.errors import ConvergenceWarning, DataWarning, InputError
 from ..._core.place import Place
+from ..._core.rows import Rows
 from ..._core.tuning import tuned
 from ..._kernels import mixture
 from ..._kernels.features import Value
-from ..._solvers.starts import each
+from ..._solvers.sampling import sample
+from ..._solvers.starts import arrays_of, each
 from ..job import Job, Options, open_job
 from ..job.gaps import by_answers
+from ..job.together import from_first_rank
 from ..mixture.families import Answers, Ratings
 from ..mixture.families.answers import in_em_precision
-from ..mixture.families.base import Batch, Choices, ItemStatistics
-from ..mixture.families.binomial import Binomial
-from ..mixture.families.candidates import Candidates
+from ..mixture.families.base import Batch, ItemStatistics
 from ..mixture.model import MixtureModel
-from ..mixture.priors.base import as_shares
 from ..mixture.records import Parameters
 from ..results.first_rows import FirstRows
+from ..results.fit import RefinedFit
 from ..results.mixture_rule import Mixture
 from ..results.running import Running
+from .from_fit import conflict_with
 from .lca import lca
 from .mixture_fit import Request, check_varied
-
-# A batch is unlike the rows before it if its classes' shares diverge from theirs by so many nats a
-# row, and by so many in all for each class. Chance gives half a nat for each.
-_UNLIKE, _UNLIKE_IN_ALL = 0.3, 15
+from .unlike import warn_if_unlike
 
 
 class Stepped(NamedTuple):
@@ -71,6 +71,8 @@ def partial_fit(
     A given `step` is for rows that drift. It ends the searches, whose rows would be out of date.
     """
 
+    so_far = None if running is None else running.as_fit()
+
     def check() -> _Call:
         request = Request.checked(**arguments)
         if options.get("sampling_weights"):
@@ -78,20 +80,19 @@ def partial_fit(
                 "partial_fit cannot scale sampling weights, since it never sees them all. Divide "
                 "them by their mean over all rows, and leave out sampling_weights."
             )
-        if running and len(running.shares) != request.k:
-            raise InputError(
-                f"The model so far has {len(running.shares)} classes, but n_clusters is now "
-                f"{request.k}. Call fit, or begin with a new model."
-            )
+        if so_far is not None:
+            _check_same_model(so_far, request)
         own_step = None if step is None else check_real("step", step, 0, 1)
         in_words = "" if options.get("group") is None else _in_words(running)
         return _Call(request, own_step, in_words)
 
-    opened = running.as_fit().opened if running else open_job
+    opened = open_job if so_far is None else so_far.opened
     with opened(responses, options, check) as job:
         job.refuse_batch("partial_fit")
         if running is None and _are_enough(job.rows.n_rows, job.rows.n_stored, job):
-            after = Running.of(lca(responses, **arguments, **options))
+            after = Running.of(
+                lca(responses, **arguments, **options | Options(sampling_weights=False))
+            )
         else:
             after = _after_batch(running, job, arguments, options)
         if job.rows.weights is not None:
@@ -100,21 +101,40 @@ def partial_fit(
         return Stepped(after, labels, job.home, job.dtype)
 
 
+def _check_same_model(so_far: RefinedFit, request: Request) -> None:
+    """The arguments may have been changed since the last batch."""
+    conflict = conflict_with(so_far, request.candidates)
+    if so_far.n_clusters != request.k:
+        conflict = f"{so_far.n_clusters} classes, but n_clusters is now {request.k}"
+    if conflict:
+        raise InputError(f"The model so far has {conflict}. Call fit, or begin with a new model.")
+
+
 def _in_words(running: Running | None) -> str:
-    """To the few digits on which ranks with different processors agree."""
+    """With checksums, to the few digits on which ranks with different processors agree."""
     if running is None:
         return "none"
-    rule = running.rule
-    size = np.abs(rule.family.expected(rule.parameters.family)).sum()
-    stage = "its first " if running.first_rows else ""
-    return f"{rule.family.description} of size {size:.5g}, on {stage}{running.n_subjects:.5g} rows"
+    arrays = [*arrays_of(running.rule.parameters), running.answered]
+    checksums = [f"{np.abs(one).ravel() @ np.linspace(1, 2, one.size) ** 2:.6g}" for one in arrays]
+    rows = f"{'its first ' if running.first_rows else ''}{running.n_subjects:.6g} rows"
+    return f"{running.rule.family.description} on {rows} (checksums {' '.join(checksums)})"
+
+
+def _enough_rows(values_per_row: float, job: Job[_Call]) -> int:
+    """For the last search."""
+    tuning, k = tuned().stepwise, job.settings.request.k
+    enough = max(tuning.first_rows, tuning.first_rows_per_class * k)
+    return min(enough, math.ceil(tuning.first_values / max(values_per_row, 1)))
 
 
 def _are_enough(n_rows: int, n_values: int, job: Job[_Call]) -> bool:
-    """Whether a search of so many rows is the last."""
-    tuning, k = tuned().stepwise, job.settings.request.k
-    enough = max(tuning.first_rows, tuning.first_rows_per_class * k)
-    return n_rows >= enough or n_values >= tuning.first_values
+    return n_rows >= _enough_rows(n_values / n_rows, job)
+
+
+def _at_most_enough(rows: Rows, job: Job[_Call]) -> Rows:
+    """The rows, or a sample of them if they alone are far more than the last search needs."""
+    enough = _enough_rows(rows.n_stored / rows.n_rows, job)
+    return sample(rows, enough, job.rng) if rows.n_rows > 2 * enough else rows
 
 
 def _after_batch(
@@ -131,7 +151,8 @@ def _after_batch(
     asked, step = job.settings.request.candidates, job.settings.step
     if step:
         running = dataclasses.replace(running, first_rows=None)
-    batch = Batch(answers, step or _step(running, answers.n_subjects), _choices(running, asked))
+    own_step = step or _step(running, answers.n_subjects)
+    batch = Batch(answers, own_step, asked.trials, was_chosen=asked.family == "auto")
     rule = _taking(running.rule, batch)
     refusal = rule.family.refusal(answers)
     if refusal and not (running.first_rows and asked.family == "auto"):
@@ -140,7 +161,12 @@ def _after_batch(
             "Correct that answer, or begin again and name a family that takes it."
         )
     if running.first_rows:
-        first_rows = running.first_rows.followed_by(FirstRows.of(answers.rows, job.dtype))
+        kept = _at_most_enough(answers.rows, job)
+        first_rows = running.first_rows.followed_by(FirstRows.of(kept, job.dtype))
+        if kept is not answers.rows:  # the search has only a sample of them, so a step follows
+            found = _searched(first_rows, running, job, arguments, options)
+            found = dataclasses.replace(found, n_subjects=running.n_subjects, first_rows=None)
+            return _after_batch(found, job, arguments, options)
         has_doubled = running.n_subjects + answers.n_subjects >= 2 * running.n_searched
         if refusal or has_doubled or _are_enough(*first_rows.extent, job):
             return _searched(first_rows, running, job, arguments, options)
@@ -164,13 +190,6 @@ def _step(running: Running, weight: float) -> float:
     return weight / n_subjects * max(1, n_subjects / unit) ** tuning.forgetting
 
 
-def _choices(running: Running, asked: Candidates) -> Choices:
-    """A binomial that "auto" chose might not have won with more trials, so it keeps its own."""
-    family = running.rule.family
-    was_chosen = asked.family == "auto" and isinstance(family, Binomial)
-    return Choices(cast(Binomial, family).trials if was_chosen else asked.trials)
-
-
 def _taking(rule: Mixture, batch: Batch) -> Mixture:
     family, own = rule.family.taking(rule.parameters.family, batch)
     parameters = rule.parameters._replace(family=own)
@@ -179,30 +198,32 @@ def _taking(rule: Mixture, batch: Batch) -> Mixture:
 
 def _stepped(running: Running, batch: Batch, may_drift: bool) -> Running:
     """After an E-step on the batch, and an M-step on the statistics of all rows."""
-    answers, step, _ = batch
+    answers, step = batch.answers, batch.step
     running = dataclasses.replace(running, rule=running.rule.suited_to(answers.rows))
     model, current = running.rule.model_on(answers.rows)
     old = running.statistics(model.rows.frame.dtype)
     found = model.e_step(_off_the_edges(model, old, current), label=False)[0].statistics
     new = model.likelihood.item_statistics(found)
     if not may_drift:
-        _warn_if_unlike(running.shares, as_shares(found.sizes[0, 0]), answers.rows.n_rows)
+        warn_if_unlike(running, answers, found.sizes[0, 0])
 
-    n_subjects = running.n_subjects + answers.n_subjects
+    # A step that was given may be so small that the batch counts for less than its rows.
+    n_subjects = running.n_subjects + min(
+        answers.n_subjects, running.n_subjects * step / (1 - step)
+    )
     of_old, of_new = (1 - step) / running.n_subjects, step / answers.n_subjects
 
     def blend(before: Host, own: Host) -> Host:
         return n_subjects * (of_old * before + of_new * own)
 
-    sums, weights, overall = each(blend, old[:3], new[:3])
-    sizes = blend(running.sizes, found.sizes)
+    sums, overall = each(blend, old.sums, new.sums), each(blend, old.overall, new.overall)
+    weights, sizes = blend(old.answers, new.answers), blend(running.sizes, found.sizes)
+    of_all = ItemStatistics.of(sums, weights, overall, old.frame)
     parameters = Parameters(
-        model.family.m_step(
-            ItemStatistics.of(sums, weights, overall, old.frame), current.family, 0
-        ),
+        model.family.m_step(of_all, current.family, 0),
         model.prior.m_step(None, sizes, current.prior),
     )
-    if model.rows is not model.given:  # the E-step has counted exposures, and not subjects
+    if model.counts_exposures:
         weights = blend(old.answers, _weights_by_item(model, parameters))
     return dataclasses.replace(
         running,
@@ -227,17 +248,6 @@ def _weights_by_item(model: MixtureModel, parameters: Parameters) -> Host:
     return sums.answers
 
 
-def _warn_if_unlike(shares: Host, own: Host, n_rows: int) -> None:
-    """The steps forget earlier rows, and the search saw only the first."""
-    divergence = own @ np.log(np.maximum(own, 1e-300) / np.maximum(shares, 1e-300))
-    if divergence > max(_UNLIKE, _UNLIKE_IN_ALL * len(shares) / n_rows):
-        warn(
-            "This batch falls into the classes quite unlike the rows before it, so the model may "
-            "lack classes or misjudge their shares. Shuffle the rows, and keep the items in one "
-            "order; or if the rows have changed, begin again."
-        )
-
-
 # A search
 
 
@@ -252,7 +262,8 @@ def _searched(
     is_last = _are_enough(*first_rows.extent, job)
     own = first_rows.options | Options(
         random_state=job.rng,
-        sampling_weights=options.get("sampling_weights"),
+        sampling_weights=False,
+        kernel=options.get("kernel", "auto"),
         shortcuts=options.get("shortcuts", True),
     )
 
@@ -267,8 +278,7 @@ def _searched(
         before = earlier.first_rows
         return found.numbered_like(earlier, before.matrix, before.options)
 
-    group = options.get("group")
-    found = search() if group is None else _from_first_rank(group, search)
+    found = from_first_rank(options.get("group"), search)
     described = found.described | {
         "items": earlier.described["items"] if earlier else job.items,
         "nan_policy": "omit" if isinstance(found.rule.family, Ratings) else job.nan_policy,
@@ -277,9 +287,3 @@ def _searched(
     return dataclasses.replace(
         found, described=described, first_rows=None if is_last else first_rows
     )
-
-
-def _from_first_rank(group: object, search: Callable[[], Running]) -> Running:
-    from ..._rows.group import Group
-
-    return Group(group).from_first(search)

@@ -54,6 +54,11 @@ class MixtureModel:
                 f"subject, but got {n_side}. Pass them beside the responses."
             )
 
+    @property
+    def counts_exposures(self) -> bool:
+        """Whether the weights on the items that its E-step sums are exposures, and not subjects."""
+        return self.rows is not self.given
+
     def of_rows(self, rows: Rows) -> "MixtureModel":
         """This model, in the same units, on other rows."""
         frame = self.rows.frame

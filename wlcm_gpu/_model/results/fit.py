@@ -331,7 +331,8 @@ class RefinedFit(FittedMixture, Fit, tag="RefinedFit"):
         return f"{method} fit ({family}): {self._extent}; {figures}, entropy {self.entropy:.2f}"
 
     def _tables(self) -> list[summary.Table]:
-        return self._tables_with(to_host(self.class_shares))
+        has_labels = self.labels.shape[-1] > 0
+        return self._tables_with(to_host(self.class_shares) if has_labels else None)
 
     def check_whole(self) -> None:
         super().check_whole()
@@ -386,7 +387,7 @@ class RefinedFit(FittedMixture, Fit, tag="RefinedFit"):
         >>> bool(np.isclose(fit.log_prob(responses).sum(), fit.log_likelihood))
         True
         """
-        self._warn_unless_whole()
+        self._warn_of_lacking_totals()
         with self.opened(responses, options, lambda: None) as job:
             job.refuse_batch("log_prob")
             rows = self.scored(job.rows.weighted(None))

@@ -76,7 +76,7 @@ class FittedMixture(Fitted):
             return rows
         return without_items(rows, unanswered_items(self), self.items)
 
-    def _warn_unless_whole(self) -> None:
+    def _warn_of_lacking_totals(self) -> None:
         """Before it gives the rows' log-likelihoods."""
         if self.rule is not None and self.rule.family.lacks_totals:
             warn(f"{LACKS_TOTALS}, so that is taken from these rows. {HOW_TO_ADD_TOTALS}.")

@@ -31,7 +31,7 @@ HOW_TO_ADD_TOTALS = "To add it, fit the model's own rows with lca(R, k, init=fit
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Mixture(Rule, tag="Mixture"):
-    """Only measured items have units other than the responses' own."""
+    """A family and a prior with their parameters. Only measured items have units of their own."""
 
     family: AnyFamily
     prior: AnyPrior

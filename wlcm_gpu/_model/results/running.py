@@ -29,9 +29,10 @@ _DESCRIBING = ("family", "items", "nan_policy", "absent", "weighted", "metadata"
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Running(Storable, tag="Running"):
-    """It keeps no sufficient statistics, since its parameters and its weights imply them.
+    """The state of stepwise EM: a mixture, and how much weight stands behind it.
 
-    So it can begin at any fit, and go on after an optimiser has changed the parameters.
+    Those two imply the sufficient statistics. So it can begin at any fit, and go on after an
+    optimiser has changed the parameters.
     """
 
     rule: Mixture
@@ -65,6 +66,13 @@ class Running(Storable, tag="Running"):
     def sizes(self) -> Host:
         """(1, 1, K): each class's weight."""
         return self.n_subjects * self.shares[None, None]
+
+    @property
+    def theta(self) -> Host:
+        """Θ' (K, J), in the responses' units."""
+        rule = self.rule
+        frame = Frame("float64", rule.scale, rule.shift)
+        return frame.decode(rule.family.expected(rule.parameters.family)[0])[0]
 
     def statistics(self, dtype: str = "float64") -> ItemStatistics[Any]:
         """Those of all rows so far, in the rule's units. `dtype` is that of the sums to come."""
@@ -101,8 +109,7 @@ class Running(Storable, tag="Running"):
         answers = statistics.answers[0]
         is_scant = (answers < statistics.one_subject[0] / 2) & (self.answered < 0.5)
         unanswered = is_scant & ((answers == 0) | (answers < answers.max(axis=1)))
-        theta = statistics.frame.decode(rule.family.expected(rule.parameters.family)[0])
-        theta = np.where(rule.family.unestimated(unanswered, answers), np.nan, theta)
+        theta = np.where(rule.family.unestimated(unanswered, answers), np.nan, self.theta)
         is_complete = np.allclose(self.answered, 1, rtol=0, atol=1e-9)
         return RefinedFit(
             method="lca",

@@ -165,7 +165,7 @@ class Transitions(Record, FittedMixture, tag="Transitions"):
         True
         """
         given, rule = as_waves(waves, options, self.items), self._rule_for(len(waves))
-        self._warn_unless_whole()
+        self._warn_of_lacking_totals()
 
         def by_subject(rows: Rows) -> Rows:
             assert isinstance(rule.prior, MarkovChain)

@@ -104,4 +104,7 @@ def _weights_by_level(answers: Answers, levels: tuple[float, ...]) -> Host:
 
 
 def _warn_of_gaps(cause: str) -> None:
-    warn(f"{cause}. Answers that the fit never saw say nothing of a class, and count as gaps.")
+    warn(
+        f"{cause}. Answers that the fit never saw say nothing of a class, and count as gaps. In a "
+        "log-likelihood, each has the probability 1e-10."
+    )

@@ -32,7 +32,6 @@ T = TypeVar("T")  # sufficient statistics
 # How near a parameter may come to the edge of its range. Clipping there is the constrained
 # M-step, so the likelihood still cannot fall, and every logarithm is finite.
 EDGE = 1e-10
-INSIDE_EDGE = 1.001 * EDGE  # where a parameter is not clipped, and so still has a gradient
 
 REGISTRY: dict[str, type["Family[Any, Any]"]] = {}
 
@@ -96,7 +95,8 @@ class Batch(NamedTuple):
 
     answers: Answers
     step: float  # their share of the statistics from now on
-    choices: Choices
+    trials: int | None  # the caller's
+    was_chosen: bool  # whether "auto" chose the family, which other answers might have changed
 
 
 class Categories(NamedTuple):
@@ -398,6 +398,10 @@ class Family(Component[P], Generic[P, T]):
         """The logarithm of the number of different rows of answers that there can be."""
         return math.inf
 
+    def drawn_means(self, parameters: P) -> Any:
+        """(B, S, K, J): the means of what `draw` gives new subjects."""
+        return self.expected(parameters)
+
     def draw(
         self, rng: np.random.Generator, parameters: P, labels: Host, answers: Host | None = None
     ) -> Host:
@@ -408,6 +412,14 @@ class Family(Component[P], Generic[P, T]):
 
 
 AnyFamily: TypeAlias = Family[Any, Any]
+
+
+def log_beyond_edge(values: Host) -> Host:
+    """A coordinate for values of `EDGE` or more. Those at the edge get a thousandth more.
+
+    An optimiser that moves this can never reach the edge, where clipping would end the gradient.
+    """
+    return np.log(np.maximum(values - EDGE, EDGE / 1000))
 
 
 def family_named(name: str) -> type[AnyFamily]:

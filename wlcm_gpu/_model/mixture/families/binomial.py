@@ -29,8 +29,9 @@ class Binomial(Example[Means], name="binomial"):
 
     def taking(self, parameters: Means, batch: Batch) -> tuple["Binomial", Means]:
         """The means are the likeliest for any number of trials."""
-        trials = batch.choices.trials or int(max(self.trials, batch.answers.high))
-        return Binomial(max(trials, self.trials)), parameters
+        if batch.trials or batch.was_chosen:
+            return self, parameters
+        return Binomial(int(max(self.trials, batch.answers.high))), parameters
 
     @property
     def support(self) -> Support:
@@ -84,8 +85,12 @@ class _LogitsAndTrials(Logits):
     def shapes(self) -> Free:
         return super().shapes._replace(constants=(1,))
 
-    def encode(self, parameters: Means) -> Free:
-        return super().encode(parameters)._replace(constants=np.array([self.family.support.high]))
+    def encode(self, parameters: Means, least: float) -> Free:
+        return (
+            super()
+            .encode(parameters, least)
+            ._replace(constants=np.array([self.family.support.high]))
+        )
 
     def decode(self, free: Free) -> tuple[AnyFamily, Means]:
         return Logits(_TrialsOnDevice(free.constants[0]), self.k, self.n_items).decode(free)

@@ -15,8 +15,17 @@ from ...._kernels.cells import Support
 from ...._kernels.features import Indicator
 from ...._kernels.mixture import Features
 from .answers import Answers, check_level_count
-from .base import EDGE, INSIDE_EDGE, AnyFamily, Batch, Categories, Choices, ItemStatistics, Natural
-from .coordinates import NOTHING, Coordinates, Free
+from .base import (
+    EDGE,
+    AnyFamily,
+    Batch,
+    Categories,
+    Choices,
+    ItemStatistics,
+    Natural,
+    log_beyond_edge,
+)
+from .coordinates import NOTHING, Coordinates, Free, raised
 from .linear import LinearFamily, Means, posterior_means
 
 
@@ -46,9 +55,12 @@ class Categorical(LinearFamily[Means], name="categorical"):
 
     def taking(self, parameters: Means, batch: Batch) -> tuple["Categorical", Means]:
         """A new level has had no answers so far."""
-        if batch.answers.low > batch.answers.high or set(batch.answers.levels) <= set(self.levels):
+        answers = batch.answers
+        if answers.low > answers.high or (batch.was_chosen and not answers.whole):
             return self, parameters
-        wider = Categorical.of([*self.levels, *batch.answers.levels])
+        if set(answers.levels) <= set(self.levels):
+            return self, parameters
+        wider = Categorical.of([*self.levels, *answers.levels])
         check_level_count(len(wider.levels))
         return wider, wider.with_categories(self.categories(parameters))
 
@@ -124,18 +136,19 @@ class _LevelLogits(Coordinates[Categorical, Means]):
     def shapes(self) -> Free:
         return Free((self.k, len(self.family.levels), self.n_items), (0,), (0,))
 
-    def encode(self, parameters: Means) -> Free:
+    def encode(self, parameters: Means, least: float) -> Free:
         others = parameters.means[0, 0]
         probabilities = np.concatenate([1 - others.sum(axis=1, keepdims=True), others], axis=1)
-        return Free(np.log(np.maximum(probabilities, INSIDE_EDGE)), NOTHING, NOTHING)
+        return Free(log_beyond_edge(raised(probabilities, least)), NOTHING, NOTHING)
 
     def decode(self, free: Free) -> tuple[Categorical, Means]:
-        return self.family, Means(_softmax(free.locations)[None, None, :, 1:, :])
+        probabilities = EDGE + (1 - len(self.family.levels) * EDGE) * _softmax(free.locations)
+        return self.family, Means(probabilities[None, None, :, 1:, :])
 
     def restore(self, free: Free) -> tuple[Categorical, Means]:
         """A level that is still at the edge has never occurred, and is no parameter."""
         probabilities = _softmax(free.locations)
-        probabilities = np.where(probabilities > 1.01 * INSIDE_EDGE, probabilities, 0)
+        probabilities = np.where(probabilities > EDGE / 100, EDGE + probabilities, 0)
         probabilities /= probabilities.sum(axis=1, keepdims=True)
         return self.family, Means(probabilities[None, None, :, 1:, :])
 

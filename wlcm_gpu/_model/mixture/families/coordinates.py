@@ -53,8 +53,8 @@ class Coordinates(ABC, Generic[F, P]):
         """Of the arrays."""
 
     @abstractmethod
-    def encode(self, parameters: P) -> Free:
-        """On the host."""
+    def encode(self, parameters: P, least: float) -> Free:
+        """On the host. A probability or a rate is `raised` to the share `least` of its greatest."""
 
     @abstractmethod
     def decode(self, free: Free) -> tuple[F, P]:
@@ -70,6 +70,11 @@ class Coordinates(ABC, Generic[F, P]):
     def units(self, parameters: P, shares: Host) -> Units:
         """Those in which measurements are encoded, so that one learning rate suits all items."""
         return Units(np.zeros(self.n_items), np.ones(self.n_items))
+
+
+def raised(values: Host, least: float) -> Host:
+    """Values (K, ...) of at least this share of the greatest among the classes, or of 1."""
+    return np.maximum(values, least * np.minimum(values.max(axis=0), 1))
 
 
 def bounded_exp(logs: Array) -> Array:

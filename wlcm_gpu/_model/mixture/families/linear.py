@@ -21,8 +21,8 @@ from ...._kernels.mixture import Features, class_scores, feature_totals
 from ...._kernels.operand import Cells
 from ...._solvers.starts import each
 from .answers import Answers
-from .base import EDGE, INSIDE_EDGE, AnyFamily, Family, ItemStatistics, LinearForm, Natural
-from .coordinates import NOTHING, Coordinates, Free, bounded_exp
+from .base import EDGE, AnyFamily, Family, ItemStatistics, LinearForm, Natural, log_beyond_edge
+from .coordinates import NOTHING, Coordinates, Free, bounded_exp, raised
 
 P = TypeVar("P", bound="HasMeans")
 
@@ -156,14 +156,16 @@ class Logits(Coordinates[AnyFamily, Means]):
     def shapes(self) -> Free:
         return Free((self.k, self.n_items), (0,), (0,))
 
-    def encode(self, parameters: Means) -> Free:
+    def encode(self, parameters: Means, least: float) -> Free:
         _, low, high, *_ = self.family.support
         places = (parameters.means[0, 0, :, 0] - low) / (high - low)
-        return Free(log_odds(np.clip(places, INSIDE_EDGE, 1 - INSIDE_EDGE))[0], NOTHING, NOTHING)
+        above, below = (log_beyond_edge(raised(one, least)) for one in (places, 1 - places))
+        return Free(above - below, NOTHING, NOTHING)
 
     def decode(self, free: Free) -> tuple[AnyFamily, Means]:
         _, low, high, *_ = self.family.support
-        means = low + (high - low) / (1 + bounded_exp(-free.locations))
+        places = EDGE + (1 - 2 * EDGE) / (1 + bounded_exp(-free.locations))
+        means = low + (high - low) * places
         return self.family, Means(means[None, None, :, None, :])
 
 
@@ -174,16 +176,19 @@ class _Logarithms(Coordinates[AnyFamily, Means]):
     def shapes(self) -> Free:
         return Free((self.k, self.n_items), (0,), (self.n_items,))
 
-    def encode(self, parameters: Means) -> Free:
+    def encode(self, parameters: Means, least: float) -> Free:
         support = self.family.support
         heights = parameters.means[0, 0, :, 0] - support.low
-        logs = np.log(np.maximum(heights, INSIDE_EDGE) if support.whole else heights)
+        # Only a class's counts can all be 0. Amounts may have any units.
+        logs = log_beyond_edge(raised(heights, least)) if support.whole else np.log(heights)
         greatest = np.round(logs.max(axis=0))  # whole, so that any dtype holds it exactly
         return Free(logs - greatest, NOTHING, greatest)
 
     def decode(self, free: Free) -> tuple[AnyFamily, Means]:
         heights = bounded_exp(free.locations) * namespace(free.constants).exp(free.constants)
-        return self.family, Means(self.family.support.low + heights[None, None, :, None, :])
+        support = self.family.support
+        lowest = support.low + (EDGE if support.whole else 0)
+        return self.family, Means(lowest + heights[None, None, :, None, :])
 
 
 def posterior_means(statistics: ItemStatistics[Host], pseudo_counts: Host | float = 0.0) -> Host:

@@ -15,8 +15,8 @@ from ...._kernels.arithmetic import clipped, keep_where, log_factorial, log_sum_
 from ...._kernels.cells import Support
 from ...._kernels.operand import Cells
 from .answers import Answers
-from .base import EDGE, INSIDE_EDGE, AnyFamily, Batch, Choices, ItemStatistics, Natural, Refusal
-from .coordinates import NOTHING, Coordinates, Free
+from .base import EDGE, AnyFamily, Batch, Choices, ItemStatistics, Natural, Refusal, log_beyond_edge
+from .coordinates import Coordinates, Free, bounded_exp, raised
 from .linear import LinearFamily, Means, count_answered, means_by_subject
 from .poisson import Poisson
 from .totals import Totals, blended, draw_totals, log_probability
@@ -73,7 +73,7 @@ class Multinomial(LinearFamily[Means], name="multinomial"):
 
     def taking(self, parameters: Means, batch: Batch) -> tuple["Multinomial", Means]:
         """The usual counts and the totals' moments move towards the batch's."""
-        family, (answers, step, _) = self, batch
+        family, answers, step = self, batch.answers, batch.step
         if not (self.usual or answers.are_complete or answers.mask is not None):
             means = self.expected(parameters)[0, 0].mean(axis=0)
             family, parameters = self.with_exposures(parameters, means)
@@ -109,10 +109,10 @@ class Multinomial(LinearFamily[Means], name="multinomial"):
         return self._given_totals(parameters, x) + keep_where(is_scored, of_total)
 
     def _given_totals(self, parameters: Means, x: Cells) -> Array:
-        """The multinomial of the items that each row answered; or with `usual`, its lower bound.
+        """log (t! / Π x!) + Σ x log μ - t (log u + m / u - 1), over the items that a row answered.
 
-        The first divides by the class's sum m over those items. The bound puts the tangent at
-        their usual sum u in the place of log m.
+        There, the class's means μ add up to m, and the `usual` counts to u. Without those, u is m,
+        and this is the exact multinomial. With them it is the lower bound.
         """
         xp, totals, usual = x.place.xp, x.row_sums()[:, None, :], self._usual_beside(x)
         has_usual, means = xp.any(usual > 0), parameters.means
@@ -156,13 +156,28 @@ class Multinomial(LinearFamily[Means], name="multinomial"):
             "Fill them with 0 if they mean none, or choose another family",
         )
 
+    def drawn_means(self, parameters: Means) -> Any:
+        """Θ has each class's own volume, but in the model all classes have the same."""
+        usual: Any = self.usual
+        total = usual.sum() if is_array(usual) else sum(usual)
+        total = total + (total == 0) * self.total_moments[0]  # unless there are `usual` counts
+        return _proportions(parameters.means)[..., 0, :] * total
+
+    def _moments_of_whole_rows(self) -> tuple[float, ...]:
+        """Those of a fit with gaps are of the answered items alone."""
+        mean, variance = self.total_moments
+        if not self.usual or not mean:
+            return mean, variance
+        total = sum(self.usual)
+        return total, total + max(variance - mean, 0) * (total / mean) ** 2
+
     def draw(
         self, rng: np.random.Generator, parameters: Means, labels: Host, answers: Host | None = None
     ) -> Host:
         """A subject who gave answers keeps their total, and their gaps."""
         means = means_by_subject(parameters, labels)
         if answers is None:
-            totals = draw_totals(rng, self.total_moments, len(labels))
+            totals = draw_totals(rng, self._moments_of_whole_rows(), len(labels))
         else:
             means = np.where(np.isnan(answers), 0, means)
             totals = np.nansum(answers, axis=1).astype(np.int64)
@@ -188,6 +203,7 @@ class _LogProportions(Coordinates[Multinomial, Means]):
     """But for a term that a class's items share.
 
     The constants are the totals' two moments, each class's total, and the `usual` counts or zeros.
+    The dispersions are the logarithms of factors on those moments, so a certain total stays so.
     """
 
     @property
@@ -196,20 +212,23 @@ class _LogProportions(Coordinates[Multinomial, Means]):
 
     @property
     def shapes(self) -> Free:
-        return Free((self.k, self.n_items), (0,), (2 + self.k + self.n_items,))
+        return Free((self.k, self.n_items), (2,), (2 + self.k + self.n_items,))
 
-    def encode(self, parameters: Means) -> Free:
+    def encode(self, parameters: Means, least: float) -> Free:
         family, means = self.family, parameters.means[0, 0, :, 0]
         totals = np.maximum(means.sum(axis=1), EDGE)
-        least = INSIDE_EDGE / totals[:, None] if family.usual else INSIDE_EDGE
         constants = family.total_moments, totals, family.usual or np.zeros(self.n_items)
-        logs = np.log(np.maximum(_proportions(means), least))
-        return Free(logs, NOTHING, np.concatenate(constants))
+        values = raised(_proportions(means), least)
+        if family.usual:  # the edge is then that of the means, and not of the proportions
+            values = values * totals[:, None]
+        return Free(log_beyond_edge(values), np.zeros(2), np.concatenate(constants))
 
     def decode(self, free: Free) -> tuple[Multinomial, Means]:
         xp, logs, constants = namespace(free.locations), free.locations, free.constants
-        moments, totals, usual = constants[:2], constants[2 : 2 + self.k], constants[2 + self.k :]
-        means = xp.exp(logs - log_sum_exp(logs, axis=1)) * totals[:, None]
+        moments = constants[:2] * bounded_exp(free.dispersions)
+        totals, usual = constants[2 : 2 + self.k, None], constants[2 + self.k :]
+        edge = EDGE * xp.where(xp.any(usual > 0), xp.ones_like(totals), totals)
+        means = edge + xp.exp(logs - log_sum_exp(logs, axis=1)) * totals
         return Multinomial(usual, moments), Means(means[None, None, :, None, :])
 
     def restore(self, free: Free) -> tuple[Multinomial, Means]:

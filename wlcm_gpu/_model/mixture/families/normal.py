@@ -251,7 +251,7 @@ class _MeansAndLogVariances(Coordinates[Normal, Gaussians]):
     def shapes(self) -> Free:
         return Free((self.k, self.n_items), (self.k, self.n_items), (2 + self.n_items,))
 
-    def encode(self, parameters: Gaussians) -> Free:
+    def encode(self, parameters: Gaussians, least: float) -> Free:
         family, means = self.family, self.family.expected(parameters)[0, 0]
         logs = np.broadcast_to(np.log(parameters.variances[0, 0]), means.shape)
         is_negligible = np.isin(np.arange(self.n_items), family.negligible)

@@ -298,7 +298,7 @@ class _MeansAndLogVariances(Coordinates[Ratings, Tastes]):
     def shapes(self) -> Free:
         return Free((self.k, self.n_items), (2,), (3 + 2 * self.n_items,))
 
-    def encode(self, parameters: Tastes) -> Free:
+    def encode(self, parameters: Tastes, least: float) -> Free:
         family, (means, item_means, grand_mean, *variances) = self.family, parameters
         constants = [family.pseudo_count, family.low, family.high], item_means, grand_mean
         return Free(means[0, 0], np.log(variances).ravel(), np.concatenate(constants, axis=None))
