@@ -12,7 +12,7 @@ import torch
 
 import wlcm_gpu as wg
 from tests.model.families import FAMILIES, answers_of, drawn, fit_of
-from tests.support import Store, stored_answers, with_gaps
+from tests.support import ROOT, Store, stored_answers, with_gaps
 from wlcm_gpu._core.place import Place, to_host
 from wlcm_gpu._core.tuning import Tuning, using
 from wlcm_gpu._model.results.first_rows import FirstRows
@@ -271,6 +271,28 @@ def test_measurements_are_no_new_levels_for_a_family_that_auto_chose():
     model = wg.LCA(3, **QUICK).fit(answers_of("categorical"))
     with pytest.raises(wg.InputError, match="keeps the family"):
         model.partial_fit(drawn("normal", 5))
+
+
+def test_what_needs_a_fit_of_the_rows_says_how_to_get_one():
+    responses = answers_of("poisson")
+    fit = estimator("poisson").partial_fit(responses).fit_
+    assert "by label" not in fit.summary()
+    with pytest.raises(wg.InputError, match="init=fit"):
+        wg.covariates(responses, fit, responses[:, 0])
+    assert wg.lca(responses, 3, init=fit).bic == pytest.approx(fit_of("poisson").bic)
+
+
+def test_a_stored_state_goes_on():
+    """Both were stored after the first 40 of these rows, which they still keep."""
+    responses, folder = drawn("mixed", 600), ROOT / "tests" / "data" / "models"
+    expected = streamed(estimator("mixed"), [responses[:40], responses[40:]]).theta_
+    model = pickle.loads((folder / "v3-batches.pickle").read_bytes())
+    np.testing.assert_allclose(model.partial_fit(responses[40:]).theta_, expected, atol=1e-2)
+    layer = wg.nn.Mixture(12, 3, **FAMILIES["mixed"])
+    layer.load_state_dict(torch.load(folder / "v3-mixture.pt", weights_only=True))
+    np.testing.assert_allclose(
+        layer.partial_fit(responses[40:], **QUICK).theta, expected, atol=1e-2
+    )
 
 
 def test_a_fixed_step_follows_rows_that_drift():

@@ -11,7 +11,7 @@ from .._core.place import to_host
 from .._model.job.gaps import without_warnings_of_blanks
 from .._model.methods.sck import sck
 from .._model.methods.steps import top_svd
-from .._model.results.fit import Fit
+from .._model.results.fit import Fit, require_subjects
 from .._model.results.fitted import is_mostly_unanswered
 from .._model.results.grades import GradeFit
 from .._rows.opening import open_local
@@ -57,6 +57,7 @@ def embedding(
     if not isinstance(fit, Fit):
         raise InputError(f"embedding shows a Fit, not a {type(fit).__name__}. Use profiles.")
     theta_of(fit)
+    require_subjects(fit, "embedding")
     labels, rows = to_host(fit.labels), open_local(matched(responses, fit.items))
     if rows.n_rows != len(labels):
         raise InputError(f"The fit has {len(labels)} subjects; pass those, not {rows.n_rows} rows.")

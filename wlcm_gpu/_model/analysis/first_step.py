@@ -21,7 +21,7 @@ from ..._solvers.conditioning import checked
 from ..job import Job, Options, value_range
 from ..job.gaps import without_silent_rows
 from ..mixture.information import Direction, Information
-from ..results.fit import RefinedFit, require_weights, warn_of_other_responses
+from ..results.fit import RefinedFit, require_subjects, require_weights, warn_of_other_responses
 
 # The least singular value of the table of each label's share in each class. Errors grow as 1 / it.
 _BLURRED, _TOO_BLURRED = 0.2, 0.05
@@ -51,6 +51,7 @@ def first_step(
         )
     if fit.n_clusters < 2:
         raise InputError(f"{function} compares classes, but the fit has one. Fit at least 2.")
+    require_subjects(fit, function)
     if options.get("group") is not None:
         raise InputError(f"{function} takes no group. Call it on one rank, with all subjects.")
     with fit.opened(responses, options, check) as job:

@@ -448,6 +448,15 @@ def require_weights(fit: Fit, options: Options, function: str) -> None:
         raise InputError(f"The fit used sample_weight; pass the same weights to {function}.")
 
 
+def require_subjects(fit: Fit, function: str) -> None:
+    """A model from batches, or from a module, has no rows of its own."""
+    if not fit.labels.shape[-1]:
+        raise InputError(
+            f"{function} needs a fit of its rows, but this model has none. Pass "
+            "wg.lca(R, k, init=fit)."
+        )
+
+
 def warn_of_other_responses(fit: Fit, labels: Rows) -> None:
     """For a function that needs the fit's own responses, given the labels of those that it got."""
     if labels.storage.is_distributed or fit.labels.shape != (labels.n_rows,):
