@@ -242,7 +242,7 @@ def test_a_multinomials_mean_is_that_of_its_draws(gaps):
     torch.manual_seed(0)
     found = distribution.sample((50_000,)).mean(dim=0)
     torch.testing.assert_close(found, distribution.mean, rtol=0.02, atol=0)
-    assert found.mean().item() == pytest.approx(louder.nanmean().item(), rel=0.01)
+    assert found.mean().item() == pytest.approx(louder.nanmean(dim=0).mean().item(), rel=0.01)
 
 
 def test_answers_between_no_and_yes_have_the_cross_entropy():

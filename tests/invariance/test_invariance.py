@@ -148,7 +148,7 @@ def as_distribution(problem, how):
     applied = how.options | {"sample_weight": None}
     logs = to_host(fit.log_prob(responses, **applied)).astype(float)
     dense = torch.tensor((problem.responses * how.units)[how.rows][:, how.items])
-    in_module = wg.nn.Mixture.from_fit(fit).log_prob(dense)
+    in_module = wg.nn.Mixture.from_fit(fit).cpu().log_prob(dense)
     # A row without weight may hold a level that the fit never saw, which the module rules out.
     np.testing.assert_allclose(in_module[weights > 0], logs[weights > 0], atol=0.01)
     filled = to_host(fit.impute(responses, **applied)).astype(float)

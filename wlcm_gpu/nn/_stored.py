@@ -106,16 +106,18 @@ class StoredMixture(FittedModule):
 
     @torch.inference_mode(False)
     def _make_room(self, layout: Layout) -> None:
-        """A tensor that changes its shape stays the same object, which an optimiser may hold."""
+        """A parameter that changes its shape stays the same object, which an optimiser may hold."""
         self._layout = layout.text
         for name, shape in layout.shapes._asdict().items():
             tensor = getattr(self, name)
             if name == "dispersions" and not math.prod(shape):
                 self._register(name, None)
-            elif tensor is None:
-                self._register(name, self.shift.new_zeros(shape))
-            elif tensor.shape != shape:
+            elif tensor is not None and tensor.shape == shape:
+                continue
+            elif isinstance(tensor, torch.nn.Parameter):
                 tensor.data, tensor.grad = tensor.new_zeros(shape), None
+            else:
+                self._register(name, self.shift.new_zeros(shape))
 
     def reset_parameters(self) -> None:
         """Forget the fit."""
