@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -60,6 +61,17 @@ def python(*args, env=None, timeout=300, check=True, **options):
     )
     assert not check or done.returncode == 0, done.stdout[-6000:] + done.stderr[-6000:]
     return done
+
+
+def on_two_ranks(script, folder):
+    """The exit codes of a script in tests/devices, which takes its rank and a file to meet at."""
+
+    def rank(number):
+        path = ROOT / "tests" / "devices" / script
+        return python(path, number, folder / "store", env={"GLOO_SOCKET_IFNAME": "lo"})
+
+    with ThreadPoolExecutor(2) as pool:
+        return [done.returncode for done in pool.map(rank, (0, 1))]
 
 
 class Store:

@@ -1,12 +1,11 @@
 import pickle
-from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
 import torch
 
 import wlcm_gpu as wg
-from tests.support import ROOT, python, with_gaps
+from tests.support import on_two_ranks, with_gaps
 from wlcm_gpu.nn import LatentClasses
 
 
@@ -324,9 +323,4 @@ def test_the_backward_pass_keeps_no_square_of_the_classes(method, x, nan_policy)
 
 @pytest.mark.full
 def test_two_ranks_train_through_it_after_a_fit_on_one(tmp_path):
-    def rank(number):
-        script = ROOT / "tests" / "devices" / "ddp_rank.py"
-        return python(script, number, tmp_path / "store", env={"GLOO_SOCKET_IFNAME": "lo"})
-
-    with ThreadPoolExecutor(2) as pool:
-        assert [done.returncode for done in pool.map(rank, (0, 1))] == [0, 0]
+    assert on_two_ranks("ddp_rank.py", tmp_path) == [0, 0]

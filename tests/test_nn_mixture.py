@@ -4,7 +4,6 @@ import copy
 import io
 import pickle
 import warnings
-from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -12,7 +11,7 @@ import torch
 
 import wlcm_gpu as wg
 from tests.model.families import FAMILIES, answers_of, drawn, fit_of, scipys_log_prob
-from tests.support import ROOT, python
+from tests.support import on_two_ranks
 from wlcm_gpu.nn import Mixture
 
 every_family = pytest.mark.parametrize("name", FAMILIES)
@@ -408,9 +407,4 @@ def test_to_compile_and_export(name):
 
 @pytest.mark.full
 def test_two_ranks_train_it_and_share_their_batches(tmp_path):
-    def rank(number):
-        script = ROOT / "tests" / "devices" / "mixture_rank.py"
-        return python(script, number, tmp_path / "store", env={"GLOO_SOCKET_IFNAME": "lo"})
-
-    with ThreadPoolExecutor(2) as pool:
-        assert [done.returncode for done in pool.map(rank, (0, 1))] == [0, 0]
+    assert on_two_ranks("mixture_rank.py", tmp_path) == [0, 0]

@@ -28,10 +28,11 @@ from ._model.methods.sck import sck
 from ._model.methods.steps import class_means, kmeans, top_svd
 from ._model.methods.transitions import transitions
 from ._model.results.choice import Choice
-from ._model.results.fit import Fit, RefinedFit
+from ._model.results.fit import Fit
 from ._model.results.grades import GradeFit
 from ._model.results.info import FitInfo
 from ._model.results.intervals import Intervals
+from ._model.results.refined_fit import RefinedFit
 from ._model.results.relations import Covariates, Outcomes
 from ._model.results.sample import Sample
 from ._model.results.steps import KMeansResult, SVDResult

@@ -27,7 +27,8 @@ from ._model.methods.rmk import rmk
 from ._model.methods.sck import sck
 from ._model.methods.stepwise import partial_fit
 from ._model.mixture.families.candidates import FamilyArgument, Variances
-from ._model.results.fit import Fit, RefinedFit
+from ._model.results.fit import Fit
+from ._model.results.refined_fit import RefinedFit
 from ._model.results.running import Running
 from ._model.results.sample import Sample
 from ._rows.blocks import Blocks

@@ -9,10 +9,11 @@ import sys
 import types
 
 from ._model.results.choice import Choice
-from ._model.results.fit import Fit, RefinedFit
+from ._model.results.fit import Fit
 from ._model.results.info import FitInfo
 from ._model.results.intervals import Intervals
 from ._model.results.mixture_rule import Mixture
+from ._model.results.refined_fit import RefinedFit
 from ._model.results.rule import NearestRule
 from ._model.results.steps import KMeansResult, SVDResult
 from ._model.simulation import Simulation

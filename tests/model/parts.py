@@ -10,8 +10,9 @@ from scipy import special
 from wlcm_gpu._core.place import namespace
 from wlcm_gpu._kernels.arithmetic import log_gamma
 from wlcm_gpu._kernels.cells import Support
-from wlcm_gpu._model.mixture.families.base import Family, Natural
+from wlcm_gpu._model.mixture.families.base import Family
 from wlcm_gpu._model.mixture.families.linear import LinearFamily
+from wlcm_gpu._model.mixture.families.records import Natural
 from wlcm_gpu._model.mixture.priors import RowPrior
 
 

@@ -23,8 +23,8 @@ from wlcm_gpu._model.job import open_job
 from wlcm_gpu._model.methods.lca import fit_mixture
 from wlcm_gpu._model.methods.mixture_fit import Request
 from wlcm_gpu._model.mixture.families import REGISTRY
-from wlcm_gpu._model.mixture.families.base import Natural
 from wlcm_gpu._model.mixture.families.linear import LinearFamily
+from wlcm_gpu._model.mixture.families.records import Natural
 from wlcm_gpu._model.mixture.priors.shares import Shares
 
 LABELS = np.arange(600) % 2

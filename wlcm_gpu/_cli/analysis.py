@@ -27,8 +27,9 @@ from .._model.methods.refine import refine
 from .._model.mixture.families import Answers
 from .._model.mixture.families.kinds import names_by_item
 from .._model.results.choice import Choice
-from .._model.results.fit import Fit, RefinedFit
+from .._model.results.fit import Fit
 from .._model.results.fitted import host_theta
+from .._model.results.refined_fit import RefinedFit
 from .._report import Analysis
 from . import arguments, subjects
 from .advice import shallow_classes

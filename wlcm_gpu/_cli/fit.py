@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 from .._core.errors import InputError, MissingExtraError
 from .._model.methods import METHODS
 from .._model.mixture.families import candidates
-from .._model.results.fit import RefinedFit
+from .._model.results.refined_fit import RefinedFit
 from . import arguments, outputs, team
 from .console import Console
 

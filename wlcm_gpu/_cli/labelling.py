@@ -14,7 +14,8 @@ from .._core.errors import InputError
 from .._io import ResponseTable
 from .._io.reading import Reading
 from .._model.job import Options
-from .._model.results.fit import Fit, RefinedFit
+from .._model.results.fit import Fit
+from .._model.results.refined_fit import RefinedFit
 from .._solvers.conditioning import checked
 from . import arguments, subjects
 from .console import Console

@@ -11,7 +11,8 @@ import numpy as np
 
 from .._core.errors import InputError
 from .._model.methods.loading import load
-from .._model.results.fit import Fit, RefinedFit
+from .._model.results.fit import Fit
+from .._model.results.refined_fit import RefinedFit
 from . import arguments, outputs
 from .console import Console
 

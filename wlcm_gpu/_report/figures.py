@@ -14,8 +14,9 @@ from .. import plot
 from .._core.place import to_host
 from .._io import ResponseTable
 from .._model.methods.steps import top_svd
-from .._model.results.fit import Fit, RefinedFit
+from .._model.results.fit import Fit
 from .._model.results.fitted import filled_theta, is_mostly_unanswered
+from .._model.results.refined_fit import RefinedFit
 from .analysis import Analysis
 
 _MORE_VALUES = 7  # singular values beyond the K-th, to show where they level off

@@ -10,7 +10,8 @@ import pandas as pd
 from .._core.arrays import Host
 from .._io import ResponseTable
 from .._model.results.choice import Choice
-from .._model.results.fit import Fit, RefinedFit
+from .._model.results.fit import Fit
+from .._model.results.refined_fit import RefinedFit
 from .._model.results.relations import Covariates, Outcomes
 
 _INDICES = {

@@ -8,7 +8,13 @@ import numpy as np
 
 from .._core.errors import InputError, InputTypeError, listing
 from .._model.mixture.families import REGISTRY, AnyFamily, Categorical
-from .._model.mixture.families.candidates import Candidates, FamilyArgument, Variances
+from .._model.mixture.families.candidates import (
+    Candidates,
+    FamilyArgument,
+    Variances,
+    check_name_count,
+    name_for_each,
+)
 from .._model.mixture.families.mixed import Part
 from .._model.results.mixture_rule import Mixture
 from ._layout import Layout, parts_of, with_parts
@@ -34,17 +40,14 @@ class Asked(NamedTuple):
     ) -> "Asked":
         """Or an error that names the argument."""
         names, variances, trials = Candidates.checked(family, variances, trials)
-        if not isinstance(names, str) and len(names) != n_items:
-            raise InputError(
-                f"family has {len(names)} names for {n_items} items; pass one for each."
-            )
-        if levels is not None and "categorical" not in by_item(names, 1):
+        check_name_count(name_for_each(names, n_items), n_items)
+        if levels is not None and "categorical" not in name_for_each(names, 1):
             raise InputError("levels are those of categorical items. Pass family='categorical'.")
         return Asked(names, variances, trials, None if levels is None else _checked_levels(levels))
 
     def layout(self, k: int, n_items: int) -> Layout | None:
         """None if it depends on the answers."""
-        names = by_item(self.family, n_items)
+        names = name_for_each(self.family, n_items)
         if "auto" in names or ("categorical" in names and self.levels is None):
             return None
         items = {name: np.flatnonzero(np.array(names) == name) for name in dict.fromkeys(names)}
@@ -54,11 +57,6 @@ class Asked(NamedTuple):
         if name == "categorical" and self.levels:
             return Categorical.of(self.levels)
         return REGISTRY[_FITTED_AS.get(name, name)]()
-
-
-def by_item(family: FamilyArgument, n_items: int) -> tuple[str, ...]:
-    """A name for each item."""
-    return (family,) * n_items if isinstance(family, str) else tuple(family)
 
 
 def _checked_levels(levels: Iterable[float]) -> tuple[float, ...]:

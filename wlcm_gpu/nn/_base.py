@@ -3,8 +3,10 @@
 import contextlib
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, Self, cast
 
+from .._core.arrays import Namespace
+from .._core.backends.torch import TorchBackend
 from .._core.checks import check_count
 from .._core.errors import InputError, require
 from .._rows.blocks import Blocks
@@ -13,6 +15,8 @@ if TYPE_CHECKING:
     import torch
 else:
     torch = require("torch", "torch")
+
+_BACKEND = TorchBackend()
 
 
 class FittedModule(torch.nn.Module, ABC):
@@ -82,6 +86,14 @@ class FittedModule(torch.nn.Module, ABC):
 def stored_dtype(asked: torch.dtype | None) -> torch.dtype:
     """For a module's own values."""
     return torch.promote_types(asked or torch.get_default_dtype(), torch.float32)
+
+
+def widest_dtype(device: torch.device) -> torch.dtype:
+    """float64 where the device has it, and else float32."""
+    if torch.compiler.is_compiling():  # the device cannot be tried
+        return torch.float32 if device.type == "mps" else torch.float64
+    has_float64 = _BACKEND.has_float64(cast(Namespace, torch), device)
+    return torch.float64 if has_float64 else torch.float32
 
 
 def full_precision(x: torch.Tensor) -> contextlib.AbstractContextManager[object]:

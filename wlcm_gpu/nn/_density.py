@@ -14,7 +14,7 @@ from .._kernels.arithmetic import clipped
 from .._kernels.cells import Support
 from .._kernels.operand import Gapped
 from .._model.mixture.families import AnyFamily
-from ._base import full_precision
+from ._base import full_precision, widest_dtype
 from ._layout import LEAST_SHARE, Layout, Stored
 
 if TYPE_CHECKING:
@@ -61,7 +61,7 @@ class _Model(NamedTuple):
 
     @staticmethod
     def of(layout: str, tensors: tuple[torch.Tensor, ...]) -> "_Model":
-        wide = torch.float64 if Place.of(tensors[0]).has_float64 else torch.float32
+        wide = widest_dtype(tensors[0].device)
         stored = Stored(*(tensor.to(wide) for tensor in tensors))
         order, is_answered = stored.order.round().long(), stored.answered.amax(dim=0) > 0
         parts = []

@@ -16,7 +16,7 @@ from .._model.results.fitted import host_theta
 from .._rows.blocks import Blocks
 from .._solvers.numbering import alignment
 from . import _rmk_scores, _sck_scores
-from ._base import FittedModule, labels_of, stored_dtype
+from ._base import FittedModule, labels_of, stored_dtype, widest_dtype
 
 if TYPE_CHECKING:
     import torch
@@ -185,7 +185,7 @@ class LatentClasses(FittedModule):
         omits_gaps = self._ready_for(x).takes_gap_route
         if self.method == "sck":
             return _sck_scores.scores(*self._operands(x, omits_gaps), self.centers, omits_gaps)
-        centred = self._centred(x, _rmk_scores.dtype_on(x.device), omits_gaps)
+        centred = self._centred(x, widest_dtype(x.device), omits_gaps)
         return _rmk_scores.scores(centred, self.means, self.spread, omits_gaps)
 
     def embed(self, x: torch.Tensor) -> torch.Tensor:

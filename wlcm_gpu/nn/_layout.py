@@ -1,6 +1,5 @@
 """How a mixture lies in a module's tensors, and the way there and back on the host."""
 
-import dataclasses
 import functools
 import json
 import math
@@ -108,8 +107,7 @@ def parts_of(rule: Mixture) -> list[tuple[Part, Any]]:
 
 def with_parts(rule: Mixture, parts: Sequence[tuple[Part, Any]]) -> Mixture:
     """The reverse of `parts_of`."""
-    family, own = _joined(parts)
-    return dataclasses.replace(rule, family=family, parameters=rule.parameters._replace(family=own))
+    return rule.with_family(*_joined(parts))
 
 
 def _joined(parts: Sequence[tuple[Part, Any]]) -> tuple[AnyFamily, Any]:
@@ -150,7 +148,7 @@ def _units(running: Running, dtype: str) -> tuple[Host, Host]:
     for (family, items), own in parts_of(rule):
         found = family.coordinates(k, len(items)).units(own, running.shares)
         centres[..., items], deviations[..., items] = found
-    frame, limits = Frame("float64", rule.scale, rule.shift), np.finfo(dtype)
+    frame, limits = rule.frame, np.finfo(dtype)
     shift, unit = frame.decode(centres).ravel(), frame.unscale(deviations).ravel()
     if unit.min() < limits.tiny or max(unit.max(), np.abs(shift).max()) > limits.max:
         raise InputError(

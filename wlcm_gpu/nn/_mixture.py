@@ -13,8 +13,8 @@ from .._model.job.together import from_first_rank, on_every_rank
 from .._model.methods.lca import lca
 from .._model.methods.stepwise import partial_fit
 from .._model.mixture.families.candidates import FamilyArgument, Variances
-from .._model.results.fit import RefinedFit
 from .._model.results.imputed import allowing_gaps
+from .._model.results.refined_fit import RefinedFit
 from .._model.results.running import Running
 from .._model.results.sample import Sample
 from .._rows.blocks import Blocks

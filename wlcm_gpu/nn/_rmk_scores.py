@@ -1,11 +1,10 @@
 """What `LatentClasses` stores of an RMK fit, and its distances on the items."""
 
-from typing import TYPE_CHECKING, cast
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .._core.arrays import Host, Namespace
-from .._core.backends.torch import TorchBackend
+from .._core.arrays import Host
 from .._core.errors import InputError, require
 from .._core.place import to_host
 from .._model.results.fit import Fit
@@ -18,8 +17,6 @@ if TYPE_CHECKING:
     import torch
 else:
     torch = require("torch", "torch")
-
-_BACKEND = TorchBackend()
 
 
 def stored_values(fit: Fit, dtype: torch.dtype) -> dict[str, Host]:
@@ -48,22 +45,14 @@ def stored_values(fit: Fit, dtype: torch.dtype) -> dict[str, Host]:
     }
 
 
-def dtype_on(device: torch.device) -> torch.dtype:
-    """To compute in.
-
-    A distance is made of products, which spares the (n, K, J) differences but loses twice as many
-    digits. They are therefore in float64, where the device has it.
-    """
-    if torch.compiler.is_compiling():  # the device cannot be tried
-        return torch.float32 if device.type == "mps" else torch.float64
-    has_float64 = _BACKEND.has_float64(cast(Namespace, torch), device)
-    return torch.float64 if has_float64 else torch.float32
-
-
 def scores(
     centred: torch.Tensor, means: torch.Tensor, spread: torch.Tensor, omits_gaps: bool
 ) -> torch.Tensor:
-    """(..., K), on the items that each row has answered."""
+    """(..., K), on the items that each row has answered.
+
+    A distance is made of products, which spares the (n, K, J) differences but loses twice as many
+    digits. So the rows should be in the device's `widest_dtype`.
+    """
     means = means.to(centred.dtype)
     with full_precision(centred):
         if omits_gaps:

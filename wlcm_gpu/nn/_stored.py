@@ -11,10 +11,11 @@ from .._core.arrays import Host
 from .._core.checks import dtype_name
 from .._core.errors import InputError, NotFittedError, require
 from .._core.place import Place, to_host
+from .._model.mixture.families.candidates import name_for_each
 from .._model.mixture.families.coordinates import Free
 from .._model.results.first_rows import FirstRows
 from .._model.results.running import Running
-from ._asked import Asked, by_item, levels_of, on_levels
+from ._asked import Asked, levels_of, on_levels
 from ._base import FittedModule, stored_dtype
 from ._layout import Layout, Stored, encoded, restored, stored_shapes
 
@@ -180,7 +181,9 @@ class StoredMixture(FittedModule):
         described = {
             k: tuple(v) if isinstance(v, list) else v for k, v in description["fit"].items()
         }
-        asked, given = (by_item(one, self.n_items) for one in (self.family, described["family"]))
+        asked, given = (
+            name_for_each(one, self.n_items) for one in (self.family, described["family"])
+        )
         layout = description["layout"] and Layout.from_text(description["layout"])
         k, j = layout.shapes.answered if layout else (self.n_clusters, self.n_items)
         if (k, j) != (self.n_clusters, self.n_items):

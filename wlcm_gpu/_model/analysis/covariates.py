@@ -11,7 +11,7 @@ from ..._core.checks import check_choice
 from ..._core.errors import ConvergenceWarning, InputError, listing, warn
 from ..._kernels import structural
 from ..job import Options, takes_options
-from ..results.fit import RefinedFit
+from ..results.refined_fit import RefinedFit
 from ..results.relations import Covariates
 from .first_step import first_step
 from .variables import Variables, variables_of

@@ -21,7 +21,8 @@ from ..._solvers.conditioning import checked
 from ..job import Job, Options, value_range
 from ..job.gaps import without_silent_rows
 from ..mixture.information import Direction, Information
-from ..results.fit import RefinedFit, require_subjects, require_weights, warn_of_other_responses
+from ..results.fit import require_subjects, require_weights, warn_of_other_responses
+from ..results.refined_fit import RefinedFit
 
 # The least singular value of the table of each label's share in each class. Errors grow as 1 / it.
 _BLURRED, _TOO_BLURRED = 0.2, 0.05

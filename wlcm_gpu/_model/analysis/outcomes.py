@@ -10,7 +10,7 @@ from ..._core.arrays import Host, UserArray
 from ..._core.errors import InputError, listing, warn
 from ..._kernels import cells, structural
 from ..job import Options, takes_options
-from ..results.fit import RefinedFit
+from ..results.refined_fit import RefinedFit
 from ..results.relations import Outcomes
 from .first_step import FirstStep, first_step
 from .variables import variables_of

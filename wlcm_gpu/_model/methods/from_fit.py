@@ -15,7 +15,7 @@ from ..job import Job
 from ..mixture.families import Answers, Multinomial
 from ..mixture.families.base import AnyFamily
 from ..mixture.families.binomial import Binomial
-from ..mixture.families.candidates import Candidates
+from ..mixture.families.candidates import Candidates, name_for_each
 from ..mixture.families.mixed import Mixed
 from ..mixture.families.normal import Normal, NormalByClass
 from ..mixture.families.ratings import Ratings
@@ -27,7 +27,8 @@ from ..mixture.search.runs import Runs
 from ..mixture.search.starts import GivenStart
 from ..mixture.search.subset import Subset, standing_for
 from ..mixture.search.under_prior import Start
-from ..results.fit import Fit, RefinedFit
+from ..results.fit import Fit
+from ..results.refined_fit import RefinedFit
 from .long_job import warn_of_moved_classes
 from .mixture_fit import Optimum, Request
 
@@ -58,9 +59,9 @@ def _on_these_answers(init: RefinedFit, job: Job[Request], answers: Answers) -> 
     """The mixture in the form that takes them, or an error if there is none."""
     rule = init.rule
     if rule.family == Multinomial() and not answers.are_complete:
-        family, own = Multinomial().with_exposures(rule.parameters.family, answers.means)
-        parameters = rule.parameters._replace(family=own)
-        rule = dataclasses.replace(rule, family=family, parameters=parameters)
+        rule = rule.with_family(
+            *Multinomial().with_exposures(rule.parameters.family, answers.means)
+        )
     if refusal := rule.family.refusal(answers, job.rows):
         raise InputError(
             f"{refusal.cause}. init keeps its model, so correct that answer, or leave out init."
@@ -82,16 +83,14 @@ def conflict_with(init: RefinedFit, asked: Candidates) -> str | None:
     family = init.rule.family
     parts = [part.family for part in family.parts] if isinstance(family, Mixed) else [family]
 
-    def by_item(names: str | tuple[str, ...]) -> tuple[str, ...]:
-        return (names,) * init.n_items if isinstance(names, str) else tuple(names)
-
     own_variances = {
         "class" if isinstance(part, NormalByClass) else "shared"
         for part in parts
         if isinstance(part, Normal)
     }
     own_trials = {part.trials for part in parts if isinstance(part, Binomial)}
-    if by_item(asked.family) not in map(by_item, ("auto", init.family, family.called)):
+    agreeing = [name_for_each(one, init.n_items) for one in ("auto", init.family, family.called)]
+    if name_for_each(asked.family, init.n_items) not in agreeing:
         return f"the family {family.description}, but family asks for another"
     if asked.variances != "auto" and own_variances - {asked.variances}:
         return f"{own_variances.pop()} variances, but variances is {asked.variances!r}"

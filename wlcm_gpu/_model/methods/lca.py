@@ -15,8 +15,9 @@ from ..mixture.priors.base import AnyPrior
 from ..mixture.priors.shares import Shares
 from ..mixture.search.runs import Runs
 from ..mixture.search.under_prior import Start
-from ..results.fit import Fit, RefinedFit
+from ..results.fit import Fit
 from ..results.mixture_rule import Mixture
+from ..results.refined_fit import RefinedFit
 from .base import Method, check_classes
 from .from_fit import check_classes_kept, check_same_model, start_at
 from .long_job import check_init, open_long_job

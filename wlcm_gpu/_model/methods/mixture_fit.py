@@ -28,9 +28,10 @@ from ..mixture.records import Criteria, Parameters, Statistics
 from ..mixture.search.optimum import Search
 from ..mixture.search.subset import subset_of
 from ..mixture.search.under_prior import Start, start_under
-from ..results.fit import Fit, RefinedFit
+from ..results.fit import Fit
 from ..results.info import Outcome, fit_info
 from ..results.mixture_rule import Mixture
+from ..results.refined_fit import RefinedFit
 from .base import Refit
 from .mixture_warnings import (
     warn_of_ratings,
@@ -220,7 +221,7 @@ def as_refined_fit(
         answered=job.answered(weights, shares * criteria.n_subjects),
         items=items,
         family=family,
-        likelihood=called if isinstance(called := model.family.called, str) else "mixed",
+        likelihood=model.family.called_as_one,
         class_shares=job.small(shares),
         entropy=criteria.entropy,
         history=tuple(found.history.tolist()),

@@ -9,7 +9,7 @@ from ..._core.place import to_host
 from ..mixture.families import Answers, AnyFamily
 from ..mixture.model import MixtureModel
 from ..mixture.records import Statistics
-from ..results.fit import RefinedFit
+from ..results.refined_fit import RefinedFit
 
 _STRAY = 10  # standard deviations of all ratings: no end of a scale is so far from their mean
 _SKEWED = 0.8  # an amount's standard deviation over its mean

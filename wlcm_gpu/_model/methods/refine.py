@@ -10,8 +10,9 @@ from ..job import Options, takes_options
 from ..job.checkpoint import CheckpointPath
 from ..mixture.families import Answers, Multinomial
 from ..mixture.families.candidates import Candidates, FamilyArgument, Variances
-from ..results.fit import Fit, RefinedFit, require_weights
+from ..results.fit import Fit, require_weights
 from ..results.mixture_rule import Mixture
+from ..results.refined_fit import RefinedFit
 from ..results.rule import Rule
 from .base import Method
 from .from_fit import start_from

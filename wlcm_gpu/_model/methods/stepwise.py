@@ -28,12 +28,12 @@ from ..job.gaps import by_answers
 from ..job.together import from_first_rank
 from ..mixture.families import Answers, Ratings
 from ..mixture.families.answers import in_em_precision
-from ..mixture.families.base import Batch, ItemStatistics
+from ..mixture.families.records import Batch, ItemStatistics
 from ..mixture.model import MixtureModel
 from ..mixture.records import Parameters
 from ..results.first_rows import FirstRows
-from ..results.fit import RefinedFit
 from ..results.mixture_rule import Mixture
+from ..results.refined_fit import RefinedFit
 from ..results.running import Running
 from .from_fit import conflict_with
 from .lca import lca
@@ -153,7 +153,8 @@ def _after_batch(
         running = dataclasses.replace(running, first_rows=None)
     own_step = step or _step(running, answers.n_subjects)
     batch = Batch(answers, own_step, asked.trials, was_chosen=asked.family == "auto")
-    rule = _taking(running.rule, batch)
+    rule = running.rule
+    rule = rule.with_family(*rule.family.taking(rule.parameters.family, batch))
     refusal = rule.family.refusal(answers)
     if refusal and not (running.first_rows and asked.family == "auto"):
         raise InputError(
@@ -188,12 +189,6 @@ def _step(running: Running, weight: float) -> float:
     tuning, n_subjects = tuned().stepwise, running.n_subjects + weight
     unit = max(weight, running.n_searched, tuning.rows_per_parameter * running.n_parameters)
     return weight / n_subjects * max(1, n_subjects / unit) ** tuning.forgetting
-
-
-def _taking(rule: Mixture, batch: Batch) -> Mixture:
-    family, own = rule.family.taking(rule.parameters.family, batch)
-    parameters = rule.parameters._replace(family=own)
-    return dataclasses.replace(rule, family=family, parameters=parameters)
 
 
 def _stepped(running: Running, batch: Batch, may_drift: bool) -> Running:

@@ -24,6 +24,7 @@ from ..._solvers.sampling import sample
 from ..._solvers.starts import each, for_each_start
 from .families import Answers, AnyFamily
 from .families.answers import takes_float32_steps
+from .families.records import ItemStatistics
 from .gains import EPS, OF_A_SUM, Slope, gain_along
 from .likelihood import Likelihood, LinearLikelihood, likelihood_of
 from .likelihood.design import features_present
@@ -247,13 +248,20 @@ class MixtureModel:
             n_answers = np.broadcast_to(pooled.answers.ravel(), self.rows.n_items).sum()
             log_likelihood += n_answers * math.log(scale.item())
         entropy = math.nan if statistics.entropy is None else statistics.entropy.item()
-        free = self.family.free_parameters(pooled, k), self.prior.free_parameters(k)
         return Criteria(
             log_likelihood=float(log_likelihood),
-            n_parameters=sum(sum(of_part.values()) for of_part in free),
+            n_parameters=count_parameters(self.family, self.prior, pooled, k),
             n_subjects=n_subjects,
             entropy=1 - entropy / (n_subjects * math.log(k)) if k > 1 else 1.0,
         )
+
+
+def count_parameters(
+    family: AnyFamily, prior: AnyPrior, pooled: ItemStatistics[Any], k: int
+) -> int:
+    """The free ones of both parts, for k classes."""
+    free = family.free_parameters(pooled, k), prior.free_parameters(k)
+    return sum(sum(of_part.values()) for of_part in free)
 
 
 class Target(NamedTuple):

@@ -11,7 +11,7 @@ from ..._core.errors import warn
 from ..._core.place import Place, to_host
 from ..._core.rows import Rows
 from ..mixture.families import Ratings
-from ..mixture.families.base import Categories
+from ..mixture.families.records import Categories
 from . import summary
 from .fitted import Fitted, host_theta, unanswered_items
 from .mixture_rule import HOW_TO_ADD_TOTALS, LACKS_TOTALS, Mixture

@@ -11,12 +11,14 @@ from ..._core.arrays import Host
 from ..._core.block import Frame
 from ..._core.errors import InputError
 from ..._core.rows import Rows
-from ..._kernels import classes, gaps, mixture
+from ..._kernels import classes, mixture
 from ..._solvers.starts import arrays_of, each
+from ..job.gaps import by_answers
 from ..mixture.component import under
 from ..mixture.families import Answers, AnyFamily
 from ..mixture.families.answers import in_em_precision
-from ..mixture.families.base import EDGE, family_named
+from ..mixture.families.base import family_named
+from ..mixture.families.records import EDGE
 from ..mixture.likelihood import Likelihood, likelihood_of
 from ..mixture.model import MixtureModel
 from ..mixture.priors import AnyPrior, RowPrior, Shares, prior_named
@@ -52,6 +54,16 @@ class Mixture(Rule, tag="Mixture"):
     @property
     def shape(self) -> tuple[int, ...]:
         return self.family.expected(self.parameters.family).shape[2:]
+
+    @property
+    def frame(self) -> Frame:
+        """The units in which its family sees the responses."""
+        return Frame("float64", self.scale, self.shift)
+
+    def with_family(self, family: AnyFamily, parameters: Any) -> Self:
+        """The same prior, with another family or other parameters for it."""
+        own = self.parameters._replace(family=parameters)
+        return dataclasses.replace(self, family=family, parameters=own)
 
     def unshifted(self) -> Self:
         return self if self.shift is None else self.in_units(Frame("float64", self.scale))
@@ -105,9 +117,7 @@ class Mixture(Rule, tag="Mixture"):
 
     def mean_log_likelihood(self, rows: Rows) -> float:
         """Over one problem's subjects who gave any answer."""
-        logs = self.log_likelihoods(rows)
-        if rows.frame.gaps:
-            logs = logs.weighted(rows.scan(gaps.answered_weights, 0).rows)
+        logs = self.log_likelihoods(rows).weighted(by_answers(rows, 0).weights)
         sums = logs.scan(classes.item_sums)
         return sums.totals.item() / sums.sizes.item()
 
@@ -115,7 +125,7 @@ class Mixture(Rule, tag="Mixture"):
         """Answers (n, J) of subjects in these classes, in the responses' units."""
         self.require_totals()
         drawn = self.family.draw(rng, self.parameters.family, labels)
-        return Frame("float64", self.scale, self.shift).decode(drawn[None])[0]
+        return self.frame.decode(drawn[None])[0]
 
     def require_totals(self) -> None:
         """For what has no rows from which to learn them."""

@@ -7,20 +7,20 @@ from typing import Any, Self
 import numpy as np
 
 from ..._core.arrays import Host
-from ..._core.block import Frame
 from ..._core.errors import InputError
 from ..._core.place import HOST, Place, to_host
 from ..._kernels.labels import confusion
 from ..._solvers.conditioning import checked
 from ..._solvers.numbering import matching
 from ..job import Options, open_job
-from ..mixture.families.base import ItemStatistics
+from ..mixture.families.records import ItemStatistics
+from ..mixture.model import count_parameters
 from ..mixture.priors import Shares
 from ..mixture.records import Parameters
 from .first_rows import FirstRows
-from .fit import RefinedFit
 from .info import FitInfo, Outcome, fit_info
 from .mixture_rule import Mixture
+from .refined_fit import RefinedFit
 from .storage import Fields, Storable
 
 # The fields of a fit that no batch changes, and that JSON can hold.
@@ -71,22 +71,20 @@ class Running(Storable, tag="Running"):
     def theta(self) -> Host:
         """Θ' (K, J), in the responses' units."""
         rule = self.rule
-        frame = Frame("float64", rule.scale, rule.shift)
-        return frame.decode(rule.family.expected(rule.parameters.family)[0])[0]
+        return rule.frame.decode(rule.family.expected(rule.parameters.family)[0])[0]
 
     def statistics(self, dtype: str = "float64") -> ItemStatistics[Any]:
         """Those of all rows so far, in the rule's units. `dtype` is that of the sums to come."""
         rule, answers = self.rule, self.sizes[..., None] * self.answered
         sums, overall = rule.family.statistics_of(rule.parameters.family, answers, self.sizes)
-        frame = Frame(dtype, rule.scale, rule.shift, gaps=True)
+        frame = rule.frame._replace(dtype=dtype, gaps=True)
         return ItemStatistics.of(sums, answers, overall, frame)
 
     @property
     def n_parameters(self) -> int:
         """The free ones."""
-        family, prior, k = self.rule.family, self.rule.prior, len(self.shares)
-        free = family.free_parameters(self.statistics().pooled(), k), prior.free_parameters(k)
-        return sum(sum(of_part.values()) for of_part in free)
+        rule, pooled = self.rule, self.statistics().pooled()
+        return count_parameters(rule.family, rule.prior, pooled, len(self.shares))
 
     def numbered_like(self, earlier: "Running", responses: object, options: Options) -> "Running":
         """With each class under the number of the earlier one that shares most rows with it."""
@@ -119,7 +117,7 @@ class Running(Storable, tag="Running"):
             class_shares=place.put(self.shares, dtype),
             answered=None if is_complete else place.put(self.answered.T, dtype),
             rule=rule,
-            likelihood=called if isinstance(called := rule.family.called, str) else "mixed",
+            likelihood=rule.family.called_as_one,
             n_parameters=self.n_parameters,
             log_likelihood=math.nan,
             aic=math.nan,

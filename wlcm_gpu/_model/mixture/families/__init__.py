@@ -6,7 +6,7 @@ from typing import Any
 from ...._core.checks import check_choice, check_count, check_real
 from ...._core.errors import InputError
 from .answers import Answers
-from .base import REGISTRY, AnyFamily, Choices, Family
+from .base import REGISTRY, AnyFamily, Family
 from .bernoulli import Bernoulli
 from .binomial import Binomial
 from .categorical import Categorical
@@ -17,6 +17,7 @@ from .multinomial import Multinomial
 from .normal import Normal
 from .poisson import Poisson
 from .ratings import Ratings
+from .records import Choices
 from .signed import Signed
 from .uniform import Uniform
 

@@ -10,10 +10,11 @@ from ...._core.arrays import Array, Host
 from ...._kernels.arithmetic import log_factorial
 from ...._kernels.cells import Support
 from .answers import Answers
-from .base import AnyFamily, Batch, Choices, Natural
+from .base import AnyFamily
 from .coordinates import Free
 from .example import Example, Noise
 from .linear import Logits, Means, log_odds, means_by_subject
+from .records import Batch, Choices, Natural
 
 
 @dataclass(frozen=True)
@@ -86,11 +87,8 @@ class _LogitsAndTrials(Logits):
         return super().shapes._replace(constants=(1,))
 
     def encode(self, parameters: Means, least: float) -> Free:
-        return (
-            super()
-            .encode(parameters, least)
-            ._replace(constants=np.array([self.family.support.high]))
-        )
+        trials = np.array([self.family.support.high])
+        return super().encode(parameters, least)._replace(constants=trials)
 
     def decode(self, free: Free) -> tuple[AnyFamily, Means]:
         return Logits(_TrialsOnDevice(free.constants[0]), self.k, self.n_items).decode(free)

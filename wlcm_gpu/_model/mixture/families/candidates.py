@@ -9,7 +9,7 @@ from ...._core.checks import check_choice, check_count
 from ...._core.errors import InputError, InputTypeError
 from ...._core.rows import Rows
 from .answers import Answers
-from .base import REGISTRY, AnyFamily, Choices
+from .base import REGISTRY, AnyFamily
 from .bernoulli import Bernoulli
 from .binomial import Binomial
 from .categorical import Categorical
@@ -27,6 +27,7 @@ from .multinomial import Multinomial
 from .normal import Normal
 from .poisson import Poisson
 from .ratings import Ratings
+from .records import Choices
 from .signed import Signed
 
 FamilyArgument: TypeAlias = str | Sequence[str]
@@ -36,6 +37,17 @@ Variances: TypeAlias = Literal["auto", "shared", "class"]
 def family_names() -> list[str]:
     """The families that a caller may ask for."""
     return [name for name, kind in REGISTRY.items() if kind.is_offered]
+
+
+def name_for_each(family: FamilyArgument, n_items: int) -> tuple[str, ...]:
+    """One name repeated for all items, or a list of names as it is."""
+    return (family,) * n_items if isinstance(family, str) else tuple(family)
+
+
+def check_name_count(names: Sequence[str], n_items: int) -> None:
+    """Every item needs a family."""
+    if len(names) != n_items:
+        raise InputError(f"family has {len(names)} names for {n_items} items; pass one for each.")
 
 
 class Candidates(NamedTuple):
@@ -74,11 +86,8 @@ class Candidates(NamedTuple):
                 return _for_scarce_ratings(answers, each[0])
             usual = list(dict.fromkeys(f for choices in each for f in _allowed(answers, choices)))
             return [Ratings.for_answers(answers, each[0]), *usual] if rated else usual
-        names = (self.family,) * given.n_items if isinstance(self.family, str) else self.family
-        if len(names) != given.n_items:
-            raise InputError(
-                f"family has {len(names)} names for {given.n_items} items; pass one for each."
-            )
+        names = name_for_each(self.family, given.n_items)
+        check_name_count(names, given.n_items)
         if self.variances == "class" and "ratings" in names:
             raise InputError(
                 "The ratings family has one variance. Leave out variances='class', or pass "

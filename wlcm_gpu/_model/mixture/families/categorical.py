@@ -15,18 +15,10 @@ from ...._kernels.cells import Support
 from ...._kernels.features import Indicator
 from ...._kernels.mixture import Features
 from .answers import Answers, check_level_count
-from .base import (
-    EDGE,
-    AnyFamily,
-    Batch,
-    Categories,
-    Choices,
-    ItemStatistics,
-    Natural,
-    log_beyond_edge,
-)
-from .coordinates import NOTHING, Coordinates, Free, raised
+from .base import AnyFamily
+from .coordinates import NOTHING, Coordinates, Free, log_beyond_edge, raised
 from .linear import LinearFamily, Means, posterior_means
+from .records import EDGE, Batch, Categories, Choices, ItemStatistics, Natural
 
 
 @dataclass(frozen=True)
@@ -103,9 +95,8 @@ class Categorical(LinearFamily[Means], name="categorical"):
     def expected(self, parameters: Means) -> Host:
         """In the parameters' library."""
         (first, *others), means = self.levels, parameters.means
-        return (
-            first + Place.of(means).put(np.array(others) - first, dtype_name(means.dtype)) @ means
-        )
+        steps = Place.of(means).put(np.array(others) - first, dtype_name(means.dtype))
+        return first + steps @ means
 
     def categories(self, parameters: Means) -> Categories:
         first = np.maximum(1 - parameters.means.sum(axis=-2, keepdims=True), 0)

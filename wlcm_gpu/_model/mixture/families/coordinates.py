@@ -9,6 +9,7 @@ import numpy as np
 from ...._core.arrays import Array, Host
 from ...._core.place import namespace
 from ...._kernels.arithmetic import clipped
+from .records import EDGE
 
 F = TypeVar("F")  # a family
 P = TypeVar("P")  # its parameters
@@ -75,6 +76,14 @@ class Coordinates(ABC, Generic[F, P]):
 def raised(values: Host, least: float) -> Host:
     """Values (K, ...) of at least this share of the greatest among the classes, or of 1."""
     return np.maximum(values, least * np.minimum(values.max(axis=0), 1))
+
+
+def log_beyond_edge(values: Host) -> Host:
+    """A coordinate for values of `EDGE` or more. Those at the edge get a thousandth more.
+
+    An optimiser that moves this can never reach the edge, where clipping would end the gradient.
+    """
+    return np.log(np.maximum(values - EDGE, EDGE / 1000))
 
 
 def bounded_exp(logs: Array) -> Array:

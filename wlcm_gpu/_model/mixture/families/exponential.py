@@ -9,9 +9,9 @@ import numpy as np
 from ...._core.arrays import Host
 from ...._core.place import namespace
 from ...._kernels.cells import Support
-from .base import EDGE, ItemStatistics, Natural
 from .example import Example, Noise
 from .linear import Means, means_by_subject, posterior_means
+from .records import EDGE, ItemStatistics, Natural
 
 
 @dataclass(frozen=True)

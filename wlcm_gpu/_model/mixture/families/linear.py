@@ -21,8 +21,9 @@ from ...._kernels.mixture import Features, class_scores, feature_totals
 from ...._kernels.operand import Cells
 from ...._solvers.starts import each
 from .answers import Answers
-from .base import EDGE, AnyFamily, Family, ItemStatistics, LinearForm, Natural, log_beyond_edge
-from .coordinates import NOTHING, Coordinates, Free, bounded_exp, raised
+from .base import AnyFamily, Family, LinearForm
+from .coordinates import NOTHING, Coordinates, Free, bounded_exp, log_beyond_edge, raised
+from .records import EDGE, ItemStatistics, Natural
 
 P = TypeVar("P", bound="HasMeans")
 

@@ -16,17 +16,8 @@ from ...._kernels.operand import Cells
 from ...._solvers.starts import each
 from ..component import under
 from .answers import Answers
-from .base import (
-    AnyFamily,
-    Batch,
-    Categories,
-    Family,
-    ItemStatistics,
-    LinearForm,
-    Natural,
-    Refusal,
-    family_named,
-)
+from .base import AnyFamily, Family, LinearForm, family_named
+from .records import Batch, Categories, ItemStatistics, Natural, Refusal
 
 ByPart: TypeAlias = tuple[Any, ...]
 """Parameters or statistics: each part's own, for its own items."""

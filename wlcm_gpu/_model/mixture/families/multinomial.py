@@ -8,17 +8,18 @@ import numpy as np
 
 from ...._core.arrays import Array, Host
 from ...._core.checks import dtype_name
-from ...._core.place import is_array, namespace
+from ...._core.place import Place, is_array, namespace
 from ...._core.rows import Rows
 from ...._kernels import mixture
 from ...._kernels.arithmetic import clipped, keep_where, log_factorial, log_sum_exp
 from ...._kernels.cells import Support
 from ...._kernels.operand import Cells
 from .answers import Answers
-from .base import EDGE, AnyFamily, Batch, Choices, ItemStatistics, Natural, Refusal, log_beyond_edge
-from .coordinates import Coordinates, Free, bounded_exp, raised
+from .base import AnyFamily
+from .coordinates import Coordinates, Free, bounded_exp, log_beyond_edge, raised
 from .linear import LinearFamily, Means, count_answered, means_by_subject
 from .poisson import Poisson
+from .records import EDGE, Batch, Choices, ItemStatistics, Natural, Refusal
 from .totals import Totals, blended, draw_totals, log_probability
 
 
@@ -158,9 +159,10 @@ class Multinomial(LinearFamily[Means], name="multinomial"):
 
     def drawn_means(self, parameters: Means) -> Any:
         """Θ has each class's own volume, but in the model all classes have the same."""
-        usual: Any = self.usual
-        total = usual.sum() if is_array(usual) else sum(usual)
-        total = total + (total == 0) * self.total_moments[0]  # unless there are `usual` counts
+        place = Place.of(parameters.means)
+        xp, mean_total = place.xp, place.put(self.total_moments)[0]
+        usual_total = xp.sum(place.put(self.usual))
+        total = xp.where(usual_total > 0, usual_total, mean_total)
         return _proportions(parameters.means)[..., 0, :] * total
 
     def _moments_of_whole_rows(self) -> tuple[float, ...]:

@@ -16,10 +16,11 @@ from ...._kernels import mixture
 from ...._kernels.features import Square, Value
 from ...._kernels.mixture import Features
 from .answers import Answers
-from .base import AnyFamily, Choices, ItemStatistics, Natural
+from .base import AnyFamily
 from .coordinates import Coordinates, Free, Units, bounded_exp
 from .example import Example, Noise
 from .linear import count_answered, means_by_subject, posterior_means
+from .records import Choices, ItemStatistics, Natural
 
 # Without a floor under the variances, the likelihood has no maximum.
 _LEAST_VARIANCE = 1e-6  # of a class, as a share of the variance within all classes

@@ -11,9 +11,9 @@ from ...._kernels.arithmetic import clipped
 from ...._kernels.cells import Support
 from ...._kernels.features import LogFactorial
 from .answers import Answers
-from .base import EDGE, Natural
 from .example import Example, Noise
 from .linear import Means, means_by_subject
+from .records import EDGE, Natural
 
 
 @dataclass(frozen=True)

@@ -14,8 +14,9 @@ from ...._core.tuning import tuned
 from ...._kernels import cells
 from ...._kernels.operand import Cells
 from .answers import Answers
-from .base import AnyFamily, Batch, Choices, Family, ItemStatistics
+from .base import AnyFamily, Family
 from .coordinates import Coordinates, Free, Units, bounded_exp
+from .records import Batch, Choices, ItemStatistics
 
 _ROUNDING = 1e4  # machine epsilons of the mean square: a smaller variance has too few digits
 _LEAST_OFFSETS = 1e-9  # their variance, as a share of the pooled one

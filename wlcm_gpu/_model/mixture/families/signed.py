@@ -7,9 +7,9 @@ import numpy as np
 
 from ...._core.arrays import Host
 from ...._kernels.cells import Support
-from .base import Categories, Natural
 from .example import Example, Noise
 from .linear import Means, log_odds, means_by_subject
+from .records import Categories, Natural
 
 
 @dataclass(frozen=True)

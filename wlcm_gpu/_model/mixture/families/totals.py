@@ -18,7 +18,7 @@ from ...._kernels import classes, gaps, mixture, products
 from ...._kernels.arithmetic import keep_where, log_factorial, log_gamma
 from ...._kernels.features import Square
 from .answers import Answers
-from .base import EDGE
+from .records import EDGE
 
 _NONE = 1e-6  # a smaller variance, or a smaller share of the mean beyond it, is rounding
 

@@ -6,10 +6,11 @@ import numpy as np
 
 from ...._core.arrays import Host
 from .answers import Answers
-from .base import AnyFamily, Choices
+from .base import AnyFamily
 from .example import Noise
 from .exponential import Exponential
 from .linear import Means, means_by_subject
+from .records import Choices
 
 
 @dataclass(frozen=True)

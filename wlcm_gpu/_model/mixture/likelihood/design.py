@@ -14,7 +14,8 @@ from ...._core.tuning import tuned
 from ...._kernels import mixture
 from ...._kernels.features import Indicator
 from ...._kernels.mixture import Features
-from ..families.base import LinearForm, Natural
+from ..families.base import LinearForm
+from ..families.records import Natural
 
 
 class Design:

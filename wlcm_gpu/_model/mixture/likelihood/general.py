@@ -23,7 +23,8 @@ from ...._kernels.mixture import Keep
 from ...._kernels.operand import Cells, widen
 from ...._kernels.results import CheckedRows, PerRow
 from ...._solvers.starts import arrays_of, each
-from ..families.base import AnyFamily, ItemStatistics
+from ..families.base import AnyFamily
+from ..families.records import ItemStatistics
 from ..records import EStep, Parameters, Statistics
 
 _IMPOSSIBLE = -1e30  # stands for the logarithm of 0, which would make the entropy NaN

@@ -12,7 +12,8 @@ from ...._core.rows import Rows
 from ...._kernels import markov, mixture
 from ...._kernels.features import Value
 from ...._kernels.mixture import Features, Keep
-from ..families.base import AnyFamily, LinearForm, Natural
+from ..families.base import AnyFamily, LinearForm
+from ..families.records import Natural
 from ..records import EStep, Statistics, Terms
 from .design import Design
 from .general import Likelihood
