@@ -156,14 +156,22 @@ def as_distribution(problem, how):
     return Answer(fit.labels, fit.family, weights @ logs, means)
 
 
+def likeliest(problem, how):
+    responses = how.responses(problem.responses)
+    fit = wg.lca(responses, problem.k, **how.options)
+    filled = to_host(fit.impute(responses, likeliest=True, **how.options)).astype(float)
+    means = np.average(filled, axis=0, weights=how.options["sample_weight"])
+    return Answer(fit.labels, fit.family, numbers=means[np.argsort(how.items)])
+
+
 def in_batches(problem, how):
-    """All rows twice over, in a module: the first time they are searched, and then make a step."""
+    """All rows three times, in a module: for the search, for a usual step and for a fixed one."""
     responses, layer = (
         how.responses(problem.responses),
         wg.nn.Mixture(len(how.items), problem.k, "auto", dtype=torch.float64),
     )
-    for _ in range(2):
-        layer.partial_fit(responses, **how.options)
+    for step in (None, None, 0.3):
+        layer.partial_fit(responses, step=step, **how.options)
     return mixture(layer.to_fit(responses, **how.options))
 
 
@@ -189,6 +197,7 @@ METHODS = {
     "covariates and outcomes": related,
     "log_prob and impute": as_distribution,
     "partial_fit": in_batches,
+    "lca's likeliest answers": likeliest,
 }
 
 
@@ -288,6 +297,11 @@ def test_ratings_do_not_vary(gaps):
 def test_what_builds_on_a_mixture_takes_absent_entries_as_gaps(method):
     variations = [name for name in VARIATIONS if name.startswith("absent")]
     assert_invariant(method, MIXED._replace(gaps="scattered"), variations)
+
+
+def test_the_likeliest_answers_do_not_vary():
+    recipe = Recipe(("yes/no", "rating"), gaps="scattered", weights="whole")
+    assert_invariant("lca's likeliest answers", recipe)
 
 
 def test_these_inputs_take_every_shortcut_and_the_plain_path_takes_none():

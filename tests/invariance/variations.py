@@ -137,6 +137,7 @@ _NO_CHECKPOINT = (
     "covariates and outcomes",
     "log_prob and impute",
     "partial_fit",
+    "lca's likeliest answers",
 )
 _NO_INIT = (*_NO_CHECKPOINT, "refine", "select_k", "select_k by BIC")
 SUMS_OF_SQUARES = ("sck", "sck at its own rank", "rmk", "gom")
