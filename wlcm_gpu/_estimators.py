@@ -26,7 +26,7 @@ from ._model.methods.rank import Rank
 from ._model.methods.rmk import rmk
 from ._model.methods.sck import sck
 from ._model.methods.stepwise import partial_fit
-from ._model.mixture.families.candidates import FamilyArgument, Variances
+from ._model.mixture.families.candidates import Covariance, FamilyArgument, Variances
 from ._model.results.fit import Fit
 from ._model.results.refined_fit import RefinedFit
 from ._model.results.running import Running
@@ -231,7 +231,7 @@ class LCA(_Estimator):
 
     Parameters
     ----------
-    n_clusters, family, variances, trials, n_init, max_iter, tol
+    n_clusters, family, variances, trials, factors, covariance, n_init, max_iter, tol
         As in `lca`.
     kernel, device, library, sampling_weights, nan_policy, absent, shortcuts, random_state
         As in `sck`.
@@ -256,6 +256,8 @@ class LCA(_Estimator):
     _method = staticmethod(lca)
     fit_: RefinedFit
     _running: Running | None = None  # after partial_fit
+    factors: int = 0  # these two are not in the pickles of earlier releases
+    covariance: Covariance = "diagonal"
 
     def __init__(
         self,
@@ -264,6 +266,8 @@ class LCA(_Estimator):
         family: FamilyArgument = "auto",
         variances: Variances = "auto",
         trials: int | None = None,
+        factors: int = 0,
+        covariance: Covariance = "diagonal",
         n_init: Starts = "auto",
         max_iter: int = MAX_ITER,
         tol: float | None = None,
@@ -280,6 +284,8 @@ class LCA(_Estimator):
         self.family = family
         self.variances = variances
         self.trials = trials
+        self.factors = factors
+        self.covariance = covariance
         self.n_init = n_init
         self.max_iter = max_iter
         self.tol = tol

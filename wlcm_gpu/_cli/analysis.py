@@ -89,6 +89,8 @@ def analyse(args: argparse.Namespace, console: Console, team: Team) -> Analysed:
     fit = dataclasses.replace(fit, items=tuple(table.items), metadata=how_read(table, missing))
     if args.refine or (sides and not isinstance(fit, RefinedFit)):
         how = {"variances": args.variances, "checkpoint": next(share.checkpoints)}
+        if args.refine != "auto" or not isinstance(fit, RefinedFit):  # or it keeps its model
+            how |= _relations(args)
         with without_warnings_of_blanks():
             fit = refined = refine(share.values, fit, args.refine or "auto", **how, **share.options)
         steps.append(
@@ -159,6 +161,11 @@ def _fit(
         raise InputError(
             f"--method {args.method} has no family. Pass --method lca, or --refine {args.family}."
         )
+    elif (args.factors or args.covariance == "full") and not args.refine:
+        raise InputError(
+            f"--method {args.method} takes neither --factors nor --covariance. Pass --method lca, "
+            "or --refine."
+        )
     checkpoint = next(share.checkpoints)
     if method is lca.lca and choice and choice.mixture:  # no worse a model than its table shows
         request = functools.partial(Request.checked, k, **own)
@@ -187,7 +194,12 @@ def _family(table: ResponseTable, args: argparse.Namespace, share: _Share) -> di
         with open_job(share.values, options, lambda: None) as job:
             family = names_by_item(Answers(job.rows), np.isin(table.items, table.nominal))
         family = family[0] if len(set(family)) == 1 else family
-    return {"family": family, "variances": args.variances or "auto"}
+    return {"family": family, "variances": args.variances or "auto"} | _relations(args)
+
+
+def _relations(args: argparse.Namespace) -> dict[str, Any]:
+    """How the items may be related within a class."""
+    return {"factors": args.factors, "covariance": args.covariance}
 
 
 def _choose(

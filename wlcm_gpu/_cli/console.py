@@ -14,7 +14,7 @@ from .._core.errors import ConvergenceWarning, DataWarning
 _OPTIONS = (
     "items|missing|scale|layout|id_column|long_columns|header_line|separator|decimal|encoding|sheet"
     "|include|exclude|ticks|weights|max_bytes|nan_policy|device|library|kernel|variances|max_k"
-    "|max_iter|family|absent"
+    "|max_iter|family|absent|factors|covariance"
 )
 _QUOTED = r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\""""
 _ARGUMENT = re.compile(rf"\b({_OPTIONS})=(?:({_QUOTED})|\[([^\]]*)\]|(\d+))?")

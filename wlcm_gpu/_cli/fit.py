@@ -75,6 +75,19 @@ def configure(parser: argparse.ArgumentParser) -> None:
         help="for --method lca and for choosing K",
     )
     add("--variances", choices=("auto", "shared", "class"), help="of normal items")
+    add(
+        "--covariance",
+        choices=("diagonal", "full"),
+        default="diagonal",
+        help="full lets normal items correlate within a class",
+    )
+    add(
+        "--factors",
+        type=int,
+        choices=(0, 1),
+        default=0,
+        help="1 lets ordinal and yes/no items correlate within a class",
+    )
     add("--max-k", type=int, default=12, help="the most classes to try (default: 12)")
     add(
         "--k-method",

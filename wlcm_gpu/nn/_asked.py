@@ -8,13 +8,7 @@ import numpy as np
 
 from .._core.errors import InputError, InputTypeError, listing
 from .._model.mixture.families import REGISTRY, AnyFamily, Categorical
-from .._model.mixture.families.candidates import (
-    Candidates,
-    FamilyArgument,
-    Variances,
-    check_name_count,
-    name_for_each,
-)
+from .._model.mixture.families.candidates import Candidates, check_name_count, name_for_each
 from .._model.mixture.families.mixed import Part
 from .._model.results.mixture_rule import Mixture
 from ._layout import Layout, parts_of, with_parts
@@ -25,29 +19,21 @@ _FITTED_AS = {"uniform": "exponential"}
 class Asked(NamedTuple):
     """The constructor's arguments, checked."""
 
-    family: str | tuple[str, ...]
-    variances: Variances
-    trials: int | None
+    model: Candidates
     levels: tuple[float, ...] | None
 
     @staticmethod
-    def checked(
-        n_items: int,
-        family: FamilyArgument,
-        variances: Variances,
-        trials: int | None,
-        levels: Iterable[float] | None,
-    ) -> "Asked":
+    def checked(n_items: int, model: Candidates, levels: Iterable[float] | None) -> "Asked":
         """Or an error that names the argument."""
-        names, variances, trials = Candidates.checked(family, variances, trials)
+        names = model.family
         check_name_count(name_for_each(names, n_items), n_items)
         if levels is not None and "categorical" not in name_for_each(names, 1):
             raise InputError("levels are those of categorical items. Pass family='categorical'.")
-        return Asked(names, variances, trials, None if levels is None else _checked_levels(levels))
+        return Asked(model, None if levels is None else _checked_levels(levels))
 
     def layout(self, k: int, n_items: int) -> Layout | None:
         """None if it depends on the answers."""
-        names = name_for_each(self.family, n_items)
+        names = name_for_each(self.model.family, n_items)
         if "auto" in names or ("categorical" in names and self.levels is None):
             return None
         items = {name: np.flatnonzero(np.array(names) == name) for name in dict.fromkeys(names)}

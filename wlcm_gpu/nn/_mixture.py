@@ -12,7 +12,7 @@ from .._model.job.options import DEFAULTS
 from .._model.job.together import from_first_rank, on_every_rank
 from .._model.methods.lca import lca
 from .._model.methods.stepwise import partial_fit
-from .._model.mixture.families.candidates import FamilyArgument, Variances
+from .._model.mixture.families.candidates import Candidates, Covariance, FamilyArgument, Variances
 from .._model.results.imputed import allowing_gaps
 from .._model.results.refined_fit import RefinedFit
 from .._model.results.running import Running
@@ -42,7 +42,7 @@ class Mixture(StoredMixture):
     Parameters
     ----------
     n_items, n_clusters : J and K.
-    family, variances, trials : as in `lca`.
+    family, variances, trials, factors, covariance : as in `lca`.
     levels : all answers that a categorical item can have; by default those that a fit sees.
     trainable : whether the first three attributes are parameters, not buffers. Any real values of
         them are a valid mixture.
@@ -72,12 +72,15 @@ class Mixture(StoredMixture):
         *,
         variances: Variances = "auto",
         trials: int | None = None,
+        factors: int = 0,
+        covariance: Covariance = "diagonal",
         levels: Iterable[float] | None = None,
         trainable: bool = False,
         device: Any = None,
         dtype: torch.dtype | None = None,
     ) -> None:
-        asked = Asked.checked(check_count("n_items", n_items), family, variances, trials, levels)
+        model = Candidates.checked(family, variances, trials, factors, covariance)
+        asked = Asked.checked(check_count("n_items", n_items), model, levels)
         super().__init__(n_items, n_clusters, asked, trainable, device, dtype)
 
     def extra_repr(self) -> str:
@@ -244,6 +247,8 @@ class Mixture(StoredMixture):
             "family": self._described["family"] if self.trainable else self.family,
             "variances": self.variances,
             "trials": self.trials,
+            "factors": self.factors,
+            "covariance": self.covariance,
         }
         if repeated := [name for name in options if name in (*arguments, "levels")]:
             raise InputError(f"{repeated[0]} belongs to the module. Pass it to the constructor.")

@@ -11,7 +11,7 @@ from .._core.arrays import Host
 from .._core.checks import dtype_name
 from .._core.errors import InputError, NotFittedError, require
 from .._core.place import Place, to_host
-from .._model.mixture.families.candidates import name_for_each
+from .._model.mixture.families.candidates import Candidates, name_for_each
 from .._model.mixture.families.coordinates import Free
 from .._model.results.first_rows import FirstRows
 from .._model.results.running import Running
@@ -51,7 +51,8 @@ class StoredMixture(FittedModule):
         dtype: torch.dtype | None,
     ) -> None:
         super().__init__(n_items, n_clusters, trainable, dtype)
-        self.family, self.variances, self.trials, self.levels = asked
+        self.family, self.variances, self.trials, self.factors, self.covariance = asked.model
+        self.levels = asked.levels
         unknown = stored_shapes(self.n_clusters, self.n_items, Free((0,), (0,), (0,)))
         for name, shape in unknown._asdict().items():
             self._register(name, torch.zeros(shape, device=device, dtype=stored_dtype(dtype)))
@@ -59,7 +60,8 @@ class StoredMixture(FittedModule):
 
     def _forget(self) -> None:
         """All that the host knows of a fit."""
-        asked = Asked(self.family, self.variances, self.trials, self.levels)
+        model = Candidates(self.family, self.variances, self.trials, self.factors, self.covariance)
+        asked = Asked(model, self.levels)
         self._layout: str | None = None
         if layout := asked.layout(self.n_clusters, self.n_items):
             self._make_room(layout)

@@ -21,7 +21,7 @@ from ..methods.long_job import open_long_job
 from ..methods.mixture_fit import check_varied
 from ..methods.partition import Starts, check_effort
 from ..mixture.families import Answers, AnyFamily
-from ..mixture.families.candidates import Candidates, FamilyArgument, Variances
+from ..mixture.families.candidates import Candidates, Covariance, FamilyArgument, Variances
 from ..mixture.search.optimum import Search
 from ..mixture.search.runs import Runs
 from ..mixture.search.starts import KMEANS_EFFORT
@@ -65,6 +65,8 @@ def select_k(
     family: FamilyArgument = "auto",
     variances: Variances = "auto",
     trials: int | None = None,
+    factors: int = 0,
+    covariance: Covariance = "diagonal",
     n_resamples: int = 0,
     n_init: Starts = "auto",
     max_iter: int = 100,
@@ -90,7 +92,7 @@ def select_k(
     max_k : int
         The most classes to try. If it is over 48, the table ends once it is twice as long as the
         choice needs.
-    family, variances, trials
+    family, variances, trials, factors, covariance
         Of the mixtures, as in `lca`. One family serves every k: the best one for the chosen k.
     n_resamples : int
         Draws for the bootstrap likelihood-ratio test of each k against k - 1; 0 for no test.
@@ -121,16 +123,14 @@ def select_k(
     def check() -> _Request:
         check_choice("method", method, get_args(Rule))
         count = check_repeats("n_resamples", n_resamples, least=0)
-        if method in ("paper", "edge") and (
-            count or not isinstance(family, str) or family != "auto"
-        ):
+        candidates = Candidates.checked(family, variances, trials, factors, covariance)
+        names_a_model = candidates.family != "auto" or candidates.relates_items
+        if method in ("paper", "edge") and (count or names_a_model):
             raise InputError(
-                f"method={method!r} fits no mixture. For family and n_resamples, pass method='bic'."
+                f"method={method!r} fits no mixture. For family, factors, covariance and "
+                "n_resamples, pass method='bic'."
             )
-        candidates, effort = (
-            Candidates.checked(family, variances, trials),
-            check_effort(n_init, max_iter, tol),
-        )
+        effort = check_effort(n_init, max_iter, tol)
         return _Request(
             method, check_count("max_k", max_k), candidates, count, effort._replace(rounds=_ROUNDS)
         )

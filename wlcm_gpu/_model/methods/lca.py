@@ -10,7 +10,7 @@ from ..._solvers.starts import side_by_side
 from ..job import Job, Options, takes_options
 from ..job.checkpoint import CheckpointPath
 from ..mixture.families import Answers
-from ..mixture.families.candidates import FamilyArgument, Variances
+from ..mixture.families.candidates import Covariance, FamilyArgument, Variances
 from ..mixture.priors.base import AnyPrior
 from ..mixture.priors.shares import Shares
 from ..mixture.search.runs import Runs
@@ -36,6 +36,8 @@ def lca(
     family: FamilyArgument = "auto",
     variances: Variances = "auto",
     trials: int | None = None,
+    factors: int = 0,
+    covariance: Covariance = "diagonal",
     n_init: Starts = "auto",
     max_iter: int = MAX_ITER,
     tol: float | None = None,
@@ -64,6 +66,11 @@ def lca(
         Whether a normal item has one variance, or one in each class. "auto" goes by BIC.
     trials : int or None
         The binomial's m; by default the largest answer.
+    factors : {0, 1}
+        With 1, ordinal and yes/no items share a normal factor within each class.
+    covariance : {"diagonal", "full"}
+        With "full", normal items may be correlated within a class. `variances` says whether the
+        classes share one matrix.
     n_init : int or "auto"
         Random starts beside the spectral ones. "auto" is 64 for up to 24 items, and else none.
     max_iter, tol
@@ -91,7 +98,8 @@ def lca(
     >>> fit.family, fit.n_parameters
     ('poisson', 122)
     """
-    check = partial(Request.checked, n_clusters, family, variances, trials, n_init, max_iter, tol)
+    model = family, variances, trials, factors, covariance
+    check = partial(Request.checked, n_clusters, *model, n_init, max_iter, tol)
     return fit_mixture(responses, options, check, init=init, checkpoint=checkpoint)
 
 

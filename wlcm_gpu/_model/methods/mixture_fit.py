@@ -19,7 +19,7 @@ from ..job.results import Settings
 from ..job.weights import warn_of_population_weights
 from ..mixture.families import Answers, Ratings
 from ..mixture.families.base import AnyFamily
-from ..mixture.families.candidates import Candidates, FamilyArgument, Variances
+from ..mixture.families.candidates import Candidates, Covariance, FamilyArgument, Variances
 from ..mixture.lookahead import last_run
 from ..mixture.model import MixtureModel, Target
 from ..mixture.priors.base import AnyPrior
@@ -64,6 +64,8 @@ class Request(NamedTuple):
         family: FamilyArgument = "auto",
         variances: Variances = "auto",
         trials: int | None = None,
+        factors: int = 0,
+        covariance: Covariance = "diagonal",
         n_init: Starts = "auto",
         max_iter: int = MAX_ITER,
         tol: float | None = None,
@@ -71,7 +73,7 @@ class Request(NamedTuple):
         """Or an error that names the argument."""
         return Request(
             k=check_count("n_clusters", n_clusters),
-            candidates=Candidates.checked(family, variances, trials),
+            candidates=Candidates.checked(family, variances, trials, factors, covariance),
             random_starts=None if n_init == "auto" else check_repeats("n_init", n_init, least=0),
             limits=check_limits(max_iter, tol),
         )

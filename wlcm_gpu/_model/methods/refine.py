@@ -9,7 +9,7 @@ from ..._solvers.em import MAX_ITER, Limits
 from ..job import Options, takes_options
 from ..job.checkpoint import CheckpointPath
 from ..mixture.families import Answers, Multinomial
-from ..mixture.families.candidates import Candidates, FamilyArgument, Variances
+from ..mixture.families.candidates import Candidates, Covariance, FamilyArgument, Variances
 from ..results.fit import Fit, require_weights
 from ..results.mixture_rule import Mixture
 from ..results.refined_fit import RefinedFit
@@ -34,6 +34,8 @@ def refine(
     *,
     variances: Variances | None = None,
     trials: int | None = None,
+    factors: int = 0,
+    covariance: Covariance = "diagonal",
     max_iter: int = MAX_ITER,
     tol: float | None = None,
     checkpoint: CheckpointPath | None = None,
@@ -51,14 +53,16 @@ def refine(
         Whose classes are the start.
     family : str, or a list of J str
         One of the paper's seven, "categorical", "multinomial" or "ratings"; or a list with one for
-        each item. "auto" keeps the family of a fit that is a mixture, unless `variances` or
-        `trials` ask for something else. Otherwise it takes the least BIC among the families that
+        each item. "auto" keeps the family of a fit that is a mixture, unless the next four
+        arguments ask for another. Otherwise it takes the least BIC among the families that
         `lca` would try, but for the multinomial. "uniform" uses the exponential's likelihood.
     variances : {"shared", "class", "auto"} or None
         Whether a normal item has one variance, or one in each class. "auto" goes by BIC. By default
         they are as in a fit that has any, and else shared.
     trials : int or None
         The binomial's m; by default the largest answer.
+    factors, covariance
+        As in `lca`.
     max_iter : int
         The most iterations of EM.
     tol : float or None
@@ -87,8 +91,9 @@ def refine(
     def check() -> _Request:
         form = fit.rule.family.linear if isinstance(fit.rule, Mixture) else None
         usual: Variances = "class" if form and Square() in form.features else "shared"
-        candidates = Candidates.checked(family, usual if variances is None else variances, trials)
-        keeps = candidates.family == "auto" and trials is None and candidates.variances == usual
+        asked = usual if variances is None else variances
+        candidates = Candidates.checked(family, asked, trials, factors, covariance)
+        keeps = candidates == Candidates("auto", usual, None, 0, "diagonal")
         return _Request(candidates, keeps, check_limits(max_iter, tol))
 
     require_weights(fit, options, "refine")

@@ -15,7 +15,7 @@ from ..job import Job, Options, gaps, open_job, takes_options
 from ..job.waves import as_waves, weights_by_wave, with_subject_weights
 from ..mixture.families import Answers
 from ..mixture.families.answers import in_em_precision
-from ..mixture.families.candidates import FamilyArgument, Variances
+from ..mixture.families.candidates import Covariance, FamilyArgument, Variances
 from ..mixture.priors.markov import MarkovChain
 from ..results.transitions import Transitions
 from .base import Method, check_classes
@@ -39,6 +39,8 @@ def transitions(
     stationary: bool = False,
     variances: Variances = "auto",
     trials: int | None = None,
+    factors: int = 0,
+    covariance: Covariance = "diagonal",
     n_init: Starts = "auto",
     max_iter: int = MAX_ITER,
     tol: float | None = None,
@@ -59,7 +61,7 @@ def transitions(
         K, the number of classes.
     stationary : bool
         Whether one matrix serves every step.
-    family, variances, trials, max_iter, tol
+    family, variances, trials, factors, covariance, max_iter, tol
         As in `lca`.
     n_init : int or "auto"
         Random starts beside the mixture of all waves. "auto" is 24 for up to 24 items, else none.
@@ -84,7 +86,8 @@ def transitions(
             [0.  , 1.  ]]])
     """
     stack, items, options = as_waves(waves, options)
-    check = partial(Request.checked, n_clusters, family, variances, trials, n_init, max_iter, tol)
+    model = family, variances, trials, factors, covariance
+    check = partial(Request.checked, n_clusters, *model, n_init, max_iter, tol)
     with open_job(stack, options, check) as job:
         check_classes(job.rows, job.settings.k)
         by_wave = weights_by_wave(job.rows, len(waves))

@@ -5,7 +5,7 @@ from typing import Literal, NamedTuple, TypeAlias, get_args
 
 import numpy as np
 
-from ...._core.checks import check_choice, check_count
+from ...._core.checks import check_choice, check_count, check_repeats
 from ...._core.errors import InputError, InputTypeError
 from ...._core.rows import Rows
 from .answers import Answers
@@ -32,6 +32,7 @@ from .signed import Signed
 
 FamilyArgument: TypeAlias = str | Sequence[str]
 Variances: TypeAlias = Literal["auto", "shared", "class"]
+Covariance: TypeAlias = Literal["diagonal", "full"]
 
 
 def family_names() -> list[str]:
@@ -56,29 +57,35 @@ class Candidates(NamedTuple):
     family: str | tuple[str, ...]
     variances: Variances
     trials: int | None
+    factors: int
+    covariance: Covariance
 
     @staticmethod
-    def checked(family: FamilyArgument, variances: Variances, trials: int | None) -> "Candidates":
+    def checked(
+        family: FamilyArgument,
+        variances: Variances,
+        trials: int | None,
+        factors: int,
+        covariance: Covariance,
+    ) -> "Candidates":
         """Or an error that names the argument."""
         check_choice("variances", variances, get_args(Variances))
         trials = None if trials is None else check_count("trials", trials)
-        if isinstance(family, str):
-            return Candidates(
-                check_choice("family", family, ["auto", *family_names()]), variances, trials
-            )
-        if not isinstance(family, Sequence | np.ndarray):
-            raise InputTypeError(
-                f"family is {family!r}; pass a name, or a list with one for each item."
-            )
-        names = tuple(
-            str(check_choice("an item's family", name, family_names())) for name in family
-        )
-        return Candidates(names, variances, trials)
+        check_choice("covariance", covariance, get_args(Covariance))
+        if (factors := check_repeats("factors", factors, least=0)) > 1:
+            raise InputError(f"factors is {factors}, but classes can have only one. Pass 0 or 1.")
+        return Candidates(_checked_names(family), variances, trials, factors, covariance)
+
+    @property
+    def relates_items(self) -> bool:
+        """Whether it asks for items that stay correlated within a class."""
+        return bool(self.factors) or self.covariance == "full"
 
     def families(self, answers: Answers, given: Rows) -> list[AnyFamily]:
         """The families to try. The rows as they were `given` can say where a wrong zero is."""
         kinds = {"auto": (False, True), "shared": (False,), "class": (True,)}[self.variances]
-        each = [Choices(self.trials, class_variances) for class_variances in kinds]
+        is_full = self.covariance == "full"
+        each = [Choices(self.trials, by_class, self.factors, is_full) for by_class in kinds]
         if self.family == "auto":
             warn_of_stray_cells(answers)
             rated = self.variances != "class" and are_ratings(answers)
@@ -100,6 +107,16 @@ class Candidates(NamedTuple):
     def name_of(self, family: AnyFamily) -> str | tuple[str, ...]:
         """What to report as the fit's family."""
         return family.called if self.family == "auto" else self.family
+
+
+def _checked_names(family: FamilyArgument) -> str | tuple[str, ...]:
+    if isinstance(family, str):
+        return check_choice("family", family, ["auto", *family_names()])
+    if not isinstance(family, Sequence | np.ndarray):
+        raise InputTypeError(
+            f"family is {family!r}; pass a name, or a list with one for each item."
+        )
+    return tuple(str(check_choice("an item's family", name, family_names())) for name in family)
 
 
 def _by_item(names: Sequence[str], answers: Answers, choices: Choices) -> AnyFamily:
