@@ -181,7 +181,8 @@ def _fit(
         )
     if fit.info.start:
         steps.append(
-            f"Fitted a mixture of the family {fit.info.family}; the {fit.info.start} start won."
+            f"Fitted a mixture of the family {fit.info.family}; the {fit.info.start} start won. "
+            f"{fit.info.starts_at_best} of {fit.info.starts} starts reached that likelihood."
         )
     return fit
 

@@ -141,15 +141,35 @@ class _Search(NamedTuple):
     most_rounds: int = 8  # of a race
     catching_up: float = 10.0  # times its last gain: a run that is further behind is given up
     random_starts: int = 64  # with few items
+    few_classes: int = 8  # with more, the random starts fall as 1 / K²
     random_steps: int = 100
     finalists: int = 6  # starts that are run to the end
     concentration: float = 0.3  # of the Dirichlet that a random start's posteriors come from
+    pairs: int = 3  # of classes, whose merger is tried
+    steps_after_move: int = 6  # in a round of the race between a changed mixture and the old one
+
+
+class _Split(NamedTuple):
+    """Split and merge."""
+
+    most_rounds: int = 12
+    patience: int = 3  # rounds in a row that may fail
+    hopeless: float = 2.0  # times the best gain of a split: a dearer merger ends the rounds
+    steps_of_two_means: int = 8
+    steps_within: int = 4  # of EM, within the classes
+    steps: int = 6  # of EM, before the mergers
+
+
+class _LeftOut(NamedTuple):
+    """Steps that leave each row out of its class."""
+
+    steps: int = 30
+    settled: float = 1e-3  # of the subjects: a step that moves fewer is the last
 
 
 class _Rare(NamedTuple):
     """The look for a rare class among the rows that a mixture fits worst."""
 
-    pairs: int = 3  # of classes, whose merger is tried
     worst: int = 1024  # rows, among which the new class is looked for
     steps: int = 8  # of incremental EM on those
 
@@ -219,6 +239,8 @@ class Tuning(NamedTuple):
     em: _EM = _EM()
     lookahead: _Lookahead = _Lookahead()
     search: _Search = _Search()
+    split: _Split = _Split()
+    left_out: _LeftOut = _LeftOut()
     rare: _Rare = _Rare()
     design: _Design = _Design()
     ratings: _Ratings = _Ratings()

@@ -13,7 +13,7 @@ from ..mixture.families import Answers
 from ..mixture.families.candidates import Covariance, FamilyArgument, Variances
 from ..mixture.priors.base import AnyPrior
 from ..mixture.priors.shares import Shares
-from ..mixture.search.runs import Runs
+from ..mixture.search.runs import Runs, Tally
 from ..mixture.search.under_prior import Start
 from ..results.fit import Fit
 from ..results.mixture_rule import Mixture
@@ -72,7 +72,8 @@ def lca(
         With "full", normal items may be correlated within a class. `variances` says whether the
         classes share one matrix.
     n_init : int or "auto"
-        Random starts beside the spectral ones. "auto" is 64 for up to 24 items, and else none.
+        Random starts beside the spectral ones. "auto" is 64 for up to 24 items and 8 classes, fewer
+        for more classes, and none for more items.
     max_iter, tol
         The limits on EM, as in `refine`.
     init : Fit or None
@@ -89,7 +90,7 @@ def lca(
     -------
     RefinedFit
         With `labels` (N,), `theta` (J, K), `class_shares` (K,) and the criteria. `info.start` and
-        `info.family` say which won.
+        `info.family` say which won, and `info.starts_at_best` how many starts got there.
 
     Examples
     --------
@@ -139,7 +140,7 @@ def fit_mixture(
         else:
             name = candidates.name_of(found.model.family)
         fit = as_refined_fit(
-            job, answers, found, "lca", name, job.items, start.name, by_size=init is None
+            job, answers, found, "lca", name, job.items, start, by_size=init is None
         )
         if candidates.family == "auto" and not isinstance(init, RefinedFit):
             warn_of_skewed_items(fit, answers)
@@ -156,8 +157,8 @@ def _best_start(
         return start
     given = rival.in_units(start.target.model.rows.frame).parameters
     both = side_by_side(start.parameters, given)
-    best = Runs.of(start.target, both, [start.name, "table"], Limits(1)).best()
-    return Start(start.target, best.ends.parameters, best.names[0])
+    names, tally = [start.name, "table"], start.tally.beside(Tally.of(1))
+    return Start.at(Runs.of(start.target, both, names, Limits(1), tally=tally).best())
 
 
 METHOD = Method("lca", lca, refit_mixture)

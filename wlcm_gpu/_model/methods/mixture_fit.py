@@ -88,8 +88,7 @@ def searched(
         subset = subset_of(answers.rows, k, rng)
     if isinstance(prior, Shares):
         search = Search.spectral(answers, subset, families, k, rng, random_starts=random_starts)
-        best = search.optimum(k, limits)
-        return Start(best.target, best.ends.parameters, best.names[0])
+        return Start.at(search.optimum(k, limits))
     search = Search.spectral(answers, subset, families, k, rng, random_starts=0)
     plain = search.optimum(k, Limits(tuned().prior.steps_to_choose))
     with rows.monitor.stage("search"):
@@ -149,7 +148,7 @@ def finish(target: Target, start: Parameters, limits: Limits, label: bool) -> Op
 
 
 def mixture_fields(
-    job: Job[Settings], answers: Answers, found: Optimum, start: str | None
+    job: Job[Settings], answers: Answers, found: Optimum, start: Start | None
 ) -> dict[str, Any]:
     """The fields that every record of a fitted mixture has, after the warnings that all share."""
     model, criteria, iterations = found.model, found.criteria, len(found.history)
@@ -167,7 +166,13 @@ def mixture_fields(
     objective = np.array([-criteria.log_likelihood])
     info = fit_info(job, Outcome("em", iterations, converged, objective, model.rows.frame.dtype))
     if start is not None:
-        info = dataclasses.replace(info, start=start, family=model.family.description)
+        info = dataclasses.replace(
+            info,
+            start=start.name,
+            family=model.family.description,
+            starts=start.tally.tried,
+            starts_at_best=start.tally.reached.item(),
+        )
     return {
         "rule": dataclasses.replace(Mixture.of(model, found.parameters), family=family),
         "log_likelihood": criteria.log_likelihood,
@@ -189,7 +194,7 @@ def as_refined_fit(
     method: str,
     family: str | tuple[str, ...],
     items: tuple[str, ...] | None,
-    start: str | None = None,
+    start: Start | None = None,
     by_size: bool = True,
 ) -> RefinedFit:
     """The public record, after any warnings. `family` is the name to report.

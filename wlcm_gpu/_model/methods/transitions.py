@@ -17,6 +17,7 @@ from ..mixture.families import Answers
 from ..mixture.families.answers import in_em_precision
 from ..mixture.families.candidates import Covariance, FamilyArgument, Variances
 from ..mixture.priors.markov import MarkovChain
+from ..mixture.search.under_prior import Start
 from ..results.transitions import Transitions
 from .base import Method, check_classes
 from .mixture_fit import (
@@ -101,7 +102,7 @@ def transitions(
         chain = MarkovChain(len(waves), bool(stationary), tuple(np.flatnonzero(unknown).tolist()))
         start = searched(job, answers, families, chain, with_subject_weights(rows, weights))
         found = finish(start.target, start.parameters, job.settings.limits, label=False)
-        return _as_transitions(job, answers, found, chain, start.name, items)
+        return _as_transitions(job, answers, found, chain, start, items)
 
 
 def _unknown_steps(answered: Host, stationary: bool) -> Host:
@@ -130,7 +131,7 @@ def _as_transitions(
     answers: Answers,
     found: Optimum,
     chain: MarkovChain,
-    start: str,
+    start: Start,
     items: tuple[str, ...] | None,
 ) -> Transitions:
     """The public record, with the classes by their falling share in the first wave."""

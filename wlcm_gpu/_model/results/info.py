@@ -42,7 +42,11 @@ class FitInfo(Storable, tag="FitInfo"):
     dtype : str
         The widest precision of the passes: float64 for float32 input that needed it.
     start : str or None
-        For `lca` and `transitions`, the start that won: an embedding's name, "random" or "init".
+        For `lca` and `transitions`, the start that won: an embedding's name, "random" or "init";
+        or the move that improved on it, such as "split-and-merge" or "left-out".
+    starts, starts_at_best : int or None
+        For those too, the starts in the family that won, and how many of them are known to have
+        come within 0.1 of the best log-likelihood. On a large R they ran on a sample.
     family : str or None
         For those too, the family that won, in words.
     rank : int, array of shape (B,) for a batch, or None
@@ -72,8 +76,10 @@ class FitInfo(Storable, tag="FitInfo"):
     shortcuts: tuple[str, ...] = ()
     why_portable: str | None = None
     resumed: bool = False
+    starts: int | None = None
+    starts_at_best: int | None = None
 
-    optional = ("rank", "shortcuts", "why_portable", "resumed")
+    optional = ("rank", "shortcuts", "why_portable", "resumed", "starts", "starts_at_best")
 
     @property
     def format_version(self) -> int:
@@ -95,6 +101,8 @@ class FitInfo(Storable, tag="FitInfo"):
             "shortcuts": self.shortcuts,
             "why_portable": self.why_portable,
             "resumed": self.resumed,
+            "starts": self.starts,
+            "starts_at_best": self.starts_at_best,
         }
 
     @classmethod

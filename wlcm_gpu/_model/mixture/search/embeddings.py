@@ -5,7 +5,8 @@ order. Each embedding is a view of the rows, in which a gap is its item's mean.
 """
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -18,7 +19,7 @@ from ...._solvers.class_means import less_row, mean_row
 from ...._solvers.conditioning import conditioned, item_means
 from ...._solvers.kmeans import TooFewRowsError, kmeans
 from ...._solvers.restarts import Effort
-from ...._solvers.svd import Spectrum, top_svd
+from ...._solvers.svd import TOLERANCE, Spectrum, top_svd
 from ...job.gaps import by_answers
 from ..families import Answers, AnyFamily, Categorical, Ratings
 from ..families.mixed import Mixed, Part
@@ -34,6 +35,12 @@ class Embedding(NamedTuple):
     name: str
     spectrum: Spectrum
     rows_are: str  # "U", "UΣ" or "unit": U's rows at the length 1
+    solve: Callable[[int], Spectrum]  # the SVD, for any number of directions
+
+    def with_directions(self, count: int) -> "Embedding":
+        """With at least so many, if the rows have them."""
+        has_enough = self.spectrum.values.shape[1] >= count
+        return self if has_enough else self._replace(spectrum=self.solve(count))
 
     def points(self, k: int) -> Rows:
         """In the first k directions."""
@@ -81,35 +88,48 @@ def _embeddings(
     named = families[0] if len({family.called for family in families}) == 1 else None
     are_rated = any(isinstance(family, Ratings) for family in families)
 
-    def svd(view: Rows) -> Spectrum:
-        return top_svd(view, k, rng, _TOLERANCE, shifted=False)
+    def of(name: str, view: Rows, rows_are: str) -> Embedding:
+        solve = partial(_rough_svd, view, rng)
+        return Embedding(name, solve(k), rows_are, solve)
+
+    def in_safe_units(name: str, view: Callable[[Rows], Rows], rows_are: str) -> Embedding:
+        def solve(count: int) -> Spectrum:
+            return conditioned(rows, lambda framed: _rough_svd(view(framed), rng, count))
+
+        return Embedding(name, solve(k), rows_are, solve)
 
     if isinstance(named, Categorical):  # the codes' values mean nothing
         levels = _indicators(rows, answers)
-        yield Embedding("indicators", svd(_centred(levels)), "UΣ")
-        yield Embedding("balanced indicators", svd(_balanced(levels)), "unit")
+        yield of("indicators", _centred(levels), "UΣ")
+        yield of("balanced indicators", _balanced(levels), "unit")
         return
     # A subject who rated much lies far out in these two, so only its direction counts.
     if are_rated:
-        yield Embedding("less offsets", conditioned(rows, lambda r: svd(_less_offsets(r))), "unit")
+        yield in_safe_units("less offsets", _less_offsets, "unit")
     if are_rated or answers.are_scarce:
-        yield Embedding("centred", conditioned(rows, lambda r: svd(_centred(r))), "unit")
+        yield in_safe_units("centred", _centred, "unit")
     if not (are_rated and answers.are_scarce):
         yield papers_embedding(rows, k, rng)
         if _share_of_zeros(rows) < _MOSTLY_ZEROS:
-            yield Embedding(
-                "standardised", conditioned(rows, lambda r: svd(_standardised(r))), "UΣ"
-            )
+            yield in_safe_units("standardised", _standardised, "UΣ")
         if answers.low >= 0:
-            yield Embedding("balanced", svd(_balanced(rows)), "unit")
+            yield of("balanced", _balanced(rows), "unit")
     coded = _coded_answers(answers, named)
     if coded is not None and 2 < len(coded.levels) <= _MOST_INDICATORS / rows.n_items:
-        yield Embedding("indicators", svd(_centred(_indicators(rows, coded))), "UΣ")
+        yield of("indicators", _centred(_indicators(rows, coded)), "UΣ")
+
+
+def _rough_svd(view: Rows, rng: np.random.Generator, k: int) -> Spectrum:
+    return top_svd(view, k, rng, _TOLERANCE, shifted=False)
 
 
 def papers_embedding(rows: Rows, k: int, rng: np.random.Generator) -> Embedding:
     """SCK's U."""
-    return Embedding("sck", conditioned(rows, lambda r: top_svd(_filled(r), k, rng)), "U")
+
+    def solve(count: int, tol: float = _TOLERANCE) -> Spectrum:
+        return conditioned(rows, lambda framed: top_svd(_filled(framed), count, rng, tol))
+
+    return Embedding("sck", solve(k, TOLERANCE), "U", solve)
 
 
 def _coded_answers(answers: Answers, named: AnyFamily | None) -> Answers | None:

@@ -1,5 +1,6 @@
 """From many starts and several families to one mixture, under the prior of shares."""
 
+import math
 from collections.abc import Callable
 from functools import partial
 
@@ -13,8 +14,10 @@ from ..families import Answers, AnyFamily
 from ..model import Target
 from .embeddings import papers_embedding, spectral_labels
 from .family import least_bic
+from .left_out import with_rows_left_out
 from .rare import has_spare_class, with_rare_classes
-from .runs import Runs, few_steps, race
+from .runs import Runs, Tally, few_steps, race
+from .split_merge import split_and_merged
 from .starts import KMEANS_EFFORT, FirstStarts, SpectralStarts
 from .subset import Subset, has_few_items
 
@@ -36,9 +39,9 @@ class Search:
         families: list[AnyFamily],
         starts: Callable[[Answers], FirstStarts],
         rng: np.random.Generator,
-        random_starts: int = 0,
+        random_starts: int | None = 0,
     ) -> None:
-        """`starts` is given the subset's answers."""
+        """`starts` is given the subset's answers. `random_starts` is None for the usual number."""
         self.answers, self.subset, self.families = answers, subset, families
         self._rng, self._random_starts, self._stage = rng, random_starts, subset.rows.monitor.stage
         self._some = answers if subset.rows is answers.rows else Answers(subset.rows)
@@ -57,8 +60,6 @@ class Search:
         random_starts: int | None = None,
     ) -> "Search":
         """From spectral and random starts, for any number of classes up to `most`."""
-        if random_starts is None:
-            random_starts = tuned().search.random_starts if has_few_items(subset.rows) else 0
         starts = partial(SpectralStarts, families=families, most=most, rng=rng, effort=effort)
         return Search(answers, subset, families, starts, rng, random_starts)
 
@@ -107,27 +108,46 @@ class Search:
         runs, tuning = self._first_steps(family, k), tuned().search
         with self._stage("search"):
             runs = runs.continued(Limits(tuning.steps_to_choose_start), smoothed=True)
-            if not (self._random_starts and k > 1):
-                return with_rare_classes(_first_sound(runs, limits), limits)
+            if not self._count_random(k):
+                return self._improved(_first_sound(runs, limits), limits)
             runs = runs.continued(Limits(tuning.random_steps)).beside(self._random(runs.target, k))
             best = runs.ranked(0, tuning.finalists).continued(limits).best()
             for _ in range(_ROUNDS_PAST_COLLAPSE):
                 if not best.collapsed.all():
                     break
                 best = best.beside(self._random(runs.target, k).continued(limits)).best()
-            return with_rare_classes(best, limits)
+            return self._improved(best, limits)
+
+    def _improved(self, runs: Runs, limits: Limits) -> Runs:
+        """The one start, after the moves that lead EM out of a local optimum."""
+        may_move = runs.k > 1 and not runs.collapsed.all()
+        if may_move and (points := self._starts.points(runs.names[0], runs.k)) is not None:
+            runs = split_and_merged(runs, points, limits, self._rng)
+            if not has_few_items(self._some.rows):
+                runs = with_rows_left_out(runs, self._some, limits)
+        return with_rare_classes(runs, limits)
+
+    def _count_random(self, k: int) -> int:
+        """A random start seldom gets many classes right at once. Split and merge does better."""
+        tuning = tuned().search
+        if k == 1:
+            return 0
+        if self._random_starts is not None:
+            return self._random_starts
+        count = tuning.random_starts * min(1, (tuning.few_classes / k) ** 2)
+        return math.ceil(count) if has_few_items(self.subset.rows) else 0
 
     def _random(self, target: Target, k: int) -> Runs:
         """The best few of the random starts, which run in batches to bound their memory."""
-        tuning = tuned().search
+        tuning, wanted = tuned().search, self._count_random(k)
 
         def batch(done: int) -> Runs:
-            count = min(self._random_starts - done, _BATCH)
+            count = min(wanted - done, _BATCH)
             first = target.model.random_start(k, count, self._rng)
             return Runs.of(target, first, ["random"] * count, Limits(tuning.random_steps))
 
         best = batch(0)
-        for done in range(_BATCH, self._random_starts, _BATCH):
+        for done in range(_BATCH, wanted, _BATCH):
             best = best.ranked(0, tuning.finalists).beside(batch(done))
         return best.ranked(0, tuning.finalists)
 
@@ -151,7 +171,8 @@ class Search:
             del embedding  # K numbers for each row
         with self._stage("em"):
             both = side_by_side(runs.as_start(), target.model.start(labels, runs.k))
-            best = Runs.of(target, both, [*runs.names, "sck"], few_steps()).best()
+            names, tally = [*runs.names, "sck"], runs.tally.beside(Tally.of(1))
+            best = Runs.of(target, both, names, few_steps(), tally=tally).best()
             return with_rare_classes(best, few_steps()) if has_spare_class(runs) else best
 
     def reconsidered(self, runs: Runs) -> Runs | None:

@@ -16,11 +16,11 @@ from ...._kernels import mixture
 from ...._kernels.features import Indicator, Square, Value
 from ...._kernels.mixture import Features
 from ...._solvers.em import Limits
-from ...._solvers.restarts import separations
 from ...._solvers.sampling import most_important
 from ...._solvers.starts import each, pick
 from ..model import MixtureModel
 from ..records import Parameters, Statistics
+from .mergers import merged
 from .runs import Runs, few_steps, race
 
 START = "worst-fitted rows"
@@ -50,12 +50,14 @@ def has_spare_class(runs: Runs) -> bool:
 def with_rare_classes(runs: Runs, limits: Limits) -> Runs:
     """The one start, or a likelier one in which rare classes have taken the place of spare ones."""
     for _ in range(runs.k):
-        merged = _without_spare_class(runs)
-        if merged is None or (new := newcomer(merged)) is None:
+        smaller = _without_spare_class(runs)
+        if smaller is None or (new := newcomer(smaller)) is None:
             break
-        if new.gain < (runs.ends.log_likelihood - merged.ends.log_likelihood).item() / 2:
+        if new.gain < (runs.ends.log_likelihood - smaller.ends.log_likelihood).item() / 2:
             break
-        rival = Runs.of(runs.target, new.parameters, [START], few_steps())
+        rival = Runs.of(
+            runs.target, new.parameters, [START], few_steps(), tally=runs.tally.overtaken()
+        )
         winner = race([runs._replace(names=["as before"]), rival], few_steps())
         if winner.names != [START]:
             break
@@ -67,39 +69,12 @@ def with_rare_classes(runs: Runs, limits: Limits) -> Runs:
 
 def _without_spare_class(runs: Runs) -> Runs | None:
     """The best mixture with two classes merged, unless that loses too much."""
-    model, statistics, k = runs.model, runs.ends.statistics, runs.k
-    if k < 2:
+    if runs.k < 2:
         return None
-    costs, (firsts, seconds) = _merger_costs(runs), np.triu_indices(k, 1)
-    cheapest = costs[firsts, seconds].argsort(stable=True)[: tuned().rare.pairs]
-
-    # For each pair, a matrix (K - 1, K) that adds its second class to its first.
-    mergers = np.tile(np.eye(k), (len(cheapest), 1, 1))
-    mergers[np.arange(len(cheapest)), firsts[cheapest], seconds[cheapest]] = 1
-    mergers = mergers[np.arange(k) != seconds[cheapest, None]].reshape(-1, k - 1, k)
-
-    sums = statistics.regrouped(lambda one: np.einsum("sab,b...->sa...", mergers, one[0, 0])[None])
-    starts = model.smoothed().m_step(sums, None)
-    merged = Runs.of(runs.target, starts, [START] * len(mergers), Limits(1)).best()
-    loss = (runs.ends.log_likelihood - merged.ends.log_likelihood).item()
-    n_answers = np.broadcast_to(statistics.answers[0, 0], (k, model.rows.n_items)).sum()
-    return merged if loss < _MOST_GAIN * n_answers else None
-
-
-def _merger_costs(runs: Runs) -> Host:
-    """(K, K): a rough guide to what merging two classes of the one start would lose."""
-    model, statistics, k = runs.model, runs.ends.statistics, runs.k
-    if (form := model.family.linear) is None:  # Ward's criterion, on standardised profiles
-        theta, sizes = model.family.expected(runs.ends.parameters.family)[0, 0], statistics.sizes[0]
-        profiles = theta / np.maximum(theta.std(axis=0), 1e-300)
-        return separations(profiles) * sizes * sizes.T / np.maximum(sizes + sizes.T, 1e-300)
-    # Row a, column b: the log-likelihood of a's members under b's parameters.
-    natural = form.natural(model.softened(statistics, runs.ends.parameters).family)
-    answers = np.broadcast_to(statistics.answers, natural.offsets.shape)[0, 0]
-    cross = form.totals(statistics.family).reshape(k, -1) @ natural.weights.reshape(k, -1).T
-    cross = cross - answers @ natural.offsets[0, 0].T
-    losses = np.diag(cross)[:, None] - cross
-    return np.minimum(losses, losses.T)
+    smaller, answers = merged(runs), runs.ends.statistics.answers[0, 0]
+    loss = (runs.ends.log_likelihood - smaller.ends.log_likelihood).item()
+    n_answers = np.broadcast_to(answers, (runs.k, runs.model.rows.n_items)).sum()
+    return smaller if loss < _MOST_GAIN * n_answers else None
 
 
 def newcomer(runs: Runs) -> Newcomer | None:

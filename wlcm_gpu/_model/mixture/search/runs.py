@@ -12,6 +12,28 @@ from ...._solvers.starts import pick, side_by_side
 from ..model import MixtureModel, Target
 from ..records import Criteria, Parameters, Statistics
 
+_SAME = 0.1  # log-likelihoods that are no further apart count as one optimum
+
+
+class Tally(NamedTuple):
+    """How many starts some runs stand for."""
+
+    tried: int
+    reached: Host  # (S,): how many of those got to each run's optimum, itself included
+
+    @staticmethod
+    def of(count: int) -> "Tally":
+        """Of new starts."""
+        return Tally(count, np.ones(count, int))
+
+    def beside(self, other: "Tally") -> "Tally":
+        """The starts of both."""
+        return Tally(self.tried + other.tried, np.concatenate([self.reached, other.reached]))
+
+    def overtaken(self) -> "Tally":
+        """For the one run that a move has taken beyond them all."""
+        return Tally(self.tried, np.ones(1, int))
+
 
 class Runs(NamedTuple):
     """Where S starts of one problem stand on a target."""
@@ -20,6 +42,7 @@ class Runs(NamedTuple):
     names: list[str]  # where each came from
     ends: Ends[Parameters, Statistics]
     gains: Host  # (1, S): of their last step
+    tally: Tally
 
     @staticmethod
     def of(
@@ -28,11 +51,15 @@ class Runs(NamedTuple):
         names: Sequence[str],
         limits: Limits,
         smoothed: bool = False,
+        tally: Tally | None = None,
     ) -> "Runs":
-        """EM from each start. If `smoothed`, each class holds one pseudo-count besides."""
+        """EM from each start. If `smoothed`, each class holds one pseudo-count besides.
+
+        Starts that go on from earlier runs bring their `tally`.
+        """
         found = em(target.model.smoothed() if smoothed else target.model, start, limits)
         gains = np.abs(np.diff(found.history[-2:], axis=0)).sum(axis=0)
-        return Runs(target, list(names), found.ends, gains)
+        return Runs(target, list(names), found.ends, gains, tally or Tally.of(len(names)))
 
     @property
     def model(self) -> MixtureModel:
@@ -55,10 +82,25 @@ class Runs(NamedTuple):
         return self.model.has_collapsed(self.ends.parameters, self.ends.statistics)[0]
 
     def ranked(self, first: int, stop: int) -> "Runs":
-        """Some of the starts, from the likeliest down. Those that have collapsed come last."""
-        order = np.lexsort((-self.ends.log_likelihood[0], self.collapsed))[first:stop]
-        names = [self.names[s] for s in order]
-        return Runs(self.target, names, pick(self.ends, order[None]), self.gains[:, order])
+        """Some of the starts, from the likeliest down. Those that have collapsed come last.
+
+        A later one that is given up counts towards the last kept one, if it has got as far.
+        """
+        values = self.ends.log_likelihood[0]
+        order = np.lexsort((-values, self.collapsed))
+        kept, later = order[first:stop], order[stop:]
+        reached = self.tally.reached[kept]
+        as_far = later[np.abs(values[later] - values[kept[-1]]) <= self.margin]
+        reached[-1] += self.tally.reached[as_far].sum()
+        names, ends = [self.names[s] for s in kept], pick(self.ends, kept[None])
+        return Runs(self.target, names, ends, self.gains[:, kept], Tally(self.tally.tried, reached))
+
+    @property
+    def margin(self) -> float:
+        """By how much a log-likelihood must be higher to be another optimum's."""
+        weight, rows = self.ends.statistics.sizes[0, 0].sum(), self.model.rows
+        rounding = 64 * rows.frame.eps * np.abs(self.ends.log_likelihood).min()
+        return float(max(_SAME * min(1, weight / rows.n_rows), rounding))
 
     def best(self) -> "Runs":
         """The likeliest start that has not collapsed, if there is one."""
@@ -68,12 +110,13 @@ class Runs(NamedTuple):
         """After further steps."""
         model = self.model.smoothed() if smoothed else self.model
         start = model.m_step(self.ends.statistics, self.ends.parameters)
-        return Runs.of(self.target, start, self.names, limits, smoothed)
+        return Runs.of(self.target, start, self.names, limits, smoothed, self.tally)
 
     def beside(self, others: "Runs") -> "Runs":
         """The starts of both."""
         ends, gains = side_by_side(self.ends, others.ends), (self.gains, others.gains)
-        return Runs(self.target, self.names + others.names, ends, np.hstack(gains))
+        tally = self.tally.beside(others.tally)
+        return Runs(self.target, self.names + others.names, ends, np.hstack(gains), tally)
 
     def as_start(self) -> Parameters:
         """For other rows, which may hold answers that a class has none of here."""
@@ -102,6 +145,21 @@ class Runs(NamedTuple):
 def few_steps() -> Limits:
     """One round of a race on all rows."""
     return Limits(tuned().search.steps_on_all_rows)
+
+
+def likelier(runs: Runs, start: Parameters, name: str, limits: Limits) -> Runs:
+    """The one start as it is; or if EM from another overtakes it, that at its optimum."""
+    tuning, goal = tuned().search, runs.ends.log_likelihood.item() + runs.margin
+    steps, tally = Limits(tuning.steps_after_move), runs.tally.overtaken()
+    rival = Runs.of(runs.target, start, [name], steps, smoothed=True, tally=tally)
+    for _ in range(tuning.most_rounds):
+        rival = rival.continued(steps)
+        if rival.ends.log_likelihood.item() > goal:
+            rival = rival.continued(limits)
+            return runs if rival.collapsed.all() else rival
+        if rival.ends.log_likelihood.item() + rival.reach <= goal:
+            break
+    return runs
 
 
 def sound(rivals: list[Runs]) -> list[Runs]:

@@ -33,6 +33,9 @@ class FirstStarts(Protocol):
     def of(self, model: MixtureModel, k: int) -> tuple[Parameters, list[str]]:
         """S starts for a model on the subset, and their names."""
 
+    def points(self, start: str, k: int) -> Rows | None:
+        """The subset's rows in an embedding in which to halve k classes, if they may be changed."""
+
 
 class _Partitions(NamedTuple):
     spectral: SpectralLabels
@@ -73,6 +76,13 @@ class SpectralStarts:
         by_booklet = model.of_rows(linked.rows).start(linked.labels, k)
         return side_by_side(first, by_booklet), [*spectral.names, "booklets"]
 
+    def points(self, start: str, k: int) -> Rows:
+        """In 2k + 2 directions of that start's embedding, or else of the last one."""
+        by_name = {embedding.name: embedding for embedding in self._embeddings}
+        embedding, count = by_name.get(start, self._embeddings[-1]), 2 * k + 2
+        with self._rows.monitor.stage("svd"):
+            return embedding.with_directions(count).points(count)
+
 
 class GivenStart:
     """The one start that some labels of the subset's rows give."""
@@ -85,3 +95,6 @@ class GivenStart:
     def of(self, model: MixtureModel, k: int) -> tuple[Parameters, list[str]]:
         """The start from those labels, and its name."""
         return model.start(self._labels, k), [self._name]
+
+    def points(self, start: str, k: int) -> None:
+        """The classes are to stay those of the labels."""

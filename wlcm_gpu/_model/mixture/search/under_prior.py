@@ -17,7 +17,7 @@ from ..model import MixtureModel, Target
 from ..priors import AnyPrior
 from ..records import Parameters
 from .optimum import FEW_IN_SAMPLE
-from .runs import Runs
+from .runs import Runs, Tally
 from .subset import has_few_items
 
 
@@ -27,6 +27,12 @@ class Start(NamedTuple):
     target: Target
     parameters: Parameters
     name: str  # of the start that won
+    tally: Tally = Tally.of(1)
+
+    @staticmethod
+    def at(best: Runs) -> "Start":
+        """Where the one start stands."""
+        return Start(best.target, best.ends.parameters, best.names[0], best.tally)
 
 
 def start_under(
@@ -64,9 +70,11 @@ def start_under(
         names = [*names, *["random"] * random_starts]
     runs = Runs.of(target, as_start(starts), names, Limits(tuning.steps_to_choose))
     finalists = runs.ranked(0, tuning.finalists)
-    best = Runs.of(target, finalists.ends.parameters, finalists.names, limits).best()
+    best = Runs.of(
+        target, finalists.ends.parameters, finalists.names, limits, tally=finalists.tally
+    ).best()
     if sample is None:
-        return Start(whole, best.ends.parameters, best.names[0])
+        return Start.at(best)
 
     # The sample may lack an answer or a move; or a rare class, which the mixture then has.
     items, found = some.likelihood.item_statistics(best.ends.statistics), best.ends.parameters
@@ -74,10 +82,10 @@ def start_under(
         some.family.m_step(items, found.family, items.one_subject), prior.beyond_sample(found.prior)
     )
     if mixture.shares.min() * size >= FEW_IN_SAMPLE:
-        return Start(whole, softened, best.names[0])
+        return Start(whole, softened, best.names[0], best.tally)
     both = side_by_side(softened, as_start(mixture.ends.parameters))
-    best = Runs.of(whole, both, best.names + mixture.names, Limits(tuning.steps_on_all)).best()
-    return Start(whole, best.ends.parameters, best.names[0])
+    names, tally = best.names + mixture.names, best.tally.beside(Tally.of(1))
+    return Start.at(Runs.of(whole, both, names, Limits(tuning.steps_on_all), tally=tally).best())
 
 
 def _sample_of_subjects(
