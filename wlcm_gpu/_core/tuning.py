@@ -163,6 +163,7 @@ class _Split(NamedTuple):
 class _LeftOut(NamedTuple):
     """Steps that leave each row out of its class."""
 
+    trials: int = 4  # of ever more pseudo-counts
     steps: int = 30
     settled: float = 1e-3  # of the subjects: a step that moves fewer is the last
 

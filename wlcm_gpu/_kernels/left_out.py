@@ -18,6 +18,7 @@ class Step(Result):
 
     posterior: Stacked  # (1, n, K)
     moved: Summed  # (1,): the weight that changed its class
+    log_likelihood: Summed  # (1, 1): of the rows, each left out
 
 
 def of_levels(
@@ -58,6 +59,7 @@ def of_counts(
 def _step(block: Block, x: Cells, posterior: Array, a: Array, b: Array, log_shares: Array) -> Step:
     xp, before = block.xp, block.real(posterior).mT
     joint = a + before * (b - a) + log_shares[..., None]
-    after = bayes(block, x, joint[:, None, ...], None).probabilities[:, 0, ...]
+    found = bayes(block, x, joint[:, None, ...], None)
+    after = found.probabilities[:, 0, ...]
     moved = weigh(block, x.unless_silent(xp.abs(after - before)))
-    return Step(after.mT, xp.sum(moved, axis=(1, 2)) / 2)
+    return Step(after.mT, xp.sum(moved, axis=(1, 2)) / 2, found.log_likelihood)

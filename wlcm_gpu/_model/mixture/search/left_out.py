@@ -23,8 +23,10 @@ from ..families.records import EDGE
 from .runs import Runs, likelier
 
 START = "left-out"
+_FACTOR = 4  # between the pseudo-counts that are tried
 
-Step: TypeAlias = Callable[[Rows, float], left_out.Step]  # from a posterior and a subject's weight
+# From a posterior, the weight of one subject, and that of the typical answers added to each class.
+Step: TypeAlias = Callable[[Rows, float, float], left_out.Step]
 
 
 def with_rows_left_out(runs: Runs, answers: Answers, limits: Limits) -> Runs:
@@ -33,16 +35,27 @@ def with_rows_left_out(runs: Runs, answers: Answers, limits: Limits) -> Runs:
         return runs
     model, tuning = runs.model, tuned().left_out
     subject = model.likelihood.item_statistics(runs.ends.statistics).one_subject.item()
-    posterior, all_moved = model.classify(runs.ends.parameters, "probabilities"), 0.0
+    added, found = _first_step(step, model.classify(runs.ends.parameters, "probabilities"), subject)
+    if found.moved.item() < subject / 2:
+        return runs
     for _ in range(tuning.steps):
-        found = step(posterior, subject)
-        posterior, all_moved = found.posterior, all_moved + found.moved.item()
+        found = step(found.posterior, subject, added)
         if found.moved.item() < max(tuning.settled * answers.n_subjects, subject / 2):
             break
-    if all_moved < subject / 2:
-        return runs
+    posterior = found.posterior
     sums = model.likelihood.sums_by_class(posterior, runs.k, runs.k, runs.ends.parameters.family)
     return likelier(runs, model.softened(sums, runs.ends.parameters, share=0), START, limits)
+
+
+def _first_step(step: Step, posterior: Rows, subject: float) -> tuple[float, left_out.Step]:
+    """With the pseudo-counts under which the classes best predict the rows that are left out."""
+    added, best = subject, step(posterior, subject, subject)
+    for _ in range(tuned().left_out.trials):
+        found = step(posterior, subject, _FACTOR * added)
+        if found.log_likelihood.item() <= best.log_likelihood.item():
+            break
+        added, best = _FACTOR * added, found
+    return added, best
 
 
 def _step_for(runs: Runs, answers: Answers) -> Step | None:
@@ -55,7 +68,9 @@ def _step_for(runs: Runs, answers: Answers) -> Step | None:
     return partial(_of_counts, answers.rows) if family.support.low == 0 else None
 
 
-def _of_levels(rows: Rows, family: Categorical, posterior: Rows, subject: float) -> left_out.Step:
+def _of_levels(
+    rows: Rows, family: Categorical, posterior: Rows, subject: float, added: float
+) -> left_out.Step:
     features, k = family.features, posterior.n_items
     held = {"width": 2 * k, "planes": len(features)}
     sums = rows.scan(mixture.sums_by_class, features, posterior.blockwise, k, **held)
@@ -67,8 +82,8 @@ def _of_levels(rows: Rows, family: Categorical, posterior: Rows, subject: float)
     own = np.array([0, subject])[
         :, None, None, None
     ]  # in the place of S: with the row, and without
-    others = np.maximum(counts - own, 0) + subject * np.maximum(usual, EDGE)
-    logs = np.log(others / (np.maximum(answers - own, 0) + subject))
+    others = np.maximum(counts - own, 0) + added * np.maximum(usual, EDGE)
+    logs = np.log(others / (np.maximum(answers - own, 0) + added))
     natural, offsets = logs[..., 1:, :] - logs[..., :1, :], -logs[..., 0, :]
     log_shares = _log_shares(sums.sizes)
     return rows.scan(
@@ -76,12 +91,12 @@ def _of_levels(rows: Rows, family: Categorical, posterior: Rows, subject: float)
     )
 
 
-def _of_counts(rows: Rows, posterior: Rows, subject: float) -> left_out.Step:
+def _of_counts(rows: Rows, posterior: Rows, subject: float, added: float) -> left_out.Step:
     k = posterior.n_items
     sums = rows.scan(mixture.sums_by_class, (Value(),), posterior.blockwise, k, width=k, planes=1)
     totals, answers = sums.totals[:, 0, :, 0], sums.answers[:, 0]
     usual = totals.sum(axis=1, keepdims=True) / np.maximum(answers.sum(1, keepdims=True), 1e-300)
-    args = _log_shares(sums.sizes), totals, subject * np.maximum(usual, EDGE), subject
+    args = _log_shares(sums.sizes), totals, added * np.maximum(usual, EDGE), subject
     return rows.scan(left_out.of_counts, posterior.blockwise, *args, width=4 * k, planes=2)
 
 
