@@ -42,6 +42,7 @@ def test_some_fit_reads_each_constant(tmp_path):
         wg.rmk(rng.random((300, 70)), 3, **seed)
         wg.gom(ratings, 3, **seed)
         wg.lca(rare[:, :6], 5, **seed)
+        wg.lca(rng.integers(2, size=(90, 30)), 3, **seed)
         wg.lca(rare, 3, family="categorical", kernel="fused", n_init=0, **seed)
         wg.refine(ratings[:, :4], wg.sck(ratings[:, :4], 3, **seed))
         wg.lca(gapped[:200], 2, family="ratings", nan_policy="omit", n_init=0, **seed)

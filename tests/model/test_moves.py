@@ -135,5 +135,6 @@ def test_all_starts_reach_the_one_optimum_of_two_clear_classes(tmp_path):
 def test_few_starts_reach_the_best_optimum_of_noise():
     noise = np.random.default_rng(0).integers(2, size=(200, 20))
     info = wg.lca(noise, 6, family="bernoulli", random_state=0).info
-    assert info.starts > 64 and 1 <= info.starts_at_best <= 3
+    assert info.starts > 64
+    assert 1 <= info.starts_at_best <= 3
     assert wg.sck(noise, 2, random_state=0).info.starts is None
