@@ -8,7 +8,7 @@ from .base import CellFunction, Cells, Operand, WithGaps
 from .dense import Dense, Gapped
 from .implicit import LessLowRank, Scaled
 from .sparse import Entries, Sparse, SparseGapped
-from .widening import Filled, as_operand, filled_from, widen
+from .widening import Filled, as_operand, columns_of, filled_from, widen
 
 __all__ = [
     "CellFunction",
@@ -24,6 +24,7 @@ __all__ = [
     "SparseGapped",
     "WithGaps",
     "as_operand",
+    "columns_of",
     "filled_from",
     "widen",
 ]

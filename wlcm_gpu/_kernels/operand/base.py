@@ -2,13 +2,16 @@
 
 import functools
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from typing import Self, TypeAlias, cast
+from collections.abc import Callable, Hashable
+from typing import Any, ClassVar, Self, TypeAlias, TypeVar, cast
 
-from ..._core.arrays import Array, DType, Shape
+from ..._core.arrays import Array, DType, Host, Shape
 from ..._core.block import Values
+from ..._core.csr import Csr
 from ..._core.place import Place
 from ..arithmetic import keep_where, or_minus_one
+
+T = TypeVar("T")
 
 CellFunction: TypeAlias = Callable[[Array], Array]
 """A function of each cell. It must map 0 to 0, which is what gaps and absent entries look like."""
@@ -52,6 +55,7 @@ class Cells(Operand):
 
     values: Array  # the stored ones
     exposure: Array | None = None  # (B, n): a factor on a row's expected counts
+    has_gaps: ClassVar[bool] = False  # whether it may have any
 
     @property
     def dtype(self) -> DType:
@@ -84,6 +88,24 @@ class Cells(Operand):
     @abstractmethod
     def as_dense(self) -> "Cells":
         """The same cells, with every one stored."""
+
+    @abstractmethod
+    def rows_on_host(self, rows: Host) -> "Cells":
+        """Some rows of one problem in NumPy."""
+
+    @abstractmethod
+    def positive_on_host(self) -> Csr:
+        """The cells above 0, of one problem in NumPy."""
+
+    def keeping(self, key: Hashable, make: Callable[[], T]) -> T:
+        """Something that follows from the cells, made once for all the steps of a kernel."""
+        if key not in self._kept:
+            self._kept[key] = make()
+        return cast(T, self._kept[key])
+
+    @functools.cached_property
+    def _kept(self) -> dict[Hashable, Any]:
+        return {}
 
     def columns(self, items: Array) -> "Cells":
         """The cells of some items, with every one stored."""
@@ -128,6 +150,7 @@ class WithGaps(Cells):
     """Rows with missing answers, which show as 0."""
 
     observed: Cells  # 1 for an answer, and 0 for a gap
+    has_gaps: ClassVar[bool] = True
 
     @functools.cached_property
     def n_answers(self) -> Array:

@@ -2,7 +2,10 @@
 
 from typing import Self
 
-from ..._core.arrays import Array
+import numpy as np
+
+from ..._core.arrays import Array, Host
+from ..._core.csr import Csr
 from ..._core.place import Place
 from ..arithmetic import keep_where, product
 from .base import Cells, WithGaps
@@ -16,7 +19,7 @@ class Dense(Cells):
 
     def with_values(self, values: Array) -> Self:
         other = object.__new__(type(self))
-        vars(other).update(vars(self), values=values, shape=values.shape)
+        vars(other).update(vars(self), values=values, shape=values.shape, _kept={})
         return other
 
     def shown(self, values: Array) -> Array:
@@ -56,6 +59,17 @@ class Dense(Cells):
     def as_dense(self) -> "Dense":
         return self
 
+    def rows_on_host(self, rows: Host) -> "Dense":
+        return Dense(self.place.backend.take_rows(self.values, rows[None]), self.place)
+
+    def positive_on_host(self) -> Csr:
+        values, (_, n_rows, n_items) = np.asarray(self.values)[0], self.shape
+        kept = np.flatnonzero(values > 0)
+        index = np.int32 if values.size < 2**28 else np.int64
+        indptr = np.searchsorted(kept, np.arange(n_rows + 1) * n_items).astype(index)
+        items = np.tile(np.arange(n_items, dtype=index), n_rows).take(kept)
+        return Csr(values.take(kept), items, indptr, n_items)
+
     def columns(self, items: Array) -> "Dense":
         return Dense(self.place.xp.take(self.values, items, axis=2), self.place)
 
@@ -74,6 +88,11 @@ class Gapped(WithGaps, Dense):
         xp = x.place.xp
         gaps = xp.full_like(x.values, xp.nan)
         return Gapped(xp.where(observed.values > 0, x.values, gaps), x.place)
+
+    def rows_on_host(self, rows: Host) -> Dense:
+        return Gapped.where_observed(
+            Dense.rows_on_host(self, rows), self.observed.rows_on_host(rows)
+        )
 
     def columns(self, items: Array) -> Dense:
         return Gapped.where_observed(Dense.columns(self, items), self.observed.columns(items))

@@ -1,11 +1,11 @@
 """Operands in CSR, whose absent entries are either zeros or gaps."""
 
 import functools
-from typing import Self, cast
+from typing import Any, Self, cast
 
 import numpy as np
 
-from ..._core.arrays import Array
+from ..._core.arrays import Array, Host
 from ..._core.backends.base import SparseMatrix
 from ..._core.block import Block
 from ..._core.csr import Csr
@@ -42,6 +42,18 @@ class Entries(Cells):
         dense = Dense(self.place.backend.to_dense(self._matrix)[None, ...], self.place)
         dense.exposure = self.exposure
         return dense
+
+    def rows_on_host(self, rows: Host) -> "Entries":
+        some = cast(Any, self._matrix)[rows]
+        return type(self)(Csr(some.data, some.indices, some.indptr, self.shape[2]), self.place)
+
+    def positive_on_host(self) -> Csr:
+        data, items, indptr = map(np.asarray, self.csr[:3])
+        kept = np.flatnonzero(data > 0)
+        if len(kept) == len(data):
+            return self.csr
+        ends = np.searchsorted(kept, indptr).astype(indptr.dtype)
+        return Csr(data[kept], items[kept], ends, self.shape[2])
 
     def of_rows(self, values: Array) -> Array:
         return values[0, self.entry_rows]
@@ -118,6 +130,13 @@ class SparseGapped(WithGaps, Entries):
         Entries.__init__(other, self.csr._replace(data=values), self.place)
         other.observed = self.observed
         return other
+
+    def rows_on_host(self, rows: Host) -> Entries:
+        return SparseGapped(self._with_nan.rows_on_host(rows).csr, self.place)
+
+    @functools.cached_property
+    def _with_nan(self) -> Sparse:
+        return self.shown(np.where(self.observed.values > 0, np.asarray(self.values), np.nan))
 
     def less(self, members: Array, profiles: Array) -> Operand:
         return self.with_values(self.where_answered(self.values - self.low_rank(members, profiles)))

@@ -2,9 +2,10 @@
 
 from typing import NamedTuple, cast
 
-from ..._core.arrays import Array, Shape
+from ..._core.arrays import Array, Host, Shape
 from ..._core.block import Block, Values
 from ..._core.csr import Csr
+from ..._core.rows import Rows
 from ..arithmetic import one_hot, product
 from .base import Cells, Operand
 from .dense import Dense, Gapped
@@ -47,6 +48,17 @@ def widen(block: Block) -> Cells:
     if frame.shift is not None:
         x = x - frame.shift
     return Gapped(x, block.place) if frame.gaps else Dense(x, block.place)
+
+
+def columns_of(rows: Rows, items: Host | None) -> Rows:
+    """A view of some of the items, for kernels that `widen` it; or the rows, if those are all."""
+    if items is None or len(items) == rows.n_items:
+        return rows
+    return rows.view(_columns, items, n_items=len(items), storage="operator")
+
+
+def _columns(block: Block, items: Array) -> Block:
+    return block.showing(widen(block).columns(items))
 
 
 def as_operand(block: Block) -> Operand:

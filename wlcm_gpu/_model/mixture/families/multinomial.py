@@ -7,11 +7,10 @@ from typing import Any
 import numpy as np
 
 from ...._core.arrays import Array, Host
-from ...._core.checks import dtype_name
-from ...._core.place import Place, is_array, namespace
+from ...._core.place import Place, namespace
 from ...._core.rows import Rows
 from ...._kernels import mixture
-from ...._kernels.arithmetic import clipped, keep_where, log_factorial, log_sum_exp
+from ...._kernels.arithmetic import clipped, log_factorial, log_sum_exp
 from ...._kernels.cells import Support
 from ...._kernels.operand import Cells
 from .answers import Answers
@@ -20,7 +19,15 @@ from .coordinates import Coordinates, Free, bounded_exp, log_beyond_edge, raised
 from .linear import LinearFamily, Means, count_answered, means_by_subject
 from .poisson import Poisson
 from .records import EDGE, Batch, Choices, ItemStatistics, Natural, Refusal
-from .totals import Totals, blended, draw_totals, log_probability
+from .totals import (
+    Totals,
+    beside,
+    blended,
+    draw_totals,
+    log_prob_of_totals,
+    of_whole_rows,
+    scaled_to_own_total,
+)
 
 
 @dataclass(frozen=True)
@@ -100,14 +107,11 @@ class Multinomial(LinearFamily[Means], name="multinomial"):
         return Natural(logs, xp.zeros_like(means[..., 0, :]))
 
     def log_prob(self, parameters: Means, x: Cells) -> Array:
-        """After a fit on complete rows, a row with gaps has no total that could be scored."""
         if self.lacks_totals:
             return self._given_totals(parameters, x)
-        xp, totals = x.place.xp, x.row_sums()[:, None, None, :]
-        of_total = log_probability(_beside(x, self.total_moments), totals)
-        count, took_gaps = x.n_answers[:, None, None, :], xp.any(self._usual_beside(x) > 0)
-        is_scored = (count == x.shape[2]) | (took_gaps & (count > 0))
-        return self._given_totals(parameters, x) + keep_where(is_scored, of_total)
+        took_gaps = x.place.xp.any(self._usual_beside(x) > 0)
+        of_totals = log_prob_of_totals(x, self.total_moments, took_gaps)
+        return self._given_totals(parameters, x) + of_totals
 
     def _given_totals(self, parameters: Means, x: Cells) -> Array:
         """log (t! / Π x!) + Σ x log μ - t (log u + m / u - 1), over the items that a row answered.
@@ -128,14 +132,12 @@ class Multinomial(LinearFamily[Means], name="multinomial"):
 
     def _usual_beside(self, x: Cells) -> Array:
         """(1, 1, J), with zeros if there are none."""
-        return _beside(x, self.usual if len(self.usual) else (0.0,) * x.shape[2])[None, None, :]
+        return beside(x, self.usual if len(self.usual) else (0.0,) * x.shape[2])[None, None, :]
 
     def own_terms(self, parameters: Means, x: Cells, posterior: Array) -> tuple[Array, Array]:
         """Each class's means are scaled to the row's own total, if it has answers."""
         _, offsets = super().own_terms(parameters, x, posterior)
-        usual = clipped(x.over_answered(parameters.means[:, 0, :, 0, :]), EDGE)
-        factors = 1 + x.unless_silent(x.row_sums()[:, None, :] / usual - 1)
-        return posterior * factors[:, None, ...], offsets
+        return scaled_to_own_total(x, parameters.means[:, 0, :, 0, :], posterior), offsets
 
     def constant(self, answers: Answers) -> float:
         totals = Totals.of(answers)
@@ -165,21 +167,13 @@ class Multinomial(LinearFamily[Means], name="multinomial"):
         total = xp.where(usual_total > 0, usual_total, mean_total)
         return _proportions(parameters.means)[..., 0, :] * total
 
-    def _moments_of_whole_rows(self) -> tuple[float, ...]:
-        """Those of a fit with gaps are of the answered items alone."""
-        mean, variance = self.total_moments
-        if not self.usual or not mean:
-            return mean, variance
-        total = sum(self.usual)
-        return total, total + max(variance - mean, 0) * (total / mean) ** 2
-
     def draw(
         self, rng: np.random.Generator, parameters: Means, labels: Host, answers: Host | None = None
     ) -> Host:
         """A subject who gave answers keeps their total, and their gaps."""
         means = means_by_subject(parameters, labels)
         if answers is None:
-            totals = draw_totals(rng, self._moments_of_whole_rows(), len(labels))
+            totals = draw_totals(rng, of_whole_rows(self.total_moments, self.usual), len(labels))
         else:
             means = np.where(np.isnan(answers), 0, means)
             totals = np.nansum(answers, axis=1).astype(np.int64)
@@ -243,8 +237,3 @@ def _proportions(means: Any) -> Any:
     xp = namespace(means)
     least = float(xp.finfo(means.dtype).smallest_normal)
     return means / clipped(xp.sum(means, axis=-1, keepdims=True), least)
-
-
-def _beside(x: Cells, setting: Any) -> Array:
-    """As an array. `Coordinates.decode` has made it one already."""
-    return x.place.put(setting, None if is_array(setting) else dtype_name(x.dtype))

@@ -6,17 +6,19 @@ no variance, the total is certain.
 
 import functools
 import math
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ...._core.arrays import Array, Host
 from ...._core.checks import dtype_name
-from ...._core.place import Place, namespace
+from ...._core.place import Place, is_array, namespace
 from ...._core.rows import Rows
 from ...._kernels import classes, gaps, mixture, products
-from ...._kernels.arithmetic import keep_where, log_factorial, log_gamma
+from ...._kernels.arithmetic import clipped, keep_where, log_factorial, log_gamma
 from ...._kernels.features import Square
+from ...._kernels.operand import Cells, columns_of
 from .answers import Answers
 from .records import EDGE
 
@@ -35,7 +37,8 @@ class Totals(NamedTuple):
         """In one pass over the answers."""
         rows = answers.rows
         if rows.frame.gaps:
-            rows = rows.weighted(rows.scan(gaps.answered_weights, 0).rows)
+            own = columns_of(rows, answers.items)
+            rows = rows.weighted(own.scan(gaps.answered_weights, 0).rows)
         ones = np.ones((1, 1, rows.n_items)) if answers.mask is None else answers.mask
         totals = rows.scan(products.project, ones).rows
         sums = totals.scan(classes.item_sums)
@@ -44,14 +47,42 @@ class Totals(NamedTuple):
         variance = about_mean.scan(mixture.cell_sums, Square(), None).total.item() / n
         return Totals(rows, totals, (mean, variance))
 
+    def log_likelihood(self) -> float:
+        """Σ log p(t)."""
+        return self._sum(log_probability)
+
     def sum_of_logs(self) -> float:
         """Σ log (t! p(t)), which the multinomial's likelihood has beside its other terms."""
-        terms = functools.partial(_with_factorial, self.moments)
+        return self._sum(_log_weight)
+
+    def _sum(self, function: Callable[[Array, Array], Array]) -> float:
+        terms = functools.partial(_at_moments, function, self.moments)
         return self.values.scan(mixture.cell_sums, terms, None).total.item()
 
 
-def _with_factorial(moments: tuple[float, float], totals: Array) -> Array:
-    return _log_weight(Place.of(totals).put(moments, dtype_name(totals.dtype)), totals)
+def _at_moments(
+    function: Callable[[Array, Array], Array], moments: tuple[float, float], totals: Array
+) -> Array:
+    return function(Place.of(totals).put(moments, dtype_name(totals.dtype)), totals)
+
+
+def beside(x: Cells, setting: Any) -> Array:
+    """A family's setting as an array. `Coordinates.decode` has made it one already."""
+    return x.place.put(setting, None if is_array(setting) else dtype_name(x.dtype))
+
+
+def log_prob_of_totals(x: Cells, moments: Any, took_gaps: Array) -> Array:
+    """(B, 1, 1, n). After a fit on complete rows, a row with gaps has no total to be scored."""
+    of_total = log_probability(beside(x, moments), x.row_sums()[:, None, None, :])
+    count = x.n_answers[:, None, None, :]
+    return keep_where((count == x.shape[2]) | (took_gaps & (count > 0)), of_total)
+
+
+def scaled_to_own_total(x: Cells, means: Array, posterior: Array) -> Array:
+    """Weights on the classes' means (B, K, J) that give a row with answers its own total."""
+    usual = clipped(x.over_answered(means), EDGE)
+    factors = 1 + x.unless_silent(x.row_sums()[:, None, :] / usual - 1)
+    return posterior * factors[:, None, ...]
 
 
 def log_probability(moments: Array, totals: Array) -> Array:
@@ -77,6 +108,15 @@ def blended(old: tuple[float, ...], new: tuple[float, ...], step: float) -> tupl
     """The moments of two sets of totals, of which the new has the share `step`."""
     move = new[0] - old[0]
     return old[0] + step * move, (1 - step) * (old[1] + step * move**2) + step * new[1]
+
+
+def of_whole_rows(moments: tuple[float, ...], usual: tuple[float, ...]) -> tuple[float, float]:
+    """The moments of a fit with gaps, which has `usual` counts, are of the answered items alone."""
+    mean, variance = moments
+    if not usual or not mean:
+        return mean, variance
+    total = sum(usual)
+    return total, total + max(variance - mean, 0) * (total / mean) ** 2
 
 
 def draw_totals(rng: np.random.Generator, moments: tuple[float, ...], n: int) -> Host:
