@@ -20,6 +20,8 @@ FAMILIES = {
     "normal": {"family": "normal", "variances": "shared"},
     "normal by class": {"family": "normal", "variances": "class"},
     "multinomial": {"family": "multinomial"},
+    "negative_binomial": {"family": "negative_binomial"},
+    "dirichlet_multinomial": {"family": "dirichlet_multinomial"},
     "ratings": {"family": "ratings"},
     "mixed": {"family": _BY_ITEM, "variances": "class"},
 }
@@ -48,6 +50,9 @@ def drawn(name, n, seed=0):
                 return rng.normal(100 + 20 * p, 4 + 3 * high * (name != "normal"))
             case "multinomial":
                 return rng.poisson(6 * p * rng.gamma(8, 1 / 8, (n, 1)))
+            case "negative_binomial" | "dirichlet_multinomial":
+                shapes = 4 if name == "negative_binomial" else 8 * p
+                return rng.poisson(rng.gamma(shapes, 16 * p / shapes) * rng.gamma(8, 1 / 8, (n, 1)))
             case "ratings":
                 return rng.normal(2 + 3 * p + rng.normal(0, 0.6, (n, 1)), 0.8)
 
@@ -80,6 +85,8 @@ def _by_class(name, fit, row):
     own = ~np.isnan(row)
     if name == "multinomial":
         return _multinomial(fit, row[own], own)
+    if name in ("negative_binomial", "dirichlet_multinomial"):
+        return _overdispersed(name, fit, row[own], own)
     if name == "ratings":
         covariance = fit.variances[0, 0] * np.eye(own.sum()) + fit.offset_variance
         return stats.multivariate_normal.logpdf(row[own] - fit.theta[own].T, cov=covariance)
@@ -119,6 +126,22 @@ def _multinomial(fit, counts, items):
         logs -= stats.poisson.logpmf(total, total)
     else:
         logs = stats.multinomial.logpmf(counts, total, means / means.sum(axis=1, keepdims=True))
+    mean, variance = (moment(np.nansum(fitted, axis=1)) for moment in (np.mean, np.var))
+    of_total = stats.nbinom.logpmf(total, mean**2 / (variance - mean), mean / variance)
+    return logs + of_total * (had_gaps or items.all())
+
+
+def _overdispersed(name, fit, counts, items):
+    had_gaps, total = fit.answered is not None, counts.sum()
+    fitted, parameters = answers_of(name, 0.15 * had_gaps or 0), fit.rule.parameters.family
+    if name == "dirichlet_multinomial":
+        alphas = parameters.alphas[0, 0][:, items]
+        logs = stats.dirichlet_multinomial.logpmf(counts, alphas, total) if total else np.zeros(3)
+    else:
+        step, shapes = fit.rule.family.step, parameters.shapes[0, 0, 0, items]
+        size = total / np.nanmean(fitted, axis=0)[items].sum()
+        means = (total and np.exp(np.round(np.log(size) / step) * step)) * fit.theta[items].T
+        logs = stats.nbinom.logpmf(counts, shapes, shapes / (shapes + means)).sum(axis=1)
     mean, variance = (moment(np.nansum(fitted, axis=1)) for moment in (np.mean, np.var))
     of_total = stats.nbinom.logpmf(total, mean**2 / (variance - mean), mean / variance)
     return logs + of_total * (had_gaps or items.all())

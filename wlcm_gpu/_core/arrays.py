@@ -98,6 +98,7 @@ class Namespace(Protocol):
     abs: _Elementwise
     exp: _Elementwise
     log: _Elementwise
+    log1p: _Elementwise
     sin: _Elementwise
     sqrt: _Elementwise
     square: _Elementwise

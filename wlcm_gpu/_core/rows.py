@@ -76,17 +76,24 @@ class Rows:
         return Rows(storage, Context(Frame("float32" if narrow else "float64"), twins, monitor))
 
     def scan(
-        self, kernel: Callable[[Block, *Args], R], *args: *Args, width: int = 0, planes: int = 0
+        self,
+        kernel: Callable[[Block, *Args], R],
+        *args: *Args,
+        width: int = 0,
+        planes: int = 0,
+        sums: int = 1,
     ) -> R:
         """Call the kernel, or a fused twin of it, on every block, and combine the results.
 
         NumPy arguments are sent to the device once, floats in the frame's dtype. `width` is the
         most values that the kernel holds for one row, where that may exceed J. `planes` is the
-        number of functions of the cells that it holds beside the cells.
+        number of functions of the cells that it holds beside the cells. `sums` is as in `Held`.
         """
 
         def run() -> Combined:
-            return self._falling_back(lambda: self._scan(kernel, args, width, planes))
+            return self._falling_back(
+                lambda: self._scan(kernel, args, Held(0, planes, width, sums))
+            )
 
         if self.monitor.journal.is_kept:
             name = getattr(kernel, "__name__", "scan")
@@ -109,7 +116,7 @@ class Rows:
         return shape, self.frame, self.context.weights is None, view and view.args
 
     def _scan(
-        self, kernel: Callable[..., Result], args: tuple[object, ...], width: int, planes: int
+        self, kernel: Callable[..., Result], args: tuple[object, ...], held: Held
     ) -> Combined:
         args = tuple(map(computed, args))
         context, lookup = self.context, self._lookup(kernel, args)
@@ -125,7 +132,7 @@ class Rows:
             lookup = self._opener
             run = functools.partial(_opening_with, self._opener.twin.kernel, run)
         tiled = twin is not None and twin.tiled and (view is None or view.storage == "filled")
-        held = Held(max(cells, self.storage.values_per_row), planes, width)
+        held = held._replace(cells=max(cells, self.storage.values_per_row))
         weights = computed(context.weights)
         work = Work(run, all_args, self.frame, weights, self.n_problems, held, tiled)
         combined = self.storage.scan(work)

@@ -20,6 +20,7 @@ class Held(NamedTuple):
     cells: int  # as stored, or as a view shows them if that is more
     planes: int  # functions of those
     width: int  # the most other values
+    sums: int = 1  # not for a row: how many its result has for each item and class
 
 
 class Work(NamedTuple):

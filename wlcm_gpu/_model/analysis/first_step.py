@@ -20,6 +20,8 @@ from ..._kernels.features import Value
 from ..._solvers.conditioning import checked
 from ..job import Job, Options, value_range
 from ..job.gaps import without_silent_rows
+from ..mixture.families import AnyFamily, Mixed
+from ..mixture.families.overdispersed import Overdispersed
 from ..mixture.information import Direction, Information
 from ..results.fit import require_subjects, require_weights, warn_of_other_responses
 from ..results.refined_fit import RefinedFit
@@ -65,6 +67,12 @@ def first_step(
         yield FirstStep(job, fit)
 
 
+def _has_overdispersed_counts(family: AnyFamily) -> bool:
+    """Those families have no `Information`, and "auto" may have chosen one."""
+    parts = [part.family for part in family.parts] if isinstance(family, Mixed) else [family]
+    return any(isinstance(part, Overdispersed) for part in parts)
+
+
 class FirstStep:
     """The subjects, their posteriors, and how their labels err."""
 
@@ -74,7 +82,8 @@ class FirstStep:
         rows = without_silent_rows(job.rows, labels)
         model, parameters = fit.rule.model_on(rows)
         self.rows, self.posterior = model.rows, fit.rule.probabilities(rows)
-        self._information = None if model.family.is_shrunk else Information(model, self.posterior)
+        is_taken_as_known = model.family.is_shrunk or _has_overdispersed_counts(model.family)
+        self._information = None if is_taken_as_known else Information(model, self.posterior)
         if self._information is None:
             warn(
                 f"The standard errors take a fit of the {model.family.name} family as known, so "

@@ -10,10 +10,12 @@ from .base import REGISTRY, AnyFamily, Family
 from .bernoulli import Bernoulli
 from .binomial import Binomial
 from .categorical import Categorical
+from .dirichlet_multinomial import DirichletMultinomial
 from .example import Example
 from .exponential import Exponential
 from .mixed import Mixed
 from .multinomial import Multinomial
+from .negative_binomial import NegativeBinomial
 from .normal import Normal
 from .poisson import Poisson
 from .ratings import Ratings
@@ -28,10 +30,12 @@ __all__ = [
     "AnyFamily",
     "Categorical",
     "Choices",
+    "DirichletMultinomial",
     "Example",
     "Family",
     "Mixed",
     "Multinomial",
+    "NegativeBinomial",
     "Ratings",
 ]
 

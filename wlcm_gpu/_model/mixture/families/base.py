@@ -20,6 +20,7 @@ from ...._kernels.cells import Support
 from ...._kernels.mixture import Features
 from ...._kernels.operand import Cells
 from ...._solvers.conditioning import Cell, locate
+from ...._solvers.starts import each
 from ..component import Component, named, register
 from .answers import Answers
 from .coordinates import Coordinates
@@ -211,6 +212,10 @@ class Family(Component[P], Generic[P, T]):
         """The rows as the E-step must see them. A part of a `Mixed` is not asked."""
         return rows
 
+    def for_rows(self, rows: Rows, items: Host | None = None) -> "Family[P, T]":
+        """The same family, with room in its statistics for these rows' answers to its `items`."""
+        return self
+
     def for_gaps(self) -> "Family[P, T]":
         """The family for new rows with gaps, with the same parameters."""
         return self
@@ -235,7 +240,7 @@ class Family(Component[P], Generic[P, T]):
         return None
 
     def scores(self, parameters: P, x: Cells) -> Array:
-        """`log_prob`, less any term that depends on the answers alone."""
+        """`log_prob`, less any term that depends on the answers alone, and the `omitted_term`."""
         return self.log_prob(parameters, x)
 
     def constant(self, answers: Answers) -> float:
@@ -245,6 +250,19 @@ class Family(Component[P], Generic[P, T]):
     def overall_statistics(self, rows: Rows) -> Any:
         """Sums by item (B, 1, 1, J) that no class changes, and that are therefore taken once."""
         return None
+
+    def overall_statistics_of(self, rows: Rows, items: Host) -> Any:
+        """Those of some of the rows' items, as a part of a `Mixed`."""
+        return each(lambda sums: sums[..., items], self.overall_statistics(rows))
+
+    def omitted_term(self, parameters: P, statistics: ItemStatistics[T]) -> Host | float:
+        """(B, S): what the `scores` of all rows lack that depends on the parameters."""
+        return 0.0
+
+    @property
+    def sums_per_item(self) -> int:
+        """About how many statistics a class has for each item. With many, a block is taller."""
+        return 1
 
     # Measurements, which have units and variances
 

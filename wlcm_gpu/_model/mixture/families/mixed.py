@@ -13,7 +13,6 @@ from ...._core.rows import Rows
 from ...._kernels.cells import Support
 from ...._kernels.mixture import Features
 from ...._kernels.operand import Cells
-from ...._solvers.starts import each
 from ..component import under
 from .answers import Answers
 from .base import AnyFamily, Family, LinearForm, family_named
@@ -100,10 +99,12 @@ class Mixed(Family[ByPart, ByPart], name="mixed"):
         return tuple(f.statistics(p, own, weights) for f, p, own in parts)
 
     def overall_statistics(self, rows: Rows) -> ByPart:
-        return tuple(
-            each(operator.itemgetter((..., items)), f.overall_statistics(rows))
-            for f, items in self._beside(self._columns)
-        )
+        parts = self._beside(self._columns)
+        return tuple(f.overall_statistics_of(rows, items) for f, items in parts)
+
+    def omitted_term(self, parameters: ByPart, statistics: ItemStatistics[ByPart]) -> Host | float:
+        parts = self._beside(parameters, self._split(statistics))
+        return sum(f.omitted_term(p, own) for f, p, own in parts)
 
     def m_step(
         self,
@@ -151,6 +152,10 @@ class Mixed(Family[ByPart, ByPart], name="mixed"):
     def refusal(self, answers: Answers, given: Rows | None = None) -> Refusal | None:
         found = (f.refusal(answers.to(items), given) for f, items in self._beside(self._columns))
         return next(filter(None, found), None)
+
+    def for_rows(self, rows: Rows, items: Host | None = None) -> "Mixed":
+        families = [f.for_rows(rows, own) for f, own in self._beside(self._columns)]
+        return self if all(map(operator.is_, families, self._families)) else self._with(families)
 
     def for_gaps(self) -> "Mixed":
         return self._with([family.for_gaps() for family in self._families])

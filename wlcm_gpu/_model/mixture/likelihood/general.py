@@ -146,7 +146,7 @@ class Likelihood:
     """For rows that are already in the units to use."""
 
     def __init__(self, family: AnyFamily, rows: Rows) -> None:
-        self.family, self.given, self.rows = family, rows, family.view_of(rows)
+        self.family, self.given, self.rows = family.for_rows(rows), rows, family.view_of(rows)
 
     @functools.cached_property
     def overall(self) -> Any:
@@ -166,7 +166,7 @@ class Likelihood:
         found = self._scan(expect, args, starts * k)
         of_family, of_prior = self._split(found.joined, parts, parameters, k)
         sums = Statistics(of_family, found.sizes, found.answers, of_prior, found.entropy, found.won)
-        return EStep(sums, found.log_likelihood, found.kept, lacks_shared_term=False)
+        return EStep(sums, found.log_likelihood, found.kept, lacks_shared_term=True)
 
     def scores(self, parameters: Any, width: int) -> Rows:
         """(B, N, S x K): each row's log-likelihood in each class, less the `shared_term`."""
@@ -197,7 +197,7 @@ class Likelihood:
 
     def shared_term(self, parameters: Any, statistics: Statistics) -> Host | float:
         """(B, S): what the sum of those scores lacks that depends on the parameters."""
-        return 0.0
+        return self.family.omitted_term(parameters, self.item_statistics(statistics))
 
     def sums_by_class(self, classes: Rows, k: int, width: int, current: Any = None) -> Statistics:
         """The statistics of labels (B, N, S), or of probabilities. `width` is S x K."""
@@ -220,8 +220,9 @@ class Likelihood:
         """
         width *= _HELD_BY_ROW if self.family.takes_sparse else self.rows.n_items
         planes = len(self.family.linear.features) if self.family.linear else 0
+        held = {"width": width, "planes": planes, "sums": self.family.sums_per_item}
         try:
-            return (rows or self.rows).scan(kernel, *args, width=width, planes=planes)
+            return (rows or self.rows).scan(kernel, *args, **held)
         except NonFiniteError:
             raise NonFiniteError(
                 f"The {self.family.description} family, or its prior, gave NaN or infinity. Look "
