@@ -1,78 +1,33 @@
 """Answers that are one of a few levels, in no order."""
 
-import math
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any, Self
 
 import numpy as np
 
 from ...._core.arrays import Host
-from ...._core.checks import dtype_name
-from ...._core.place import Place, namespace
+from ...._core.place import namespace
 from ...._kernels.arithmetic import clipped, log_sum_exp
-from ...._kernels.cells import Support
-from ...._kernels.features import Indicator
-from ...._kernels.mixture import Features
-from .answers import Answers, check_level_count
-from .base import AnyFamily
 from .coordinates import NOTHING, Coordinates, Free, log_beyond_edge, raised
+from .levels import OfLevels
 from .linear import LinearFamily, Means, posterior_means
-from .records import EDGE, Batch, Categories, Choices, ItemStatistics, Natural
+from .records import EDGE, ItemStatistics, Natural
 
 
 @dataclass(frozen=True)
-class Categorical(LinearFamily[Means], name="categorical"):
-    """p(x) is a free probability for each level, as in Goodman's latent class model.
+class Categorical(OfLevels[Means, Host], LinearFamily[Means], name="categorical"):
+    """p(x) is a free probability for each level, as in Goodman's latent class model."""
 
-    The first level has no feature of its own: its probability is what the others leave.
+    def feature_means(self, parameters: Means) -> Any:
+        return parameters.means
 
-    If 0 is a level it comes first, since that is what gaps and absent entries look like.
-    """
-
-    levels: tuple[float, ...] = ()
-    has_levels: ClassVar[bool] = True
-
-    @classmethod
-    def for_answers(cls, answers: Answers, choices: Choices) -> AnyFamily:
-        levels = answers.levels
-        if len(levels) == 1:  # a second one, which nobody gave, keeps the arrays from being empty
-            levels = (*levels, levels[0] + 1) if math.isfinite(levels[0]) else (0.0, 1.0)
-        return cls.of(levels)
-
-    @classmethod
-    def of(cls, levels: Iterable[float]) -> "Categorical":
-        """With these levels, in any order."""
-        return cls(tuple(sorted(set(map(float, levels)), key=lambda level: (level != 0, level))))
-
-    def taking(self, parameters: Means, batch: Batch) -> tuple["Categorical", Means]:
-        """A new level has had no answers so far."""
-        answers = batch.answers
-        if answers.low > answers.high or (batch.was_chosen and not answers.whole):
-            return self, parameters
-        if set(answers.levels) <= set(self.levels):
-            return self, parameters
-        wider = Categorical.of([*self.levels, *answers.levels])
-        check_level_count(len(wider.levels))
-        return wider, wider.with_categories(self.categories(parameters))
-
-    def with_categories(self, given: Categories) -> Means:
-        """Its parameters, from the probabilities of levels that are its own or never occur."""
-        *leading, _, n_items = given.probabilities.shape
-        by_level = dict(zip(given.levels, np.moveaxis(given.probabilities, -2, 0), strict=True))
-        never = np.zeros((*leading, n_items))
-        return Means(np.stack([by_level.get(level, never) for level in self.levels[1:]], axis=-2))
+    def on_levels(self, parameters: Means, levels: Iterable[float]) -> tuple[Self, Means]:
+        family, given = self.with_levels(levels), self.categories(parameters)
+        return family, Means(family.by_own_levels(given.probabilities, given.levels, 0)[..., 1:, :])
 
     def coordinates(self, k: int, n_items: int) -> "_LevelLogits":
         return _LevelLogits(self, k, n_items)
-
-    @property
-    def support(self) -> Support:
-        return Support(f"the levels {sorted(self.levels)}", levels=self.levels)
-
-    @property
-    def features(self) -> Features:
-        return tuple(Indicator(level) for level in self.levels[1:])
 
     def natural(self, parameters: Means) -> Natural:
         xp, others = namespace(parameters.means), parameters.means
@@ -92,32 +47,9 @@ class Categorical(LinearFamily[Means], name="categorical"):
         most = (1 + before.sum(axis=-2, keepdims=True)) / 2  # for the first level's sake
         return Means(means / np.maximum(means.sum(axis=-2, keepdims=True) / most, 1))
 
-    def expected(self, parameters: Means) -> Host:
-        """In the parameters' library."""
-        (first, *others), means = self.levels, parameters.means
-        steps = Place.of(means).put(np.array(others) - first, dtype_name(means.dtype))
-        return first + steps @ means
-
-    def categories(self, parameters: Means) -> Categories:
-        first = np.maximum(1 - parameters.means.sum(axis=-2, keepdims=True), 0)
-        probabilities = np.concatenate([first, parameters.means], axis=-2)
-        return Categories(
-            tuple(sorted(self.levels)), probabilities[..., np.argsort(self.levels), :]
-        )
-
     def free_parameters(self, pooled: ItemStatistics[Host], k: int) -> dict[str, int]:
         """Each item has one for all but one of the levels that it shows."""
-        return {"probabilities": k * int((_levels_shown(pooled) - 1).sum())}
-
-    def log_patterns(self, pooled: ItemStatistics[Host]) -> float:
-        return float(np.log(_levels_shown(pooled)).sum())
-
-    def draw(
-        self, rng: np.random.Generator, parameters: Means, labels: Host, answers: Host | None = None
-    ) -> Host:
-        means = parameters.means[0, 0, labels]
-        passed = np.count_nonzero(rng.random(means[:, :1].shape) >= means.cumsum(axis=1), axis=1)
-        return np.roll(self.levels, -1)[passed]
+        return {"probabilities": k * int((self.count_shown(pooled) - 1).sum())}
 
 
 class _LevelLogits(Coordinates[Categorical, Means]):
@@ -147,10 +79,3 @@ class _LevelLogits(Coordinates[Categorical, Means]):
 def _softmax(logits: Any) -> Any:
     """Over the levels."""
     return namespace(logits).exp(logits - log_sum_exp(logits, axis=1))
-
-
-def _levels_shown(pooled: ItemStatistics[Host]) -> Host:
-    """(J,): how many levels each item's answers take, and at least 1."""
-    rounding = max(1e-9, 16 * pooled.frame.eps) * pooled.answers
-    shows_first = pooled.answers - pooled.sums.sum(axis=-2) > rounding
-    return np.maximum(np.count_nonzero(pooled.sums, axis=-2).ravel() + shows_first.ravel(), 1)
