@@ -63,6 +63,10 @@ class OrdinalWithFactor(OrderedLevels[FactorSums], name="ordinal with a factor")
     # The E-step
 
     def log_prob(self, parameters: Logits, x: Cells) -> Array:
+        """The added 0 keeps it a function of the answers for Torch, as in the other families."""
+        return self.scores(parameters, x) + x.with_values(x.values * 0).row_sums()[:, None, None, :]
+
+    def scores(self, parameters: Logits, x: Cells) -> Array:
         return log_sum_exp(self._joint(parameters, x, self._planes(x)), axis=3)[:, :, :, 0, :]
 
     def statistics(self, current: Logits | None, x: Cells, weights: Array) -> FactorSums:
@@ -192,6 +196,11 @@ def with_factor(family: AnyFamily) -> AnyFamily:
         return _joined([family])
     own = [part for part in family.parts if part.family.name in TAKE_A_FACTOR]
     items = tuple(sorted(item for part in own for item in part.items))
+    if len(items) < 2:
+        raise InputError(
+            "A factor is what several ordinal or yes/no items share, but there is only one. "
+            "Leave out factors."
+        )
     joined = Part(_joined([part.family for part in own]), items)
     return Mixed.of([joined, *(part for part in family.parts if part not in own)])
 

@@ -201,14 +201,15 @@ class Ordinal(OrderedLevels[Host], LinearFamily[Any], name="ordinal"):
 class _Items:
     """The M items of all starts as `climb` takes them, and the way back.
 
-    Each keeps only the levels that it shows. Their scores count its least steps from its mean.
+    Its scores count an item's least steps from its mean. Where no item shows most of the levels,
+    each keeps only its own.
     """
 
     def __init__(self, scores: Host, overall: Host) -> None:
         """For the levels' scores (L,) and their shares (B, S, 1, L, J) of each item's answers."""
         self._shape, shown = overall.shape, _flat(overall[:, :, 0] > 0)
         self._order: Host | None = None
-        if (most := shown.sum(axis=0).max()) < len(scores):
+        if (most := shown.sum(axis=0).max()) <= len(scores) / 2:
             self._order = np.argsort(~shown, axis=0, stable=True)[:most]
         self._shares = self.of_levels(overall)[0]
         self.vary = shown.sum(axis=0) > 1
@@ -239,18 +240,20 @@ class _Items:
         return start._replace(intercepts=np.where(shown, start.intercepts, _ABSENT)), is_fresh
 
     def logits(self, found: Coefficients) -> Logits:
-        """In the answers' units."""
+        """In the answers' units. The slopes add up to 0, and so do the intercepts."""
         problems, starts, _, n_levels, n_items = self._shape
-        intercepts = found.intercepts
+        common, shown = found.slopes.mean(axis=0), self._shares > 0
+        own = found.intercepts + common * self.scores
+        intercepts = own = np.where(shown, own - own.mean(axis=0, where=shown), _ABSENT)
         if self._order is not None:
             intercepts = np.full((n_levels, len(self.steps)), _ABSENT)
-            np.put_along_axis(intercepts, self._order, found.intercepts, axis=0)
+            np.put_along_axis(intercepts, self._order, own, axis=0)
 
         def by_start(flat: Host) -> Host:
             return np.moveaxis(flat.reshape(-1, problems, starts, n_items), 0, 2).copy()
 
-        slopes, loadings = (by_start(one / self.steps) for one in found[1:])
-        return Logits(by_start(intercepts)[:, :, None], slopes, loadings)
+        slopes, loadings = (found.slopes - common) / self.steps, found.loadings / self.steps
+        return Logits(by_start(intercepts)[:, :, None], by_start(slopes), by_start(loadings))
 
 
 def _flat(values: Host) -> Host:
