@@ -104,7 +104,8 @@ def test_no_step_makes_the_parameters_invalid(name, tmp_path):
     assert all(one.isfinite().all() for one in (logs, *(p.grad for p in layer.parameters())))
     layer.to_fit().save(tmp_path / "model.npz")
     loaded = wg.load(tmp_path / "model.npz")
-    if name == "categorical":  # the fit refuses rows if many of their levels are in no class
+    if name in ("categorical", "ordinal", "ordinal with a factor"):
+        # The fit refuses rows if many of their levels are in no class.
         x = layer.sample(50).responses.double()
     with warnings.catch_warnings(action="ignore", category=wg.DataWarning):
         torch.testing.assert_close(loaded.log_prob(x), layer.log_prob(x), rtol=1e-5, atol=1e-6)

@@ -25,6 +25,7 @@ def assert_same_on_both(tensor):
 
 def unfitted(name, **options):
     levels = {"categorical": [-2, 0, 3, 10], "mixed": [-2, 0, 3, 10]}.get(name)
+    levels = [-1, 0, 1, 3] if name.startswith("ordinal") else levels
     return Mixture(12, 3, **FAMILIES[name], levels=levels, **options)
 
 

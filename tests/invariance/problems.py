@@ -15,6 +15,12 @@ def _codes(rng, high):
     )
 
 
+def _graded(rng, high):
+    """Ratings from -1 to 3, which each subject's own trait moves together."""
+    odds = 5 * high - 2.5 + rng.normal(0, 0.6, (len(high), 1))
+    return rng.binomial(4, 1 / (1 + np.exp(-odds))) - 1
+
+
 # From whether a subject's class is high on an item, as 0 or 1, to its answer.
 KINDS = {
     "yes/no": lambda rng, high: rng.random(high.shape) < 0.04 + 0.92 * high,
@@ -26,6 +32,7 @@ KINDS = {
     "measure": lambda rng, high: rng.normal(170 + 28 * high, 7),
     "amount": lambda rng, high: rng.exponential(1 + 300 * high),
 }
+BY_NAME = {"graded": _graded}  # whose model "auto" does not try
 ALONE = ("words", "amount")  # whose families "auto" gives to all items or to none
 MEASURES = ("measure", "amount")  # whose units are arbitrary
 ON_ONE_SCALE = ("yes/no", "vote", "rating", "count", "measure")  # which suit sums of squares
@@ -114,6 +121,6 @@ def problem_of(recipe):
     kinds = np.array(recipe.kinds)[np.arange(j) // k % len(recipe.kinds)]
     responses = np.empty((n, j))
     for kind in recipe.kinds:
-        responses[:, kinds == kind] = KINDS[kind](rng, high[:, kinds == kind])
+        responses[:, kinds == kind] = (KINDS | BY_NAME)[kind](rng, high[:, kinds == kind])
     responses[GAPS[recipe.gaps](rng, n, j)] = np.nan
     return Problem(responses, labels, k, WEIGHTS[recipe.weights](rng, n), np.isin(kinds, MEASURES))

@@ -190,6 +190,8 @@ METHODS = {
     "lca": fitted(wg.lca, mixture),
     "lca with a family that is not linear": not_linear,
     "lca of ratings": fitted(wg.lca, mixture, family="ratings"),
+    "lca of ordinal items": fitted(wg.lca, mixture, family="ordinal"),
+    "lca with a factor": fitted(wg.lca, mixture, family="ordinal", factors=1),
     "refine": refined,
     "select_k": lambda p, how: chosen(p, how, "auto"),
     "select_k by BIC": lambda p, how: chosen(p, how, "bic"),
@@ -281,6 +283,12 @@ def test_a_family_that_is_not_linear_does_not_vary(gaps):
 @pytest.mark.parametrize("gaps", ["none", "booklets"])
 def test_ratings_do_not_vary(gaps):
     assert_invariant("lca of ratings", Recipe(("rating",), gaps=gaps, weights="whole"))
+
+
+@pytest.mark.parametrize("gaps", ["none", "booklets"])
+@pytest.mark.parametrize("method", ["lca of ordinal items", "lca with a factor"])
+def test_ordinal_items_do_not_vary(method, gaps):
+    assert_invariant(method, Recipe(("graded",), n_items=30, gaps=gaps, weights="whole"))
 
 
 @pytest.mark.parametrize(

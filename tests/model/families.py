@@ -9,7 +9,7 @@ import wlcm_gpu as wg
 from tests.support import with_gaps
 
 _BY_ITEM = ["bernoulli", "normal", "categorical", "poisson"] * 3
-_LEVELS = np.array([-2, 0, 3, 10])
+_LEVELS, _STEPS = np.array([-2, 0, 3, 10]), np.array([-1, 0, 1, 3])
 
 # The arguments of lca. A family joins here, in `drawn` and in `_by_class`.
 FAMILIES = {
@@ -21,6 +21,8 @@ FAMILIES = {
     "normal by class": {"family": "normal", "variances": "class"},
     "multinomial": {"family": "multinomial"},
     "ratings": {"family": "ratings"},
+    "ordinal": {"family": "ordinal"},
+    "ordinal with a factor": {"family": "ordinal", "factors": 1},
     "mixed": {"family": _BY_ITEM, "variances": "class"},
 }
 
@@ -44,6 +46,11 @@ def drawn(name, n, seed=0):
                 return rng.exponential(0.01 + 0.2 * high)
             case "categorical":
                 return _LEVELS[rng.binomial(3, p)]
+            case "ordinal":
+                return _STEPS[rng.binomial(3, p)]
+            case "ordinal with a factor":
+                odds = special.logit(p) + 0.7 * rng.normal(size=(n, 1))
+                return _STEPS[rng.binomial(3, special.expit(odds))]
             case "normal" | "normal by class":
                 return rng.normal(100 + 20 * p, 4 + 3 * high * (name != "normal"))
             case "multinomial":
@@ -80,6 +87,8 @@ def _by_class(name, fit, row):
     own = ~np.isnan(row)
     if name == "multinomial":
         return _multinomial(fit, row[own], own)
+    if name == "ordinal with a factor":
+        return special.logsumexp(at_nodes(fit, row), axis=1)
     if name == "ratings":
         covariance = fit.variances[0, 0] * np.eye(own.sum()) + fit.offset_variance
         return stats.multivariate_normal.logpdf(row[own] - fit.theta[own].T, cov=covariance)
@@ -101,12 +110,28 @@ def _by_item(name, fit, x, items):
             return stats.poisson.logpmf(x, theta)
         case "exponential":
             return stats.expon.logpdf(x, scale=theta)
-        case "categorical":
+        case "categorical" | "ordinal":
             levels = np.searchsorted(fit.categories, x[:, 0])
             chosen = fit.category_probabilities[np.flatnonzero(items), levels]
             return np.log(np.maximum(chosen, 1e-10))
         case _:
             return stats.norm.logpdf(x, theta, np.sqrt(fit.variances[items]))
+
+
+def level_logs(fit):
+    """(K, 7, L, J) at the factor's nodes. These come from the rule: no public field has them."""
+    intercepts, slopes, loadings = (array[0, 0] for array in fit.rule.parameters.family)
+    tilts = slopes[:, None] + special.roots_hermitenorm(7)[0][:, None] * loadings
+    levels = np.array(fit.rule.family.levels)
+    logs = special.log_softmax(intercepts + tilts[:, :, None] * levels[:, None], axis=2)
+    return logs[:, :, levels.argsort()]
+
+
+def at_nodes(fit, row):
+    """(K, 7): log p(answers, node | class)."""
+    items, masses = np.flatnonzero(~np.isnan(row)), special.roots_hermitenorm(7)[1]
+    logs = level_logs(fit)[:, :, np.searchsorted(fit.categories, row[items]), items]
+    return logs.sum(axis=2) + np.log(masses / masses.sum())
 
 
 def _multinomial(fit, counts, items):

@@ -68,7 +68,7 @@ def test_new_subjects_are_scored_and_filled_by_all_paths(name):
     logs, posterior = by_paths(name, found, waves)
     np.testing.assert_allclose(found.log_prob(waves, **OMIT), logs, rtol=1e-7, atol=1e-9)
     expected = np.array(found.expected(waves, **OMIT))
-    if name != "ratings":  # which adds each row's offset
+    if name not in ("ratings", "ordinal with a factor"):  # which add each row's own term
         np.testing.assert_allclose(expected, posterior @ found.theta.T, atol=1e-7)
     np.testing.assert_allclose(expected[1, :20], posterior[1, :20] @ found.theta.T, atol=1e-7)
     filled = np.array(found.impute(waves))

@@ -193,6 +193,12 @@ def _family(table: ResponseTable, args: argparse.Namespace, share: _Share) -> di
         options = Options(nan_policy="omit", absent=table.absent, group=share.options.get("group"))
         with open_job(share.values, options, lambda: None) as job:
             family = names_by_item(Answers(job.rows), np.isin(table.items, table.nominal))
+        if args.factors:
+            pairs = zip(family, table.items, strict=True)
+            family = [
+                "ordinal" if name == "categorical" and item not in table.nominal else name
+                for name, item in pairs
+            ]
         family = family[0] if len(set(family)) == 1 else family
     return {"family": family, "variances": args.variances or "auto"} | _relations(args)
 

@@ -33,6 +33,7 @@ _TABLES = (
     "category_probabilities.csv",
     "class_shares.csv",
     "variances.csv",
+    "loadings.csv",
     "fit_indices.csv",
     "class_covariates.csv",
     "class_outcomes.csv",
@@ -158,7 +159,7 @@ def _prepare_targets(args: argparse.Namespace) -> None:
 
 
 def _as_json(analysis: "Analysis") -> dict[str, Any]:
-    from .._report.tables import variance_table
+    from .._report.tables import loading_table, variance_table
 
     fit, table, choice = analysis.fit, analysis.table, analysis.choice
     result = {
@@ -185,6 +186,8 @@ def _as_json(analysis: "Analysis") -> dict[str, Any]:
         result["class_shares"] = fit.class_shares.tolist()
     if (variances := variance_table(table.items, fit)) is not None:
         result["variances"] = _records(variances)
+    if (loadings := loading_table(table.items, fit)) is not None:
+        result["loadings"] = _records(loadings)
     return result
 
 
@@ -195,13 +198,13 @@ def _records(table: Any) -> Any:
 def _write(args: argparse.Namespace, analysis: "Analysis", console: Console) -> None:
     from .._io.writing import write_csv
     from .._report import render
-    from .._report.tables import category_table, share_table, variance_table
+    from .._report.tables import category_table, loading_table, share_table, variance_table
 
     fit, table, intervals = analysis.fit, analysis.table, analysis.fit.intervals
     labels, bounds = outputs.label_table(table, fit.labels, analysis.probabilities), {}
     others = analysis.choice, analysis.covariates, analysis.outcomes
     tables = [category_table(table, fit), share_table(fit), variance_table(table.items, fit)]
-    tables += [one and one.table for one in others]
+    tables += [loading_table(table.items, fit), *(one and one.table for one in others)]
     if intervals is not None:
         labels["stability"] = intervals.stability
         bounds = {"low": intervals.theta_low, "high": intervals.theta_high}

@@ -61,6 +61,8 @@ def _grids(analysis: Analysis) -> dict[str, tables.Grid]:
         grids["shares"] = tables.share_grid(shares)
     if (variances := tables.variance_table(summary.short_names(fit), fit)) is not None:
         grids["variances"] = tables.variance_grid(variances.head(_TABLED_ITEMS))
+    if (loadings := tables.loading_table(summary.short_names(fit), fit)) is not None:
+        grids["loadings"] = tables.loading_grid(loadings.head(_TABLED_ITEMS))
     if analysis.choice is not None:
         grids["indices"] = tables.index_grid(analysis.choice)
     if analysis.probabilities is not None:

@@ -86,6 +86,19 @@ def variance_table(items: Sequence[str], fit: Fit) -> pd.DataFrame | None:
     return pd.DataFrame({"item": items, **columns}).dropna(subset=list(columns), how="all")
 
 
+def loading_table(items: Sequence[str], fit: Fit) -> pd.DataFrame | None:
+    """A row for each item that has a loading on the factor."""
+    if not isinstance(fit, RefinedFit) or fit.loadings is None:
+        return None
+    return pd.DataFrame({"item": items, "loading": np.asarray(fit.loadings)}).dropna()
+
+
+def loading_grid(loadings: pd.DataFrame) -> Grid:
+    """A row for each item of the table."""
+    rows = [[item, f"{loading:.3g}"] for item, loading in loadings.itertuples(index=False)]
+    return Grid(["", "Loading"], [Group("", rows)])
+
+
 def share_grid(shares: pd.DataFrame) -> Grid:
     """The two kinds of share."""
     kinds = {"share": "In the model", "share_by_label": "By label"}

@@ -2,18 +2,21 @@
 
 import math
 from collections.abc import Iterable
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeGuard
 
 import numpy as np
 
 from .._core.errors import InputError, InputTypeError, listing
-from .._model.mixture.families import REGISTRY, AnyFamily, Categorical
+from .._model.mixture.families import REGISTRY, AnyFamily, Categorical, Mixed
 from .._model.mixture.families.candidates import Candidates, check_name_count, name_for_each
+from .._model.mixture.families.factor import with_factor
+from .._model.mixture.families.levels import OfLevels
 from .._model.mixture.families.mixed import Part
 from .._model.results.mixture_rule import Mixture
 from ._layout import Layout, parts_of, with_parts
 
 _FITTED_AS = {"uniform": "exponential"}
+_OF_LEVELS = {"categorical", "ordinal"}
 
 
 class Asked(NamedTuple):
@@ -27,22 +30,31 @@ class Asked(NamedTuple):
         """Or an error that names the argument."""
         names = model.family
         check_name_count(name_for_each(names, n_items), n_items)
-        if levels is not None and "categorical" not in name_for_each(names, 1):
-            raise InputError("levels are those of categorical items. Pass family='categorical'.")
+        if levels is not None and not _OF_LEVELS & set(name_for_each(names, 1)):
+            raise InputError(
+                "levels are those of categorical items and ordinal ones. Pass family='categorical'."
+            )
         return Asked(model, None if levels is None else _checked_levels(levels))
 
     def layout(self, k: int, n_items: int) -> Layout | None:
         """None if it depends on the answers."""
         names = name_for_each(self.model.family, n_items)
-        if "auto" in names or ("categorical" in names and self.levels is None):
+        if "auto" in names or (_OF_LEVELS & set(names) and self.levels is None):
             return None
         items = {name: np.flatnonzero(np.array(names) == name) for name in dict.fromkeys(names)}
-        return Layout.of(k, [Part(self._named(name), tuple(own)) for name, own in items.items()])
+        parts = tuple(Part(self._named(name), tuple(own)) for name, own in items.items())
+        if self.model.factors:
+            family = with_factor(Mixed(parts))
+            parts = (
+                family.parts
+                if isinstance(family, Mixed)
+                else (Part(family, tuple(range(n_items))),)
+            )
+        return Layout.of(k, parts)
 
     def _named(self, name: str) -> AnyFamily:
-        if name == "categorical" and self.levels:
-            return Categorical.of(self.levels)
-        return REGISTRY[_FITTED_AS.get(name, name)]()
+        family = REGISTRY[_FITTED_AS.get(name, name)]()
+        return family.with_levels(self.levels or ()) if isinstance(family, OfLevels) else family
 
 
 def _checked_levels(levels: Iterable[float]) -> tuple[float, ...]:
@@ -58,16 +70,23 @@ def _checked_levels(levels: Iterable[float]) -> tuple[float, ...]:
 
 
 def levels_of(layout: Layout) -> tuple[float, ...] | None:
-    """Those of its categorical items, if it has any."""
-    families = (part.family for part in layout.parts)
-    return next((family.levels for family in families if isinstance(family, Categorical)), None)
+    """Those of its categorical and ordinal items, if it has any."""
+    own = [
+        level for part in layout.parts if _takes_levels(part.family) for level in part.family.levels
+    ]
+    return Categorical.of(own).levels or None
+
+
+def _takes_levels(family: AnyFamily) -> TypeGuard[OfLevels[Any, Any]]:
+    """Yes/no items with a factor have theirs already."""
+    return isinstance(family, OfLevels) and family.called in _OF_LEVELS
 
 
 def on_levels(rule: Mixture, levels: tuple[float, ...]) -> Mixture:
-    """With just these levels for its categorical items, if they have had no others."""
-    family, parts = Categorical.of(levels), parts_of(rule)
+    """With just these levels for its categorical and ordinal items, if they have had no others."""
+    parts = parts_of(rule)
     for i, (part, parameters) in enumerate(parts):
-        if not isinstance(part.family, Categorical):
+        if not _takes_levels(part.family):
             continue
         found = part.family.categories(parameters)
         has_occurred = found.probabilities.max(axis=(0, 1, 2, 4)) > 1e-12
@@ -77,5 +96,6 @@ def on_levels(rule: Mixture, levels: tuple[float, ...]) -> Mixture:
                 f"{listing(sorted(levels))}, and its tensors must keep their shapes. It is "
                 "unchanged. Correct those answers, or make the module with all of its levels=."
             )
-        parts[i] = part._replace(family=family), family.with_categories(found)
+        family, own = part.family.on_levels(parameters, levels)
+        parts[i] = part._replace(family=family), own
     return with_parts(rule, parts)

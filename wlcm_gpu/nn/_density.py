@@ -115,7 +115,9 @@ def expected(layout: str, x: torch.Tensor, *tensors: torch.Tensor) -> torch.Tens
             weights, offsets = part.family.own_terms(
                 part.parameters, part.answers(rows)[0], posterior
             )
-            own: Any = part.as_responses(weights[0, 0].mT @ part.theta() + offsets[0, 0].mT)
+            plain, at_nodes = part.family.at_nodes(part.parameters)
+            profiles: Any = plain.expected(at_nodes)[0, 0]
+            own: Any = part.as_responses(weights[0, 0].mT @ profiles + offsets[0, 0].mT)
             by_part.append(clipped(own, *part.family.expected_range))
         return model.by_item(by_part).masked_fill(is_impossible, math.nan).reshape(x.shape)  # type: ignore[arg-type]
 

@@ -43,7 +43,7 @@ class Mixture(StoredMixture):
     ----------
     n_items, n_clusters : J and K.
     family, variances, trials, factors, covariance : as in `lca`.
-    levels : all answers that a categorical item can have; by default those that a fit sees.
+    levels : all answers that a categorical or ordinal item can have; by default those of a fit.
     trainable : whether the first three attributes are parameters, not buffers. Any real values of
         them are a valid mixture.
     device, dtype : of the stored values, which are never narrower than float32.
@@ -181,6 +181,7 @@ class Mixture(StoredMixture):
                 "wg.refine(R, fit); or for a fit by sck or rmk, use LatentClasses."
             )
         own: dict[str, Any] = {"dtype": getattr(torch, dtype_name(fit.theta.dtype))}
+        own["factors"] = int(fit.loadings is not None)
         if isinstance(fit.theta, torch.Tensor):
             own["device"] = fit.theta.device
         module = cls(fit.n_items, fit.n_clusters, fit.family, **own | options)

@@ -74,11 +74,12 @@ class FirstStep:
         rows = without_silent_rows(job.rows, labels)
         model, parameters = fit.rule.model_on(rows)
         self.rows, self.posterior = model.rows, fit.rule.probabilities(rows)
-        self._information = None if model.family.is_shrunk else Information(model, self.posterior)
+        is_known = model.family.is_shrunk or model.family.has_factor
+        self._information = None if is_known else Information(model, self.posterior)
         if self._information is None:
             warn(
-                f"The standard errors take a fit of the {model.family.name} family as known, so "
-                "they are too small where its classes rest on few answers."
+                f"The standard errors take a fit of the {model.family.description} family as "
+                "known, so they are too small where its classes rest on few answers."
             )
         self.shares: Host = parameters.prior.shares[0, 0]
         weights = job.rows.weights

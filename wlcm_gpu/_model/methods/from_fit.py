@@ -94,6 +94,8 @@ def conflict_with(init: RefinedFit, asked: Candidates) -> str | None:
         return f"the family {family.description}, but family asks for another"
     if asked.variances != "auto" and own_variances - {asked.variances}:
         return f"{own_variances.pop()} variances, but variances is {asked.variances!r}"
+    if asked.factors and not family.has_factor:
+        return "no factor, but factors is 1"
     if asked.trials is not None and own_trials - {asked.trials}:
         return f"{max(own_trials - {asked.trials})} trials, but trials is {asked.trials}"
     return None

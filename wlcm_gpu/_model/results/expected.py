@@ -11,7 +11,7 @@ from ..._core.place import to_host
 from ..._core.rows import Rows
 from ..._kernels import labels as label_kernels
 from ..._kernels import products
-from .fitted import Fitted, filled_theta, unanswered_items
+from .fitted import Fitted, filled_theta, host_theta, unanswered_items
 from .mixture_rule import Mixture
 from .rule import Rule
 
@@ -94,6 +94,12 @@ class Expectation(NamedTuple):
         model, parameters, _ = rule.model_on_any(rows)
         if model.family.is_shrunk:
             theta = model.theta(parameters)[0]
+        if rule.family.has_factor:
+            plain, at_nodes = rule.family.at_nodes(rule.parameters.family)
+            own = rule.frame.decode(plain.expected(at_nodes)[0])[0]
+            nodes = len(own) // len(theta)
+            is_blank = np.isnan(host_theta(fit)[0]).repeat(nodes, axis=0)
+            theta = np.where(is_blank, theta.repeat(nodes, axis=0), own)
         factors = model.likelihood.own_terms(
             parameters.family, model.classify(parameters, "probabilities")
         )

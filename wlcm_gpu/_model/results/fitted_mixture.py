@@ -43,7 +43,7 @@ class FittedMixture(Fitted):
     def category_probabilities(self) -> UserArray | None:
         """(J, L, K): each answer's probability in each class.
 
-        For categorical, Bernoulli and signed items; NaN for others, and None if there are none.
+        For categorical, ordinal and yes/no items; NaN for others, and None if there are none.
         """
         if (found := self._categories) is None:
             return None
@@ -59,6 +59,18 @@ class FittedMixture(Fitted):
         variances = found[0, 0] if rule.scale is None else found[0, 0] / rule.scale[0] ** 2
         unanswered = np.isnan(host_theta(self)[0])
         return self._like_theta(np.where(unanswered, np.nan, variances).T, positive=True)
+
+    @property
+    def loadings(self) -> UserArray | None:
+        """(J,): on the factor within the classes; NaN for other items, and None without a factor.
+
+        A standard deviation of the factor adds this to the log-odds of an answer x + 1 against x.
+        Their signs are such that they add up to 0 or more.
+        """
+        rule = self.rule
+        if rule is None or (found := rule.family.loadings(rule.parameters.family)) is None:
+            return None
+        return self._like_theta(np.where(unanswered_items(self), np.nan, found[0, 0]))
 
     @property
     def offset_variance(self) -> float | None:
@@ -90,7 +102,10 @@ class FittedMixture(Fitted):
         return place.put(values, "float64" if lost and place.has_float64 else dtype)
 
     def _columns(self) -> dict[str, Any]:
-        return super()._columns() | {"variance": self.variances}
+        loadings = self.loadings
+        if loadings is not None:
+            loadings = np.broadcast_to(to_host(loadings)[:, None], self.theta.shape)
+        return super()._columns() | {"variance": self.variances, "loading": loadings}
 
     def _tables_with(self, shares: Host | None) -> list[summary.Table]:
         variances = None if self.variances is None else to_host(self.variances)

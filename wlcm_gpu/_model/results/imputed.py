@@ -103,6 +103,9 @@ def _levels_of_fit(fit: Fitted, rule: Mixture) -> Levels:
     known = ~np.isnan(host_theta(fit)[0])
     sizes = np.where(known, to_host(fit.class_sizes).astype(float)[:, None], 0)
     of_others = (chances * sizes).sum(axis=1, keepdims=True) / np.maximum(sizes.sum(axis=0), 1e-300)
+    if rule.family.has_factor:
+        values, chances = _levels(*rule.family.at_nodes(rule.parameters.family))
+        known = known.repeat(chances.shape[1] // len(known), axis=0)
     return Levels(values, np.pad(np.where(known, chances, of_others), [(0, 0), (0, 1), (0, 0)]))
 
 

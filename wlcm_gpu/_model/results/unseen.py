@@ -73,8 +73,8 @@ def check_levels_by_item(answers: Answers, family: AnyFamily, parameters: Any) -
 
     They are equally unlikely in all classes, so they already act as gaps.
     """
-    features = family.linear.features if family.linear else ()
-    categories = family.categories(parameters)
+    plain, categories = family.at_nodes(parameters)[0], family.categories(parameters)
+    features = plain.linear.features if plain.linear else ()
     if categories is None or not any(isinstance(feature, Indicator) for feature in features):
         return
     never = categories.probabilities[0, 0].max(axis=0) < _NEVER  # (L, J)

@@ -12,9 +12,11 @@ from .binomial import Binomial
 from .categorical import Categorical
 from .example import Example
 from .exponential import Exponential
+from .factor import OrdinalWithFactor
 from .mixed import Mixed
 from .multinomial import Multinomial
 from .normal import Normal
+from .ordinal import Ordinal
 from .poisson import Poisson
 from .ratings import Ratings
 from .records import Choices
@@ -32,6 +34,8 @@ __all__ = [
     "Family",
     "Mixed",
     "Multinomial",
+    "Ordinal",
+    "OrdinalWithFactor",
     "Ratings",
 ]
 

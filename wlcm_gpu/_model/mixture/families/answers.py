@@ -183,8 +183,8 @@ class Answers:
         if len(found) > _MOST_LEVELS:
             raise InputError(
                 f"The answers to item {self.items[np.isfinite(found[-1]).argmax()]} take more than "
-                f"{_MOST_LEVELS} values, too many for a categorical item. Bin them, or choose "
-                "another family."
+                f"{_MOST_LEVELS} values, too many for a categorical item or an ordinal one. Bin "
+                "them, or choose another family."
             )
         check_level_count(len(levels))
         return tuple(levels.tolist()) or (self.low,)

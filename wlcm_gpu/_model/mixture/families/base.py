@@ -30,6 +30,7 @@ T = TypeVar("T")  # sufficient statistics
 
 REGISTRY: dict[str, type["Family[Any, Any]"]] = {}
 
+_HELD_BY_CLASS = 4  # values for each row
 _IN_FORMAT_1 = {
     "bernoulli",
     "binomial",
@@ -229,6 +230,13 @@ class Family(Component[P], Generic[P, T]):
 
     # Ways to do less work in each pass
 
+    def held_by_row(self, width: int, n_items: int) -> int:
+        """The values that a pass for `width` classes holds for one row.
+
+        A family that takes sparse rows works by products. Another may hold one for each cell.
+        """
+        return width * (_HELD_BY_CLASS if self.takes_sparse else n_items)
+
     @property
     def linear(self) -> LinearForm[P, T] | None:
         """The form that the fused kernels take, if it has one."""
@@ -304,8 +312,21 @@ class Family(Component[P], Generic[P, T]):
         by_nobody = (weights == 0).all(axis=1, keepdims=True)
         return unanswered & by_nobody if self.is_shrunk else unanswered
 
+    @property
+    def has_factor(self) -> bool:
+        """Whether some of its items share one within each class."""
+        return False
+
+    def loadings(self, parameters: P) -> Host | None:
+        """(B, S, J): on that factor, if it has one; NaN for an item without."""
+        return None
+
+    def at_nodes(self, parameters: P) -> "tuple[Family[Any, Any], Any]":
+        """A family without a factor, whose K x Q classes are its own at each node of its factor."""
+        return self, parameters
+
     def own_terms(self, parameters: P, x: Cells, posterior: Array) -> tuple[Array, Array]:
-        """A row's expected answers, as weights (B, S, K, n) on Θ' and an offset (B, S, 1, n)."""
+        """A row's expected answers: weights (B, S, K x Q, n) on Θ' `at_nodes`, and an offset."""
         return posterior, x.place.xp.zeros_like(posterior[:, :, :1, :])
 
     @property

@@ -14,6 +14,7 @@ from .bernoulli import Bernoulli
 from .binomial import Binomial
 from .categorical import Categorical
 from .exponential import Exponential
+from .factor import TAKE_A_FACTOR, names_for_factor, with_factor
 from .kinds import (
     DISPERSIONS,
     are_amounts,
@@ -74,7 +75,13 @@ class Candidates(NamedTuple):
         check_choice("covariance", covariance, get_args(Covariance))
         if (factors := check_repeats("factors", factors, least=0)) > 1:
             raise InputError(f"factors is {factors}, but classes can have only one. Pass 0 or 1.")
-        return Candidates(_checked_names(family), variances, trials, factors, covariance)
+        names = _checked_names(family)
+        if factors and not {"auto", *TAKE_A_FACTOR} & set(name_for_each(names, 1)):
+            raise InputError(
+                "factors=1 is for ordinal and yes/no items, but family names none. Pass "
+                "family='ordinal', or leave out factors."
+            )
+        return Candidates(names, variances, trials, factors, covariance)
 
     @property
     def relates_items(self) -> bool:
@@ -86,14 +93,15 @@ class Candidates(NamedTuple):
         kinds = {"auto": (False, True), "shared": (False,), "class": (True,)}[self.variances]
         is_full = self.covariance == "full"
         each = [Choices(self.trials, by_class, self.factors, is_full) for by_class in kinds]
-        if self.family == "auto":
+        if self.family == "auto" and not self.factors:
             warn_of_stray_cells(answers)
             rated = self.variances != "class" and are_ratings(answers)
             if rated and answers.are_scarce:
                 return _for_scarce_ratings(answers, each[0])
             usual = list(dict.fromkeys(f for choices in each for f in _allowed(answers, choices)))
             return [Ratings.for_answers(answers, each[0]), *usual] if rated else usual
-        names = name_for_each(self.family, given.n_items)
+        family = names_for_factor(answers) if self.family == "auto" else self.family
+        names = name_for_each(family, given.n_items)
         check_name_count(names, given.n_items)
         if self.variances == "class" and "ratings" in names:
             raise InputError(
@@ -102,7 +110,7 @@ class Candidates(NamedTuple):
             )
         families = list(dict.fromkeys(_by_item(names, answers, choices) for choices in each))
         families[0].check_support(answers, given)
-        return families
+        return [with_factor(one) for one in families] if self.factors else families
 
     def name_of(self, family: AnyFamily) -> str | tuple[str, ...]:
         """What to report as the fit's family."""

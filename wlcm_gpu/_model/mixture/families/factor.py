@@ -44,7 +44,6 @@ class OrdinalWithFactor(OrderedLevels[FactorSums], name="ordinal with a factor")
     """
 
     kind: str = "ordinal"  # the name that its items were given, which for yes/no fixes the levels
-    has_factor: ClassVar[bool] = True
     is_offered: ClassVar[bool] = False
     nodes: ClassVar[tuple[float, ...]] = tuple(_NODES.tolist())
     masses: ClassVar[tuple[float, ...]] = tuple((_WEIGHTS / _WEIGHTS.sum()).tolist())
@@ -158,6 +157,10 @@ class OrdinalWithFactor(OrderedLevels[FactorSums], name="ordinal with a factor")
         return super().free_parameters(pooled, k) | {"loadings": loadings}
 
     # What a fit can say of it
+
+    @property
+    def has_factor(self) -> bool:
+        return True
 
     def loadings(self, parameters: Logits) -> Host:
         """The factor's sign is arbitrary, and is taken so that they add up to 0 or more."""

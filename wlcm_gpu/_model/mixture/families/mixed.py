@@ -216,6 +216,35 @@ class Mixed(Family[ByPart, ByPart], name="mixed"):
     def log_patterns(self, pooled: ItemStatistics[ByPart]) -> float:
         return sum(f.log_patterns(own) for f, own in self._beside(self._split(pooled)))
 
+    @property
+    def has_factor(self) -> bool:
+        return any(family.has_factor for family in self._families)
+
+    def loadings(self, parameters: ByPart) -> Host | None:
+        by_part = [f.loadings(p) for f, p in self._beside(parameters)]
+        return None if all(own is None for own in by_part) else self._joined(by_part, np.nan)
+
+    def at_nodes(self, parameters: ByPart) -> tuple["Mixed", ByPart]:
+        """A part without the factor has each of its classes at all nodes."""
+        found = [f.at_nodes(p) for f, p in self._beside(parameters)]
+        counts = [f.expected(p).shape[2] for f, p in found]
+        by_part = tuple(
+            f.of_classes(p, np.arange(count).repeat(max(counts) // count))
+            for (f, p), count in zip(found, counts, strict=True)
+        )
+        return self._with([f for f, _ in found]), by_part
+
+    def own_terms(self, parameters: ByPart, x: Cells, posterior: Array) -> tuple[Array, Array]:
+        """Those of the part with a factor, if there is one."""
+        for family, own, items in self._beside(parameters, self._columns):
+            if family.has_factor:
+                return family.own_terms(own, x.columns(x.place.put(items)), posterior)
+        return super().own_terms(parameters, x, posterior)
+
+    def held_by_row(self, width: int, n_items: int) -> int:
+        by_part = [f.held_by_row(width, len(items)) for f, items in self._beside(self._columns)]
+        return max(super().held_by_row(width, n_items), *by_part)
+
     def categories(self, parameters: ByPart) -> Categories | None:
         found = [f.categories(p) for f, p in self._beside(parameters)]
         levels = sorted({level for own in found if own for level in own.levels})

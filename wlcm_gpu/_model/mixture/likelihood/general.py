@@ -28,7 +28,6 @@ from ..families.records import ItemStatistics
 from ..records import EStep, Parameters, Statistics
 
 _IMPOSSIBLE = -1e30  # stands for the logarithm of 0, which would make the entropy NaN
-_HELD_BY_ROW = 4  # values for each class
 
 
 class PriorOfRows(Protocol):
@@ -190,7 +189,7 @@ class Likelihood:
         return self._scan(_mixed, args, 0, log_probs).rows
 
     def own_terms(self, parameters: Any, posterior: Rows) -> Rows:
-        """(1, N, K + 1): `Family.own_terms` side by side, for one start."""
+        """(1, N, K x Q + 1): `Family.own_terms` side by side, for one start."""
         own = Parameters(parameters, None)
         args = self._parts(None, own), posterior.blockwise, *arrays_of(own)
         return self._scan(_own_terms, args, posterior.n_items).rows
@@ -214,11 +213,8 @@ class Likelihood:
         width: int,
         rows: Rows | None = None,
     ) -> R:
-        """A pass for `width` classes. A family may hold a value for each cell in each of them.
-
-        One that takes sparse rows works by products, and holds only a few values for each row.
-        """
-        width *= _HELD_BY_ROW if self.family.takes_sparse else self.rows.n_items
+        """A pass for `width` classes."""
+        width = self.family.held_by_row(width, self.rows.n_items)
         planes = len(self.family.linear.features) if self.family.linear else 0
         try:
             return (rows or self.rows).scan(kernel, *args, width=width, planes=planes)
