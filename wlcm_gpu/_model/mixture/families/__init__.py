@@ -13,10 +13,12 @@ from .categorical import Categorical
 from .dirichlet_multinomial import DirichletMultinomial
 from .example import Example
 from .exponential import Exponential
+from .factor import OrdinalWithFactor
 from .mixed import Mixed
 from .multinomial import Multinomial
 from .negative_binomial import NegativeBinomial
 from .normal import Normal
+from .ordinal import Ordinal
 from .poisson import Poisson
 from .ratings import Ratings
 from .records import Choices
@@ -36,6 +38,8 @@ __all__ = [
     "Mixed",
     "Multinomial",
     "NegativeBinomial",
+    "Ordinal",
+    "OrdinalWithFactor",
     "Ratings",
 ]
 
