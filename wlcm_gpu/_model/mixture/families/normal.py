@@ -8,7 +8,6 @@ from typing import Any, ClassVar, NamedTuple, TypeAlias
 import numpy as np
 
 from ...._core.arrays import Host
-from ...._core.block import Frame
 from ...._core.checks import compute_dtype
 from ...._core.place import namespace
 from ...._core.rows import Rows
@@ -18,8 +17,10 @@ from ...._kernels.mixture import Features
 from .answers import Answers
 from .base import AnyFamily
 from .coordinates import Coordinates, Free, Units, bounded_exp
+from .correlated import CorrelatedNormal
 from .example import Example, Noise
 from .linear import count_answered, means_by_subject, posterior_means
+from .moments import Moments
 from .records import Choices, ItemStatistics, Natural
 
 # Without a floor under the variances, the likelihood has no maximum.
@@ -54,6 +55,8 @@ class Normal(Example[Gaussians], name="normal"):
 
     @classmethod
     def for_answers(cls, answers: Answers, choices: Choices) -> AnyFamily:
+        if choices.full_covariance:
+            return CorrelatedNormal.for_answers(answers, choices)
         kind = NormalByClass if choices.class_variances else Normal
         peaks = np.maximum(-answers.lows, answers.highs)
         if compute_dtype(answers.rows.storage.dtype) == "float32" and (peaks > 0).any():
@@ -293,34 +296,19 @@ def _within(statistics: Sums, means: Host) -> Host:
 
 def _is_near(parameters: Gaussians, floor: Host, statistics: Sums) -> Host:
     """(B, S): whether an item that varies has a variance on this floor."""
-    near = (parameters.variances <= 2 * floor) & (_Overall.of(statistics).variances > 0)
+    near = (parameters.variances <= 2 * floor) & (_overall(statistics).variances > 0)
     return np.asarray(near.any(axis=(2, 3)))
 
 
-class _Overall(NamedTuple):
-    """Each item among all subjects, (B, S, 1, J)."""
-
-    means: Host
-    mean_squares: Host
-    variances: Host  # exactly 0 if it has a single value
-
-    @staticmethod
-    def of(statistics: Sums) -> "_Overall":
-        pooled = statistics.pooled()
-        means = posterior_means(pooled)[..., 0, :]
-        squares = statistics.overall / np.maximum(pooled.answers, 1e-300)
-        variances = squares - means**2
-        return _Overall(means, squares, np.where(variances > 1e-12 * squares, variances, 0))
-
-    def squared_values(self, frame: Frame) -> Host:
-        """What stands in for the variance of an item with one value: its square, or 1 for 0."""
-        values = self.means if frame.shift is None else self.means + frame.shift[:, None]
-        return np.where(values, values, 1 if frame.scale is None else frame.scale[:, None]) ** 2
+def _overall(statistics: Sums) -> Moments:
+    pooled = statistics.pooled()
+    squares = statistics.overall / np.maximum(pooled.answers, 1e-300)
+    return Moments.of(posterior_means(pooled)[..., 0, :], squares)
 
 
 def _least_variances(statistics: Sums) -> Host:
     """The least variances that rounding still lets the sums tell from 0."""
-    overall, frame = _Overall.of(statistics), statistics.frame
+    overall, frame = _overall(statistics), statistics.frame
     variances = overall.variances
     least = np.minimum(_ROUNDING * frame.eps * overall.mean_squares, _LEAST_VARIANCE * variances)
     if variances.all():
@@ -338,7 +326,7 @@ def _of_thin_items(statistics: Sums) -> Host | float:
     enough = np.minimum(_THIN * k * statistics.one_subject, statistics.subjects / 2)
     if (answers >= enough).all():
         return 0.0
-    overall = _Overall.of(statistics)
+    overall = _overall(statistics)
     own = overall.variances
     typical = np.ma.median(np.ma.masked_equal(own, 0), axis=-1, keepdims=True).filled(0)
     own = np.where(own > 0, own, overall.squared_values(statistics.frame))
