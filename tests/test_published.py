@@ -57,6 +57,32 @@ def test_mplus_on_mixed_items(read, name, k, family, variances, log_likelihood, 
     assert fit.n_parameters == n_parameters
 
 
+@pytest.mark.parametrize(
+    "seeds", [range(1), pytest.param(range(10), marks=pytest.mark.full)], ids=["one", "ten"]
+)
+@pytest.mark.parametrize(
+    ("k", "variances", "log_likelihood", "n_parameters", "shares"),
+    [
+        (1, "shared", -1968.348, 14, None),
+        (2, "shared", -1950.111, 19, None),
+        (3, "shared", -1930.362, 24, None),
+        (4, "shared", -1840.854, 29, [0.475, 0.251, 0.209, 0.064]),
+        (2, "class", -1918.837, 29, [0.718, 0.282]),
+    ],
+)
+def test_mplus_on_correlated_items(read, seeds, k, variances, log_likelihood, n_parameters, shares):
+    """Mplus reached the optimum of four classes from 2 of its 68 final starts."""
+    model = {"family": "normal", "covariance": "full", "variances": variances, "nan_policy": "omit"}
+    fits = [wg.lca(read("pisa-2015"), k, **model, random_state=seed) for seed in seeds]
+    reached = [fit for fit in fits if abs(fit.log_likelihood - log_likelihood) < 0.02]
+    assert len(reached) >= 0.9 * len(fits)
+    assert {fit.n_parameters for fit in fits} == {n_parameters}
+    if shares:
+        np.testing.assert_allclose(reached[0].class_shares, shares, atol=0.002)
+    if k == 4:
+        np.testing.assert_allclose(reached[0].theta[:, 1], [2.492, 2.615, 2.761, 2.283], atol=0.002)
+
+
 def test_mplus_enumeration(read):
     items = read("lsay-utility", 5).iloc[:, :5]
     table = wg.select_k(items, "bic", 5, nan_policy="omit", random_state=0).table

@@ -10,7 +10,9 @@ from ..._core.checks import dtype_name
 from ..._core.errors import warn
 from ..._core.place import Place, to_host
 from ..._core.rows import Rows
-from ..mixture.families import Ratings
+from ..mixture.families import AnyFamily, Ratings
+from ..mixture.families.correlated import correlated_part
+from ..mixture.families.mixed import Mixed
 from ..mixture.families.records import Categories
 from . import summary
 from .fitted import Fitted, host_theta, unanswered_items
@@ -61,6 +63,22 @@ class FittedMixture(Fitted):
         return self._like_theta(np.where(unanswered, np.nan, variances).T, positive=True)
 
     @property
+    def covariances(self) -> UserArray | None:
+        """(K, J, J): the normal items' covariances in each class, or None without any such item.
+
+        They are diagonal unless the fit had `covariance="full"`, and NaN for other items.
+        """
+        rule = self.rule
+        if rule is None or isinstance(rule.family, Ratings):
+            return None
+        if (found := _covariances(rule.family, rule.parameters.family)) is None:
+            return None
+        found = found if rule.scale is None else found / rule.scale[0] ** 2
+        unknown = np.isnan(host_theta(self)[0]) | np.isnan(found.diagonal(axis1=1, axis2=2))
+        found = np.where(unknown[:, :, None] | unknown[:, None, :], np.nan, found)
+        return self._like_theta(found, positive=True)
+
+    @property
     def offset_variance(self) -> float | None:
         """The variance of the subjects' own offsets, for the family "ratings"; else None."""
         rule = self.rule
@@ -82,11 +100,11 @@ class FittedMixture(Fitted):
             warn(f"{LACKS_TOTALS}, so that is taken from these rows. {HOW_TO_ADD_TOTALS}.")
 
     def _like_theta(self, values: Host, positive: bool = False) -> UserArray:
-        """In Θ̂'s dtype, unless some values lie outside its range."""
+        """In Θ̂'s dtype, unless some values are too large, or too small to stay `positive`."""
         place, dtype = Place.of(self.theta), dtype_name(self.theta.dtype)
         with np.errstate(over="ignore"):
             narrow = values.astype(dtype)
-        lost = np.isinf(narrow).any() or (positive and (narrow == 0).any())
+        lost = np.isinf(narrow).any() or (positive and ((narrow == 0) & (values > 0)).any())
         return place.put(values, "float64" if lost and place.has_float64 else dtype)
 
     def _columns(self) -> dict[str, Any]:
@@ -102,3 +120,18 @@ class FittedMixture(Fitted):
             ]
             return [*summary.tables(self, summary.Estimates(shares, None)), pooled]
         return summary.tables(self, summary.Estimates(shares, variances))
+
+
+def _covariances(family: AnyFamily, parameters: Any) -> Host | None:
+    """(K or 1, J, J) in the family's units, with NaN for the variance of an item that has none."""
+    if (variances := family.variances(parameters)) is None:
+        return None
+    found = np.where(np.eye(variances.shape[-1]), variances[0, 0, :, None, :], 0)
+    if (correlated := correlated_part(family)) is None:
+        return found
+    if not isinstance(family, Mixed):
+        return correlated.covariances(parameters)[0, 0]
+    for part, own in zip(family.parts, parameters, strict=True):
+        if part.family is correlated:
+            found[:, *np.ix_(part.items, part.items)] = correlated.covariances(own)[0, 0]
+    return found

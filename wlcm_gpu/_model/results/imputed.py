@@ -70,7 +70,7 @@ def imputed(fit: Fitted, rule: Rule, job: Job[bool]) -> UserArray:
     levels = Levels.blank(0, *found.profiles.shape)
     if job.settings:
         assert isinstance(rule, Mixture)
-        levels = _levels_of_fit(fit, rule)
+        levels = _levels_of_fit(fit, rule, len(found.profiles))
     args = found.factors.blockwise, found.profiles[None], found.bounds, *levels, job.dtype
     filled = job.rows.widened().scan(gaps.imputed, *args, width=fit.n_items, planes=3)
     return job.per_row(filled.rows)
@@ -94,8 +94,8 @@ def _check_digits(job: Job[bool]) -> None:
         )
 
 
-def _levels_of_fit(fit: Fitted, rule: Mixture) -> Levels:
-    """With chances for each factor of an `Expectation`, whose last is an offset and has none.
+def _levels_of_fit(fit: Fitted, rule: Mixture, n_factors: int) -> Levels:
+    """With chances for each factor of an `Expectation`, whose last are offsets and have none.
 
     A class without any answer to an item has the chances of the others.
     """
@@ -103,7 +103,8 @@ def _levels_of_fit(fit: Fitted, rule: Mixture) -> Levels:
     known = ~np.isnan(host_theta(fit)[0])
     sizes = np.where(known, to_host(fit.class_sizes).astype(float)[:, None], 0)
     of_others = (chances * sizes).sum(axis=1, keepdims=True) / np.maximum(sizes.sum(axis=0), 1e-300)
-    return Levels(values, np.pad(np.where(known, chances, of_others), [(0, 0), (0, 1), (0, 0)]))
+    for_offsets = [(0, 0), (0, n_factors - len(known)), (0, 0)]
+    return Levels(values, np.pad(np.where(known, chances, of_others), for_offsets))
 
 
 def _levels(family: AnyFamily, parameters: Any) -> Levels:

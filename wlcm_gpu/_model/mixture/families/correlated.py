@@ -19,6 +19,7 @@ from ...._kernels.regression import completed, diagonals, log_determinant, white
 from .answers import Answers
 from .base import AnyFamily, Family
 from .coordinates import Coordinates, Free, Units, bounded_exp
+from .mixed import Mixed
 from .moments import Moments
 from .records import Choices, ItemStatistics
 
@@ -244,6 +245,12 @@ class CorrelatedNormal(Family[Ellipsoids, Products], name="correlated normal"):
             members = labels == c if self.by_class else slice(None)
             noise[members] = noise[members] @ root.T
         return means + noise
+
+
+def correlated_part(family: AnyFamily) -> CorrelatedNormal | None:
+    """The family itself or one of its parts, if either has full covariances."""
+    parts = [part.family for part in family.parts] if isinstance(family, Mixed) else [family]
+    return next((part for part in parts if isinstance(part, CorrelatedNormal)), None)
 
 
 class _MeansAndRegressions(Coordinates[CorrelatedNormal, Ellipsoids]):
