@@ -190,6 +190,7 @@ METHODS = {
     "lca": fitted(wg.lca, mixture),
     "lca with a family that is not linear": not_linear,
     "lca of ratings": fitted(wg.lca, mixture, family="ratings"),
+    "lca of correlated items": fitted(wg.lca, mixture, covariance="full"),
     "refine": refined,
     "select_k": lambda p, how: chosen(p, how, "auto"),
     "select_k by BIC": lambda p, how: chosen(p, how, "bic"),
@@ -281,6 +282,12 @@ def test_a_family_that_is_not_linear_does_not_vary(gaps):
 @pytest.mark.parametrize("gaps", ["none", "booklets"])
 def test_ratings_do_not_vary(gaps):
     assert_invariant("lca of ratings", Recipe(("rating",), gaps=gaps, weights="whole"))
+
+
+@pytest.mark.parametrize("gaps", ["none", "scattered"])
+def test_correlated_items_do_not_vary(gaps):
+    recipe = Recipe(("measure",), n_items=9, gaps=gaps, weights="whole")
+    assert_invariant("lca of correlated items", recipe)
 
 
 @pytest.mark.parametrize(

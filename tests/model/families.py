@@ -19,6 +19,8 @@ FAMILIES = {
     },
     "normal": {"family": "normal", "variances": "shared"},
     "normal by class": {"family": "normal", "variances": "class"},
+    "correlated": {"family": "normal", "variances": "shared", "covariance": "full"},
+    "correlated by class": {"family": "normal", "variances": "class", "covariance": "full"},
     "multinomial": {"family": "multinomial"},
     "ratings": {"family": "ratings"},
     "mixed": {"family": _BY_ITEM, "variances": "class"},
@@ -46,6 +48,8 @@ def drawn(name, n, seed=0):
                 return _LEVELS[rng.binomial(3, p)]
             case "normal" | "normal by class":
                 return rng.normal(100 + 20 * p, 4 + 3 * high * (name != "normal"))
+            case "correlated" | "correlated by class":
+                return rng.normal(100 + 20 * p, 4) + rng.normal(0, 3, (n, 1))
             case "multinomial":
                 return rng.poisson(6 * p * rng.gamma(8, 1 / 8, (n, 1)))
             case "ratings":
@@ -83,6 +87,9 @@ def _by_class(name, fit, row):
     if name == "ratings":
         covariance = fit.variances[0, 0] * np.eye(own.sum()) + fit.offset_variance
         return stats.multivariate_normal.logpdf(row[own] - fit.theta[own].T, cov=covariance)
+    if name.startswith("correlated"):
+        classes = zip(fit.theta[own].T, fit.covariances[:, own][:, :, own], strict=True)
+        return np.array([stats.multivariate_normal.logpdf(row[own], *one) for one in classes])
     names = _BY_ITEM if name == "mixed" else [name] * len(row)
     kinds = {kind: own & (np.array(names) == kind) for kind in names}
     return sum(_by_item(kind, fit, row[j, None], j).sum(axis=0) for kind, j in kinds.items())

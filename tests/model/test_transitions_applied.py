@@ -69,7 +69,8 @@ def test_new_subjects_are_scored_and_filled_by_all_paths(name):
     np.testing.assert_allclose(found.log_prob(waves, **OMIT), logs, rtol=1e-7, atol=1e-9)
     expected = np.array(found.expected(waves, **OMIT))
     if name != "ratings":  # which adds each row's offset
-        np.testing.assert_allclose(expected, posterior @ found.theta.T, atol=1e-7)
+        plain = ~(np.isnan(waves) & name.startswith("correlated"))  # a gap there has a regression
+        np.testing.assert_allclose(expected[plain], (posterior @ found.theta.T)[plain], atol=1e-7)
     np.testing.assert_allclose(expected[1, :20], posterior[1, :20] @ found.theta.T, atol=1e-7)
     filled = np.array(found.impute(waves))
     np.testing.assert_allclose(filled[np.isnan(waves)], expected[np.isnan(waves)], rtol=1e-12)

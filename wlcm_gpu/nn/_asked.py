@@ -9,6 +9,7 @@ import numpy as np
 from .._core.errors import InputError, InputTypeError, listing
 from .._model.mixture.families import REGISTRY, AnyFamily, Categorical
 from .._model.mixture.families.candidates import Candidates, check_name_count, name_for_each
+from .._model.mixture.families.correlated import CorrelatedNormal
 from .._model.mixture.families.mixed import Part
 from .._model.results.mixture_rule import Mixture
 from ._layout import Layout, parts_of, with_parts
@@ -42,6 +43,8 @@ class Asked(NamedTuple):
     def _named(self, name: str) -> AnyFamily:
         if name == "categorical" and self.levels:
             return Categorical.of(self.levels)
+        if name == "normal" and self.model.covariance == "full":
+            return CorrelatedNormal()
         return REGISTRY[_FITTED_AS.get(name, name)]()
 
 

@@ -13,6 +13,7 @@ from .._model.job.together import from_first_rank, on_every_rank
 from .._model.methods.lca import lca
 from .._model.methods.stepwise import partial_fit
 from .._model.mixture.families.candidates import Candidates, Covariance, FamilyArgument, Variances
+from .._model.mixture.families.correlated import correlated_part
 from .._model.results.imputed import allowing_gaps
 from .._model.results.refined_fit import RefinedFit
 from .._model.results.running import Running
@@ -183,6 +184,8 @@ class Mixture(StoredMixture):
         own: dict[str, Any] = {"dtype": getattr(torch, dtype_name(fit.theta.dtype))}
         if isinstance(fit.theta, torch.Tensor):
             own["device"] = fit.theta.device
+        if correlated_part(fit.rule.family):
+            own["covariance"] = "full"
         module = cls(fit.n_items, fit.n_clusters, fit.family, **own | options)
         module._store(Running.of(fit))
         return module

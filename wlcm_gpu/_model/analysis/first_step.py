@@ -20,6 +20,7 @@ from ..._kernels.features import Value
 from ..._solvers.conditioning import checked
 from ..job import Job, Options, value_range
 from ..job.gaps import without_silent_rows
+from ..mixture.families.correlated import correlated_part
 from ..mixture.information import Direction, Information
 from ..results.fit import require_subjects, require_weights, warn_of_other_responses
 from ..results.refined_fit import RefinedFit
@@ -74,7 +75,8 @@ class FirstStep:
         rows = without_silent_rows(job.rows, labels)
         model, parameters = fit.rule.model_on(rows)
         self.rows, self.posterior = model.rows, fit.rule.probabilities(rows)
-        self._information = None if model.family.is_shrunk else Information(model, self.posterior)
+        as_known = model.family.is_shrunk or correlated_part(model.family)
+        self._information = None if as_known else Information(model, self.posterior)
         if self._information is None:
             warn(
                 f"The standard errors take a fit of the {model.family.name} family as known, so "

@@ -16,6 +16,7 @@ from ..mixture.families import Answers, Multinomial
 from ..mixture.families.base import AnyFamily
 from ..mixture.families.binomial import Binomial
 from ..mixture.families.candidates import Candidates, name_for_each
+from ..mixture.families.correlated import correlated_part
 from ..mixture.families.mixed import Mixed
 from ..mixture.families.normal import Normal, NormalByClass
 from ..mixture.families.ratings import Ratings
@@ -88,12 +89,16 @@ def conflict_with(init: RefinedFit, asked: Candidates) -> str | None:
         for part in parts
         if isinstance(part, Normal)
     }
+    if correlated := correlated_part(family):
+        own_variances = {"class" if correlated.by_class else "shared"}
     own_trials = {part.trials for part in parts if isinstance(part, Binomial)}
     agreeing = [name_for_each(one, init.n_items) for one in ("auto", init.family, family.called)]
     if name_for_each(asked.family, init.n_items) not in agreeing:
         return f"the family {family.description}, but family asks for another"
     if asked.variances != "auto" and own_variances - {asked.variances}:
         return f"{own_variances.pop()} variances, but variances is {asked.variances!r}"
+    if asked.covariance == "full" and not correlated:
+        return "no full covariance, but covariance is 'full'"
     if asked.trials is not None and own_trials - {asked.trials}:
         return f"{max(own_trials - {asked.trials})} trials, but trials is {asked.trials}"
     return None

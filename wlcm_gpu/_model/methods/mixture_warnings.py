@@ -7,6 +7,7 @@ import numpy as np
 from ..._core.errors import ConvergenceWarning, listing, warn
 from ..._core.place import to_host
 from ..mixture.families import Answers, AnyFamily
+from ..mixture.families.correlated import correlated_part
 from ..mixture.model import MixtureModel
 from ..mixture.records import Statistics
 from ..results.refined_fit import RefinedFit
@@ -39,7 +40,14 @@ def warn_unless_converged(converged: bool, fell: bool, stalled: bool, iterations
 
 def warn_of_variances(family: AnyFamily, answers: Answers, on_floor: bool) -> None:
     """Where a normal item's variance is not the answers' own."""
-    if on_floor:
+    if on_floor and correlated_part(family):
+        warn(
+            "A class has next to no variance on an item or on a weighted sum of items, so the "
+            "likelihood is unbounded and rests on a floor. Leave out any item that others "
+            "determine, such as a total. If a class has hardly more subjects than there are items, "
+            "pass variances='shared' or fewer classes, or leave out covariance."
+        )
+    elif on_floor:
         warn(
             "A class has next to no variance on an item, so the likelihood is unbounded and rests "
             "on a floor. Pass variances='shared', another family for that item, or fewer classes."

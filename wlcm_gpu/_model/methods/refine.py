@@ -10,6 +10,7 @@ from ..job import Options, takes_options
 from ..job.checkpoint import CheckpointPath
 from ..mixture.families import Answers, Multinomial
 from ..mixture.families.candidates import Candidates, Covariance, FamilyArgument, Variances
+from ..mixture.families.correlated import correlated_part
 from ..results.fit import Fit, require_weights
 from ..results.mixture_rule import Mixture
 from ..results.refined_fit import RefinedFit
@@ -91,6 +92,8 @@ def refine(
     def check() -> _Request:
         form = fit.rule.family.linear if isinstance(fit.rule, Mixture) else None
         usual: Variances = "class" if form and Square() in form.features else "shared"
+        if isinstance(fit.rule, Mixture) and (correlated := correlated_part(fit.rule.family)):
+            usual = "class" if correlated.by_class else "shared"
         asked = usual if variances is None else variances
         candidates = Candidates.checked(family, asked, trials, factors, covariance)
         keeps = candidates == Candidates("auto", usual, None, 0, "diagonal")

@@ -231,8 +231,12 @@ def _stepped(running: Running, batch: Batch, may_drift: bool) -> Running:
 def _off_the_edges(
     model: MixtureModel, old: ItemStatistics[Any], current: Parameters
 ) -> Parameters:
-    """For the E-step. A class that has lacked an answer so far would otherwise never get one."""
-    pseudo_counts = old.one_answer * ~model.family.measured(model.rows.n_items)
+    """For the E-step. A class that has lacked an answer so far would otherwise never get one.
+
+    Nor would a class that has collapsed get another row.
+    """
+    has_collapsed = model.family.has_collapsed(current.family, old)[..., None, None]
+    pseudo_counts = old.one_answer * (has_collapsed | ~model.family.measured(model.rows.n_items))
     return current._replace(family=model.family.m_step(old, current.family, pseudo_counts))
 
 

@@ -97,8 +97,10 @@ class Expectation(NamedTuple):
         factors = model.likelihood.own_terms(
             parameters.family, model.classify(parameters, "probabilities")
         )
-        of_offset = model.rows.frame.unscale(np.ones((1, fit.n_items)))
-        return Expectation(factors, np.vstack([theta, of_offset]), model.family.expected_range)
+        by_item = factors.n_items > len(theta) + 1
+        of_offsets = np.eye(fit.n_items) if by_item else np.ones((1, fit.n_items))
+        of_offsets = model.rows.frame.unscale(of_offsets)
+        return Expectation(factors, np.vstack([theta, of_offsets]), model.family.expected_range)
 
     def everywhere(self) -> Rows:
         """(1, N, J)."""

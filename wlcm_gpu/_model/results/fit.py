@@ -153,8 +153,9 @@ class Fit(Fitted, tag="Fit"):
         """The answers that the fit expects of some rows, given those that they gave.
 
         That is Θ̂ of the row's class, or for a mixture its mean under the row's probabilities. The
-        family "ratings" adds the subject's offset, and "multinomial" scales to the row's total. A
-        row without any answer gets the mean over all classes.
+        family "ratings" adds the subject's offset, and "multinomial" scales to the row's total.
+        With `covariance="full"`, a gap gets each class's regression on the row's answers. A row
+        without any answer gets the mean over all classes.
 
         Parameters
         ----------

@@ -305,7 +305,7 @@ class Family(Component[P], Generic[P, T]):
         return unanswered & by_nobody if self.is_shrunk else unanswered
 
     def own_terms(self, parameters: P, x: Cells, posterior: Array) -> tuple[Array, Array]:
-        """A row's expected answers, as weights (B, S, K, n) on Θ' and an offset (B, S, 1, n)."""
+        """A row's expected answers, as weights (B, S, K, n) on Θ' and offsets (B, S, J or 1, n)."""
         return posterior, x.place.xp.zeros_like(posterior[:, :, :1, :])
 
     @property

@@ -74,7 +74,13 @@ class Candidates(NamedTuple):
         check_choice("covariance", covariance, get_args(Covariance))
         if (factors := check_repeats("factors", factors, least=0)) > 1:
             raise InputError(f"factors is {factors}, but classes can have only one. Pass 0 or 1.")
-        return Candidates(_checked_names(family), variances, trials, factors, covariance)
+        names = _checked_names(family)
+        if covariance == "full" and not {"auto", "normal"} & set(name_for_each(names, 1)):
+            raise InputError(
+                "covariance='full' is for normal items, but family names none. Pass "
+                "family='normal', or leave out covariance."
+            )
+        return Candidates(names, variances, trials, factors, covariance)
 
     @property
     def relates_items(self) -> bool:
@@ -86,14 +92,14 @@ class Candidates(NamedTuple):
         kinds = {"auto": (False, True), "shared": (False,), "class": (True,)}[self.variances]
         is_full = self.covariance == "full"
         each = [Choices(self.trials, by_class, self.factors, is_full) for by_class in kinds]
-        if self.family == "auto":
+        if self.family == "auto" and not is_full:
             warn_of_stray_cells(answers)
             rated = self.variances != "class" and are_ratings(answers)
             if rated and answers.are_scarce:
                 return _for_scarce_ratings(answers, each[0])
             usual = list(dict.fromkeys(f for choices in each for f in _allowed(answers, choices)))
             return [Ratings.for_answers(answers, each[0]), *usual] if rated else usual
-        names = name_for_each(self.family, given.n_items)
+        names = name_for_each("normal" if self.family == "auto" else self.family, given.n_items)
         check_name_count(names, given.n_items)
         if self.variances == "class" and "ratings" in names:
             raise InputError(

@@ -12,7 +12,7 @@ from ...._core.errors import InputError
 from ...._core.place import Place
 from ...._core.rows import Rows
 from ...._kernels import mixture
-from ...._kernels.arithmetic import matmul
+from ...._kernels.arithmetic import keep_where, matmul
 from ...._kernels.features import Square, Value
 from ...._kernels.operand import Cells, WithGaps
 from ...._kernels.regression import completed, diagonals, log_determinant, whiteners_of
@@ -220,8 +220,8 @@ class CorrelatedNormal(Family[Ellipsoids, Products], name="correlated normal"):
         nothing = np.zeros((*sizes.shape, 1, 1))
         return Products(sizes, totals, squares, nothing, nothing), overall
 
-    def coordinates(self, k: int, n_items: int) -> "_MeansAndRegressions":
-        return _MeansAndRegressions(self, k, n_items)
+    def coordinates(self, k: int, n_items: int) -> "_MeansAndLogCholesky":
+        return _MeansAndLogCholesky(self, k, n_items)
 
     def check_parameters(self, parameters: Ellipsoids) -> None:
         means, whiteners = parameters
@@ -253,11 +253,11 @@ def correlated_part(family: AnyFamily) -> CorrelatedNormal | None:
     return next((part for part in parts if isinstance(part, CorrelatedNormal)), None)
 
 
-class _MeansAndRegressions(Coordinates[CorrelatedNormal, Ellipsoids]):
-    """Pourahmadi's modified Cholesky decomposition, in which each item regresses on those before.
+class _MeansAndLogCholesky(Coordinates[CorrelatedNormal, Ellipsoids]):
+    """Each class has a matrix, which holds its whitener's entries below the diagonal.
 
-    A class's matrix has the slopes below its diagonal, and the log residual variances on it. A
-    shared covariance goes by the mean of these matrices. The constant is 1 for class covariances.
+    On the diagonal is the logarithm of each item's variance, given the items before it. A shared
+    covariance goes by the mean of these matrices. The constant is 1 for class covariances.
     """
 
     @property
@@ -270,8 +270,8 @@ class _MeansAndRegressions(Coordinates[CorrelatedNormal, Ellipsoids]):
 
     def encode(self, parameters: Ellipsoids, least: float) -> Free:
         means, whiteners = (array[0, 0] for array in parameters)
-        pivots = diagonals(whiteners)[..., None]
-        matrices = np.where(np.eye(self.n_items), -2 * np.log(pivots), -whiteners / pivots)
+        logs = -2 * np.log(diagonals(whiteners))
+        matrices = np.where(np.eye(self.n_items), logs[..., None], whiteners)
         by_class = np.array([self.family.by_class], float)
         return Free(means, np.broadcast_to(matrices, self.shapes.dispersions), by_class)
 
@@ -280,9 +280,9 @@ class _MeansAndRegressions(Coordinates[CorrelatedNormal, Ellipsoids]):
         xp, items = place.xp, place.xp.arange(self.n_items, device=place.device)
         shared = xp.sum(free.dispersions, axis=0, keepdims=True) / self.k
         matrices = xp.where(free.constants[0] > 0.5, free.dispersions, shared)
-        identity = xp.astype(items[:, None] == items, matrices.dtype)
-        residuals = xp.where(items[:, None] > items, -matrices, identity)
-        whiteners = residuals / xp.sqrt(bounded_exp(diagonals(matrices)))[..., None]
+        pivots = 1 / xp.sqrt(bounded_exp(diagonals(matrices)))
+        diagonal = keep_where(items[:, None] == items, pivots[..., None])
+        whiteners = xp.where(items[:, None] > items, matrices, diagonal)
         parameters = Ellipsoids(free.locations[None, None], whiteners[None, None, ...])
         return CorrelatedNormal(by_class=True), parameters
 

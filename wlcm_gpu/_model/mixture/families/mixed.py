@@ -124,6 +124,19 @@ class Mixed(Family[ByPart, ByPart], name="mixed"):
     def expected(self, parameters: ByPart) -> Host:
         return self._joined([f.expected(p) for f, p in self._beside(parameters)], np.nan)
 
+    def own_terms(self, parameters: ByPart, x: Cells, posterior: Array) -> tuple[Array, Array]:
+        """With the offsets of any part that has one for each item."""
+        xp, parts = x.place.xp, self._beside(parameters, self._cells(x))
+        offsets = [f.own_terms(p, own, posterior)[1] for f, p, own in parts]
+        if all(own.shape[2] == 1 for own in offsets):
+            return super().own_terms(parameters, x, posterior)
+        by_item = [
+            xp.broadcast_to(own, (*own.shape[:2], len(items), own.shape[3]))
+            for own, items in zip(offsets, self._columns, strict=True)
+        ]
+        order = x.place.put(np.argsort(np.concatenate(self._columns)))
+        return posterior, xp.take(xp.concat(by_item, axis=2), order, axis=2)
+
     def free_parameters(self, pooled: ItemStatistics[ByPart], k: int) -> dict[str, int]:
         return {
             f"{f.name} {kind}": count

@@ -190,7 +190,7 @@ class Likelihood:
         return self._scan(_mixed, args, 0, log_probs).rows
 
     def own_terms(self, parameters: Any, posterior: Rows) -> Rows:
-        """(1, N, K + 1): `Family.own_terms` side by side, for one start."""
+        """(1, N, K + 1 or K + J): `Family.own_terms` side by side, for one start."""
         own = Parameters(parameters, None)
         args = self._parts(None, own), posterior.blockwise, *arrays_of(own)
         return self._scan(_own_terms, args, posterior.n_items).rows

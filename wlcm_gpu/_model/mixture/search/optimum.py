@@ -13,6 +13,7 @@ from ..families import Answers, AnyFamily
 from ..model import Target
 from .embeddings import papers_embedding, spectral_labels
 from .family import least_bic
+from .random_rows import random_starts
 from .rare import has_spare_class, with_rare_classes
 from .runs import Runs, few_steps, race
 from .starts import KMEANS_EFFORT, FirstStarts, SpectralStarts
@@ -123,7 +124,7 @@ class Search:
 
         def batch(done: int) -> Runs:
             count = min(self._random_starts - done, _BATCH)
-            first = target.model.random_start(k, count, self._rng)
+            first = random_starts(target.model, k, count, self._rng)
             return Runs.of(target, first, ["random"] * count, Limits(tuning.random_steps))
 
         best = batch(0)
