@@ -192,6 +192,7 @@ METHODS = {
     "lca of ratings": fitted(wg.lca, mixture, family="ratings"),
     "lca of ordinal items": fitted(wg.lca, mixture, family="ordinal"),
     "lca with a factor": fitted(wg.lca, mixture, family="ordinal", factors=1),
+    "lca of correlated items": fitted(wg.lca, mixture, covariance="full"),
     "refine": refined,
     "select_k": lambda p, how: chosen(p, how, "auto"),
     "select_k by BIC": lambda p, how: chosen(p, how, "bic"),
@@ -289,6 +290,12 @@ def test_ratings_do_not_vary(gaps):
 @pytest.mark.parametrize("method", ["lca of ordinal items", "lca with a factor"])
 def test_ordinal_items_do_not_vary(method, gaps):
     assert_invariant(method, Recipe(("graded",), n_items=30, gaps=gaps, weights="whole"))
+
+
+@pytest.mark.parametrize("gaps", ["none", "scattered"])
+def test_correlated_items_do_not_vary(gaps):
+    recipe = Recipe(("measure",), n_items=9, gaps=gaps, weights="whole")
+    assert_invariant("lca of correlated items", recipe)
 
 
 @pytest.mark.parametrize(

@@ -9,6 +9,7 @@ import numpy as np
 from .._core.errors import InputError, InputTypeError, listing
 from .._model.mixture.families import REGISTRY, AnyFamily, Categorical, Mixed
 from .._model.mixture.families.candidates import Candidates, check_name_count, name_for_each
+from .._model.mixture.families.correlated import CorrelatedNormal
 from .._model.mixture.families.factor import with_factor
 from .._model.mixture.families.levels import OfLevels
 from .._model.mixture.families.mixed import Part
@@ -53,6 +54,8 @@ class Asked(NamedTuple):
         return Layout.of(k, parts)
 
     def _named(self, name: str) -> AnyFamily:
+        if name == "normal" and self.model.covariance == "full":
+            return CorrelatedNormal()
         family = REGISTRY[_FITTED_AS.get(name, name)]()
         return family.with_levels(self.levels or ()) if isinstance(family, OfLevels) else family
 

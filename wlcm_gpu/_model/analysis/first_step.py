@@ -21,6 +21,7 @@ from ..._solvers.conditioning import checked
 from ..job import Job, Options, value_range
 from ..job.gaps import without_silent_rows
 from ..mixture.families import AnyFamily, Mixed
+from ..mixture.families.correlated import correlated_part
 from ..mixture.families.overdispersed import Overdispersed
 from ..mixture.information import Direction, Information
 from ..results.fit import require_subjects, require_weights, warn_of_other_responses
@@ -83,7 +84,12 @@ class FirstStep:
         model, parameters = fit.rule.model_on(rows)
         self.rows, self.posterior = model.rows, fit.rule.probabilities(rows)
         family = model.family
-        is_known = family.is_shrunk or family.has_factor or _has_overdispersed_counts(family)
+        is_known = (
+            family.is_shrunk
+            or family.has_factor
+            or correlated_part(family)
+            or _has_overdispersed_counts(family)
+        )
         self._information = None if is_known else Information(model, self.posterior)
         if self._information is None:
             warn(

@@ -344,7 +344,10 @@ class Family(Component[P], Generic[P, T]):
         return self, parameters
 
     def own_terms(self, parameters: P, x: Cells, posterior: Array) -> tuple[Array, Array]:
-        """A row's expected answers: weights (B, S, K x Q, n) on Θ' `at_nodes`, and an offset."""
+        """A row's expected answers: weights on Θ' `at_nodes`, and offsets.
+
+        The weights are (B, S, K x Q, n), and the offsets (B, S, J or 1, n).
+        """
         return posterior, x.place.xp.zeros_like(posterior[:, :, :1, :])
 
     @property

@@ -81,6 +81,15 @@ class Candidates(NamedTuple):
                 "factors=1 is for ordinal and yes/no items, but family names none. Pass "
                 "family='ordinal', or leave out factors."
             )
+        if covariance == "full" and not {"auto", "normal"} & set(name_for_each(names, 1)):
+            raise InputError(
+                "covariance='full' is for normal items, but family names none. Pass "
+                "family='normal', or leave out covariance."
+            )
+        if factors and covariance == "full":
+            raise InputError(
+                "A mixture can have a factor or full covariances, but not both. Leave out one."
+            )
         return Candidates(names, variances, trials, factors, covariance)
 
     @property
@@ -93,14 +102,16 @@ class Candidates(NamedTuple):
         kinds = {"auto": (False, True), "shared": (False,), "class": (True,)}[self.variances]
         is_full = self.covariance == "full"
         each = [Choices(self.trials, by_class, self.factors, is_full) for by_class in kinds]
-        if self.family == "auto" and not self.factors:
+        if self.family == "auto" and not self.relates_items:
             warn_of_stray_cells(answers)
             rated = self.variances != "class" and are_ratings(answers)
             if rated and answers.are_scarce:
                 return _for_scarce_ratings(answers, each[0])
             usual = list(dict.fromkeys(f for choices in each for f in _allowed(answers, choices)))
             return [Ratings.for_answers(answers, each[0]), *usual] if rated else usual
-        family = names_for_factor(answers) if self.family == "auto" else self.family
+        family = self.family
+        if family == "auto":
+            family = "normal" if is_full else names_for_factor(answers)
         names = name_for_each(family, given.n_items)
         check_name_count(names, given.n_items)
         if self.variances == "class" and "ratings" in names:

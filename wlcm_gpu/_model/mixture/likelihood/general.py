@@ -189,7 +189,7 @@ class Likelihood:
         return self._scan(_mixed, args, 0, log_probs).rows
 
     def own_terms(self, parameters: Any, posterior: Rows) -> Rows:
-        """(1, N, K x Q + 1): `Family.own_terms` side by side, for one start."""
+        """`Family.own_terms` side by side, (1, N, K x Q + (J or 1)), for one start."""
         own = Parameters(parameters, None)
         args = self._parts(None, own), posterior.blockwise, *arrays_of(own)
         return self._scan(_own_terms, args, posterior.n_items).rows
