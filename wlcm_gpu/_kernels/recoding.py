@@ -119,6 +119,19 @@ def roots(block: Block) -> Block:
     return block.showing(x.shown(root(x.values)))
 
 
+def log_counts(block: Block, usual: Array) -> Block:
+    """log(1 + x / s), where s is a row's total over the `usual` counts' (1, 1, J) on its items."""
+    xp, x = block.xp, widen(block)
+    counts = x.apply(xp.abs)  # rows without weight may be negative
+    totals, expected = counts.row_sums(), x.over_answered(usual)[:, 0, :]
+    logs = xp.log(1 + counts.values * x.of_rows(keep_where(totals > 0, expected / totals)))
+    if block.frame.gaps:
+        answered = x.where_answered(xp.ones_like(logs))
+        logs = logs * answered / answered  # NaN in the gaps
+    shown = block.showing(x.csr._replace(data=logs) if isinstance(x, Entries) else logs)
+    return shown._replace(frame=shown.frame._replace(gaps=block.frame.gaps))
+
+
 def balanced(block: Block, usual_row: float, item_factors: Array) -> Block:
     """Each cell over the root of its row's sum plus the usual one, times its item's factor."""
     x = as_operand(block)

@@ -11,6 +11,7 @@ from ..job.checkpoint import CheckpointPath
 from ..mixture.families import Answers, Multinomial
 from ..mixture.families.candidates import Candidates, Covariance, FamilyArgument, Variances
 from ..mixture.families.correlated import correlated_part
+from ..mixture.families.overdispersed import Overdispersed
 from ..results.fit import Fit, require_weights
 from ..results.mixture_rule import Mixture
 from ..results.refined_fit import RefinedFit
@@ -19,6 +20,8 @@ from .base import Method
 from .from_fit import start_from
 from .long_job import open_long_job
 from .mixture_fit import as_refined_fit, check_limits, check_varied, finish, refit_mixture
+
+_GIVEN_TOTALS = Multinomial, Overdispersed  # a partition may rest on the volume, which these ignore
 
 
 class _Request(NamedTuple):
@@ -56,7 +59,7 @@ def refine(
         One of the paper's seven, "categorical", "multinomial" or "ratings"; or a list with one for
         each item. "auto" keeps the family of a fit that is a mixture, unless the next four
         arguments ask for another. Otherwise it takes the least BIC among the families that
-        `lca` would try, but for the multinomial. "uniform" uses the exponential's likelihood.
+        `lca` would try, but for those that take a row's total as given. "uniform" uses the exponential's likelihood.
     variances : {"shared", "class", "auto"} or None
         Whether a normal item has one variance, or one in each class. "auto" goes by BIC. By default
         they are as in a fit that has any, and else shared.
@@ -110,7 +113,7 @@ def refine(
             else:
                 families, name = candidates.families(answers, job.rows), None
             if len(families) > 1:
-                families = [one for one in families if not isinstance(one, Multinomial)]
+                families = [one for one in families if not isinstance(one, _GIVEN_TOTALS)]
         target, start = start_from(families, answers, fit, job.rng)
         found = finish(target, start, limits, label=True)
         name = name or candidates.name_of(target.model.family)

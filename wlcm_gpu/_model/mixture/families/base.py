@@ -93,6 +93,7 @@ class Family(Component[P], Generic[P, T]):
     is_shrunk: ClassVar[bool] = False  # whether a class estimates items that it never answered
     has_levels: ClassVar[bool] = False  # whether an item can take only a few values
     is_offered: ClassVar[bool] = True  # whether a caller can ask for it by its name
+    is_screened: ClassVar[bool] = False  # whether "auto" first tries it from another's classes
 
     def __init_subclass__(cls, name: str | None = None) -> None:
         super().__init_subclass__()

@@ -13,6 +13,7 @@ from .base import REGISTRY, AnyFamily
 from .bernoulli import Bernoulli
 from .binomial import Binomial
 from .categorical import Categorical
+from .dirichlet_multinomial import DirichletMultinomial
 from .exponential import Exponential
 from .factor import TAKE_A_FACTOR, names_for_factor, with_factor
 from .kinds import (
@@ -20,12 +21,15 @@ from .kinds import (
     are_amounts,
     are_ratings,
     is_table_of_counts,
+    may_be_overdispersed,
     names_by_item,
     warn_of_stray_cells,
 )
 from .mixed import Mixed, Part
 from .multinomial import Multinomial
+from .negative_binomial import NegativeBinomial
 from .normal import Normal
+from .ordinal import Ordinal
 from .poisson import Poisson
 from .ratings import Ratings
 from .records import Choices
@@ -34,6 +38,8 @@ from .signed import Signed
 FamilyArgument: TypeAlias = str | Sequence[str]
 Variances: TypeAlias = Literal["auto", "shared", "class"]
 Covariance: TypeAlias = Literal["diagonal", "full"]
+
+_OF_OVERDISPERSED_COUNTS = NegativeBinomial, DirichletMultinomial
 
 
 def family_names() -> list[str]:
@@ -180,6 +186,9 @@ def _discrete(answers: Answers, choices: Choices) -> list[AnyFamily]:
             families += [Poisson(), Binomial.for_answers(answers, choices)]
         if answers.are_few_whole_numbers:
             families.append(Categorical.for_answers(answers, choices))
+        if answers.are_few_whole_numbers and len(answers.levels) > 2:
+            families.append(Ordinal.for_answers(answers, choices))
     if answers.low >= 0 and len(answers.items) > 1:
-        families.append(Multinomial.for_answers(answers, choices))
+        kinds = _OF_OVERDISPERSED_COUNTS if may_be_overdispersed(answers) else ()
+        families += [kind.for_answers(answers, choices) for kind in (Multinomial, *kinds)]
     return families

@@ -77,7 +77,7 @@ class DirichletMultinomial(Overdispersed[Concentrations, Histograms], name="diri
 
     @classmethod
     def for_answers(cls, answers: Answers, choices: Choices) -> AnyFamily:
-        return cls(usual_counts(answers)).for_rows(answers.rows, answers.items)
+        return cls(usual_counts(answers))
 
     def for_rows(self, rows: Rows, items: Host | None = None) -> Self:
         found = without_weights(rows, items).scan(reach)

@@ -82,6 +82,15 @@ def is_table_of_counts(answers: Answers) -> bool:
     return scales.mean() < _FEW_SCALES or _zeros(answers).sum() > _OFTEN * answers.weights.sum()
 
 
+def may_be_overdispersed(answers: Answers) -> bool:
+    """Whether counts may vary more than Poisson's. Most rating scales cannot, and need no pass."""
+    if not answers.are_few_whole_numbers:
+        return True
+    levels, shares = np.arange(answers.low, answers.high + 1), answers.level_shares
+    mean = shares @ levels
+    return bool(shares @ (levels - mean) ** 2 > mean)
+
+
 def are_ratings(answers: Answers) -> bool:
     """Whether most cells are unanswered, and all items have one scale of more than two values.
 

@@ -126,7 +126,10 @@ class Mixed(Family[ByPart, ByPart], name="mixed"):
         return self._joined([f.expected(p) for f, p in self._beside(parameters)], np.nan)
 
     def own_terms(self, parameters: ByPart, x: Cells, posterior: Array) -> tuple[Array, Array]:
-        """With the offsets of any part that has one for each item."""
+        """The weights of a part with a factor, or the offsets of one that has them by item."""
+        for family, of_part, items in self._beside(parameters, self._columns):
+            if family.has_factor:
+                return family.own_terms(of_part, x.columns(x.place.put(items)), posterior)
         xp, parts = x.place.xp, self._beside(parameters, self._cells(x))
         offsets = [f.own_terms(p, own, posterior)[1] for f, p, own in parts]
         if all(own.shape[2] == 1 for own in offsets):
@@ -251,13 +254,6 @@ class Mixed(Family[ByPart, ByPart], name="mixed"):
             for (f, p), count in zip(found, counts, strict=True)
         )
         return self._with([f for f, _ in found]), by_part
-
-    def own_terms(self, parameters: ByPart, x: Cells, posterior: Array) -> tuple[Array, Array]:
-        """Those of the part with a factor, if there is one."""
-        for family, own, items in self._beside(parameters, self._columns):
-            if family.has_factor:
-                return family.own_terms(own, x.columns(x.place.put(items)), posterior)
-        return super().own_terms(parameters, x, posterior)
 
     def held_by_row(self, width: int, n_items: int) -> int:
         by_part = [f.held_by_row(width, len(items)) for f, items in self._beside(self._columns)]

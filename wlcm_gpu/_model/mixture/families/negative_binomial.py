@@ -91,7 +91,7 @@ class NegativeBinomial(Overdispersed[MeansAndShapes, SumsBySize], name="negative
     def for_answers(cls, answers: Answers, choices: Choices) -> AnyFamily:
         usual = usual_counts(answers)
         step = np.clip(_STEP_IN_ERRORS / math.sqrt(sum(usual)), _FINEST_STEP, _COARSEST_STEP)
-        return cls(usual, step=float(step)).for_rows(answers.rows, answers.items)
+        return cls(usual, step=float(step))
 
     def for_rows(self, rows: Rows, items: Host | None = None) -> Self:
         rows = without_weights(rows, items)

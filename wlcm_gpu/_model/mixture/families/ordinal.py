@@ -174,6 +174,8 @@ class Ordinal(OrderedLevels[Host], LinearFamily[Any], name="ordinal"):
     has. A class's expected answer is the mean of its answers.
     """
 
+    is_screened: ClassVar[bool] = True
+
     def natural(self, parameters: Logits) -> Natural:
         return self.natural_at_nodes(parameters)
 

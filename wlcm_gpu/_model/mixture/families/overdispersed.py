@@ -55,6 +55,7 @@ class Overdispersed(Family[P, T]):
     highs: tuple[float, ...] = dataclasses.field(default=(), compare=False)  # of each item
     takes_gaps: ClassVar[bool] = True
     takes_sparse: ClassVar[bool] = True
+    is_screened: ClassVar[bool] = True
 
     @property
     def support(self) -> Support:

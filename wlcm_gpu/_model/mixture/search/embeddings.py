@@ -123,6 +123,17 @@ def _rough_svd(view: Rows, rng: np.random.Generator, k: int) -> Spectrum:
     return top_svd(view, k, rng, _TOLERANCE, shifted=False)
 
 
+def log_embedding(answers: Answers, k: int, rng: np.random.Generator) -> Embedding | None:
+    """For overdispersed counts: their standardised logarithms, with all rows at one total."""
+    rows = by_answers(answers.rows, power=0)
+    if _share_of_zeros(rows) >= _MOSTLY_ZEROS:
+        return None
+    logs = rows.view(recoding.log_counts, answers.means[None, None])
+    solve = partial(_rough_svd, _standardised(logs), rng)
+    found = Embedding("logarithms", solve(k), "UΣ", solve)
+    return found if found.spectrum.values.any() else None
+
+
 def papers_embedding(rows: Rows, k: int, rng: np.random.Generator) -> Embedding:
     """SCK's U."""
 

@@ -14,7 +14,7 @@ def least_bic(
     on_sample: list[Runs], weight: float, on_all_rows: Callable[[AnyFamily], Target]
 ) -> AnyFamily:
     """The winning family. Each subject of the sample stands for `weight` subjects."""
-    close = [runs.best() for runs in _close(sound(on_sample), weight)]
+    close = [runs.best() for runs in may_win(sound(on_sample), weight)]
     if len(close) == 1:
         return close[0].model.family
     rivals = [
@@ -24,8 +24,22 @@ def least_bic(
     return race(rivals, few_steps()).model.family
 
 
-def _close(on_sample: list[Runs], weight: float) -> list[Runs]:
-    """The runs whose family may have the least BIC on all rows.
+def from_classes_of(leader: Runs, targets: list[Target]) -> list[Runs]:
+    """A few steps in other families, from the classes of the best start on the same rows."""
+    best, k = leader.best(), leader.k
+    posterior = best.model.classify(best.ends.parameters, "probabilities")
+    starts = (
+        t.model.softened(t.model.likelihood.sums_by_class(posterior, k, k), share=0)
+        for t in targets
+    )
+    return [
+        Runs.of(target, start, best.names, few_steps(), smoothed=True)
+        for target, start in zip(targets, starts, strict=True)
+    ]
+
+
+def may_win(on_sample: list[Runs], weight: float, slack: float = 0.0) -> list[Runs]:
+    """The runs whose family may have the least BIC on all rows, if it gains `slack` besides.
 
     With p parameters, a sample's log-likelihood l is about p/2 too high by chance, so that of all
     rows is about w l - (w - 1) p/2. A difference between two families has a variance of about
@@ -43,6 +57,6 @@ def _close(on_sample: list[Runs], weight: float) -> list[Runs]:
     for runs, one, bic in zip(on_sample, found, bics, strict=True):
         variance = 2 * abs(one.log_likelihood - leader.log_likelihood)
         variance += abs(one.n_parameters - leader.n_parameters) / 2
-        if bic - 2 * weight * (_ERRORS * math.sqrt(variance) + runs.reach) <= min(bics):
+        if bic - 2 * weight * (_ERRORS * math.sqrt(variance) + runs.reach + slack) <= min(bics):
             close.append(runs)
     return close

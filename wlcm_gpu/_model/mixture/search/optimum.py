@@ -13,11 +13,11 @@ from ...._solvers.starts import side_by_side
 from ..families import Answers, AnyFamily
 from ..model import Target
 from .embeddings import papers_embedding, spectral_labels
-from .family import least_bic
+from .family import from_classes_of, least_bic, may_win
 from .left_out import with_rows_left_out
 from .random_rows import random_starts
 from .rare import has_spare_class, with_rare_classes
-from .runs import Runs, Tally, few_steps, race
+from .runs import Runs, Tally, few_steps, race, sound
 from .split_merge import split_and_merged
 from .starts import KMEANS_EFFORT, FirstStarts, SpectralStarts
 from .subset import Subset, has_few_items
@@ -49,6 +49,7 @@ class Search:
         self._starts = starts(self._some)
         self._targets: dict[tuple[AnyFamily, Answers], Target] = {}
         self._first_runs: dict[tuple[AnyFamily, int], Runs] = {}
+        self._trials: dict[tuple[AnyFamily, int], Runs] = {}  # of the screened families
 
     @staticmethod
     def spectral(
@@ -79,12 +80,13 @@ class Search:
             first, names = starts.of(target.model, k)
             with self._stage("search"):
                 runs = Runs.of(target, first, names, starts.steps, starts.smoothed)
-            self._first_runs[family, k] = runs
+            trial = self._trials.get((family, k))
+            self._first_runs[family, k] = runs.beside(trial) if trial else runs
         return self._first_runs[family, k]
 
     def optimum(self, k: int, limits: Limits) -> Runs:
         """The best family and start for k classes, on their way to the optimum of all rows."""
-        best = self.beyond_sample(self._soundest(k, limits))
+        best = self.beyond_sample(self._of_best_two(self._soundest(k, limits), limits))
         other = self.reconsidered(best)
         return other if other and other.model.family != best.model.family else best
 
@@ -92,11 +94,29 @@ class Search:
         """The one with the least BIC for k classes: on all rows, or `roughly` on the subset."""
         if len(self.families) == 1:
             return self.families[0]
-        rivals = [self._first_steps(family, k) for family in self.families]
+        rivals = self._rivals(k)
         with self._stage("search"):
             if self.subset.is_sample and not roughly:
                 return least_bic(rivals, self.subset.weight, self.on_all_rows)
             return race(rivals, self._starts.steps, self._starts.smoothed).model.family
+
+    def _rivals(self, k: int) -> list[Runs]:
+        """The families' first steps. One that is screened must earn them, from a single start."""
+        plain = [family for family in self.families if not family.is_screened] or self.families
+        rivals = [self._first_steps(family, k) for family in plain]
+        screened = [family for family in self.families if family not in plain]
+        with self._stage("search"):
+            if new := [family for family in screened if (family, k) not in self._trials]:
+                leader = min(sound(rivals), key=lambda runs: runs.comparable.bic)
+                trials = from_classes_of(leader, [self._target(one, self._some) for one in new])
+                self._trials |= {
+                    (family, k): runs for family, runs in zip(new, trials, strict=True)
+                }
+            trials = [self._trials[family, k] for family in screened]
+            passed = [
+                runs.model.family for runs in may_win(sound(rivals + trials), self.subset.weight)
+            ]
+        return rivals + [self._first_steps(family, k) for family in screened if family in passed]
 
     def drop(self, family: AnyFamily) -> bool:
         """Give up a family whose variances collapse, if there is another."""
@@ -159,6 +179,25 @@ class Search:
             runs = self.best(family, k, limits)
             if not (runs.collapsed.all() and self.drop(family)):
                 return runs
+
+    def _of_best_two(self, first: Runs, limits: Limits) -> Runs:
+        """The second family is searched too, if to gain as much as the first did would let it win."""
+        family, k = first.model.family, first.k
+        if len(self.families) == 1:
+            return first
+        before = self._first_steps(family, k).comparable.log_likelihood
+        gained = max(first.comparable.log_likelihood - before, 0)
+        others = [runs for runs in self._rivals(k) if runs.model.family != family]
+        close = may_win(sound([first, *others]), self.subset.weight, slack=2 * gained)
+        if not (others := [runs for runs in close if runs is not first]):
+            return first
+        runner_up = min(others, key=lambda runs: runs.comparable.bic).model.family
+        both = sound([first, self.best(runner_up, k, limits)])
+        if not self.subset.is_sample:
+            return min(both, key=lambda runs: runs.comparable.bic)
+        with self._stage("search"):
+            winner = least_bic(both, self.subset.weight, self.on_all_rows)
+        return next(runs for runs in both if runs.model.family == winner)
 
     def beyond_sample(self, runs: Runs) -> Runs:
         """A start from the subset, a few steps on its way to the optimum of all rows."""

@@ -1,5 +1,7 @@
 """Where a search begins: at spectral partitions of the rows, or at the classes of a fit."""
 
+import contextlib
+import functools
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -8,12 +10,14 @@ from ...._core.rows import Rows
 from ...._core.tuning import tuned
 from ...._solvers.booklets import Linked, linked_classes
 from ...._solvers.em import Limits
+from ...._solvers.kmeans import TooFewRowsError
 from ...._solvers.restarts import Effort
 from ...._solvers.starts import side_by_side
 from ..families import Answers, AnyFamily
+from ..families.overdispersed import Overdispersed
 from ..model import MixtureModel
 from ..records import Parameters
-from .embeddings import SpectralLabels, embeddings_of, spectral_labels
+from .embeddings import Embedding, SpectralLabels, embeddings_of, log_embedding, spectral_labels
 from .runs import few_steps
 
 KMEANS_EFFORT = Effort(tol=1e-5, rounds=1)  # EM goes on from wherever K-means ends
@@ -55,8 +59,10 @@ class SpectralStarts:
         rng: np.random.Generator,
         effort: Effort,
     ) -> None:
-        self._rows, self._rng, self._effort = answers.rows, rng, effort
+        self._answers, self._rows, self._most = answers, answers.rows, most
+        self._rng, self._effort = rng, effort
         self._by_k: dict[int, _Partitions] = {}
+        self._of_logarithms: dict[int, Rows] = {}
         self.steps = Limits(tuned().search.steps_to_choose_family)
         with self._rows.monitor.stage("svd"):
             self._embeddings = embeddings_of(answers, families, most, rng)
@@ -70,15 +76,34 @@ class SpectralStarts:
                     linked_classes(self._rows, k, self._rng, standardise=True),
                 )
         spectral, linked = self._by_k[k]
-        first = model.start(spectral.labels, k)
-        if linked is None:
-            return first, spectral.names
-        by_booklet = model.of_rows(linked.rows).start(linked.labels, k)
-        return side_by_side(first, by_booklet), [*spectral.names, "booklets"]
+        starts, names = [model.start(spectral.labels, k)], list(spectral.names)
+        if linked is not None:
+            starts.append(model.of_rows(linked.rows).start(linked.labels, k))
+            names.append("booklets")
+        if isinstance(model.family, Overdispersed) and (labels := self._by_logarithms(k)):
+            starts.append(model.start(labels, k))
+            names.append("logarithms")
+        return side_by_side(*starts), names
+
+    @functools.cached_property
+    def _logarithms(self) -> Embedding | None:
+        """Only the families for overdispersed counts need it, and most are ruled out at once."""
+        with self._rows.monitor.stage("svd"):
+            return log_embedding(self._answers, self._most, self._rng)
+
+    def _by_logarithms(self, k: int) -> Rows | None:
+        if (embedding := self._logarithms) and k not in self._of_logarithms:
+            with self._rows.monitor.stage("kmeans"), contextlib.suppress(TooFewRowsError):
+                self._of_logarithms[k] = spectral_labels(
+                    [embedding], k, self._rng, self._effort
+                ).labels
+        return self._of_logarithms.get(k)
 
     def points(self, start: str, k: int) -> Rows:
         """In 2k + 2 directions of that start's embedding, or else of the last one."""
         by_name = {embedding.name: embedding for embedding in self._embeddings}
+        if start == "logarithms" and self._logarithms:
+            by_name[start] = self._logarithms
         embedding, count = by_name.get(start, self._embeddings[-1]), 2 * k + 2
         with self._rows.monitor.stage("svd"):
             return embedding.with_directions(count).points(count)
