@@ -59,7 +59,8 @@ def refine(
         One of the paper's seven, "categorical", "multinomial" or "ratings"; or a list with one for
         each item. "auto" keeps the family of a fit that is a mixture, unless the next four
         arguments ask for another. Otherwise it takes the least BIC among the families that
-        `lca` would try, but for those that take a row's total as given. "uniform" uses the exponential's likelihood.
+        `lca` would try, but for those that take a row's total as given. "uniform" uses the
+        exponential's likelihood.
     variances : {"shared", "class", "auto"} or None
         Whether a normal item has one variance, or one in each class. "auto" goes by BIC. By default
         they are as in a fit that has any, and else shared.

@@ -6,11 +6,11 @@ from ...._core.arrays import Host
 from ...._core.tuning import tuned
 from ...._kernels import splitting
 from ...._solvers.em import Limits
-from .runs import Runs
+from .runs import Runs, few_steps
 
 
 def merged(runs: Runs) -> Runs:
-    """The one start with a class fewer: the best of a few pairs, after one E-step."""
+    """The one start with a class fewer: the best of a few pairs, after the first steps."""
     model, statistics, k = runs.model, runs.ends.statistics, runs.k
     cross = _cross_scores(runs)
     losses = np.diag(cross)[:, None] - cross
@@ -24,7 +24,8 @@ def merged(runs: Runs) -> Runs:
 
     sums = statistics.regrouped(lambda one: np.einsum("sab,b...->sa...", mergers, one[0, 0])[None])
     starts = model.smoothed().m_step(sums, None)
-    return Runs.of(runs.target, starts, runs.names * len(mergers), Limits(1)).best()
+    steps = Limits(1) if model.family.linear else few_steps()  # whose M-step may be only a start
+    return Runs.of(runs.target, starts, runs.names * len(mergers), steps).best()
 
 
 def _cross_scores(runs: Runs) -> Host:

@@ -181,7 +181,7 @@ class Search:
                 return runs
 
     def _of_best_two(self, first: Runs, limits: Limits) -> Runs:
-        """The second family is searched too, if to gain as much as the first did would let it win."""
+        """The second family is searched too, if twice the first one's gain would let it win."""
         family, k = first.model.family, first.k
         if len(self.families) == 1:
             return first
