@@ -258,7 +258,7 @@ def test_the_model_is_no_worse_than_the_table_shows(run, monkeypatch):
 
     # A refit that cannot search at all stands for one that misses the best optimum.
     def hasty(search, k, limits):
-        return search.beyond_sample(search.best(search.families[0], k, Limits(1)))
+        return search.beyond_sample(search.best(search.contest.families[0], k, Limits(1)))
 
     monkeypatch.setattr(Search, "optimum", hasty)
     flags = "--method", "lca", "--max-k", 5, "--max-iter", 2, "--json"

@@ -141,7 +141,7 @@ class _Search(NamedTuple):
     most_rounds: int = 8  # of a race
     catching_up: float = 10.0  # times its last gain: a run that is further behind is given up
     random_starts: int = 64  # with few items
-    few_classes: int = 8  # with more, the random starts fall as 1 / K²
+    few_classes: int = 16  # with more, there are none
     random_steps: int = 100
     finalists: int = 6  # starts that are run to the end
     concentration: float = 0.3  # of the Dirichlet that a random start's posteriors come from

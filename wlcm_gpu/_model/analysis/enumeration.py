@@ -23,8 +23,8 @@ def first_family(search: Search) -> AnyFamily:
     """The one to begin with, whatever the most classes to try."""
     for k in range(FIRST_K, 1, -1):
         with contextlib.suppress(TooFewRowsError):
-            return search.best_family(k, roughly=True)
-    return search.best_family(1, roughly=True)
+            return search.contest.best_family(k, roughly=True)
+    return search.contest.best_family(1, roughly=True)
 
 
 def optima(search: Search, family: AnyFamily, most: int, limits: Limits, exact: bool) -> list[Runs]:
@@ -70,7 +70,7 @@ def adds_clear_class(smaller: Runs, larger: Runs) -> bool:
 
 def lacks_rare_class(search: Search, on_sample: Runs) -> bool:
     """Whether all rows hold a clear further class, which lowers BIC but is too rare to sample."""
-    target = search.on_all_rows(on_sample.model.family)
+    target = search.contest.on_all_rows(on_sample.model.family)
     runs = Runs.of(target, on_sample.as_start(), on_sample.names, Limits(_STEPS_BEFORE_LOOKING))
     if (new := newcomer(runs)) is None:
         return False

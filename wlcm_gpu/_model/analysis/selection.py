@@ -285,10 +285,10 @@ def _in_best_family(
     family = first_family(search)
     while family not in tried:
         found = tried[family] = enumerate_in(family)
-        if _void_near(found.table, found.k) and search.drop(family):
+        if _void_near(found.table, found.k) and search.contest.drop(family):
             del tried[family]
         on_all_rows = search.reconsidered(found.chosen)
-        best = on_all_rows.model.family if on_all_rows else search.best_family(found.k)
+        best = on_all_rows.model.family if on_all_rows else search.contest.best_family(found.k)
         if best == family:
             return found
         family = best

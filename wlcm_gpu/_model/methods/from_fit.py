@@ -124,7 +124,7 @@ def start_from(
             subset = standing_for(rows, large_sample(rows, size, np.random.default_rng(0)))
             own_labels = fit.rule.labels(subset.rows)
     search = Search(answers, subset, families, lambda _: GivenStart(fit.method, own_labels), rng)
-    target = search.on_all_rows(search.best_family(k))
+    target = search.contest.on_all_rows(search.contest.best_family(k))
     return target, target.model.start(labels, k)
 
 

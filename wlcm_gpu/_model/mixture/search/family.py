@@ -24,20 +24,6 @@ def least_bic(
     return race(rivals, few_steps()).model.family
 
 
-def from_classes_of(leader: Runs, targets: list[Target]) -> list[Runs]:
-    """A few steps in other families, from the classes of the best start on the same rows."""
-    best, k = leader.best(), leader.k
-    posterior = best.model.classify(best.ends.parameters, "probabilities")
-    starts = (
-        t.model.softened(t.model.likelihood.sums_by_class(posterior, k, k), share=0)
-        for t in targets
-    )
-    return [
-        Runs.of(target, start, best.names, few_steps(), smoothed=True)
-        for target, start in zip(targets, starts, strict=True)
-    ]
-
-
 def may_win(on_sample: list[Runs], weight: float, slack: float = 0.0) -> list[Runs]:
     """The runs whose family may have the least BIC on all rows, if it gains `slack` besides.
 

@@ -1,6 +1,5 @@
 """From many starts and several families to one mixture, under the prior of shares."""
 
-import math
 from collections.abc import Callable
 from functools import partial
 
@@ -12,12 +11,12 @@ from ...._solvers.restarts import Effort
 from ...._solvers.starts import side_by_side
 from ..families import Answers, AnyFamily
 from ..model import Target
+from .contest import Contest
 from .embeddings import papers_embedding, spectral_labels
-from .family import from_classes_of, least_bic, may_win
 from .left_out import with_rows_left_out
 from .random_rows import random_starts
 from .rare import has_spare_class, with_rare_classes
-from .runs import Runs, Tally, few_steps, race, sound
+from .runs import Runs, Tally, few_steps, race
 from .split_merge import split_and_merged
 from .starts import KMEANS_EFFORT, FirstStarts, SpectralStarts
 from .subset import Subset, has_few_items
@@ -43,13 +42,11 @@ class Search:
         random_starts: int | None = 0,
     ) -> None:
         """`starts` is given the subset's answers. `random_starts` is None for the usual number."""
-        self.answers, self.subset, self.families = answers, subset, families
+        self.answers, self.subset = answers, subset
         self._rng, self._random_starts, self._stage = rng, random_starts, subset.rows.monitor.stage
         self._some = answers if subset.rows is answers.rows else Answers(subset.rows)
         self._starts = starts(self._some)
-        self._targets: dict[tuple[AnyFamily, Answers], Target] = {}
-        self._first_runs: dict[tuple[AnyFamily, int], Runs] = {}
-        self._trials: dict[tuple[AnyFamily, int], Runs] = {}  # of the screened families
+        self.contest = Contest(answers, subset, self._some, families, self._starts)
 
     @staticmethod
     def spectral(
@@ -65,68 +62,18 @@ class Search:
         starts = partial(SpectralStarts, families=families, most=most, rng=rng, effort=effort)
         return Search(answers, subset, families, starts, rng, random_starts)
 
-    def on_all_rows(self, family: AnyFamily) -> Target:
-        """A family's model of all answers."""
-        return self._target(family, self.answers)
-
-    def _target(self, family: AnyFamily, own: Answers) -> Target:
-        if (family, own) not in self._targets:
-            self._targets[family, own] = Target.of(family, self.answers, own)
-        return self._targets[family, own]
-
-    def _first_steps(self, family: AnyFamily, k: int) -> Runs:
-        if (family, k) not in self._first_runs:
-            target, starts = self._target(family, self._some), self._starts
-            first, names = starts.of(target.model, k)
-            with self._stage("search"):
-                runs = Runs.of(target, first, names, starts.steps, starts.smoothed)
-            trial = self._trials.get((family, k))
-            self._first_runs[family, k] = runs.beside(trial) if trial else runs
-        return self._first_runs[family, k]
-
     def optimum(self, k: int, limits: Limits) -> Runs:
         """The best family and start for k classes, on their way to the optimum of all rows."""
-        best = self.beyond_sample(self._of_best_two(self._soundest(k, limits), limits))
+        best = self._soundest(k, limits)
+        if second := self.contest.runner_up(best):
+            best = self.contest.better_of(best, self.best(second, k, limits))
+        best = self.beyond_sample(best)
         other = self.reconsidered(best)
         return other if other and other.model.family != best.model.family else best
 
-    def best_family(self, k: int, roughly: bool = False) -> AnyFamily:
-        """The one with the least BIC for k classes: on all rows, or `roughly` on the subset."""
-        if len(self.families) == 1:
-            return self.families[0]
-        rivals = self._rivals(k)
-        with self._stage("search"):
-            if self.subset.is_sample and not roughly:
-                return least_bic(rivals, self.subset.weight, self.on_all_rows)
-            return race(rivals, self._starts.steps, self._starts.smoothed).model.family
-
-    def _rivals(self, k: int) -> list[Runs]:
-        """The families' first steps. One that is screened must earn them, from a single start."""
-        plain = [family for family in self.families if not family.is_screened] or self.families
-        rivals = [self._first_steps(family, k) for family in plain]
-        screened = [family for family in self.families if family not in plain]
-        with self._stage("search"):
-            if new := [family for family in screened if (family, k) not in self._trials]:
-                leader = min(sound(rivals), key=lambda runs: runs.comparable.bic)
-                trials = from_classes_of(leader, [self._target(one, self._some) for one in new])
-                self._trials |= {
-                    (family, k): runs for family, runs in zip(new, trials, strict=True)
-                }
-            trials = [self._trials[family, k] for family in screened]
-            passed = [
-                runs.model.family for runs in may_win(sound(rivals + trials), self.subset.weight)
-            ]
-        return rivals + [self._first_steps(family, k) for family in screened if family in passed]
-
-    def drop(self, family: AnyFamily) -> bool:
-        """Give up a family whose variances collapse, if there is another."""
-        others = [other for other in self.families if other != family]
-        self.families = others or self.families
-        return bool(others)
-
     def best(self, family: AnyFamily, k: int, limits: Limits) -> Runs:
         """The best start of k classes, at its optimum on the subset."""
-        runs, tuning = self._first_steps(family, k), tuned().search
+        runs, tuning = self.contest.first_steps(family, k), tuned().search
         with self._stage("search"):
             runs = runs.continued(Limits(tuning.steps_to_choose_start), smoothed=True)
             if not self._count_random(k):
@@ -155,8 +102,8 @@ class Search:
             return 0
         if self._random_starts is not None:
             return self._random_starts
-        count = tuning.random_starts * min(1, (tuning.few_classes / k) ** 2)
-        return math.ceil(count) if has_few_items(self.subset.rows) else 0
+        pays = has_few_items(self.subset.rows) and k <= tuning.few_classes
+        return tuning.random_starts if pays else 0
 
     def _random(self, target: Target, k: int) -> Runs:
         """The best few of the random starts, which run in batches to bound their memory."""
@@ -175,33 +122,14 @@ class Search:
     def _soundest(self, k: int, limits: Limits) -> Runs:
         """The best start in the best family whose variances do not collapse, if there is one."""
         while True:
-            family = self.best_family(k)
+            family = self.contest.best_family(k)
             runs = self.best(family, k, limits)
-            if not (runs.collapsed.all() and self.drop(family)):
+            if not (runs.collapsed.all() and self.contest.drop(family)):
                 return runs
-
-    def _of_best_two(self, first: Runs, limits: Limits) -> Runs:
-        """The second family is searched too, if twice the first one's gain would let it win."""
-        family, k = first.model.family, first.k
-        if len(self.families) == 1:
-            return first
-        before = self._first_steps(family, k).comparable.log_likelihood
-        gained = max(first.comparable.log_likelihood - before, 0)
-        others = [runs for runs in self._rivals(k) if runs.model.family != family]
-        close = may_win(sound([first, *others]), self.subset.weight, slack=2 * gained)
-        if not (others := [runs for runs in close if runs is not first]):
-            return first
-        runner_up = min(others, key=lambda runs: runs.comparable.bic).model.family
-        both = sound([first, self.best(runner_up, k, limits)])
-        if not self.subset.is_sample:
-            return min(both, key=lambda runs: runs.comparable.bic)
-        with self._stage("search"):
-            winner = least_bic(both, self.subset.weight, self.on_all_rows)
-        return next(runs for runs in both if runs.model.family == winner)
 
     def beyond_sample(self, runs: Runs) -> Runs:
         """A start from the subset, a few steps on its way to the optimum of all rows."""
-        target = self.on_all_rows(runs.model.family)
+        target = self.contest.on_all_rows(runs.model.family)
         if not self.subset.is_sample:  # its sums are those of all rows
             return runs._replace(target=target)
         # A faint signal can be lost in a sample, so SCK on all rows gets to compete.
@@ -221,13 +149,15 @@ class Search:
         The sample cannot show what such a class needs, such as a variance of its own.
         """
         rare = runs.shares.min() * self.subset.subjects.n_rows < FEW_IN_SAMPLE
-        if not (rare and self.subset.is_sample and len(self.families) > 1):
+        if not (rare and self.subset.is_sample and len(self.contest.families) > 1):
             return None
         with self._stage("search"):
-            labels = self.on_all_rows(runs.model.family).model.classify(runs.as_start(), "labels")
+            labels = self.contest.on_all_rows(runs.model.family).model.classify(
+                runs.as_start(), "labels"
+            )
             rivals = [
                 Runs.of(target, target.model.start(labels, runs.k), runs.names, few_steps())
-                for target in map(self.on_all_rows, self.families)
+                for target in map(self.contest.on_all_rows, self.contest.families)
             ]
             return race(rivals, few_steps())
 
