@@ -331,6 +331,22 @@ def test_a_gap_is_filled_by_the_rows_place_on_the_factor():
     np.testing.assert_array_equal(fit.impute(x, likeliest=True), likeliest)
 
 
+def test_a_class_that_is_split_and_merged_again_keeps_the_factor():
+    fit, x = fit_of(WITH_FACTOR, 0.15), answers_of(WITH_FACTOR, 0.15)
+    with fit.opened(x, {}, lambda: None) as job:
+        model, parameters = fit.rule.model_on(job.rows)
+        classes = np.array([0, 1, 2, 0])
+        halves = model.rows.align(fit.predict_proba(x)[None][..., classes] * [0.3, 1, 1, 0.7])
+        current = model.family.of_classes(parameters.family, classes)
+        split = model.likelihood.sums_by_class(halves, 4, 4, current)
+        merged = split.regrouped(
+            lambda sums: np.einsum("ck,bsc...->bsk...", np.eye(3)[classes], sums)
+        )
+        found = model.m_step(merged, None)
+    for own, expected in zip(found.family, parameters.family, strict=True):
+        np.testing.assert_allclose(own, expected, atol=1e-3)
+
+
 def test_drawn_subjects_have_the_factor():
     fit = fit_of(WITH_FACTOR)
     again = wg.lca(fit.sample(8000, random_state=0).responses, 3, init=fit)

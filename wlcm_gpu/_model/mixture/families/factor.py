@@ -44,7 +44,6 @@ class OrdinalWithFactor(OrderedLevels[FactorSums], name="ordinal with a factor")
     """
 
     kind: str = "ordinal"  # the name that its items were given, which for yes/no fixes the levels
-    has_factor: ClassVar[bool] = True
     is_offered: ClassVar[bool] = False
     nodes: ClassVar[tuple[float, ...]] = tuple(_NODES.tolist())
     masses: ClassVar[tuple[float, ...]] = tuple((_WEIGHTS / _WEIGHTS.sum()).tolist())
@@ -136,11 +135,8 @@ class OrdinalWithFactor(OrderedLevels[FactorSums], name="ordinal with a factor")
         classes. So its first steps are the power method, and find the residuals' first direction.
         """
         means, scores = self.feature_means(parameters), np.array(self.level_scores[1:])
-        by_class, shares = (
-            scores**2 @ means - (scores @ means) ** 2,
-            weights / weights.sum(axis=2, keepdims=True),
-        )
-        within = (shares * by_class).sum(axis=2, keepdims=True)
+        variances = scores**2 @ means - (scores @ means) ** 2
+        within = np.average(variances, axis=2, weights=weights, keepdims=True)
         steps = self.least_steps(parameters)
         deviations = np.sqrt(np.maximum(within, (_LEAST_DEVIATION * steps) ** 2))
         return _FIRST_LENGTH / math.sqrt(weights.shape[3]) / deviations
@@ -158,6 +154,10 @@ class OrdinalWithFactor(OrderedLevels[FactorSums], name="ordinal with a factor")
         return super().free_parameters(pooled, k) | {"loadings": loadings}
 
     # What a fit can say of it
+
+    @property
+    def has_factor(self) -> bool:
+        return True
 
     def loadings(self, parameters: Logits) -> Host:
         """The factor's sign is arbitrary, and is taken so that they add up to 0 or more."""
