@@ -135,11 +135,8 @@ class OrdinalWithFactor(OrderedLevels[FactorSums], name="ordinal with a factor")
         classes. So its first steps are the power method, and find the residuals' first direction.
         """
         means, scores = self.feature_means(parameters), np.array(self.level_scores[1:])
-        by_class, shares = (
-            scores**2 @ means - (scores @ means) ** 2,
-            weights / weights.sum(axis=2, keepdims=True),
-        )
-        within = (shares * by_class).sum(axis=2, keepdims=True)
+        variances = scores**2 @ means - (scores @ means) ** 2
+        within = np.average(variances, axis=2, weights=weights, keepdims=True)
         steps = self.least_steps(parameters)
         deviations = np.sqrt(np.maximum(within, (_LEAST_DEVIATION * steps) ** 2))
         return _FIRST_LENGTH / math.sqrt(weights.shape[3]) / deviations
