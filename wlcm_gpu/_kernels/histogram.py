@@ -15,7 +15,7 @@ An item has only the slots that its largest count needs: 112 for a million.
 import functools
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -27,9 +27,10 @@ from .._core.place import HOST, namespace
 from . import gamma
 from .arithmetic import clipped
 from .gamma import Slopes
-from .operand import Cells
+from .operand import Cells, Entries
 
 _NEAR, _PANEL, _NODES = 32, 4.0, 10
+_SELDOM_ZERO = 0.5  # of the cells: with more above 0, picking those out costs what it saves
 _ANGLES = np.pi * (np.arange(_NODES) + 0.5) / _NODES
 # From the values at a panel's nodes to the coefficients of Chebyshev's polynomials.
 _TO_COEFFICIENTS = np.cos(np.outer(np.arange(_NODES), _ANGLES)) * 2 / _NODES
@@ -37,10 +38,10 @@ _TO_COEFFICIENTS[0] /= 2
 
 
 class _Matrices(NamedTuple):
-    """A block on the host, as two sparse matrices (n, M) that add up."""
+    """A block on the host, as two sparse matrices."""
 
-    near: Any  # 1 in the last near slot that each count reaches
-    far: Any  # Chebyshev's polynomials, at each larger count's place in its panel
+    near: Any  # 1 in the column of each cell's item and count, or of the most that is near
+    far: Any  # (n, M): Chebyshev's polynomials, at each larger count's place in its panel
 
 
 class Slots:
@@ -56,8 +57,8 @@ class Slots:
         near = np.arange(min(_NEAR, int(highs.max())))
         panels = np.arange(int(_panel_of(highs.max())) + 1 if highs.max() > _NEAR else 0)
         reached = _panel_of(highs[highs > _NEAR])
-        lengths = [np.count_nonzero(highs >= step + 1) for step in near]
-        lengths += [np.count_nonzero(reached >= panel) for panel in panels for _ in _ANGLES]
+        lengths = [int(np.sum(highs >= step + 1)) for step in near]
+        lengths += [int(np.sum(reached >= panel)) for panel in panels for _ in _ANGLES]
         self._starts = np.cumsum([0, *lengths], dtype=np.int32)
         self._runs = [slice(*ends) for ends in itertools.pairwise(self._starts.tolist())]
         self._near_runs, self._n_near = self._runs[: len(near)], int(self._starts[len(near)])
@@ -69,6 +70,11 @@ class Slots:
         self._steps = np.repeat(near.astype(float), lengths[: len(near)])
         self._excess = np.repeat(nodes.ravel() - _NEAR, lengths[len(near) :])
         self.size = len(self._items)
+        # The near matrix has a column for each item and each count from 0.
+        self._near_highs = np.minimum(highs, _NEAR).astype(np.int32)
+        ends = np.cumsum(self._near_highs + 1, dtype=np.int32)
+        self._offsets, self._n_columns = ends - self._near_highs - 1, int(ends[-1])
+        self._columns = self._offsets[self._items[: self._n_near]] + self._steps.astype(int) + 1
 
     # On the host
 
@@ -121,6 +127,18 @@ class Slots:
         histograms[..., self._runs[0]] = weights[..., self._order]
         return histograms
 
+    def standing_for(self, tails: Iterable[Host], shapes: Host, slopes: Host) -> Host:
+        """Histograms with these first `slopes` (..., J), from the weights of 1 or more, and so on.
+
+        An item's last near slot makes up for its larger counts, so that its sum bends more.
+        """
+        histograms = np.zeros((*slopes.shape[:-1], self.size))
+        for run, tail in zip(self._near_runs, tails, strict=False):
+            histograms[..., run] = tail[..., self._items[run]]
+        lacking, last = slopes - self.slopes(histograms, shapes).first, self._near_highs - 1
+        histograms[..., self._starts[last] + self._ranks] += lacking * (shapes + last)
+        return histograms
+
     # On a block of rows
 
     def summed(self, x: Cells, factors: Array) -> Array:
@@ -128,8 +146,9 @@ class Slots:
         if not _has_matrices(x):
             return self._summed_by_planes(x, factors)
         near, far = self._matrices(x)
-        columns = np.ascontiguousarray(np.reshape(factors, (-1, x.shape[1])).T)
-        sums = near.T @ columns
+        columns = np.ascontiguousarray(np.asarray(factors).reshape(-1, x.shape[1]).T)
+        sums = np.empty((self.size, columns.shape[1]), columns.dtype)
+        np.take(near.T @ columns, self._columns, axis=0, out=sums[: self._n_near])
         for run, following in reversed(list(itertools.pairwise(self._near_runs))):
             sums[run][: following.stop - following.start] += sums[following]
         if self._panels:
@@ -143,12 +162,14 @@ class Slots:
         if not _has_matrices(x):
             return log_multichoose_by_cell(x, shapes)
         near, far = self._matrices(x)
-        table = np.ascontiguousarray(self.terms(np.reshape(shapes, (-1, x.shape[2]))).T)
+        table = np.ascontiguousarray(self.terms(np.asarray(shapes).reshape(-1, x.shape[2])).T)
         for previous, run in itertools.pairwise(self._near_runs):
             table[run] += table[previous][: run.stop - run.start]
         for panel in self._panels:
             table[panel] = _mixed(_TO_COEFFICIENTS, table[panel])
-        sums = near @ table + far @ table if self._panels else near @ table
+        by_count = np.zeros((self._n_columns, table.shape[1]), table.dtype)
+        by_count[self._columns] = table[: self._n_near]
+        sums = near @ by_count + far @ table if self._panels else near @ by_count
         return np.ascontiguousarray(sums.T).reshape(*shapes.shape[:2], -1)
 
     def _summed_by_planes(self, x: Cells, factors: Array) -> Array:
@@ -175,20 +196,24 @@ class Slots:
         return x.keeping(self, functools.partial(self._as_matrices, x))
 
     def _as_matrices(self, x: Cells) -> _Matrices:
-        counts, items, indptr = map(np.asarray, x.positive_on_host()[:3])
-        counts, ranks = np.minimum(counts, self._highs.take(items)), self._ranks.take(items)
-        last = np.clip(counts, 1, _NEAR).astype(np.intp) - 1
-        near = Csr(np.ones_like(counts), self._starts.take(last) + ranks, indptr, self.size)
+        counts, items, indptr = _entries(x)
+        columns = np.clip(counts, 0, self._near_highs[items]).astype(np.int32)
+        columns += self._offsets[items]
+        ones = np.ones(counts.size, counts.dtype)
+        near = Csr(ones, columns.ravel(), indptr, self._n_columns)
 
         large = np.flatnonzero(counts > _NEAR)
-        counts, ranks = counts[large], ranks[large]
+        items = items[large % len(items)]
+        is_held = self._highs[items] > _NEAR  # as all are, but in a made-up row
+        large, items = large[is_held], items[is_held]
+        counts, ranks = np.minimum(counts.take(large), self._highs[items]), self._ranks[items]
         panels = _panel_of(counts)
         within = 2 * (_place_of(counts) - panels) - 1
         values = np.stack(list(_chebyshev(within, np.ones_like(within))), axis=1)
         starts = self._starts[len(self._near_runs) : -1].reshape(-1, _NODES)
         columns = starts[panels] + ranks[:, None]
         ends = _NODES * np.searchsorted(large, indptr).astype(indptr.dtype)
-        far = Csr(values.ravel(), columns.ravel(), ends, self.size)
+        far = Csr(values.ravel().astype(ones.dtype, copy=False), columns.ravel(), ends, self.size)
         return _Matrices(*map(HOST.backend.sparse_matrix, (near, far)))
 
 
@@ -206,6 +231,18 @@ def log_multichoose_by_cell(x: Cells, shapes: Array) -> Array:
 def _has_matrices(x: Cells) -> bool:
     """Their shapes depend on the counts, for which a device would have to wait."""
     return x.place is HOST and x.shape[0] == 1
+
+
+def _entries(x: Cells) -> tuple[Host, Host, Host]:
+    """Counts, their items and the rows' starts. Counts that are seldom 0 stay a matrix (n, J)."""
+    if isinstance(x, Entries):
+        return np.asarray(x.values), np.asarray(x.csr.indices), np.asarray(x.csr.indptr)
+    counts, (_, n_rows, n_items) = np.asarray(x.values)[0], x.shape
+    is_positive, starts = counts > 0, np.arange(n_rows + 1, dtype=np.int32) * n_items
+    if np.count_nonzero(is_positive) > _SELDOM_ZERO * counts.size:
+        return counts, np.arange(n_items), starts
+    kept = np.flatnonzero(is_positive)
+    return counts.take(kept), kept % n_items, np.searchsorted(kept, starts).astype(np.int32)
 
 
 def _place_of(counts: Any) -> Any:

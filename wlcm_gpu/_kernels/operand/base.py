@@ -7,7 +7,6 @@ from typing import Any, ClassVar, Self, TypeAlias, TypeVar, cast
 
 from ..._core.arrays import Array, DType, Host, Shape
 from ..._core.block import Values
-from ..._core.csr import Csr
 from ..._core.place import Place
 from ..arithmetic import keep_where, or_minus_one
 
@@ -92,10 +91,6 @@ class Cells(Operand):
     @abstractmethod
     def rows_on_host(self, rows: Host) -> "Cells":
         """Some rows of one problem in NumPy."""
-
-    @abstractmethod
-    def positive_on_host(self) -> Csr:
-        """The cells above 0, of one problem in NumPy."""
 
     def keeping(self, key: Hashable, make: Callable[[], T]) -> T:
         """Something that follows from the cells, made once for all the steps of a kernel."""

@@ -2,10 +2,7 @@
 
 from typing import Self
 
-import numpy as np
-
 from ..._core.arrays import Array, Host
-from ..._core.csr import Csr
 from ..._core.place import Place
 from ..arithmetic import keep_where, product
 from .base import Cells, WithGaps
@@ -61,14 +58,6 @@ class Dense(Cells):
 
     def rows_on_host(self, rows: Host) -> "Dense":
         return Dense(self.place.backend.take_rows(self.values, rows[None]), self.place)
-
-    def positive_on_host(self) -> Csr:
-        values, (_, n_rows, n_items) = np.asarray(self.values)[0], self.shape
-        kept = np.flatnonzero(values > 0)
-        index = np.int32 if values.size < 2**28 else np.int64
-        indptr = np.searchsorted(kept, np.arange(n_rows + 1) * n_items).astype(index)
-        items = np.tile(np.arange(n_items, dtype=index), n_rows).take(kept)
-        return Csr(values.take(kept), items, indptr, n_items)
 
     def columns(self, items: Array) -> "Dense":
         return Dense(self.place.xp.take(self.values, items, axis=2), self.place)

@@ -47,14 +47,6 @@ class Entries(Cells):
         some = cast(Any, self._matrix)[rows]
         return type(self)(Csr(some.data, some.indices, some.indptr, self.shape[2]), self.place)
 
-    def positive_on_host(self) -> Csr:
-        data, items, indptr = map(np.asarray, self.csr[:3])
-        kept = np.flatnonzero(data > 0)
-        if len(kept) == len(data):
-            return self.csr
-        ends = np.searchsorted(kept, indptr).astype(indptr.dtype)
-        return Csr(data[kept], items[kept], ends, self.shape[2])
-
     def of_rows(self, values: Array) -> Array:
         return values[0, self.entry_rows]
 

@@ -274,7 +274,7 @@ class _LogProportionsAndConcentrations(CountCoordinates[DirichletMultinomial, Co
 
 def _with_typical_subjects(statistics: Sums, pseudo_counts: Host | float) -> Histograms:
     """A trace of them always stays, and stands in for an empty class."""
-    added = pseudo_counts.max(axis=-1, keepdims=True) if np.ndim(pseudo_counts) else pseudo_counts
+    added = np.atleast_1d(pseudo_counts).max(axis=-1, keepdims=True)
     share = added / np.maximum(statistics.subjects, 1e-300) + 1e-200
     return each(lambda sums: sums + share * sums.sum(axis=2, keepdims=True), statistics.sums)
 

@@ -1,6 +1,7 @@
 """Counts that vary more than Poisson's, each item in its own measure: genes, or species."""
 
 import dataclasses
+import itertools
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -176,12 +177,12 @@ class NegativeBinomial(Overdispersed[MeansAndShapes, SumsBySize], name="negative
 
     # On the host
 
-    def overall_statistics(self, rows: Rows, items: Host | None = None) -> Host:
+    def overall_statistics(self, rows: Rows) -> Host:
         """The items' histograms (B, 1, 1, M)."""
-        return columns_of(rows, items).scan(_histograms, self.slots).total[:, None]
+        return rows.scan(_histograms, self.slots).total[:, None]
 
     def overall_statistics_of(self, rows: Rows, items: Host) -> Host:
-        return self.overall_statistics(rows, items)
+        return self.overall_statistics(columns_of(rows, items))
 
     def omitted_term(self, parameters: MeansAndShapes, statistics: Sums) -> Host:
         """Σ log Γ(θ + x) / (Γ(θ) x!)."""
@@ -291,11 +292,13 @@ class NegativeBinomial(Overdispersed[MeansAndShapes, SumsBySize], name="negative
     def statistics_of(
         self, parameters: MeansAndShapes, answers: Host, sizes: Host
     ) -> tuple[SumsBySize, Host]:
-        """Rows of the size 1. In the place of their histograms stands the tangent in log θ."""
+        """Rows of the size 1. Their histograms are those that the model expects."""
         means, shapes = parameters
         by_size = answers[..., None, :] * (np.array(self.levels) == 0)[:, None]
-        slopes = (answers * shapes * np.log1p(means / shapes)).sum(axis=2, keepdims=True)
-        return SumsBySize(by_size * means[..., None, :], by_size), self.slots.of_ones(slopes)
+        slopes = (answers * np.log1p(means / shapes)).sum(axis=2, keepdims=True)
+        tails = ((answers * tail).sum(axis=2, keepdims=True) for tail in _tails(parameters))
+        histograms = self.slots.standing_for(tails, shapes, slopes)
+        return SumsBySize(by_size * means[..., None, :], by_size), histograms
 
     def coordinates(self, k: int, n_items: int) -> "_LogMeansAndShapes":
         return _LogMeansAndShapes(self, k, n_items)
@@ -370,6 +373,17 @@ def _count_levels(block: Block, levels: Array) -> Total:
 
 def _histograms(block: Block, slots: Slots) -> Total:
     return Total(slots.summed(widen(block), row_weights(block)[:, None, :]))
+
+
+def _tails(parameters: MeansAndShapes) -> Iterator[Host]:
+    """(B, S, K, J): the probabilities of 1 or more at the size 1, of 2 or more, and so on."""
+    means, shapes = parameters
+    log_of_zero = -shapes * np.log1p(means / shapes)
+    probability, tail = np.exp(log_of_zero), -np.expm1(log_of_zero)
+    for count in itertools.count(1):
+        yield tail
+        probability = probability * (shapes + count - 1) / count * means / (shapes + means)
+        tail = np.maximum(tail - probability, 0)
 
 
 def _over_sizes(values: Host, weights: Host) -> Host:

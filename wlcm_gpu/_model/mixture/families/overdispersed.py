@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, ClassVar, Self, TypeVar
@@ -67,6 +68,9 @@ class Overdispersed(Family[P, T]):
     def __getstate__(self) -> dict[str, Any]:
         """Without what is cached."""
         return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+
+    @abstractmethod
+    def for_rows(self, rows: Rows, items: Host | None = None) -> Self: ...
 
     def with_layout(self, **layout: Any) -> Self:
         """Itself, with all that it has cached, unless these settings are new."""
