@@ -139,7 +139,7 @@ def test_the_fit_is_a_maximum_of_the_likelihood(family, gaps, scale):
 @pytest.mark.parametrize("shape", [0.05, 3, None])
 def test_no_step_lowers_the_likelihood(family, gaps, shape):
     """From parameters that are far off, where Newton's steps overshoot."""
-    counts, fit = fitted(family, gaps)
+    _, fit = fitted(family, gaps)
     other = with_gaps(counts_of(scale=40, shape=shape, seed=1), gaps)
     with fit.opened(other, {}, lambda: None) as job:
         model, parameters = fit.rule.model_on(job.rows)
@@ -174,7 +174,7 @@ def test_new_rows_of_any_size(family, store):
     joint = by_class(fit, parameters_of(fit), new).T + np.log(fit.class_shares)
     expected = special.softmax(joint, axis=1)
     np.testing.assert_allclose(fit.predict_proba(store(new), **options), expected, atol=1e-6)
-    again = wg.lca(store(every := np.vstack([counts, new])), 2, init=fit)
+    again = wg.lca(store(every := np.vstack([counts, new])), 2, init=fit, **options)
     assert again.log_likelihood == pytest.approx(log_probs(again, every, every).sum())
 
 

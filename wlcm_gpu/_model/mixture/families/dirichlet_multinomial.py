@@ -59,6 +59,7 @@ class Histograms(NamedTuple):
     totals: Any  # (B, S, K, slots): the histogram of the complete rows' totals
     tangents: Any  # (B, S, K, J or 1): Σ g' of the other rows that answered each item
     curvature: Any  # (B, S, K, 1): their sum of the second derivative of g in log A
+    rising: Any  # (B, S, K, 1): the same with the factors t / (A + t)
 
 
 Sums: TypeAlias = ItemStatistics[Histograms]
@@ -114,21 +115,24 @@ class DirichletMultinomial(Overdispersed[Concentrations, Histograms], name="diri
         """Before there are parameters, the tangents are taken at the usual counts."""
         xp, factors = x.place.xp, flat(weights)
         of_complete = factors
-        tangents = curvature = xp.zeros_like(factors[..., :1])
+        tangents = curvature = rising = xp.zeros_like(factors[..., :1])
         if x.has_gaps:
             is_complete = (x.n_answers == x.shape[2])[:, None, :]
             of_complete, others = (keep_where(own, factors) for own in (is_complete, ~is_complete))
             usual = beside(x, self.usual)[None, None, :]
             own = clipped(x.over_answered(flat(current.alphas) if current else usual), EDGE)
-            first, second = gamma.slopes(own, totals_of(x)[:, None, :])
+            totals = totals_of(x)[:, None, :]
+            first, second = gamma.slopes(own, totals)
             tangents = x.answers(others * first, xp.sum(others * first, axis=-1))
-            bends = clipped(own * (first + own * second), 0)
-            curvature = xp.sum(others * bends, axis=-1, keepdims=True)
+            bends = others * clipped(own * (first + own * second), 0)
+            curvature = xp.sum(bends, axis=-1, keepdims=True)
+            rising = xp.sum(bends * totals / (own + totals), axis=-1, keepdims=True)
         return Histograms(
             counts=like(self.slots.summed(x, factors), weights),
             totals=like(self._total_slots.summed(_totals_as_item(x), of_complete), weights),
             tangents=like(tangents, weights),
             curvature=like(curvature, weights),
+            rising=like(rising, weights),
         )
 
     # On the host
@@ -182,7 +186,8 @@ class DirichletMultinomial(Overdispersed[Concentrations, Histograms], name="diri
         """(B, S, K, 1): at most each class's expected log-likelihood, but for a constant.
 
         The rows with gaps have a closer bound if the α are e^u times those at the `origin`, where
-        the sums were made: the second derivative of g in u is at most e^|u| times that at 0.
+        the sums were made. The second derivative of g in u is at most e^-u times that at 0, but
+        for its `rising` share, which may be e^u times if that is more.
         """
         of_counts = np.vecdot(sums.counts, self.slots.terms(alphas))
         of_totals = np.vecdot(sums.totals, self._total_slots.terms(_sum(alphas)))
@@ -191,7 +196,8 @@ class DirichletMultinomial(Overdispersed[Concentrations, Histograms], name="diri
         else:
             u = np.log(_sum(alphas) / _sum(origin))
             of_others = _sum(sums.tangents * origin) * (1 + u)
-            of_others += sums.curvature * (np.expm1(np.abs(u)) - np.abs(u))
+            of_others += (sums.curvature - sums.rising) * (np.expm1(-u) + u)
+            of_others += sums.rising * (np.expm1(np.abs(u)) - np.abs(u))
         return (of_counts - of_totals)[..., None] - of_others
 
     def extrapolate(self, parameters: Concentrations, step: Concentrations) -> Concentrations:
@@ -217,6 +223,7 @@ class DirichletMultinomial(Overdispersed[Concentrations, Histograms], name="diri
             totals=np.zeros((*sizes.shape, self._total_slots.size)),
             tangents=tangents,
             curvature=_sum(tangents * alphas),
+            rising=_sum(tangents * alphas),
         )
         return sums, None
 
