@@ -190,6 +190,8 @@ METHODS = {
     "lca": fitted(wg.lca, mixture),
     "lca with a family that is not linear": not_linear,
     "lca of ratings": fitted(wg.lca, mixture, family="ratings"),
+    "lca by negative_binomial": fitted(wg.lca, mixture, family="negative_binomial"),
+    "lca by dirichlet_multinomial": fitted(wg.lca, mixture, family="dirichlet_multinomial"),
     "refine": refined,
     "select_k": lambda p, how: chosen(p, how, "auto"),
     "select_k by BIC": lambda p, how: chosen(p, how, "bic"),
@@ -276,6 +278,12 @@ def test_what_builds_on_a_mixture_does_not_vary(method, recipe):
 def test_a_family_that_is_not_linear_does_not_vary(gaps):
     recipe = Recipe(("count",), gaps=gaps, weights="whole")
     assert_invariant("lca with a family that is not linear", recipe)
+
+
+@pytest.mark.parametrize("gaps", ["none", "scattered"])
+@pytest.mark.parametrize("family", ["negative_binomial", "dirichlet_multinomial"])
+def test_overdispersed_counts_do_not_vary(family, gaps):
+    assert_invariant(f"lca by {family}", Recipe(("words",), n_items=30, gaps=gaps, weights="whole"))
 
 
 @pytest.mark.parametrize("gaps", ["none", "booklets"])

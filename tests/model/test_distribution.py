@@ -135,8 +135,9 @@ def test_an_item_that_nobody_answered_has_no_likelihood_and_is_not_drawn():
     np.testing.assert_array_equal(np.isnan(fit.sample(9).responses), np.isnan(without[:9]))
 
 
-@pytest.mark.parametrize("name", FAMILIES)
+@pytest.mark.parametrize("name", [name for name in FAMILIES if name != "negative_binomial"])
 def test_a_fit_of_drawn_subjects_is_the_fit_they_came_from(name):
+    """Not the negative binomial's, which takes a row's size from its noisy total."""
     fit = fit_of(name)
     responses, labels = fit.sample(20_000, random_state=0)
     np.testing.assert_allclose(np.bincount(labels) / 20_000, fit.class_shares, atol=0.012)
