@@ -193,6 +193,8 @@ METHODS = {
     "lca of ordinal items": fitted(wg.lca, mixture, family="ordinal"),
     "lca with a factor": fitted(wg.lca, mixture, family="ordinal", factors=1),
     "lca of correlated items": fitted(wg.lca, mixture, covariance="full"),
+    "lca by negative_binomial": fitted(wg.lca, mixture, family="negative_binomial"),
+    "lca by dirichlet_multinomial": fitted(wg.lca, mixture, family="dirichlet_multinomial"),
     "refine": refined,
     "select_k": lambda p, how: chosen(p, how, "auto"),
     "select_k by BIC": lambda p, how: chosen(p, how, "bic"),
@@ -279,6 +281,12 @@ def test_what_builds_on_a_mixture_does_not_vary(method, recipe):
 def test_a_family_that_is_not_linear_does_not_vary(gaps):
     recipe = Recipe(("count",), gaps=gaps, weights="whole")
     assert_invariant("lca with a family that is not linear", recipe)
+
+
+@pytest.mark.parametrize("gaps", ["none", "scattered"])
+@pytest.mark.parametrize("family", ["negative_binomial", "dirichlet_multinomial"])
+def test_overdispersed_counts_do_not_vary(family, gaps):
+    assert_invariant(f"lca by {family}", Recipe(("words",), n_items=30, gaps=gaps, weights="whole"))
 
 
 @pytest.mark.parametrize("gaps", ["none", "booklets"])

@@ -17,6 +17,7 @@ from wlcm_gpu._core.place import Place, to_host
 
 QUICK = {"n_init": 0, "random_state": 0}
 OMIT = {"nan_policy": "omit"}
+WITH_TOTALS = ("multinomial", "negative_binomial", "dirichlet_multinomial")
 PANEL = designs.panel(500, 0)
 
 
@@ -62,7 +63,7 @@ def test_the_subjects_add_up_to_the_log_likelihood(name, gaps):
     assert (logs[0] == 0) == bool(gaps)
 
 
-@pytest.mark.parametrize("name", sorted(set(families.FAMILIES) - {"multinomial"}))
+@pytest.mark.parametrize("name", sorted(set(families.FAMILIES) - set(WITH_TOTALS)))
 def test_new_subjects_are_scored_and_filled_by_all_paths(name):
     found, waves = fit_of(name), [wave[:40] for wave in waves_of(name, 0.15)]
     logs, posterior = by_paths(name, found, waves)
@@ -77,10 +78,11 @@ def test_new_subjects_are_scored_and_filled_by_all_paths(name):
     np.testing.assert_array_equal(np.where(np.isnan(waves), np.nan, filled), waves)
 
 
-def test_a_multinomial_is_scored_by_all_paths_and_keeps_each_waves_total(monkeypatch):
-    found, waves = fit_of("multinomial"), [wave[:40] for wave in waves_of("multinomial", 0.15)]
-    monkeypatch.setattr(families, "answers_of", lambda *_: np.vstack(waves_of("multinomial")))
-    logs = by_paths("multinomial", found, waves)[0]
+@pytest.mark.parametrize("name", WITH_TOTALS)
+def test_a_multinomial_is_scored_by_all_paths_and_keeps_each_waves_total(name, monkeypatch):
+    found, waves = fit_of(name), [wave[:40] for wave in waves_of(name, 0.15)]
+    monkeypatch.setattr(families, "answers_of", lambda *_: np.vstack(waves_of(name)))
+    logs = by_paths(name, found, waves)[0]
     np.testing.assert_allclose(found.log_prob(waves, **OMIT), logs, rtol=1e-7, atol=1e-9)
     expected = np.array(found.expected(waves, **OMIT))
     np.testing.assert_allclose((expected * ~np.isnan(waves)).sum(axis=2), np.nansum(waves, axis=2))
