@@ -141,6 +141,7 @@ class _Search(NamedTuple):
     most_rounds: int = 8  # of a race
     catching_up: float = 10.0  # times its last gain: a run that is further behind is given up
     random_starts: int = 64  # with few items
+    most_sums: int = 2**22  # of one start, in a family that "auto" screens
     few_classes: int = 16  # with more, there are none
     random_steps: int = 100
     finalists: int = 6  # starts that are run to the end

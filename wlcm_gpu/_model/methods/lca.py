@@ -72,8 +72,8 @@ def lca(
         With "full", normal items may be correlated within a class. `variances` says whether the
         classes share one matrix.
     n_init : int or "auto"
-        Random starts beside the spectral ones. "auto" is 64 for up to 24 items and 16 classes, and else
-        none.
+        Random starts beside the spectral ones. "auto" is 64 for up to 24 items and 16 classes, and
+        else none.
     max_iter, tol
         The limits on EM, as in `refine`.
     init : Fit or None

@@ -115,7 +115,7 @@ class Candidates(NamedTuple):
                 return _for_scarce_ratings(answers, each[0])
             usual = list(dict.fromkeys(f for choices in each for f in _allowed(answers, choices)))
             return [Ratings.for_answers(answers, each[0]), *usual] if rated else usual
-        family = self.family
+        family: FamilyArgument = self.family
         if family == "auto":
             family = "normal" if is_full else names_for_factor(answers)
         names = name_for_each(family, given.n_items)

@@ -1,5 +1,6 @@
 """The families' first steps on the subset, and which of them are worth more."""
 
+from ...._core.tuning import tuned
 from ..families import Answers, AnyFamily
 from ..model import Target
 from .family import least_bic, may_win
@@ -56,14 +57,24 @@ class Contest:
                 return least_bic(rivals, self._subset.weight, self.on_all_rows)
             return race(rivals, self._starts.steps, self._starts.smoothed).model.family
 
+    def in_the_race(self, k: int) -> list[AnyFamily]:
+        """All families but those that have failed their trial."""
+        return [runs.model.family for runs in self._rivals(k)]
+
     def _rivals(self, k: int) -> list[Runs]:
         """The families' first steps. A screened one must earn them in a trial."""
         plain = [family for family in self.families if not family.is_screened] or self.families
         rivals = [self.first_steps(family, k) for family in plain]
-        trials = [self._trial(family, rivals) for family in self.families if family not in plain]
+        screened = [one for one in self.families if one not in plain and self._has_room(one, k)]
+        trials = [self._trial(family, rivals) for family in screened]
         close = may_win(sound(rivals + trials), self._subset.weight)
         passed = [runs.model.family for runs in close if runs.model.family not in plain]
         return rivals + [self.first_steps(family, k) for family in passed]
+
+    def _has_room(self, family: AnyFamily, k: int) -> bool:
+        """Whether one start's statistics are few enough to try it unasked."""
+        model = self._target(family, self._some).model
+        return k * model.family.sums_per_item * model.rows.n_items <= tuned().search.most_sums
 
     def _trial(self, family: AnyFamily, rivals: list[Runs]) -> Runs:
         """A few steps from one start: the classes of the rival that leads."""

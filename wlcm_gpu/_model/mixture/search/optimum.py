@@ -152,12 +152,11 @@ class Search:
         if not (rare and self.subset.is_sample and len(self.contest.families) > 1):
             return None
         with self._stage("search"):
-            labels = self.contest.on_all_rows(runs.model.family).model.classify(
-                runs.as_start(), "labels"
-            )
+            model = self.contest.on_all_rows(runs.model.family).model
+            labels = model.classify(runs.as_start(), "labels")
             rivals = [
                 Runs.of(target, target.model.start(labels, runs.k), runs.names, few_steps())
-                for target in map(self.contest.on_all_rows, self.contest.families)
+                for target in map(self.contest.on_all_rows, self.contest.in_the_race(runs.k))
             ]
             return race(rivals, few_steps())
 
