@@ -21,6 +21,7 @@ from .kinds import (
     are_amounts,
     are_ratings,
     is_table_of_counts,
+    may_be_graded,
     may_be_overdispersed,
     names_by_item,
     warn_of_stray_cells,
@@ -186,7 +187,7 @@ def _discrete(answers: Answers, choices: Choices) -> list[AnyFamily]:
             families += [Poisson(), Binomial.for_answers(answers, choices)]
         if answers.are_few_whole_numbers:
             families.append(Categorical.for_answers(answers, choices))
-        if answers.are_few_whole_numbers and len(answers.levels) > 2:
+        if may_be_graded(answers):
             families.append(Ordinal.for_answers(answers, choices))
     if answers.low >= 0 and len(answers.items) > 1:
         kinds = _OF_OVERDISPERSED_COUNTS if may_be_overdispersed(answers) else ()

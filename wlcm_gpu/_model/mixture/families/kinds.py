@@ -82,6 +82,13 @@ def is_table_of_counts(answers: Answers) -> bool:
     return scales.mean() < _FEW_SCALES or _zeros(answers).sum() > _OFTEN * answers.weights.sum()
 
 
+def may_be_graded(answers: Answers) -> bool:
+    """Whether most items have a few levels, and more than the two for which order means nothing."""
+    if not answers.are_few_whole_numbers or len(answers.levels) <= 2:
+        return False
+    return bool((answers.highs - answers.lows >= 2).mean() > 0.5)
+
+
 def may_be_overdispersed(answers: Answers) -> bool:
     """Whether counts may vary more than Poisson's. Most rating scales cannot, and need no pass."""
     if not answers.are_few_whole_numbers:
