@@ -133,5 +133,6 @@ def _covariances(family: AnyFamily, parameters: Any) -> Host | None:
         return correlated.covariances(parameters)[0, 0]
     for part, own in zip(family.parts, parameters, strict=True):
         if part.family is correlated:
-            found[:, *np.ix_(part.items, part.items)] = correlated.covariances(own)[0, 0]
+            items = np.array(part.items)
+            found[:, items[:, None], items] = correlated.covariances(own)[0, 0]
     return found

@@ -8,14 +8,22 @@ from typing import Any, ClassVar, NamedTuple, TypeAlias
 import numpy as np
 
 from ...._core.arrays import Array, Host
-from ...._core.errors import InputError
+from ...._core.errors import InputError, warn
 from ...._core.place import Place
 from ...._core.rows import Rows
 from ...._kernels import mixture
-from ...._kernels.arithmetic import matmul
+from ...._kernels.arithmetic import keep_where, matmul
 from ...._kernels.features import Square, Value
+from ...._kernels.multivariate import (
+    answered_together,
+    completed,
+    diagonals,
+    distances,
+    log_determinant,
+    weighted_products,
+    whiteners_of,
+)
 from ...._kernels.operand import Cells, WithGaps
-from ...._kernels.regression import completed, diagonals, log_determinant, whiteners_of
 from .answers import Answers
 from .base import AnyFamily, Family
 from .coordinates import Coordinates, Free, Units, bounded_exp
@@ -96,33 +104,33 @@ class CorrelatedNormal(Family[Ellipsoids, Products], name="correlated normal"):
         return f"normal with {'class' if self.by_class else 'shared'} covariances"
 
     def log_prob(self, parameters: Ellipsoids, x: Cells) -> Array:
-        xp, rows = x.place.xp, completed(x, *parameters)
-        whitened = parameters.whiteners @ rows.deviations
-        volumes = log_determinant(parameters.whiteners)[..., None] + rows.log_determinants
-        constants = math.log(2 * math.pi) * x.n_answers[:, None, None, :]
-        logs = -(xp.sum(whitened * whitened, axis=-2) + volumes + constants) / 2
-        problems, starts, k, n = logs.shape
-        return xp.reshape(x.unless_silent(xp.reshape(logs, (problems, starts * k, n))), logs.shape)
+        xp, volumes = x.place.xp, log_determinant(parameters.whiteners)[..., None]
+        volumes = volumes + math.log(2 * math.pi) * x.n_answers[:, None, None, :]
+        if not isinstance(x, WithGaps):
+            return -(distances(x.values, *parameters) + volumes) / 2
+        rows = completed(x, *parameters)
+        squares = xp.sum(xp.square(parameters.whiteners @ rows.deviations), axis=-2)
+        logs = -(squares + volumes + rows.log_determinants) / 2
+        return keep_where(x.n_answers[:, None, None, :] > 0, logs)
 
     def statistics(self, current: Ellipsoids | None, x: Cells, weights: Array) -> Products:
-        xp, values = x.place.xp, x.values.mT[:, None, None, ...]
-
-        def summed(left: Array, right: Array) -> Array:
-            return matmul(left * weights[..., None, :], right.mT)
-
-        sizes, uncertainty = xp.sum(weights, axis=-1), None
+        xp, sizes = x.place.xp, x.place.xp.sum(weights, axis=-1)
         if isinstance(x, WithGaps) and current is not None:
             rows = completed(x, *current, weights)
-            values, uncertainty = rows.deviations + current.means[..., None], rows.uncertainty
-        totals, squares = matmul(values, weights[..., None])[..., 0], summed(values, values)
+            filled = rows.deviations + current.means[..., None]
+            weighted = filled * weights[..., None, :]
+            squares = matmul(weighted, filled.mT) + rows.uncertainty
+            nothing = xp.zeros_like(squares)
+            return Products(sizes, xp.sum(weighted, axis=-1), squares, nothing, nothing)
+        totals = mixture.feature_totals([x], weights)[..., 0, :]
+        squares = weighted_products(x.values, x.values, weights)
         if not isinstance(x, WithGaps):
             nothing = xp.zeros_like(sizes)[..., None, None]
             return Products(sizes, totals, squares, nothing, nothing)
-        if uncertainty is not None:
-            nothing = xp.zeros_like(squares)
-            return Products(sizes, totals, squares + uncertainty, nothing, nothing)
-        blanks = 1 - x.observed.values.mT[:, None, None, ...]
-        return Products(sizes, totals, squares, summed(values, blanks), summed(blanks, blanks))
+        blanks = 1 - x.observed.values
+        with_blanks = weighted_products(x.values, blanks, weights)
+        among_blanks = weighted_products(blanks, blanks, weights)
+        return Products(sizes, totals, squares, with_blanks, among_blanks)
 
     def overall_statistics(self, rows: Rows) -> ItemSums:
         totals = rows.scan(mixture.sums_by_class, (Value(), Square()), None, 1, planes=2).totals
@@ -164,10 +172,11 @@ class CorrelatedNormal(Family[Ellipsoids, Products], name="correlated normal"):
 
     def own_terms(self, parameters: Ellipsoids, x: Cells, posterior: Array) -> tuple[Array, Array]:
         """In a gap, each class adds its regression on the row's answers to its mean."""
+        if not isinstance(x, WithGaps):
+            return super().own_terms(parameters, x, posterior)
         deviations = completed(x, *parameters).deviations
         offsets = x.place.xp.sum(posterior[..., None, :] * deviations, axis=2)
-        gaps = 1 - x.where_answered(x.place.xp.ones_like(x.values))
-        return posterior, offsets * gaps.mT[:, None, ...]
+        return posterior, offsets * (1 - x.observed.values.mT[:, None, ...])
 
     def free_parameters(self, pooled: Sums, k: int) -> dict[str, int]:
         answers = np.broadcast_to(pooled.answers.ravel(), pooled.sums.totals.shape[-1:])
@@ -197,7 +206,8 @@ class CorrelatedNormal(Family[Ellipsoids, Products], name="correlated normal"):
         if not self.by_class:
             return super().has_collapsed(parameters, statistics)
         own, within = self._in_floors(parameters, statistics)
-        return (_flat_directions(own - _COLLAPSED * within) > _flat_directions(within)).any(axis=2)
+        is_flatter = _flat_directions(own - _COLLAPSED * within) > _flat_directions(within)
+        return np.asarray(is_flatter.any(axis=2))
 
     def rests_on_floor(self, parameters: Ellipsoids, statistics: Sums) -> Host:
         own, within = self._in_floors(parameters, statistics)
@@ -220,8 +230,8 @@ class CorrelatedNormal(Family[Ellipsoids, Products], name="correlated normal"):
         nothing = np.zeros((*sizes.shape, 1, 1))
         return Products(sizes, totals, squares, nothing, nothing), overall
 
-    def coordinates(self, k: int, n_items: int) -> "_MeansAndRegressions":
-        return _MeansAndRegressions(self, k, n_items)
+    def coordinates(self, k: int, n_items: int) -> "_MeansAndLogCholesky":
+        return _MeansAndLogCholesky(self, k, n_items)
 
     def check_parameters(self, parameters: Ellipsoids) -> None:
         means, whiteners = parameters
@@ -253,11 +263,27 @@ def correlated_part(family: AnyFamily) -> CorrelatedNormal | None:
     return next((part for part in parts if isinstance(part, CorrelatedNormal)), None)
 
 
-class _MeansAndRegressions(Coordinates[CorrelatedNormal, Ellipsoids]):
-    """Pourahmadi's modified Cholesky decomposition, in which each item regresses on those before.
+def warn_of_unpaired_items(family: AnyFamily, answers: Answers) -> None:
+    """Where the likelihood does not depend on a covariance that the family has."""
+    if not (answers.rows.frame.gaps and correlated_part(family)):
+        return
+    items = np.flatnonzero(family.measured(len(answers.items)) & (answers.weights > 0))
+    if len(items) < 2:
+        return
+    together = answers.rows.scan(answered_together, items).total[0]
+    if len(pairs := items[np.argwhere(np.triu(together == 0))]):
+        warn(
+            f"Nobody answered both items of {len(pairs):,} pair(s), such as columns {pairs[0, 0]} "
+            f"and {pairs[0, 1]}. Their covariances are arbitrary, and so is the regression that "
+            "fills the one from the other. Leave out covariance, or some of those items."
+        )
 
-    A class's matrix has the slopes below its diagonal, and the log residual variances on it. A
-    shared covariance goes by the mean of these matrices. The constant is 1 for class covariances.
+
+class _MeansAndLogCholesky(Coordinates[CorrelatedNormal, Ellipsoids]):
+    """Each class has a matrix, which holds its whitener's entries below the diagonal.
+
+    On the diagonal is the logarithm of each item's variance, given the items before it. A shared
+    covariance goes by the mean of these matrices. The constant is 1 for class covariances.
     """
 
     @property
@@ -270,8 +296,8 @@ class _MeansAndRegressions(Coordinates[CorrelatedNormal, Ellipsoids]):
 
     def encode(self, parameters: Ellipsoids, least: float) -> Free:
         means, whiteners = (array[0, 0] for array in parameters)
-        pivots = diagonals(whiteners)[..., None]
-        matrices = np.where(np.eye(self.n_items), -2 * np.log(pivots), -whiteners / pivots)
+        logs = -2 * np.log(diagonals(whiteners))
+        matrices = np.where(np.eye(self.n_items), logs[..., None], whiteners)
         by_class = np.array([self.family.by_class], float)
         return Free(means, np.broadcast_to(matrices, self.shapes.dispersions), by_class)
 
@@ -280,9 +306,9 @@ class _MeansAndRegressions(Coordinates[CorrelatedNormal, Ellipsoids]):
         xp, items = place.xp, place.xp.arange(self.n_items, device=place.device)
         shared = xp.sum(free.dispersions, axis=0, keepdims=True) / self.k
         matrices = xp.where(free.constants[0] > 0.5, free.dispersions, shared)
-        identity = xp.astype(items[:, None] == items, matrices.dtype)
-        residuals = xp.where(items[:, None] > items, -matrices, identity)
-        whiteners = residuals / xp.sqrt(bounded_exp(diagonals(matrices)))[..., None]
+        pivots = 1 / xp.sqrt(bounded_exp(diagonals(matrices)))
+        diagonal = keep_where(items[:, None] == items, pivots[..., None])
+        whiteners = xp.where(items[:, None] > items, matrices, diagonal)
         parameters = Ellipsoids(free.locations[None, None], whiteners[None, None, ...])
         return CorrelatedNormal(by_class=True), parameters
 
@@ -361,7 +387,7 @@ def _floored_whiteners(covariances: Host, floors: Host) -> Host:
         values, vectors = np.linalg.eigh(matrices[may_be_flat])
         # The QL decomposition makes a whitener triangular, and loses no digits of a flat one.
         unrotated = vectors.mT / np.sqrt(np.maximum(values, 1))[..., None]
-        lower = np.linalg.qr(unrotated[..., ::-1], mode="r")[..., ::-1, ::-1]
+        lower = np.flip(np.linalg.qr(unrotated[..., ::-1], mode="r"), axis=(-2, -1))
         whiteners[may_be_flat] = lower * np.sign(diagonals(lower))[..., None]
     return whiteners / units[..., None, :]
 

@@ -1,4 +1,4 @@
-"""What a multivariate normal expects in a row's gaps, given the row's answers.
+"""A multivariate normal on a block: distances, sums of products, and the regression for gaps.
 
 A covariance Σ is known here by its whitener: the lower triangular W with W Σ W' = I, so that the
 precision is P = W'W. Let d be a row's deviation from the mean, o its answers and m its gaps. Then
@@ -10,14 +10,18 @@ and dₒ' Σₒₒ⁻¹ dₒ = |W d|² once the gaps hold their expectation. Onl
 
 import math
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar, cast
 
 import numpy as np
 
 from .._core.arrays import Array, Host
+from .._core.block import Block
 from .._core.place import HOST, Place, namespace
-from .arithmetic import matmul
-from .operand import Cells, WithGaps
+from .arithmetic import keep_where, matmul, product
+from .operand import WithGaps, widen
+from .results import Total
+
+A = TypeVar("A", bound=Array)
 
 _VALUES_AT_ONCE = 2**22  # in the matrices that are made for single rows
 
@@ -26,14 +30,15 @@ class Completed(NamedTuple):
     """Rows with the regression on their answers in their gaps, in each class."""
 
     deviations: Array  # (B, S, K, J, n), from the class's mean
-    log_determinants: Array | float  # (B, S, K or 1, n): of each row's Pₘₘ
+    log_determinants: Array  # (B, S, K or 1, n): of each row's Pₘₘ
     uncertainty: Array | float  # (B, S, K, J, J): the weighted sum of the rows' Pₘₘ⁻¹
 
 
-def diagonals(matrices: Array) -> Array:
+def diagonals(matrices: A) -> A:
     """(..., J) of matrices (..., J, J)."""
     *leading, size, _ = matrices.shape
-    return namespace(matrices).reshape(matrices, (*leading, size * size))[..., :: size + 1]
+    flat = namespace(matrices).reshape(matrices, (*leading, size * size))
+    return cast(A, flat[..., :: size + 1])
 
 
 def log_determinant(whiteners: Array) -> Array:
@@ -62,14 +67,47 @@ def whiteners_of(matrices: Array) -> Array:
     return by_halves(matrices, diagonals(matrices) * float(xp.finfo(matrices.dtype).eps))
 
 
-def completed(x: Cells, means: Array, whiteners: Array, weights: Array | None = None) -> Completed:
+def distances(values: Array, means: Array, whiteners: Array) -> Array:
+    """(B, S, K, n): |W (x - mean)|² for complete rows (B or 1, n, J), by one product with them."""
+    xp, (problems, starts, n_matrices, n_items, _) = namespace(values), whiteners.shape
+    whitened = product(xp.reshape(whiteners, (problems, -1, n_items)), values.mT)
+    shape = whitened.shape[0], starts, n_matrices, n_items, values.shape[1]
+    whitened, centres = xp.reshape(whitened, shape), whiteners @ means[..., None]
+    if n_matrices == means.shape[2]:
+        return xp.sum(xp.square(whitened - centres), axis=-2)
+    lengths = xp.sum(xp.square(whitened), axis=-2) + xp.sum(xp.square(centres), axis=-2)
+    return lengths - 2 * (centres[..., 0] @ whitened[:, :, 0, ...])
+
+
+def weighted_products(left: Array, right: Array, weights: Array) -> Array:
+    """(B, S, K, J, J): Σ w l r' over rows (B or 1, n, J), under weights (B, S, K, n)."""
+    xp, (problems, starts, k, n), n_items = namespace(left), weights.shape, left.shape[2]
+    weights = xp.reshape(weights, (problems, starts * k, n))
+    if starts * k > n_items:  # whichever holds fewer values for each row
+        left = keep_where(xp.any(weights > 0, axis=(0, 1))[:, None], left)  # or they may overflow
+        pairs = left[..., :, None] * right[..., None, :]
+        sums = product(weights, xp.reshape(pairs, (left.shape[0], n, n_items**2)))
+    else:
+        weighted = weights[:, :, None, :] * _by_item(left)[:, 0, ...]
+        sums = product(xp.reshape(weighted, (problems, starts * k * n_items, n)), right)
+    return xp.reshape(sums, (problems, starts, k, n_items, n_items))
+
+
+def answered_together(block: Block, items: Array) -> Total:
+    """(B, m, m): the weight of the rows with gaps that answered both of two of these items."""
+    x = widen(block).columns(items)
+    assert isinstance(x, WithGaps)
+    return Total(x.observed.gram(block.weights))
+
+
+def completed(
+    x: WithGaps, means: Array, whiteners: Array, weights: Array | None = None
+) -> Completed:
     """For dense rows, means (B, S, K, J) and whiteners (B, S, K or 1, J, J).
 
     The `uncertainty` is summed only under `weights` (B, S, K, n).
     """
     deviations = _by_item(x.values) - means[..., None]
-    if not isinstance(x, WithGaps):
-        return Completed(deviations, 0.0, 0.0)
     answered, precisions = _by_item(x.observed.values), whiteners.mT @ whiteners
     fill = _by_pattern if x.place is HOST and x.shape[0] == 1 else _by_row
     return fill(deviations * answered, 1 - answered, precisions, weights)
