@@ -64,7 +64,9 @@ def whiteners_of(matrices: Array) -> Array:
         below = xp.concat([-(second @ cross @ first), second], axis=-1)
         return xp.concat([above, below], axis=-2)
 
-    return by_halves(matrices, diagonals(matrices) * float(xp.finfo(matrices.dtype).eps))
+    stack = xp.reshape(matrices, (math.prod(matrices.shape[:-2]), *matrices.shape[-2:]))
+    found = by_halves(stack, diagonals(stack) * float(xp.finfo(matrices.dtype).eps))
+    return xp.reshape(found, matrices.shape)
 
 
 def distances(values: Array, means: Array, whiteners: Array) -> Array:
@@ -128,8 +130,7 @@ def _by_row(deviations: Array, gaps: Array, precisions: Array, weights: Array | 
     height = max(1, _VALUES_AT_ONCE // (math.prod(leading) * n_items**2))
     pulls, fills, logs = (precisions @ deviations) * gaps, [], []
     uncertainty: Array | float = 0.0
-    for start in range(0, max(n, 1), height):
-        some = slice(start, min(start + height, n))
+    for some in _pieces(n, height):
         own = gaps[..., some].mT[..., None]
         both = own * own.mT
         roots = whiteners_of(precisions[..., None, :, :] * both + identity * (1 - own))
@@ -141,6 +142,13 @@ def _by_row(deviations: Array, gaps: Array, precisions: Array, weights: Array | 
             total = matmul(weights[..., None, some], flat)
             uncertainty = uncertainty + xp.reshape(total, (*leading, n_items, n_items))
     return Completed(deviations - xp.concat(fills, axis=-1), xp.concat(logs, axis=-1), uncertainty)
+
+
+def _pieces(n: int, height: int) -> list[slice]:
+    """Of n rows. A compiler may hold n as a symbol, which a loop would fix at one value."""
+    if not isinstance(n, int) or n <= height:
+        return [slice(None)]
+    return [slice(start, min(start + height, n)) for start in range(0, n, height)]
 
 
 class _Group(NamedTuple):
