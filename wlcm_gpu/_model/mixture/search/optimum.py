@@ -15,6 +15,7 @@ from ..model import Target
 from .embeddings import papers_embedding, spectral_labels
 from .family import least_bic
 from .left_out import with_rows_left_out
+from .random_rows import random_starts
 from .rare import has_spare_class, with_rare_classes
 from .runs import Runs, Tally, few_steps, race
 from .split_merge import split_and_merged
@@ -143,7 +144,7 @@ class Search:
 
         def batch(done: int) -> Runs:
             count = min(wanted - done, _BATCH)
-            first = target.model.random_start(k, count, self._rng)
+            first = random_starts(target.model, k, count, self._rng)
             return Runs.of(target, first, ["random"] * count, Limits(tuning.random_steps))
 
         best = batch(0)
