@@ -384,8 +384,9 @@ def test_functional_calls_meta_tensors_and_an_averaged_model():
 
 
 @pytest.mark.full
-@every_family
+@pytest.mark.parametrize("name", [name for name in FAMILIES if name != "correlated"])
 def test_to_compile_and_export(name):
+    """A shared covariance has the same graph as those by class, which is slow to trace."""
     torch.compiler.reset()
     x, layer = rows_of(name, dtype=torch.float32), layer_of(name, trainable=True).float()
     model, twin = Both(layer), Both(copy.deepcopy(layer))

@@ -7,7 +7,7 @@ import numpy as np
 from ..._core.errors import ConvergenceWarning, listing, warn
 from ..._core.place import to_host
 from ..mixture.families import Answers, AnyFamily
-from ..mixture.families.correlated import correlated_part
+from ..mixture.families.correlated import correlated_part, warn_of_unpaired_items
 from ..mixture.model import MixtureModel
 from ..mixture.records import Statistics
 from ..results.refined_fit import RefinedFit
@@ -61,6 +61,7 @@ def warn_of_variances(family: AnyFamily, answers: Answers, on_floor: bool) -> No
             "size, and sparse rows cannot be centred, so their variances may have lost their "
             "digits. Subtract a typical value from each, or pass a dense array."
         )
+    warn_of_unpaired_items(family, answers)
     if dead := family.negligible_items():
         warn(
             f"The items {listing(dead)} are smaller than the rounding of the others in "
