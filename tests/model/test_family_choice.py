@@ -118,7 +118,8 @@ def test_the_family_has_the_least_bic_on_all_rows(distortion):
     data = wg.simulate("binomial", 120_000, 28, 2, 2.5, trials=3, random_state=4)
     rng = np.random.default_rng(0)
     values = np.where(rng.random(data.responses.shape) < distortion, 1, data.responses).astype("i1")
-    bics = {f: wg.lca(values, 2, family=f, random_state=0).bic for f in ("binomial", "categorical")}
+    names = "binomial", "ordinal", "categorical"
+    bics = {name: wg.lca(values, 2, family=name, random_state=0).bic for name in names}
     best = "categorical" if distortion else "binomial"
     assert min(bics, key=bics.get) == best
     assert wg.lca(values, 2, random_state=0).family == best

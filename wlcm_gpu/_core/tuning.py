@@ -134,9 +134,11 @@ class _Search(NamedTuple):
     sample: int = 4096
     sample_per_class: int = 128
     sample_per_item: int = 4
+    second_sample: int = 16  # it has one row in so many, if the first cannot part the families
     few_items: int = 24  # with no more, the likelihood is rugged and distinct rows are few
     steps_to_choose_family: int = 10
     steps_to_choose_start: int = 20
+    steps_on_second_sample: int = 4
     steps_on_all_rows: int = 3  # in a round of a race
     most_rounds: int = 8  # of a race
     catching_up: float = 10.0  # times its last gain: a run that is further behind is given up
@@ -155,7 +157,6 @@ class _Split(NamedTuple):
 
     most_rounds: int = 12
     patience: int = 3  # rounds in a row that may fail
-    hopeless: float = 2.0  # times the best gain of a split: a dearer merger ends the rounds
     steps_of_two_means: int = 8
     steps_within: int = 4  # of EM, within the classes
     steps: int = 6  # of EM, before the mergers
@@ -164,6 +165,7 @@ class _Split(NamedTuple):
 class _LeftOut(NamedTuple):
     """Steps that leave each row out of its class."""
 
+    influence: float = 0.25  # a class's parameters for each member, up to which none is held
     trials: int = 4  # of ever more pseudo-counts
     steps: int = 30
     settled: float = 1e-3  # of the subjects: a step that moves fewer is the last

@@ -89,15 +89,6 @@ def may_be_graded(answers: Answers) -> bool:
     return bool((answers.highs - answers.lows >= 2).mean() > 0.5)
 
 
-def may_be_overdispersed(answers: Answers) -> bool:
-    """Whether counts may vary more than Poisson's. Most rating scales cannot, and need no pass."""
-    if not answers.are_few_whole_numbers:
-        return True
-    levels, shares = np.arange(answers.low, answers.high + 1), answers.level_shares
-    mean = shares @ levels
-    return bool(shares @ (levels - mean) ** 2 > mean)
-
-
 def are_ratings(answers: Answers) -> bool:
     """Whether most cells are unanswered, and all items have one scale of more than two values.
 

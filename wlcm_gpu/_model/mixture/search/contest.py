@@ -1,12 +1,18 @@
 """The families' first steps on the subset, and which of them are worth more."""
 
+import functools
+
 from ...._core.tuning import tuned
-from ..families import Answers, AnyFamily
+from ...._solvers.em import Limits
+from ..families import Answers, AnyFamily, Multinomial
+from ..families.binomial import Binomial
+from ..families.overdispersed import Overdispersed
+from ..families.poisson import Poisson
 from ..model import Target
-from .family import least_bic, may_win
+from .family import carried_to, may_win
 from .runs import Runs, few_steps, race, sound
 from .starts import FirstStarts
-from .subset import Subset
+from .subset import Subset, second_sample
 
 
 class Contest:
@@ -54,27 +60,45 @@ class Contest:
         rivals = self._rivals(k)
         with self._stage("search"):
             if self._subset.is_sample and not roughly:
-                return least_bic(rivals, self._subset.weight, self.on_all_rows)
+                return self._least_bic(rivals)
             return race(rivals, self._starts.steps, self._starts.smoothed).model.family
 
+    def _least_bic(self, on_sample: list[Runs]) -> AnyFamily:
+        """On all rows. The sample, and then a larger one, only rule out those far behind."""
+        close = may_win(sound(on_sample), self._subset.weight)
+        if len(close) > 1 and (second := self._second):
+            (answers, weight), steps = second, Limits(tuned().search.steps_on_second_sample)
+            close = [carried_to(self._target(r.model.family, answers), r, steps) for r in close]
+            close = may_win(sound(close), weight)
+        if len(close) == 1:
+            return close[0].model.family
+        rivals = [carried_to(self.on_all_rows(r.model.family), r, few_steps()) for r in close]
+        return race(rivals, few_steps()).model.family
+
+    @functools.cached_property
+    def _second(self) -> tuple[Answers, float] | None:
+        """The second sample's answers, and how many subjects each of its own stands for."""
+        sample = second_sample(self._answers.rows, self._subset)
+        return sample and (Answers(sample.rows), sample.weight)
+
     def in_the_race(self, k: int) -> list[AnyFamily]:
-        """All families but those that have failed their trial."""
+        """All families but the screened ones that are worth no trial."""
         return [runs.model.family for runs in self._rivals(k)]
 
     def _rivals(self, k: int) -> list[Runs]:
-        """The families' first steps. A screened one must earn them in a trial."""
+        """The families' first steps. A screened one gets at most a trial, unless it wins."""
         plain = [family for family in self.families if not family.is_screened] or self.families
         rivals = [self.first_steps(family, k) for family in plain]
-        screened = [one for one in self.families if one not in plain and self._has_room(one, k)]
-        trials = [self._trial(family, rivals) for family in screened]
-        close = may_win(sound(rivals + trials), self._subset.weight)
-        passed = [runs.model.family for runs in close if runs.model.family not in plain]
-        return rivals + [self.first_steps(family, k) for family in passed]
+        screened = [family for family in self.families if family not in plain]
+        return rivals + [self._trial(one, rivals) for one in screened if self._is_due(one, rivals)]
 
-    def _has_room(self, family: AnyFamily, k: int) -> bool:
-        """Whether one start's statistics are few enough to try it unasked."""
+    def _is_due(self, family: AnyFamily, rivals: list[Runs]) -> bool:
+        """Whether the answers may need it, and one start's statistics are not huge."""
+        if isinstance(family, Overdispersed) and _are_underdispersed(rivals):
+            return False
         model = self._target(family, self._some).model
-        return k * model.family.sums_per_item * model.rows.n_items <= tuned().search.most_sums
+        n_sums = rivals[0].k * model.family.sums_per_item * model.rows.n_items
+        return n_sums <= tuned().search.most_sums
 
     def _trial(self, family: AnyFamily, rivals: list[Runs]) -> Runs:
         """A few steps from one start: the classes of the rival that leads."""
@@ -95,10 +119,13 @@ class Contest:
         family, k = first.model.family, first.k
         if len(self.families) == 1:
             return None
-        before = self.first_steps(family, k).comparable.log_likelihood
+        before = (
+            self._trials.get((family, k)) or self.first_steps(family, k)
+        ).comparable.log_likelihood
         gained = max(first.comparable.log_likelihood - before, 0)
-        others = [runs for runs in self._rivals(k) if runs.model.family != family]
-        close = may_win(sound([first, *others]), self._subset.weight, slack=2 * gained)
+        close = sound([first, *(runs for runs in self._rivals(k) if runs.model.family != family)])
+        for weight in (self._subset.weight, 1):  # on all rows, and for all that the subset shows
+            close = may_win(close, weight, slack=2 * gained)
         if not (others := [runs for runs in close if runs is not first]):
             return None
         return min(others, key=lambda runs: runs.comparable.bic).model.family
@@ -109,7 +136,7 @@ class Contest:
         if not self._subset.is_sample:
             return min(both, key=lambda runs: runs.comparable.bic)
         with self._stage("search"):
-            winner = least_bic(both, self._subset.weight, self.on_all_rows)
+            winner = self._least_bic(both)
         return first if winner == first.model.family else second
 
     def drop(self, family: AnyFamily) -> bool:
@@ -117,3 +144,11 @@ class Contest:
         others = [other for other in self.families if other != family]
         self.families = others or self.families
         return bool(others)
+
+
+def _are_underdispersed(rivals: list[Runs]) -> bool:
+    """Whether counts are likelier under the binomial than under the two families that vary more."""
+    kinds = Binomial, Poisson, Multinomial
+    of_counts = [runs for runs in rivals if isinstance(runs.model.family, kinds)]
+    likeliest = max(of_counts, key=lambda runs: runs.criteria.log_likelihood, default=None)
+    return likeliest is not None and isinstance(likeliest.model.family, Binomial)

@@ -1,27 +1,18 @@
-"""Choose the family with the least BIC on all rows. A sample only rules out those far behind."""
+"""What a sample can say of the families' BIC on all rows."""
 
 import math
-from collections.abc import Callable
 
-from ..families.base import AnyFamily
+from ...._solvers.em import Limits
 from ..model import Target
-from .runs import Runs, few_steps, race, sound
+from .runs import Runs
 
 _ERRORS = 3  # standard errors of a sample's estimate: a family that is further behind is out
 
 
-def least_bic(
-    on_sample: list[Runs], weight: float, on_all_rows: Callable[[AnyFamily], Target]
-) -> AnyFamily:
-    """The winning family. Each subject of the sample stands for `weight` subjects."""
-    close = [runs.best() for runs in may_win(sound(on_sample), weight)]
-    if len(close) == 1:
-        return close[0].model.family
-    rivals = [
-        Runs.of(on_all_rows(runs.model.family), runs.as_start(), runs.names, few_steps())
-        for runs in close
-    ]
-    return race(rivals, few_steps()).model.family
+def carried_to(target: Target, runs: Runs, steps: Limits) -> Runs:
+    """The best start of a sample, after a few steps on more rows."""
+    best = runs.best()
+    return Runs.of(target, best.as_start(), best.names, steps)
 
 
 def may_win(on_sample: list[Runs], weight: float, slack: float = 0.0) -> list[Runs]:

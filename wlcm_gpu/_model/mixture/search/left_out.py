@@ -31,7 +31,7 @@ Step: TypeAlias = Callable[[Rows, float, float], left_out.Step]
 
 def with_rows_left_out(runs: Runs, answers: Answers, limits: Limits) -> Runs:
     """The one start on these answers, or a likelier one."""
-    if runs.k < 2 or (step := _step_for(runs, answers)) is None:
+    if not _may_hold_rows(runs) or (step := _step_for(runs, answers)) is None:
         return runs
     model, tuning = runs.model, tuned().left_out
     subject = model.likelihood.item_statistics(runs.ends.statistics).one_subject.item()
@@ -45,6 +45,13 @@ def with_rows_left_out(runs: Runs, answers: Answers, limits: Limits) -> Runs:
     posterior = found.posterior
     sums = model.likelihood.sums_by_class(posterior, runs.k, runs.k, runs.ends.parameters.family)
     return likelier(runs, model.softened(sums, runs.ends.parameters, share=0), START, limits)
+
+
+def _may_hold_rows(runs: Runs) -> bool:
+    """Whether the smallest class has many parameters for its members."""
+    criteria, rows = runs.criteria, runs.model.rows
+    members = runs.shares.min() * min(criteria.n_subjects, rows.n_rows)
+    return bool(criteria.n_parameters / runs.k > tuned().left_out.influence * members)
 
 
 def _first_step(step: Step, posterior: Rows, subject: float) -> tuple[float, left_out.Step]:

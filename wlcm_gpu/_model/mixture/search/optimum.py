@@ -88,9 +88,10 @@ class Search:
 
     def _improved(self, runs: Runs, limits: Limits) -> Runs:
         """The one start, after the moves that lead EM out of a local optimum."""
-        may_move = runs.k > 1 and not runs.collapsed.all()
-        if may_move and (points := self._starts.points(runs.names[0], runs.k)) is not None:
-            runs = split_and_merged(runs, points, limits, self._rng)
+        if runs.k > 1 and not runs.collapsed.all():
+            name, k = runs.names[0], runs.k
+            if not runs.tally.most_agree and (points := self._starts.points(name, k)) is not None:
+                runs = split_and_merged(runs, points, limits, self._rng)
             if not has_few_items(self._some.rows):
                 runs = with_rows_left_out(runs, self._some, limits)
         return with_rare_classes(runs, limits)
@@ -162,9 +163,10 @@ class Search:
 
 
 def _first_sound(runs: Runs, limits: Limits) -> Runs:
-    """The likeliest start at its optimum, or the next one if a variance collapses on the way."""
-    ends = (runs.ranked(s, s + 1).continued(limits) for s in range(len(runs.names)))
-    first = next(ends)
+    """The best optimum of the leading starts, or of a later one if their variances collapse."""
+    leading = runs.count_leading()
+    first = runs.ranked(0, leading).continued(limits).best()
+    ends = (runs.ranked(s, s + 1).continued(limits) for s in range(leading, len(runs.names)))
     if not first.collapsed.all():
         return first
     return next((end for end in ends if not end.collapsed.all()), first)

@@ -13,6 +13,7 @@ from ..model import MixtureModel, Target
 from ..records import Criteria, Parameters, Statistics
 
 _SAME = 0.1  # log-likelihoods that are no further apart count as one optimum
+_SEVERAL = 3  # starts
 
 
 class Tally(NamedTuple):
@@ -29,6 +30,11 @@ class Tally(NamedTuple):
     def beside(self, other: "Tally") -> "Tally":
         """The starts of both."""
         return Tally(self.tried + other.tried, np.concatenate([self.reached, other.reached]))
+
+    @property
+    def most_agree(self) -> bool:
+        """Whether most starts, and several, have reached the one run's optimum."""
+        return bool(self.reached.item() >= max(_SEVERAL, self.tried // 2 + 1))
 
     def overtaken(self) -> "Tally":
         """For the one run that a move has taken beyond them all."""
@@ -101,6 +107,16 @@ class Runs(NamedTuple):
         weight, rows = self.ends.statistics.sizes[0, 0].sum(), self.model.rows
         rounding = 64 * rows.frame.eps * np.abs(self.ends.log_likelihood).min()
         return float(max(_SAME * min(1, weight / rows.n_rows), rounding))
+
+    def count_leading(self) -> int:
+        """How many of the `ranked` starts are needed to hold all that may catch up with the first.
+
+        One that has come to rest beside it is not needed.
+        """
+        ranked = self.ranked(0, len(self.names))
+        values, reach = ranked.ends.log_likelihood[0], tuned().search.catching_up * ranked.gains[0]
+        is_moving = reach > self.margin
+        return 1 + int(np.flatnonzero(is_moving & (values + reach >= values[0])).max(initial=0))
 
     def best(self) -> "Runs":
         """The likeliest start that has not collapsed, if there is one."""

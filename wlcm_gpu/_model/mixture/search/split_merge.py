@@ -35,8 +35,6 @@ def split_and_merged(runs: Runs, points: Rows, limits: Limits, rng: np.random.Ge
     tuning, k, failures = tuned().split, runs.k, 0
     for _ in range(tuning.most_rounds):
         halves = _halves(runs, points, rng)
-        if _is_settled(runs, halves):
-            break
         count = rng.integers(1, max(2, k // 4), endpoint=True)
         chosen = np.argsort(-halves.gains * np.exp(_JITTER * rng.normal(size=k)))[:count]
         larger = Runs.of(
@@ -49,14 +47,6 @@ def split_and_merged(runs: Runs, points: Rows, limits: Limits, rng: np.random.Ge
         if failures == tuning.patience:
             break
     return runs
-
-
-def _is_settled(runs: Runs, halves: _Halves) -> bool:
-    """Whether most starts agree, and any merger loses far more than any split gains."""
-    if 2 * runs.tally.reached.item() <= runs.tally.tried:
-        return False
-    loss = (runs.ends.log_likelihood - merged(runs).ends.log_likelihood).item()
-    return bool(loss > tuned().split.hopeless * halves.gains.max())
 
 
 def _halves(runs: Runs, points: Rows, rng: np.random.Generator) -> _Halves:

@@ -11,7 +11,7 @@ from ...._kernels import classes
 from ...._rows.local import DenseStorage
 from ...._solvers.conditioning import conditioned
 from ...._solvers.covering import far_rows_first
-from ...._solvers.sampling import takes_sample
+from ...._solvers.sampling import large_sample, takes_sample
 
 _MOST_VALUES = 2**25  # of a sample, which is a copy
 
@@ -48,6 +48,16 @@ def subset_of(rows: Rows, k: int, rng: np.random.Generator) -> Subset:
     if has_few_items(rows) and rows.shortcuts.take("distinct rows"):
         return subset._replace(rows=distinct_rows(subset.subjects))
     return subset
+
+
+def second_sample(rows: Rows, first: Subset) -> Subset | None:
+    """A larger one, which is still a small part of the rows. None if it would be little larger."""
+    most = _MOST_VALUES // rows.storage.values_per_row
+    size = min(rows.n_rows // tuned().search.second_sample, most)
+    if size < 2 * first.subjects.n_rows:
+        return None
+    # A fixed seed, so that the search draws the same numbers whether or not it needs this.
+    return standing_for(rows, large_sample(rows, size, np.random.default_rng(0)))
 
 
 def standing_for(rows: Rows, sample: Rows) -> Subset:
