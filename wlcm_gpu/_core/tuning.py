@@ -138,7 +138,6 @@ class _Search(NamedTuple):
     few_items: int = 24  # with no more, the likelihood is rugged and distinct rows are few
     steps_to_choose_family: int = 10
     steps_to_choose_start: int = 20
-    steps_on_second_sample: int = 4
     steps_on_all_rows: int = 3  # in a round of a race
     most_rounds: int = 8  # of a race
     catching_up: float = 10.0  # times its last gain: a run that is further behind is given up

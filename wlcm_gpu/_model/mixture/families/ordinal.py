@@ -18,9 +18,8 @@ from .linear import LinearFamily
 from .records import EDGE, ItemStatistics, Natural
 
 _ABSENT = -1e12  # the intercept of a level that its item never had
-_NEVER = (
-    EDGE / 100
-)  # the probability of such a level is below this, even after an optimiser's steps
+_NEVER = EDGE / 100  # such a level's probability stays below this, even under an optimiser
+_MANY_SUBJECTS = 2**13
 _LEAP = 2.0  # in log-odds: the furthest that momentum carries a coefficient
 _FURTHEST = 1e6  # a coordinate is held within this, so that sums of logits fit into float32
 
@@ -182,7 +181,12 @@ class Ordinal(OrderedLevels[Host], LinearFamily[Any], name="ordinal"):
     def m_step(
         self, statistics: ItemStatistics[Host], current: Logits | None, pseudo_counts: Host | float
     ) -> Logits:
-        """Without `current` it is the maximum to nearly all digits, as standard errors need."""
+        """Without `current` it is the maximum to nearly all digits, as standard errors need.
+
+        So it is for one start on many subjects, where that costs less than a further pass.
+        """
+        if statistics.subjects.size == 1 and statistics.subjects.item() > _MANY_SUBJECTS:
+            current = None
         return self.fitted(statistics, AtNodes(np.ones(1), np.zeros(1)), current, pseudo_counts)
 
     def statistics_of(self, parameters: Logits, answers: Host, sizes: Host) -> tuple[Host, None]:

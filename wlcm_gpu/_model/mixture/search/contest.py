@@ -3,7 +3,6 @@
 import functools
 
 from ...._core.tuning import tuned
-from ...._solvers.em import Limits
 from ..families import Answers, AnyFamily, Multinomial
 from ..families.binomial import Binomial
 from ..families.overdispersed import Overdispersed
@@ -67,12 +66,12 @@ class Contest:
         """On all rows. The sample, and then a larger one, only rule out those far behind."""
         close = may_win(sound(on_sample), self._subset.weight)
         if len(close) > 1 and (second := self._second):
-            (answers, weight), steps = second, Limits(tuned().search.steps_on_second_sample)
-            close = [carried_to(self._target(r.model.family, answers), r, steps) for r in close]
+            answers, weight = second
+            close = [carried_to(self._target(runs.model.family, answers), runs) for runs in close]
             close = may_win(sound(close), weight)
         if len(close) == 1:
             return close[0].model.family
-        rivals = [carried_to(self.on_all_rows(r.model.family), r, few_steps()) for r in close]
+        rivals = [carried_to(self.on_all_rows(runs.model.family), runs) for runs in close]
         return race(rivals, few_steps()).model.family
 
     @functools.cached_property

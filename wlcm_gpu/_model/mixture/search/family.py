@@ -2,17 +2,16 @@
 
 import math
 
-from ...._solvers.em import Limits
 from ..model import Target
-from .runs import Runs
+from .runs import Runs, few_steps
 
 _ERRORS = 3  # standard errors of a sample's estimate: a family that is further behind is out
 
 
-def carried_to(target: Target, runs: Runs, steps: Limits) -> Runs:
+def carried_to(target: Target, runs: Runs) -> Runs:
     """The best start of a sample, after a few steps on more rows."""
     best = runs.best()
-    return Runs.of(target, best.as_start(), best.names, steps)
+    return Runs.of(target, best.as_start(), best.names, few_steps())
 
 
 def may_win(on_sample: list[Runs], weight: float, slack: float = 0.0) -> list[Runs]:

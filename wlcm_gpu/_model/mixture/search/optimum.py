@@ -11,6 +11,7 @@ from ...._solvers.restarts import Effort
 from ...._solvers.starts import side_by_side
 from ..families import Answers, AnyFamily
 from ..model import Target
+from ..records import Parameters
 from .contest import Contest
 from .embeddings import papers_embedding, spectral_labels
 from .left_out import with_rows_left_out
@@ -133,16 +134,22 @@ class Search:
         target = self.contest.on_all_rows(runs.model.family)
         if not self.subset.is_sample:  # its sums are those of all rows
             return runs._replace(target=target)
-        # A faint signal can be lost in a sample, so SCK on all rows gets to compete.
+        starts, names, tally = runs.as_start(), runs.names, runs.tally
+        if not tally.most_agree:  # the sample may have lost a faint signal
+            starts = side_by_side(starts, self._from_sck(target, runs.k))
+            names, tally = [*names, "sck"], tally.beside(Tally.of(1))
+        with self._stage("em"):
+            best = Runs.of(target, starts, names, few_steps(), tally=tally).best()
+            return with_rare_classes(best, few_steps()) if has_spare_class(runs) else best
+
+    def _from_sck(self, target: Target, k: int) -> Parameters:
+        """The start from its partition of all rows."""
         with self._stage("svd"):
-            embedding = papers_embedding(self.answers.rows, runs.k, self._rng)
-            labels = spectral_labels([embedding], runs.k, self._rng, KMEANS_EFFORT).labels
+            embedding = papers_embedding(self.answers.rows, k, self._rng)
+            labels = spectral_labels([embedding], k, self._rng, KMEANS_EFFORT).labels
             del embedding  # K numbers for each row
         with self._stage("em"):
-            both = side_by_side(runs.as_start(), target.model.start(labels, runs.k))
-            names, tally = [*runs.names, "sck"], runs.tally.beside(Tally.of(1))
-            best = Runs.of(target, both, names, few_steps(), tally=tally).best()
-            return with_rare_classes(best, few_steps()) if has_spare_class(runs) else best
+            return target.model.start(labels, k)
 
     def reconsidered(self, runs: Runs) -> Runs | None:
         """The best family on all rows from these classes, if one is too rare in the sample.
