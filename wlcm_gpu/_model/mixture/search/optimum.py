@@ -77,9 +77,10 @@ class Search:
         runs, tuning = self.contest.first_steps(family, k), tuned().search
         with self._stage("search"):
             runs = runs.continued(Limits(tuning.steps_to_choose_start), smoothed=True)
+            runs = runs.continued(Limits(tuning.random_steps))
             if not self._count_random(k):
                 return self._improved(_first_sound(runs, limits), limits)
-            runs = runs.continued(Limits(tuning.random_steps)).beside(self._random(runs.target, k))
+            runs = runs.beside(self._random(runs.target, k))
             best = runs.ranked(0, tuning.finalists).continued(limits).best()
             for _ in range(_ROUNDS_PAST_COLLAPSE):
                 if not best.collapsed.all():
@@ -139,8 +140,10 @@ class Search:
             starts = side_by_side(starts, self._from_sck(target, runs.k))
             names, tally = [*names, "sck"], tally.beside(Tally.of(1))
         with self._stage("em"):
-            best = Runs.of(target, starts, names, few_steps(), tally=tally).best()
-            return with_rare_classes(best, few_steps()) if has_spare_class(runs) else best
+            has_spare = has_spare_class(runs)
+            steps = few_steps() if has_spare or len(names) > 1 else Limits(1)
+            best = Runs.of(target, starts, names, steps, tally=tally).best()
+            return with_rare_classes(best, few_steps()) if has_spare else best
 
     def _from_sck(self, target: Target, k: int) -> Parameters:
         """The start from its partition of all rows."""
@@ -170,10 +173,9 @@ class Search:
 
 
 def _first_sound(runs: Runs, limits: Limits) -> Runs:
-    """The best optimum of the leading starts, or of a later one if their variances collapse."""
-    leading = runs.count_leading()
-    first = runs.ranked(0, leading).continued(limits).best()
-    ends = (runs.ranked(s, s + 1).continued(limits) for s in range(leading, len(runs.names)))
+    """The likeliest start at its optimum, or the next one if a variance collapses on the way."""
+    ends = (runs.ranked(s, s + 1).continued(limits) for s in range(len(runs.names)))
+    first = next(ends)
     if not first.collapsed.all():
         return first
     return next((end for end in ends if not end.collapsed.all()), first)

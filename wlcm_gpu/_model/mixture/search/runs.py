@@ -108,16 +108,6 @@ class Runs(NamedTuple):
         rounding = 64 * rows.frame.eps * np.abs(self.ends.log_likelihood).min()
         return float(max(_SAME * min(1, weight / rows.n_rows), rounding))
 
-    def count_leading(self) -> int:
-        """How many of the `ranked` starts are needed to hold all that may catch up with the first.
-
-        One that has come to rest beside it is not needed.
-        """
-        ranked = self.ranked(0, len(self.names))
-        values, reach = ranked.ends.log_likelihood[0], tuned().search.catching_up * ranked.gains[0]
-        is_moving = reach > self.margin
-        return 1 + int(np.flatnonzero(is_moving & (values + reach >= values[0])).max(initial=0))
-
     def best(self) -> "Runs":
         """The likeliest start that has not collapsed, if there is one."""
         return self if len(self.names) == 1 else self.ranked(0, 1)
