@@ -82,11 +82,18 @@ def test_refine_gives_no_known_set_of_counts_a_density(data_dir):
 
 @pytest.mark.filterwarnings("ignore::wlcm_gpu.DataWarning")
 def test_lca_finds_the_known_classes(data_dir):
-    sets = known.known_sets(data_dir)
+    sets = known.known_sets(data_dir, ("known", "known-more"))
     found = {name: wg.metrics.ari(data.truth, known.lca(data, 0)) for name, data in sets.items()}
-    assert np.mean(list(found.values())) >= 0.76
-    for name, floor in {"dropseq": 0.9, "classic3": 0.93, "cstr": 0.72, "polblogs": 0.76}.items():
+    assert np.mean(list(found.values())) >= 0.77
+    floors = {"dropseq": 0.9, "classic3": 0.93, "cstr": 0.72, "polblogs": 0.76}
+    for name, floor in (floors | {"oaks": 0.9, "microbov": 0.84}).items():
         assert found[name] >= floor
+
+
+def test_a_factor_parts_the_house_by_party(data_dir):
+    house = known.known_sets(data_dir)["house"]
+    fit = wg.lca(house.responses, 2, factors=1, nan_policy="omit", random_state=0)
+    assert wg.metrics.ari(house.truth, fit.labels) >= 0.8
 
 
 def test_the_benchmark_of_known_classes(data_dir, tmp_path, capsys):

@@ -10,6 +10,7 @@ from sklearn.model_selection import cross_val_score
 import wlcm_gpu as wg
 from tests.support import assert_same_classes, with_gaps
 from wlcm_gpu._core.place import to_host
+from wlcm_gpu._core.tuning import Tuning, using
 from wlcm_gpu._kernels import cells
 from wlcm_gpu._model.job import Options, open_job
 from wlcm_gpu._model.mixture.families import Answers
@@ -272,3 +273,43 @@ def test_a_long_tail_that_shapes_the_classes_is_pointed_out(earners):
 def test_a_choice_of_k_from_a_handful_of_measurements_is_doubted():
     with pytest.warns(wg.DataWarning, match="by chance"):
         wg.select_k(np.random.default_rng(0).normal(size=(10, 3)), random_state=0)
+
+
+def genes(n, n_items=60, seed=0):
+    """Counts of three classes, whose few wild items would decide a multinomial's classes."""
+    rng, labels = np.random.default_rng(seed), np.arange(n) % 3
+    shapes = np.where(np.arange(n_items) < 6, 0.3, 5)
+    means = np.where(np.arange(n_items) < 6, 100, 10) * rng.gamma(4, 0.25, (3, n_items))
+    sized = means[labels] * rng.uniform(0.5, 2, (n, 1))
+    return rng.poisson(rng.gamma(shapes, sized / shapes)), labels
+
+
+def test_auto_takes_a_family_of_overdispersed_counts_if_it_has_room():
+    counts, labels = genes(300)
+    fit, plain = (wg.lca(counts, 3, family=f, random_state=0) for f in ("auto", "multinomial"))
+    assert fit.family in ("negative_binomial", "dirichlet_multinomial")
+    assert wg.metrics.ari(labels, fit.labels) > 0.95
+    assert wg.metrics.ari(labels, plain.labels) < 0.5
+    with using(Tuning().replace({"search.most_sums": 100})):
+        assert wg.lca(counts, 3, random_state=0).family == "multinomial"
+
+
+def test_auto_takes_the_ordinal_family_for_ratings_of_one_odd_shape():
+    rng, labels = np.random.default_rng(0), np.arange(900) % 3
+    tilts = rng.normal(0, 0.5, (3, 30, 1)) * np.arange(5) + np.log([3, 1, 4, 1, 3])
+    ratings = 1 + (tilts[labels] + rng.gumbel(size=(900, 30, 5))).argmax(axis=2)
+    assert wg.lca(ratings, 3, random_state=0).family == "ordinal"
+
+
+def test_on_many_plain_ratings_the_richer_families_never_see_all_rows(monkeypatch):
+    responses = wg.simulate("binomial", 200_000, 60, 3, 4, dtype="int8", random_state=0).responses
+    seen, of = set(), Target.of
+
+    def noting(family, of_all, own=None):
+        seen.add((family.name, (own or of_all).rows.n_rows == len(responses)))
+        return of(family, of_all, own)
+
+    monkeypatch.setattr(Target, "of", noting)
+    assert wg.lca(responses, 3, random_state=0).family == "binomial"
+    assert {name for name, on_all_rows in seen if on_all_rows} == {"binomial"}
+    assert {"ordinal", "negative_binomial"} & {name for name, _ in seen} == {"ordinal"}

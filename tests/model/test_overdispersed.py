@@ -297,3 +297,19 @@ def test_the_statistics_of_a_fit_give_that_fit(family):
 def test_other_answers_are_refused(family):
     with pytest.raises(wg.InputError, match="whole numbers from 0"):
         wg.lca(counts_of() - 1, 2, family=family)
+
+
+def test_a_fit_shows_its_dispersions_or_its_concentrations():
+    rng, labels = np.random.default_rng(0), np.arange(1500) % 2
+    shapes, is_high = np.tile([1, 1, 4, 4], 20), np.arange(80) % 2 == labels[:, None]
+    counts = rng.poisson(rng.gamma(shapes, (4 + 12 * is_high) / shapes))
+    fit = wg.lca(np.column_stack([labels, counts]), 2, family=["bernoulli"] + [NB] * 80, **QUICK)
+    assert np.isnan(fit.dispersions[0])
+    assert fit.concentrations is None
+    np.testing.assert_allclose(fit.dispersions[1:], shapes, rtol=0.25)
+
+    alphas = (0.2 + is_high) / 56 * np.array([20, 90])[labels, None]
+    words = np.array([rng.multinomial(150, rng.dirichlet(row)) for row in alphas])
+    fit = wg.lca(words, 2, **QUICK)
+    assert fit.dispersions is None
+    np.testing.assert_allclose(np.sort(fit.concentrations), [20, 90], rtol=0.05)

@@ -14,7 +14,7 @@ from .._model.mixture.families.factor import with_factor
 from .._model.mixture.families.levels import OfLevels
 from .._model.mixture.families.mixed import Part
 from .._model.results.mixture_rule import Mixture
-from ._layout import Layout, parts_of, with_parts
+from ._layout import Layout, with_parts
 
 _FITTED_AS = {"uniform": "exponential"}
 _OF_LEVELS = {"categorical", "ordinal"}
@@ -87,7 +87,7 @@ def _takes_levels(family: AnyFamily) -> TypeGuard[OfLevels[Any, Any]]:
 
 def on_levels(rule: Mixture, levels: tuple[float, ...]) -> Mixture:
     """With just these levels for its categorical and ordinal items, if they have had no others."""
-    parts = parts_of(rule)
+    parts = rule.parts
     for i, (part, parameters) in enumerate(parts):
         if not _takes_levels(part.family):
             continue

@@ -97,16 +97,8 @@ def stored_shapes(k: int, n_items: int, free: Free) -> Stored:
     return Stored((k,), *free, (n_items,), (n_items,), (n_items,), (k, n_items), (2,))
 
 
-def parts_of(rule: Mixture) -> list[tuple[Part, Any]]:
-    """Each family of a mixture with its items, beside its parameters."""
-    family, parameters = rule.family, rule.parameters.family
-    if isinstance(family, Mixed):
-        return list(zip(family.parts, parameters, strict=True))
-    return [(Part(family, tuple(range(rule.shape[1]))), parameters)]
-
-
 def with_parts(rule: Mixture, parts: Sequence[tuple[Part, Any]]) -> Mixture:
-    """The reverse of `parts_of`."""
+    """The reverse of `Mixture.parts`."""
     return rule.with_family(*_joined(parts))
 
 
@@ -119,7 +111,7 @@ def encoded(running: Running, dtype: str, trainable: bool) -> tuple[Layout, Stor
     """For tensors of this dtype."""
     running.rule.require_totals()
     k, (shift, unit) = len(running.shares), _units(running, dtype)
-    parts = parts_of(running.rule.in_units(_standardising(shift, unit)))
+    parts = running.rule.in_units(_standardising(shift, unit)).parts
     layout = Layout.of(k, [part for part, _ in parts])
     least = _LEAST_TO_LEARN if trainable else 0.0
     free = [family.coordinates(k, len(items)).encode(own, least) for (family, items), own in parts]
@@ -145,7 +137,7 @@ def _units(running: Running, dtype: str) -> tuple[Host, Host]:
     """Each item's shift and unit. They are rounded first, so that the rest makes up for it."""
     rule, (k, n_items) = running.rule, running.rule.shape
     centres, deviations = np.zeros((2, 1, 1, n_items))
-    for (family, items), own in parts_of(rule):
+    for (family, items), own in rule.parts:
         found = family.coordinates(k, len(items)).units(own, running.shares)
         centres[..., items], deviations[..., items] = found
     frame, limits = rule.frame, np.finfo(dtype)

@@ -23,7 +23,6 @@ from . import _density
 from ._asked import Asked
 from ._base import labels_of, stored_dtype
 from ._distribution import MixtureDistribution
-from ._layout import parts_of
 from ._stored import StoredMixture
 
 if TYPE_CHECKING:
@@ -153,7 +152,7 @@ class Mixture(StoredMixture):
         return labels_of(x, self._log_joint(x), check, self._why_impossible)
 
     def _why_impossible(self, row: list[int]) -> str:
-        parts = [part.family for part, _ in parts_of(self._running().rule)]
+        parts = [part.family for part, _ in self._running().rule.parts]
         takes = "; ".join(f"{family.name} items take {family.support.words}" for family in parts)
         return (
             f"x holds infinity or an impossible answer in row {row}: {takes}. Correct it, or make "

@@ -20,11 +20,12 @@ from ..._kernels.features import Value
 from ..._solvers.conditioning import checked
 from ..job import Job, Options, value_range
 from ..job.gaps import without_silent_rows
-from ..mixture.families import AnyFamily, Mixed
-from ..mixture.families.correlated import correlated_part
+from ..mixture.families import OrdinalWithFactor
+from ..mixture.families.correlated import CorrelatedNormal
 from ..mixture.families.overdispersed import Overdispersed
 from ..mixture.information import Direction, Information
 from ..results.fit import require_subjects, require_weights, warn_of_other_responses
+from ..results.mixture_rule import Mixture
 from ..results.refined_fit import RefinedFit
 
 # The least singular value of the table of each label's share in each class. Errors grow as 1 / it.
@@ -68,10 +69,10 @@ def first_step(
         yield FirstStep(job, fit)
 
 
-def _has_overdispersed_counts(family: AnyFamily) -> bool:
-    """Those families have no `Information`, and "auto" may have chosen one."""
-    parts = [part.family for part in family.parts] if isinstance(family, Mixed) else [family]
-    return any(isinstance(part, Overdispersed) for part in parts)
+def _is_taken_as_known(rule: Mixture) -> bool:
+    """Whether it has one of the package's families for which there is no `Information`."""
+    kinds = Overdispersed, CorrelatedNormal, OrdinalWithFactor
+    return rule.family.is_shrunk or any(isinstance(part.family, kinds) for part, _ in rule.parts)
 
 
 class FirstStep:
@@ -83,13 +84,7 @@ class FirstStep:
         rows = without_silent_rows(job.rows, labels)
         model, parameters = fit.rule.model_on(rows)
         self.rows, self.posterior = model.rows, fit.rule.probabilities(rows)
-        family = model.family
-        is_known = (
-            family.is_shrunk
-            or family.has_factor
-            or correlated_part(family)
-            or _has_overdispersed_counts(family)
-        )
+        is_known = _is_taken_as_known(fit.rule)
         self._information = None if is_known else Information(model, self.posterior)
         if self._information is None:
             warn(

@@ -17,7 +17,6 @@ from ..mixture.families.base import AnyFamily
 from ..mixture.families.binomial import Binomial
 from ..mixture.families.candidates import Candidates, name_for_each
 from ..mixture.families.correlated import correlated_part
-from ..mixture.families.mixed import Mixed
 from ..mixture.families.normal import Normal, NormalByClass
 from ..mixture.families.ratings import Ratings
 from ..mixture.model import Target
@@ -82,7 +81,7 @@ def check_same_model(init: Fit | None, asked: Candidates) -> None:
 def conflict_with(init: RefinedFit, asked: Candidates) -> str | None:
     """What a mixture has that the arguments ask otherwise, in words."""
     family = init.rule.family
-    parts = [part.family for part in family.parts] if isinstance(family, Mixed) else [family]
+    parts = [part.family for part, _ in init.rule.parts]
 
     own_variances = {
         "class" if isinstance(part, NormalByClass) else "shared"

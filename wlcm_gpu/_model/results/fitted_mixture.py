@@ -10,9 +10,8 @@ from ..._core.checks import dtype_name
 from ..._core.errors import warn
 from ..._core.place import Place, to_host
 from ..._core.rows import Rows
-from ..mixture.families import AnyFamily, Ratings
-from ..mixture.families.correlated import correlated_part
-from ..mixture.families.mixed import Mixed
+from ..mixture.families import DirichletMultinomial, NegativeBinomial, Ratings
+from ..mixture.families.correlated import CorrelatedNormal
 from ..mixture.families.records import Categories
 from . import summary
 from .fitted import Fitted, host_theta, unanswered_items
@@ -83,12 +82,30 @@ class FittedMixture(Fitted):
         rule = self.rule
         if rule is None or isinstance(rule.family, Ratings):
             return None
-        if (found := _covariances(rule.family, rule.parameters.family)) is None:
+        if (found := _covariances(rule)) is None:
             return None
         found = found if rule.scale is None else found / rule.scale[0] ** 2
         unknown = np.isnan(host_theta(self)[0]) | np.isnan(found.diagonal(axis1=1, axis2=2))
         found = np.where(unknown[:, :, None] | unknown[:, None, :], np.nan, found)
         return self._like_theta(found, positive=True)
+
+    @property
+    def dispersions(self) -> UserArray | None:
+        """(J,): each negative binomial item's θ, in the variance m + m² / θ; else NaN, or None."""
+        for (family, items), parameters in self.rule.parts if self.rule else ():
+            if isinstance(family, NegativeBinomial):
+                found = np.full(self.theta.shape[0], np.nan)
+                found[list(items)] = parameters.shapes.ravel()
+                return self._like_theta(np.where(unanswered_items(self), np.nan, found))
+        return None
+
+    @property
+    def concentrations(self) -> UserArray | None:
+        """(K,): each class's Σ α in a Dirichlet-multinomial, or None. Small ones vary most."""
+        for (family, _), parameters in self.rule.parts if self.rule else ():
+            if isinstance(family, DirichletMultinomial):
+                return self._like_theta(parameters.alphas[0, 0].sum(axis=1))
+        return None
 
     @property
     def offset_variance(self) -> float | None:
@@ -137,17 +154,12 @@ class FittedMixture(Fitted):
         return summary.tables(self, summary.Estimates(shares, variances))
 
 
-def _covariances(family: AnyFamily, parameters: Any) -> Host | None:
+def _covariances(rule: Mixture) -> Host | None:
     """(K or 1, J, J) in the family's units, with NaN for the variance of an item that has none."""
-    if (variances := family.variances(parameters)) is None:
+    if (variances := rule.family.variances(rule.parameters.family)) is None:
         return None
     found = np.where(np.eye(variances.shape[-1]), variances[0, 0, :, None, :], 0)
-    if (correlated := correlated_part(family)) is None:
-        return found
-    if not isinstance(family, Mixed):
-        return correlated.covariances(parameters)[0, 0]
-    for part, own in zip(family.parts, parameters, strict=True):
-        if part.family is correlated:
-            items = np.array(part.items)
-            found[:, items[:, None], items] = correlated.covariances(own)[0, 0]
+    for (family, items), parameters in rule.parts:
+        if isinstance(family, CorrelatedNormal):
+            found[:, np.array(items)[:, None], items] = family.covariances(parameters)[0, 0]
     return found

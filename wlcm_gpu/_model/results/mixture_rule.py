@@ -18,6 +18,7 @@ from ..mixture.component import under
 from ..mixture.families import Answers, AnyFamily
 from ..mixture.families.answers import in_em_precision
 from ..mixture.families.base import family_named
+from ..mixture.families.mixed import Mixed, Part
 from ..mixture.families.records import EDGE
 from ..mixture.likelihood import Likelihood, likelihood_of
 from ..mixture.model import MixtureModel
@@ -50,6 +51,14 @@ class Mixture(Rule, tag="Mixture"):
             scale=frame.scale,
             shift=frame.shift,
         )
+
+    @property
+    def parts(self) -> list[tuple[Part, Any]]:
+        """Each family with its items, beside its parameters."""
+        family, parameters = self.family, self.parameters.family
+        if isinstance(family, Mixed):
+            return list(zip(family.parts, parameters, strict=True))
+        return [(Part(family, tuple(range(self.shape[1]))), parameters)]
 
     @property
     def shape(self) -> tuple[int, ...]:
