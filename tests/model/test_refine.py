@@ -207,7 +207,7 @@ def test_counts_with_zeros_never_get_a_density():
     for responses in (images, images * 3):
         start = wg.sck(responses, 10, random_state=0)
         fit = wg.refine(responses, start)
-        assert fit.family in ("categorical", "poisson", "binomial")
+        assert fit.family in ("categorical", "ordinal", "poisson", "binomial")
         assert wg.metrics.ari(digits, fit.labels) > wg.metrics.ari(digits, start.labels) - 0.02
     amounts = wg.simulate("exponential", 600, 30, 3, 2, random_state=0).responses
     assert refined(amounts * (amounts > 0.1)).family == "normal"
@@ -255,3 +255,18 @@ def test_a_look_ahead_at_rows_without_weight_is_passed_over():
     fit = wg.refine(responses, start, "poisson", sample_weight=weights.astype(int))
     expected = wg.refine(responses[weights], start, "poisson")
     assert fit.log_likelihood == pytest.approx(expected.log_likelihood, abs=0.01)
+
+
+@pytest.mark.parametrize("relation", [{"factors": 1}, {"covariance": "full"}])
+def test_other_variances_keep_the_families_and_what_relates_the_items(relation):
+    rng, labels = np.random.default_rng(0), np.arange(300)[:, None] % 2
+    votes = rng.random((300, 4)) < 0.2 + 0.6 * labels
+    responses = np.hstack([rng.normal(5 * labels, 1 + labels, (300, 3)), votes])
+    names = ("normal",) * 3 + ("bernoulli",) * 4
+    fit = wg.lca(responses, 2, family=names, variances="class", n_init=0, **relation)
+    same, shared = (wg.refine(responses, fit, variances=kind) for kind in ("class", "shared"))
+    assert same.n_parameters == fit.n_parameters
+    assert fit.n_parameters - shared.n_parameters == (3 if "factors" in relation else 6)
+    assert shared.family == names
+    np.testing.assert_array_equal(shared.variances[:3, 0], shared.variances[:3, 1])
+    assert wg.refine(responses, fit, names, variances="shared").n_parameters == 18

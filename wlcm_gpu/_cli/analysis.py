@@ -89,8 +89,7 @@ def analyse(args: argparse.Namespace, console: Console, team: Team) -> Analysed:
     fit = dataclasses.replace(fit, items=tuple(table.items), metadata=how_read(table, missing))
     if args.refine or (sides and not isinstance(fit, RefinedFit)):
         how = {"variances": args.variances, "checkpoint": next(share.checkpoints)}
-        if args.refine != "auto" or not isinstance(fit, RefinedFit):  # or it keeps its model
-            how |= _relations(args)
+        how |= _relations(args)
         with without_warnings_of_blanks():
             fit = refined = refine(share.values, fit, args.refine or "auto", **how, **share.options)
         steps.append(

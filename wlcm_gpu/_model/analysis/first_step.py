@@ -20,12 +20,11 @@ from ..._kernels.features import Value
 from ..._solvers.conditioning import checked
 from ..job import Job, Options, value_range
 from ..job.gaps import without_silent_rows
-from ..mixture.families import OrdinalWithFactor
+from ..mixture.families import AnyFamily, OrdinalWithFactor
 from ..mixture.families.correlated import CorrelatedNormal
 from ..mixture.families.overdispersed import Overdispersed
 from ..mixture.information import Direction, Information
 from ..results.fit import require_subjects, require_weights, warn_of_other_responses
-from ..results.mixture_rule import Mixture
 from ..results.refined_fit import RefinedFit
 
 # The least singular value of the table of each label's share in each class. Errors grow as 1 / it.
@@ -69,10 +68,10 @@ def first_step(
         yield FirstStep(job, fit)
 
 
-def _is_taken_as_known(rule: Mixture) -> bool:
+def _lacks_information(family: AnyFamily) -> bool:
     """Whether it has one of the package's families for which there is no `Information`."""
     kinds = Overdispersed, CorrelatedNormal, OrdinalWithFactor
-    return rule.family.is_shrunk or any(isinstance(part.family, kinds) for part, _ in rule.parts)
+    return family.is_shrunk or any(isinstance(part, kinds) for part in family.of_parts)
 
 
 class FirstStep:
@@ -84,8 +83,8 @@ class FirstStep:
         rows = without_silent_rows(job.rows, labels)
         model, parameters = fit.rule.model_on(rows)
         self.rows, self.posterior = model.rows, fit.rule.probabilities(rows)
-        is_known = _is_taken_as_known(fit.rule)
-        self._information = None if is_known else Information(model, self.posterior)
+        is_taken_as_known = _lacks_information(model.family)
+        self._information = None if is_taken_as_known else Information(model, self.posterior)
         if self._information is None:
             warn(
                 f"The standard errors take a fit of the {model.family.description} family as "

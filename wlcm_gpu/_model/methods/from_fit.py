@@ -15,7 +15,7 @@ from ..job import Job
 from ..mixture.families import Answers, Multinomial
 from ..mixture.families.base import AnyFamily
 from ..mixture.families.binomial import Binomial
-from ..mixture.families.candidates import Candidates, name_for_each
+from ..mixture.families.candidates import Candidates, Variances, name_for_each
 from ..mixture.families.correlated import correlated_part
 from ..mixture.families.normal import Normal, NormalByClass
 from ..mixture.families.ratings import Ratings
@@ -80,16 +80,8 @@ def check_same_model(init: Fit | None, asked: Candidates) -> None:
 
 def conflict_with(init: RefinedFit, asked: Candidates) -> str | None:
     """What a mixture has that the arguments ask otherwise, in words."""
-    family = init.rule.family
-    parts = [part.family for part, _ in init.rule.parts]
-
-    own_variances = {
-        "class" if isinstance(part, NormalByClass) else "shared"
-        for part in parts
-        if isinstance(part, Normal)
-    }
-    if correlated := correlated_part(family):
-        own_variances = {"class" if correlated.by_class else "shared"}
+    family, parts = init.rule.family, init.rule.family.of_parts
+    own_variances = kinds_of_variances(family)
     own_trials = {part.trials for part in parts if isinstance(part, Binomial)}
     agreeing = [name_for_each(one, init.n_items) for one in ("auto", init.family, family.called)]
     if name_for_each(asked.family, init.n_items) not in agreeing:
@@ -98,11 +90,19 @@ def conflict_with(init: RefinedFit, asked: Candidates) -> str | None:
         return f"{own_variances.pop()} variances, but variances is {asked.variances!r}"
     if asked.factors and not family.has_factor:
         return "no factor, but factors is 1"
-    if asked.covariance == "full" and not correlated:
+    if asked.covariance == "full" and not correlated_part(family):
         return "no full covariance, but covariance is 'full'"
     if asked.trials is not None and own_trials - {asked.trials}:
         return f"{max(own_trials - {asked.trials})} trials, but trials is {asked.trials}"
     return None
+
+
+def kinds_of_variances(family: AnyFamily) -> set[Variances]:
+    """The one that its normal items have, if it has any."""
+    if correlated := correlated_part(family):
+        return {"class" if correlated.by_class else "shared"}
+    normals = (part for part in family.of_parts if isinstance(part, Normal))
+    return {"class" if isinstance(part, NormalByClass) else "shared" for part in normals}
 
 
 def start_from(

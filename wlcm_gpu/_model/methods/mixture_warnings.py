@@ -6,8 +6,9 @@ import numpy as np
 
 from ..._core.errors import ConvergenceWarning, listing, warn
 from ..._core.place import to_host
+from ..._kernels.multivariate import answered_together
 from ..mixture.families import Answers, AnyFamily
-from ..mixture.families.correlated import correlated_part, warn_of_unpaired_items
+from ..mixture.families.correlated import correlated_part
 from ..mixture.model import MixtureModel
 from ..mixture.records import Statistics
 from ..results.refined_fit import RefinedFit
@@ -61,7 +62,7 @@ def warn_of_variances(family: AnyFamily, answers: Answers, on_floor: bool) -> No
             "size, and sparse rows cannot be centred, so their variances may have lost their "
             "digits. Subtract a typical value from each, or pass a dense array."
         )
-    warn_of_unpaired_items(family, answers)
+    _warn_of_unpaired_items(family, answers)
     if dead := family.negligible_items():
         warn(
             f"The items {listing(dead)} are smaller than the rounding of the others in "
@@ -117,4 +118,20 @@ def warn_unless_identified(model: MixtureModel, statistics: Statistics, n_parame
             f"The model has {n_parameters} parameters, but the patterns of answers have only "
             f"{round(math.exp(log_patterns)) - 1} free frequencies, so other estimates fit just as "
             "well. Fit fewer classes, or add items."
+        )
+
+
+def _warn_of_unpaired_items(family: AnyFamily, answers: Answers) -> None:
+    """Where the likelihood does not depend on a covariance that the family has."""
+    if not (answers.rows.frame.gaps and correlated_part(family)):
+        return
+    items = np.flatnonzero(family.measured(len(answers.items)) & (answers.weights > 0))
+    if len(items) < 2:
+        return
+    together = answers.rows.scan(answered_together, items).total[0]
+    if len(pairs := items[np.argwhere(np.triu(together == 0))]):
+        warn(
+            f"Nobody answered both items of {len(pairs):,} pair(s), such as columns {pairs[0, 0]} "
+            f"and {pairs[0, 1]}. Their covariances are arbitrary, and so is the regression that "
+            "fills the one from the other. Leave out covariance, or some of those items."
         )

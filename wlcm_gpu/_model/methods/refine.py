@@ -4,24 +4,20 @@ import dataclasses
 from typing import NamedTuple, TypeGuard, Unpack, cast
 
 from ..._core.arrays import UserArray
-from ..._kernels.features import Square
 from ..._solvers.em import MAX_ITER, Limits
 from ..job import Options, takes_options
 from ..job.checkpoint import CheckpointPath
-from ..mixture.families import Answers, Multinomial
+from ..mixture.families import Answers
 from ..mixture.families.candidates import Candidates, Covariance, FamilyArgument, Variances
 from ..mixture.families.correlated import correlated_part
-from ..mixture.families.overdispersed import Overdispersed
 from ..results.fit import Fit, require_weights
 from ..results.mixture_rule import Mixture
 from ..results.refined_fit import RefinedFit
 from ..results.rule import Rule
 from .base import Method
-from .from_fit import start_from
+from .from_fit import kinds_of_variances, start_from
 from .long_job import open_long_job
 from .mixture_fit import as_refined_fit, check_limits, check_varied, finish, refit_mixture
-
-_GIVEN_TOTALS = Multinomial, Overdispersed  # a partition may rest on the volume, which these ignore
 
 
 class _Request(NamedTuple):
@@ -38,8 +34,8 @@ def refine(
     *,
     variances: Variances | None = None,
     trials: int | None = None,
-    factors: int = 0,
-    covariance: Covariance = "diagonal",
+    factors: int | None = None,
+    covariance: Covariance | None = None,
     max_iter: int = MAX_ITER,
     tol: float | None = None,
     checkpoint: CheckpointPath | None = None,
@@ -67,7 +63,7 @@ def refine(
     trials : int or None
         The binomial's m; by default the largest answer.
     factors, covariance
-        As in `lca`.
+        As in `lca`. By default they are the fit's, unless `family` names another.
     max_iter : int
         The most iterations of EM.
     tol : float or None
@@ -94,13 +90,19 @@ def refine(
     """
 
     def check() -> _Request:
-        form = fit.rule.family.linear if isinstance(fit.rule, Mixture) else None
-        usual: Variances = "class" if form and Square() in form.features else "shared"
-        if isinstance(fit.rule, Mixture) and (correlated := correlated_part(fit.rule.family)):
-            usual = "class" if correlated.by_class else "shared"
-        asked = usual if variances is None else variances
-        candidates = Candidates.checked(family, asked, trials, factors, covariance)
-        keeps = candidates == Candidates("auto", usual, None, 0, "diagonal")
+        own = _asked_for(fit)
+        keeps_relations = isinstance(family, str) and family == "auto"
+        usual = own if keeps_relations else own._replace(factors=0, covariance="diagonal")
+        candidates = Candidates.checked(
+            family,
+            usual.variances if variances is None else variances,
+            trials,
+            usual.factors if factors is None else factors,
+            usual.covariance if covariance is None else covariance,
+        )
+        keeps = candidates == own
+        if own.relates_items and candidates._replace(variances=own.variances) == own:
+            candidates = candidates._replace(family=cast(RefinedFit, fit).family)
         return _Request(candidates, keeps, check_limits(max_iter, tol))
 
     require_weights(fit, options, "refine")
@@ -113,13 +115,23 @@ def refine(
                 families, name = [fit.rule.family], cast(RefinedFit, fit).family
             else:
                 families, name = candidates.families(answers, job.rows), None
-            if len(families) > 1:
-                families = [one for one in families if not isinstance(one, _GIVEN_TOTALS)]
+            if len(families) > 1:  # the fit's classes may rest on the totals
+                families = [one for one in families if not one.is_given_totals]
         target, start = start_from(families, answers, fit, job.rng)
         found = finish(target, start, limits, label=True)
         name = name or candidates.name_of(target.model.family)
         refined = as_refined_fit(job, answers, found, "em", name, fit.items)
         return dataclasses.replace(refined, metadata=fit.metadata)
+
+
+def _asked_for(fit: Fit) -> Candidates:
+    """The arguments that keep a fit's model."""
+    if not isinstance(fit.rule, Mixture):
+        return Candidates("auto", "shared", None, 0, "diagonal")
+    family = fit.rule.family
+    variances: Variances = "class" if "class" in kinds_of_variances(family) else "shared"
+    covariance: Covariance = "full" if correlated_part(family) else "diagonal"
+    return Candidates("auto", variances, None, int(family.has_factor), covariance)
 
 
 def _can_go_on(rule: Rule, answers: Answers) -> TypeGuard[Mixture]:

@@ -49,7 +49,7 @@ class _Point(NamedTuple):
     rounding: Host  # (M,)
 
 
-def climb(tables: Tables, nodes: Host, start: Coefficients, to_top: Host) -> Coefficients:
+def maximised(tables: Tables, nodes: Host, start: Coefficients, to_top: Host) -> Coefficients:
     """Coefficients that are at least as likely as the `start`.
 
     The items that are to go `to_top` (M,) reach their maximum. The others stop after their first

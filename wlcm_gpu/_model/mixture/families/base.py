@@ -92,6 +92,7 @@ class Family(Component[P], Generic[P, T]):
     is_density: ClassVar[bool] = False
     is_shrunk: ClassVar[bool] = False  # whether a class estimates items that it never answered
     has_levels: ClassVar[bool] = False  # whether an item can take only a few values
+    is_given_totals: ClassVar[bool] = False  # whether a row's total says nothing of its class
     is_offered: ClassVar[bool] = True  # whether a caller can ask for it by its name
     is_screened: ClassVar[bool] = False  # whether "auto" first tries it from another's classes
 
@@ -156,6 +157,11 @@ class Family(Component[P], Generic[P, T]):
     def called_as_one(self) -> str:
         """The same, with "mixed" in the place of a name for each item."""
         return self.called if isinstance(self.called, str) else "mixed"
+
+    @property
+    def of_parts(self) -> "list[Family[Any, Any]]":
+        """The families that its items have: itself, unless it is a `Mixed`."""
+        return [self]
 
     @property
     def description(self) -> str:

@@ -15,7 +15,7 @@ from .binomial import Binomial
 from .categorical import Categorical
 from .dirichlet_multinomial import DirichletMultinomial
 from .exponential import Exponential
-from .factor import TAKE_A_FACTOR, names_for_factor, with_factor
+from .factor import TAKE_A_FACTOR, with_factor
 from .kinds import (
     DISPERSIONS,
     are_amounts,
@@ -23,6 +23,7 @@ from .kinds import (
     is_table_of_counts,
     may_be_graded,
     names_by_item,
+    names_for_factor,
     warn_of_stray_cells,
 )
 from .mixed import Mixed, Part
@@ -107,7 +108,7 @@ class Candidates(NamedTuple):
         """The families to try. The rows as they were `given` can say where a wrong zero is."""
         kinds = {"auto": (False, True), "shared": (False,), "class": (True,)}[self.variances]
         is_full = self.covariance == "full"
-        each = [Choices(self.trials, by_class, self.factors, is_full) for by_class in kinds]
+        each = [Choices(self.trials, by_class, is_full) for by_class in kinds]
         if self.family == "auto" and not self.relates_items:
             warn_of_stray_cells(answers)
             rated = self.variances != "class" and are_ratings(answers)
@@ -124,6 +125,11 @@ class Candidates(NamedTuple):
             raise InputError(
                 "The ratings family has one variance. Leave out variances='class', or pass "
                 "family='normal'."
+            )
+        if self.factors and sum(name in TAKE_A_FACTOR for name in names) < 2:
+            raise InputError(
+                "A factor is what several ordinal or yes/no items share, but there is only one. "
+                "Leave out factors."
             )
         families = list(dict.fromkeys(_by_item(names, answers, choices) for choices in each))
         families[0].check_support(answers, given)

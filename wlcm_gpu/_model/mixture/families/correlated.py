@@ -8,14 +8,13 @@ from typing import Any, ClassVar, NamedTuple, TypeAlias
 import numpy as np
 
 from ...._core.arrays import Array, Host
-from ...._core.errors import InputError, warn
+from ...._core.errors import InputError
 from ...._core.place import Place
 from ...._core.rows import Rows
 from ...._kernels import mixture
 from ...._kernels.arithmetic import keep_where, matmul
 from ...._kernels.features import Square, Value
 from ...._kernels.multivariate import (
-    answered_together,
     completed,
     diagonals,
     distances,
@@ -27,8 +26,7 @@ from ...._kernels.operand import Cells, WithGaps
 from .answers import Answers
 from .base import AnyFamily, Family
 from .coordinates import Coordinates, Free, Units, bounded_exp
-from .mixed import Mixed
-from .moments import Moments
+from .item_variances import ItemVariances
 from .records import Choices, ItemStatistics
 
 _MOST_ITEMS = 2048  # one matrix then takes 32 MB, and a search holds hundreds
@@ -211,7 +209,7 @@ class CorrelatedNormal(Family[Ellipsoids, Products], name="correlated normal"):
 
     def rests_on_floor(self, parameters: Ellipsoids, statistics: Sums) -> Host:
         own, within = self._in_floors(parameters, statistics)
-        n_constant = (_moments(statistics).variances == 0).sum(axis=-1)
+        n_constant = (_item_variances(statistics).variances == 0).sum(axis=-1)
         return (_flat_directions(own - _COLLAPSED * within) > n_constant).any(axis=2)
 
     def _in_floors(self, parameters: Ellipsoids, statistics: Sums) -> tuple[Host, Host]:
@@ -259,24 +257,7 @@ class CorrelatedNormal(Family[Ellipsoids, Products], name="correlated normal"):
 
 def correlated_part(family: AnyFamily) -> CorrelatedNormal | None:
     """The family itself or one of its parts, if either has full covariances."""
-    parts = [part.family for part in family.parts] if isinstance(family, Mixed) else [family]
-    return next((part for part in parts if isinstance(part, CorrelatedNormal)), None)
-
-
-def warn_of_unpaired_items(family: AnyFamily, answers: Answers) -> None:
-    """Where the likelihood does not depend on a covariance that the family has."""
-    if not (answers.rows.frame.gaps and correlated_part(family)):
-        return
-    items = np.flatnonzero(family.measured(len(answers.items)) & (answers.weights > 0))
-    if len(items) < 2:
-        return
-    together = answers.rows.scan(answered_together, items).total[0]
-    if len(pairs := items[np.argwhere(np.triu(together == 0))]):
-        warn(
-            f"Nobody answered both items of {len(pairs):,} pair(s), such as columns {pairs[0, 0]} "
-            f"and {pairs[0, 1]}. Their covariances are arbitrary, and so is the regression that "
-            "fills the one from the other. Leave out covariance, or some of those items."
-        )
+    return next((part for part in family.of_parts if isinstance(part, CorrelatedNormal)), None)
 
 
 class _MeansAndLogCholesky(Coordinates[CorrelatedNormal, Ellipsoids]):
@@ -338,9 +319,11 @@ def _roots(parameters: Ellipsoids) -> Host:
     return np.linalg.inv(parameters.whiteners)
 
 
-def _moments(statistics: Sums) -> Moments:
+def _item_variances(statistics: Sums) -> ItemVariances:
     answers = np.maximum(statistics.pooled_answers, 1e-300)
-    return Moments.of(statistics.overall.totals / answers, statistics.overall.squares / answers)
+    return ItemVariances.of(
+        statistics.overall.totals / answers, statistics.overall.squares / answers
+    )
 
 
 def _filled(statistics: Sums) -> tuple[Host, Host, Host]:
@@ -354,7 +337,7 @@ def _filled(statistics: Sums) -> tuple[Host, Host, Host]:
         return sizes, totals, squares
     n_blank = diagonals(blanks)
     answers, trace = np.maximum(sizes - n_blank, 0), 1e-6 * statistics.one_subject
-    means = (totals + trace * _moments(statistics).means) / (answers + trace)
+    means = (totals + trace * _item_variances(statistics).means) / (answers + trace)
     scatter = _pooled(diagonals(squares) - means * (2 * totals - answers * means))
     variances = np.maximum(scatter, 0) / (_pooled(answers) + trace)
     cross = with_blanks * means[..., None, :]
@@ -367,7 +350,7 @@ def _floors(statistics: Sums) -> Host:
 
     No class changes it, so a constant or collinear item adds the same to every start's likelihood.
     """
-    moments, frame = _moments(statistics), statistics.frame
+    moments, frame = _item_variances(statistics), statistics.frame
     least = np.maximum(
         _LEAST_VARIANCE * moments.variances, _ROUNDING * frame.eps * moments.mean_squares
     )

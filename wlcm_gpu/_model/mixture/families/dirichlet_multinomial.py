@@ -23,17 +23,17 @@ from .overdispersed import (
     CountCoordinates,
     Overdispersed,
     flat,
+    largest_counts,
     like,
     newton_step,
     raised_highs,
-    reach,
     totals_of,
     usual_counts,
     within_halves,
     without_weights,
 )
 from .records import EDGE, Choices, ItemStatistics
-from .totals import beside
+from .totals import setting_like
 
 # Of the concentration A. A total t has (A + t) / (A + 1) times the multinomial's variance.
 _LEAST_CONCENTRATION = 1e-4
@@ -81,7 +81,7 @@ class DirichletMultinomial(Overdispersed[Concentrations, Histograms], name="diri
         return cls(usual_counts(answers))
 
     def for_rows(self, rows: Rows, items: Host | None = None) -> Self:
-        found = without_weights(rows, items).scan(reach)
+        found = without_weights(rows, items).scan(largest_counts)
         return self.with_layout(
             highs=raised_highs(self.highs, found.of_items),
             high_total=raised_highs(self.high_total, found.total),
@@ -119,7 +119,7 @@ class DirichletMultinomial(Overdispersed[Concentrations, Histograms], name="diri
         if x.has_gaps:
             is_complete = (x.n_answers == x.shape[2])[:, None, :]
             of_complete, others = (keep_where(own, factors) for own in (is_complete, ~is_complete))
-            usual = beside(x, self.usual)[None, None, :]
+            usual = setting_like(x, self.usual)[None, None, :]
             own = clipped(x.over_answered(flat(current.alphas) if current else usual), EDGE)
             totals = totals_of(x)[:, None, :]
             first, second = gamma.slopes(own, totals)

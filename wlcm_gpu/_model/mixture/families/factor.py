@@ -7,16 +7,13 @@ from typing import Any, ClassVar, NamedTuple, Self
 import numpy as np
 
 from ...._core.arrays import Array, Host
-from ...._core.errors import InputError
 from ...._core.place import namespace
 from ...._kernels.arithmetic import log_sum_exp
 from ...._kernels.mixture import class_scores, feature_totals
 from ...._kernels.operand import Cells
-from .answers import Answers
 from .base import AnyFamily
-from .kinds import names_by_item
 from .mixed import Mixed, Part
-from .ordinal import AtNodes, Logits, OrderedLevels, Ordinal, beside
+from .ordinal import AtNodes, Logits, OrderedLevels, Ordinal, numbers_like
 from .records import Batch, ItemStatistics
 
 _YES_NO = {"bernoulli": (0.0, 1.0), "signed": (-1.0, 1.0)}
@@ -72,15 +69,15 @@ class OrdinalWithFactor(OrderedLevels[FactorSums], name="ordinal with a factor")
         """Without `current`, the answers say nothing of the factor."""
         xp, (problems, starts, k, n), planes = x.place.xp, weights.shape, self._planes(x)
         if current is None:
-            within, factor = beside(weights, self.masses)[:, None], xp.zeros_like(weights)
+            within, factor = numbers_like(weights, self.masses)[:, None], xp.zeros_like(weights)
         else:
             within = self._within(current, x, planes)
-            factor = xp.sum(within * beside(weights, self.nodes)[:, None], axis=3)
+            factor = xp.sum(within * numbers_like(weights, self.nodes)[:, None], axis=3)
 
         by_node = xp.reshape(weights[:, :, :, None, :] * within, (problems, -1, n))
         at_nodes = x.answers(by_node, xp.sum(by_node, axis=-1))
         at_nodes = xp.reshape(at_nodes, (problems, starts, k, len(self.nodes), -1))
-        scores = beside(weights, self.level_scores[1:])[:, None]
+        scores = numbers_like(weights, self.level_scores[1:])[:, None]
         return FactorSums(
             totals=feature_totals(planes, weights),
             products=xp.sum(feature_totals(planes, weights * factor) * scores, axis=3),
@@ -97,7 +94,7 @@ class OrdinalWithFactor(OrderedLevels[FactorSums], name="ordinal with a factor")
         """(B, S, K, Q, n): log p(answers, node | class)."""
         xp, logs = x.place.xp, class_scores(x, planes, *self.natural_at_nodes(parameters))
         logs = xp.reshape(logs, (*parameters.slopes.shape[:3], len(self.nodes), -1))
-        return logs + beside(logs, [math.log(mass) for mass in self.masses])[:, None]
+        return logs + numbers_like(logs, [math.log(mass) for mass in self.masses])[:, None]
 
     def _within(self, parameters: Logits, x: Cells, planes: list[Cells]) -> Array:
         """(B, S, K, Q, n): p(node | answers, class)."""
@@ -168,7 +165,7 @@ class OrdinalWithFactor(OrderedLevels[FactorSums], name="ordinal with a factor")
         """In the parameters' library."""
         intercepts, slopes, loadings = parameters
         xp, (problems, starts, _, n_items) = namespace(slopes), slopes.shape
-        moves = loadings[:, :, :, None, :] * beside(slopes, self.nodes)[:, None]
+        moves = loadings[:, :, :, None, :] * numbers_like(slopes, self.nodes)[:, None]
         slopes = xp.reshape(slopes[:, :, :, None, :] + moves, (problems, starts, -1, n_items))
         return Ordinal(self.levels), Logits(intercepts, slopes, xp.zeros_like(loadings))
 
@@ -196,11 +193,6 @@ def with_factor(family: AnyFamily) -> AnyFamily:
         return _joined([family])
     own = [part for part in family.parts if part.family.name in TAKE_A_FACTOR]
     items = tuple(sorted(item for part in own for item in part.items))
-    if len(items) < 2:
-        raise InputError(
-            "A factor is what several ordinal or yes/no items share, but there is only one. "
-            "Leave out factors."
-        )
     joined = Part(_joined([part.family for part in own]), items)
     return Mixed.of([joined, *(part for part in family.parts if part not in own)])
 
@@ -209,20 +201,3 @@ def _joined(families: list[AnyFamily]) -> OrdinalWithFactor:
     levels = [level for one in families for level in _YES_NO.get(one.name, one.support.levels)]
     kind = families[0].name if len(families) == 1 else "ordinal"
     return OrdinalWithFactor(kind=kind).with_levels(levels)
-
-
-def names_for_factor(answers: Answers) -> list[str]:
-    """What "auto" means with a factor: ordinal, but for counts and measurements beside ratings."""
-    if not answers.are_few_whole_numbers:
-        names = np.array(names_by_item(answers))
-        are_levels = np.isin(names, ("bernoulli", "categorical"))
-        if (are_levels & (answers.lows < answers.highs)).any():
-            return np.where(are_levels, "ordinal", names).tolist()
-        try:
-            _ = answers.levels
-        except InputError:
-            raise InputError(
-                "factors=1 is for ordinal and yes/no items, but the answers take too many values "
-                "to be such. Leave out factors; or for measurements, pass covariance='full'."
-            ) from None
-    return ["ordinal"] * len(answers.items)

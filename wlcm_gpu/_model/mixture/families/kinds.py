@@ -3,7 +3,7 @@
 import numpy as np
 
 from ...._core.arrays import Array, Host
-from ...._core.errors import warn
+from ...._core.errors import InputError, warn
 from ...._core.place import namespace
 from ...._kernels import cells, mixture
 from ...._kernels.cells import Support
@@ -52,6 +52,23 @@ def names_by_item(
     if "bernoulli" in names[varies] and "categorical" not in names[varies]:
         names[constant & (lows >= 0) & (highs <= 1) & whole] = "bernoulli"
     return names.tolist()
+
+
+def names_for_factor(answers: Answers) -> list[str]:
+    """What "auto" means with a factor: ordinal, but for counts and measurements beside ratings."""
+    if not answers.are_few_whole_numbers:
+        names = np.array(names_by_item(answers))
+        are_levels = np.isin(names, ("bernoulli", "categorical"))
+        if (are_levels & (answers.lows < answers.highs)).any():
+            return np.where(are_levels, "ordinal", names).tolist()
+        try:
+            _ = answers.levels
+        except InputError:
+            raise InputError(
+                "factors=1 is for ordinal and yes/no items, but the answers take too many values "
+                "to be such. Leave out factors; or for measurements, pass covariance='full'."
+            ) from None
+    return ["ordinal"] * len(answers.items)
 
 
 def _whole_by_chance(answers: Answers) -> Host:

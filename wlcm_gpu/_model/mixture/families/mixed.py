@@ -255,6 +255,14 @@ class Mixed(Family[ByPart, ByPart], name="mixed"):
         )
         return self._with([f for f, _ in found]), by_part
 
+    @property
+    def of_parts(self) -> list[AnyFamily]:
+        return list(self._families)
+
+    @property
+    def sums_per_item(self) -> int:
+        return max(family.sums_per_item for family in self._families)
+
     def held_by_row(self, width: int, n_items: int) -> int:
         by_part = [f.held_by_row(width, len(items)) for f, items in self._beside(self._columns)]
         return max(super().held_by_row(width, n_items), *by_part)

@@ -2,7 +2,7 @@
 
 import dataclasses
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -21,12 +21,12 @@ from .poisson import Poisson
 from .records import EDGE, Batch, Choices, ItemStatistics, Natural, Refusal
 from .totals import (
     Totals,
-    beside,
     blended,
     draw_totals,
     log_prob_of_totals,
     of_whole_rows,
     scaled_to_own_total,
+    setting_like,
 )
 
 
@@ -47,6 +47,7 @@ class Multinomial(LinearFamily[Means], name="multinomial"):
     usual: tuple[float, ...] = ()  # each item's mean, if there are gaps
     # The totals' mean and variance. Models that earlier releases saved lack them.
     total_moments: tuple[float, ...] = dataclasses.field(default=(), compare=False)
+    is_given_totals: ClassVar[bool] = True
 
     @classmethod
     def for_answers(cls, answers: Answers, choices: Choices) -> AnyFamily:
@@ -132,7 +133,9 @@ class Multinomial(LinearFamily[Means], name="multinomial"):
 
     def _usual_beside(self, x: Cells) -> Array:
         """(1, 1, J), with zeros if there are none."""
-        return beside(x, self.usual if len(self.usual) else (0.0,) * x.shape[2])[None, None, :]
+        return setting_like(x, self.usual if len(self.usual) else (0.0,) * x.shape[2])[
+            None, None, :
+        ]
 
     def own_terms(self, parameters: Means, x: Cells, posterior: Array) -> tuple[Array, Array]:
         """Each class's means are scaled to the row's own total, if it has answers."""

@@ -26,17 +26,17 @@ from .overdispersed import (
     CountCoordinates,
     Overdispersed,
     flat,
+    largest_counts,
     like,
     newton_step,
     raised_highs,
-    reach,
     totals_of,
     usual_counts,
     within_halves,
     without_weights,
 )
 from .records import EDGE, Choices, ItemStatistics
-from .totals import beside
+from .totals import setting_like
 
 # The step between the logarithms of the sizes. Rounding to a tenth adds a thousandth to 1 / θ. A
 # total t is itself uncertain by 1 / √t, so small totals are rounded to twice that.
@@ -66,7 +66,7 @@ Sums: TypeAlias = ItemStatistics[SumsBySize]
 class _Group(NamedTuple):
     """A block's rows of one size."""
 
-    level: int
+    size_bin: int
     cells: Cells  # on the host only theirs, and on a device those of all rows
     rows: Any  # their indices on the host, and on a device a mask (B, 1, n)
 
@@ -76,15 +76,15 @@ class NegativeBinomial(Overdispersed[MeansAndShapes, SumsBySize], name="negative
     """xᵢⱼ has the mean m = sᵢ μⱼₖ and the variance m + m² / θⱼ.
 
     A row's size s is its total over the `usual` counts' total, both on the items that it answered.
-    Its logarithm is rounded to a whole number of steps, the row's level, so that the rows of a
-    level share one product. Any level can be scored. A row of zeros has the size 0.
+    Its logarithm is rounded to a whole number of steps, the row's bin, so that the rows of a
+    bin share one product. Any bin can be scored. A row of zeros has the size 0.
 
     The totals get the multinomial's distribution besides. So the counts pay for their total twice,
     and BIC errs against this family.
     """
 
     step: float = _FINEST_STEP
-    levels: tuple[int, ...] = dataclasses.field(default=(0,), compare=False)  # of the statistics
+    bins: tuple[int, ...] = dataclasses.field(default=(0,), compare=False)  # of the statistics
     parameters_type: ClassVar[Any] = MeansAndShapes
 
     @classmethod
@@ -95,18 +95,18 @@ class NegativeBinomial(Overdispersed[MeansAndShapes, SumsBySize], name="negative
 
     def for_rows(self, rows: Rows, items: Host | None = None) -> Self:
         rows = without_weights(rows, items)
-        of_rows = rows.scan(_levels_of_block, np.array([[self.usual]]), self.step).rows
+        of_rows = rows.scan(_bins_of_block, np.array([[self.usual]]), self.step).rows
         ends = of_rows.scan(cells.column_range)
         between = np.arange(-ends.minus_low.item(), ends.high.item() + 1)
-        taken = between[of_rows.scan(_count_levels, between, width=len(between)).total > 0]
+        taken = between[of_rows.scan(_count_bins, between, width=len(between)).total > 0]
         return self.with_layout(
-            highs=raised_highs(self.highs, rows.scan(reach).of_items),
-            levels=tuple(sorted({*self.levels, *map(int, taken)})),
+            highs=raised_highs(self.highs, rows.scan(largest_counts).of_items),
+            bins=tuple(sorted({*self.bins, *map(int, taken)})),
         )
 
     @property
     def sums_per_item(self) -> int:
-        return len(self.levels)
+        return len(self.bins)
 
     # On a block of rows
 
@@ -123,9 +123,9 @@ class NegativeBinomial(Overdispersed[MeansAndShapes, SumsBySize], name="negative
         log_odds = xp.log(odds)
         shape = *flat(means).shape[:2], x.shape[1]
         scores = xp.zeros(shape, dtype=x.dtype, device=x.place.device)
-        for level, own, rows in self._groups(x):
-            logs = xp.log1p(odds * math.exp(level * self.step))
-            found = own.times(flat(log_odds + level * self.step - logs))
+        for size_bin, own, rows in self._groups(x):
+            logs = xp.log1p(odds * math.exp(size_bin * self.step))
+            found = own.times(flat(log_odds + size_bin * self.step - logs))
             found = found - own.over_answered(flat(shapes * logs))
             if _is_grouped(x):
                 scores[..., rows] = found
@@ -135,9 +135,9 @@ class NegativeBinomial(Overdispersed[MeansAndShapes, SumsBySize], name="negative
 
     def _scores_by_cell(self, parameters: MeansAndShapes, x: Cells) -> Array:
         """The same for dense rows. It reads no setting, and Torch can differentiate it."""
-        xp, (means, shapes), step = x.place.xp, parameters, beside(x, self.step)
-        levels = _levels(x, beside(x, self.usual)[None, None, :], step)
-        odds = xp.exp(levels * step)[:, None, None, :, None] * (means / shapes)[..., None, :]
+        xp, (means, shapes), step = x.place.xp, parameters, setting_like(x, self.step)
+        bins = _bins(x, setting_like(x, self.usual)[None, None, :], step)
+        odds = xp.exp(bins * step)[:, None, None, :, None] * (means / shapes)[..., None, :]
         logs = xp.log1p(odds)
         terms = x.values[:, None, None, ...] * (xp.log(odds) - logs) - shapes[..., None, :] * logs
         is_answered = x.where_answered(xp.ones_like(x.values))[:, None, None, ...]
@@ -145,33 +145,33 @@ class NegativeBinomial(Overdispersed[MeansAndShapes, SumsBySize], name="negative
 
     def statistics(self, current: MeansAndShapes | None, x: Cells, weights: Array) -> SumsBySize:
         xp, factors = x.place.xp, flat(weights)
-        leading, width = (*factors.shape[:2], len(self.levels)), x.shape[2] if x.has_gaps else 1
+        leading, width = (*factors.shape[:2], len(self.bins)), x.shape[2] if x.has_gaps else 1
         counts, answers = (
             xp.zeros((*leading, length), dtype=x.dtype, device=x.place.device)
             for length in (x.shape[2], width)
         )
-        for level, own, rows in self._groups(x):
-            if level in self.levels:  # as all are, but that of the made-up row
+        for size_bin, own, rows in self._groups(x):
+            if size_bin in self.bins:  # as all are, but that of the made-up row
                 members = factors[..., rows] if _is_grouped(x) else keep_where(rows, factors)
-                at = self.levels.index(level)
+                at = self.bins.index(size_bin)
                 counts[:, :, at, :] = own.summed(members)
                 answers[:, :, at, :] = own.answers(members, xp.sum(members, axis=-1))
-        shape = *weights.shape[:3], len(self.levels), -1
+        shape = *weights.shape[:3], len(self.bins), -1
         return SumsBySize(xp.reshape(counts, shape), xp.reshape(answers, shape))
 
     def _groups(self, x: Cells) -> list[_Group]:
         """Rows of zeros are in none."""
 
         def groups() -> Iterator[_Group]:
-            levels: Any = _levels(x, beside(x, self.usual)[None, None, :], self.step)
+            bins: Any = _bins(x, setting_like(x, self.usual)[None, None, :], self.step)
             has_counts = totals_of(x) > 0
             if not _is_grouped(x):
-                for level in self.levels:
-                    yield _Group(level, x, ((levels == level) & has_counts)[:, None, :])
+                for size_bin in self.bins:
+                    yield _Group(size_bin, x, ((bins == size_bin) & has_counts)[:, None, :])
                 return
-            for level in np.unique(levels[has_counts]):
-                rows = np.flatnonzero((levels == level) & has_counts)
-                yield _Group(int(level), x.rows_on_host(rows), rows)
+            for size_bin in np.unique(bins[has_counts]):
+                rows = np.flatnonzero((bins == size_bin) & has_counts)
+                yield _Group(int(size_bin), x.rows_on_host(rows), rows)
 
         return x.keeping("sizes", lambda: list(groups())) if _is_grouped(x) else list(groups())
 
@@ -191,7 +191,7 @@ class NegativeBinomial(Overdispersed[MeansAndShapes, SumsBySize], name="negative
     @property
     def _sizes(self) -> Host:
         """(G,)."""
-        return np.exp(np.array(self.levels) * self.step)
+        return np.exp(np.array(self.bins) * self.step)
 
     def m_step(
         self, statistics: Sums, current: MeansAndShapes | None, pseudo_counts: Host | float
@@ -294,7 +294,7 @@ class NegativeBinomial(Overdispersed[MeansAndShapes, SumsBySize], name="negative
     ) -> tuple[SumsBySize, Host]:
         """Rows of the size 1. Their histograms are those that the model expects."""
         means, shapes = parameters
-        by_size = answers[..., None, :] * (np.array(self.levels) == 0)[:, None]
+        by_size = answers[..., None, :] * (np.array(self.bins) == 0)[:, None]
         slopes = (answers * np.log1p(means / shapes)).sum(axis=2, keepdims=True)
         tails = ((answers * tail).sum(axis=2, keepdims=True) for tail in _tails(parameters))
         histograms = self.slots.standing_for(tails, shapes, slopes)
@@ -351,24 +351,24 @@ class _LogMeansAndShapes(CountCoordinates[NegativeBinomial, MeansAndShapes]):
 
 
 def _is_grouped(x: Cells) -> bool:
-    """Whether a level's rows are taken out. A device would have to wait for their number."""
+    """Whether a bin's rows are taken out. A device would have to wait for their number."""
     return x.place is HOST and x.shape[0] == 1
 
 
-def _levels(x: Cells, usual: Array, step: Any) -> Array:
+def _bins(x: Cells, usual: Array, step: Any) -> Array:
     """(B, n), given the usual counts (1, 1, J). A row of zeros gets 0."""
     xp, totals = namespace(usual), totals_of(x)
     sizes = totals / clipped(x.over_answered(usual)[:, 0, :], EDGE)
     return xp.round(xp.log(xp.where(totals > 0, sizes, xp.ones_like(sizes))) / step)
 
 
-def _levels_of_block(block: Block, usual: Array, step: float) -> PerRow:
-    return PerRow(_levels(widen(block), usual, step)[..., None])
+def _bins_of_block(block: Block, usual: Array, step: float) -> PerRow:
+    return PerRow(_bins(widen(block), usual, step)[..., None])
 
 
-def _count_levels(block: Block, levels: Array) -> Total:
-    """From a block of levels (B, n, 1): how many rows have each of these."""
-    return Total(block.xp.sum(block.real(block.array == levels), axis=(0, 1)))
+def _count_bins(block: Block, bins: Array) -> Total:
+    """From a block of bins (B, n, 1): how many rows have each of these."""
+    return Total(block.xp.sum(block.real(block.array == bins), axis=(0, 1)))
 
 
 def _histograms(block: Block, slots: Slots) -> Total:

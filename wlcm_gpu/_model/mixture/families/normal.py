@@ -19,8 +19,8 @@ from .base import AnyFamily
 from .coordinates import Coordinates, Free, Units, bounded_exp
 from .correlated import CorrelatedNormal
 from .example import Example, Noise
+from .item_variances import ItemVariances
 from .linear import count_answered, means_by_subject, posterior_means
-from .moments import Moments
 from .records import Choices, ItemStatistics, Natural
 
 # Without a floor under the variances, the likelihood has no maximum.
@@ -300,10 +300,10 @@ def _is_near(parameters: Gaussians, floor: Host, statistics: Sums) -> Host:
     return np.asarray(near.any(axis=(2, 3)))
 
 
-def _overall(statistics: Sums) -> Moments:
+def _overall(statistics: Sums) -> ItemVariances:
     pooled = statistics.pooled()
     squares = statistics.overall / np.maximum(pooled.answers, 1e-300)
-    return Moments.of(posterior_means(pooled)[..., 0, :], squares)
+    return ItemVariances.of(posterior_means(pooled)[..., 0, :], squares)
 
 
 def _least_variances(statistics: Sums) -> Host:

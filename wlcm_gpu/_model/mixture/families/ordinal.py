@@ -10,7 +10,7 @@ from ...._core.arrays import Array, Host
 from ...._core.place import Place, namespace
 from ...._kernels.arithmetic import clipped, log_sum_exp
 from ...._solvers.starts import each
-from .adjacent import Coefficients, Tables, climb
+from .adjacent import Coefficients, Tables, maximised
 from .base import T
 from .coordinates import NOTHING, Coordinates, Free
 from .levels import OfLevels
@@ -62,7 +62,9 @@ class OrderedLevels(OfLevels[Logits, T]):
     def logs_at_nodes(self, parameters: Logits) -> Any:
         """(B, S, K, Q, L, J): each level's log-probability."""
         intercepts, slopes, loadings = parameters
-        nodes, scores = (beside(slopes, one)[:, None] for one in (self.nodes, self.level_scores))
+        nodes, scores = (
+            numbers_like(slopes, one)[:, None] for one in (self.nodes, self.level_scores)
+        )
         slopes = slopes[:, :, :, None, :] + loadings[:, :, :, None, :] * nodes
         logits = intercepts[:, :, :, None, :, :] + slopes[..., None, :] * scores
         return logits - log_sum_exp(logits, axis=4)
@@ -79,7 +81,7 @@ class OrderedLevels(OfLevels[Logits, T]):
     def feature_means(self, parameters: Logits) -> Any:
         logs = self.logs_at_nodes(parameters)[..., 1:, :]
         xp = namespace(logs)
-        return xp.sum(xp.exp(logs) * beside(logs, self.masses)[:, None, None], axis=3)
+        return xp.sum(xp.exp(logs) * numbers_like(logs, self.masses)[:, None, None], axis=3)
 
     # The M-step
 
@@ -114,7 +116,7 @@ class OrderedLevels(OfLevels[Logits, T]):
             sizes=_flat(sizes),
         )
         start, is_fresh = items.start(current, len(counts))
-        return items.logits(climb(tables, np.array(self.nodes), start, to_top=is_fresh))
+        return items.logits(maximised(tables, np.array(self.nodes), start, to_top=is_fresh))
 
     def _counts(self, statistics: ItemStatistics[T]) -> Host:
         """(B, S, K, L, J): the weight of each level, without any that is only rounding."""
@@ -205,7 +207,7 @@ class Ordinal(OrderedLevels[Host], LinearFamily[Any], name="ordinal"):
 
 
 class _Items:
-    """The M items of all starts as `climb` takes them, and the way back.
+    """The M items of all starts as `maximised` takes them, and the way back.
 
     Its scores count an item's least steps from its mean. Where no item shows most of the levels,
     each keeps only its own.
@@ -286,7 +288,7 @@ def _least_steps(scores: Host, shown: Host) -> Host:
     return np.where(least < np.inf, least, 1)
 
 
-def beside(like: Array, numbers: Sequence[float]) -> Any:
+def numbers_like(like: Array, numbers: Sequence[float]) -> Any:
     """A few numbers as an array of the same kind. It is made on the device, without an upload."""
     if isinstance(like, np.ndarray):
         return np.array(numbers, like.dtype)

@@ -25,12 +25,12 @@ from .coordinates import Coordinates, Free, bounded_exp
 from .records import EDGE, Batch, ItemStatistics
 from .totals import (
     Totals,
-    beside,
     blended,
     draw_totals,
     log_prob_of_totals,
     of_whole_rows,
     scaled_to_own_total,
+    setting_like,
 )
 
 P = TypeVar("P")  # parameters
@@ -55,6 +55,7 @@ class Overdispersed(Family[P, T]):
     highs: tuple[float, ...] = dataclasses.field(default=(), compare=False)  # of each item
     takes_gaps: ClassVar[bool] = True
     takes_sparse: ClassVar[bool] = True
+    is_given_totals: ClassVar[bool] = True
     is_screened: ClassVar[bool] = True
 
     @property
@@ -103,7 +104,7 @@ class Overdispersed(Family[P, T]):
         """(B, 1, 1, n)."""
         if self.lacks_totals:
             return 0.0
-        return log_prob_of_totals(x, self.total_moments, beside(x, self.took_gaps) > 0.5)
+        return log_prob_of_totals(x, self.total_moments, setting_like(x, self.took_gaps) > 0.5)
 
     def own_terms(self, parameters: P, x: Cells, posterior: Array) -> tuple[Array, Array]:
         _, offsets = super().own_terms(parameters, x, posterior)
@@ -130,21 +131,21 @@ def usual_counts(answers: Answers) -> tuple[float, ...]:
     return tuple(np.maximum(answers.means, EDGE).tolist())
 
 
-class Reach(Result):
+class LargestCounts(Result):
     """The largest counts of all rows, whatever their weights."""
 
     of_items: Greatest  # (J,)
     total: Greatest  # (1,)
 
 
-def reach(block: Block) -> Reach:
+def largest_counts(block: Block) -> LargestCounts:
     """Of one block."""
     xp, x = block.xp, widen(block)
     if isinstance(x, Entries):
         of_items = block.place.backend.greatest_by_item(x.csr)
     else:
         of_items = xp.max(x.values, axis=(0, 1))
-    return Reach(of_items, xp.max(xp.reshape(x.row_sums(), (-1,)), keepdims=True))
+    return LargestCounts(of_items, xp.max(xp.reshape(x.row_sums(), (-1,)), keepdims=True))
 
 
 def raised_highs(highs: tuple[float, ...], found: Host) -> tuple[float, ...]:

@@ -58,7 +58,6 @@ class Choices(NamedTuple):
 
     trials: int | None = None
     class_variances: bool = False
-    factors: int = 0
     full_covariance: bool = False
 
 

@@ -66,14 +66,14 @@ def _at_moments(
     return function(Place.of(totals).put(moments, dtype_name(totals.dtype)), totals)
 
 
-def beside(x: Cells, setting: Any) -> Array:
+def setting_like(x: Cells, setting: Any) -> Array:
     """A family's setting as an array. `Coordinates.decode` has made it one already."""
     return x.place.put(setting, None if is_array(setting) else dtype_name(x.dtype))
 
 
 def log_prob_of_totals(x: Cells, moments: Any, took_gaps: Array) -> Array:
     """(B, 1, 1, n). After a fit on complete rows, a row with gaps has no total to be scored."""
-    of_total = log_probability(beside(x, moments), x.row_sums()[:, None, None, :])
+    of_total = log_probability(setting_like(x, moments), x.row_sums()[:, None, None, :])
     count = x.n_answers[:, None, None, :]
     return keep_where((count == x.shape[2]) | (took_gaps & (count > 0)), of_total)
 

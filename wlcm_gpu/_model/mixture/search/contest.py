@@ -1,6 +1,7 @@
 """The families' first steps on the subset, and which of them are worth more."""
 
 import functools
+import math
 
 from ...._core.tuning import tuned
 from ..families import Answers, AnyFamily, Multinomial
@@ -8,10 +9,11 @@ from ..families.binomial import Binomial
 from ..families.overdispersed import Overdispersed
 from ..families.poisson import Poisson
 from ..model import Target
-from .family import carried_to, may_win
 from .runs import Runs, few_steps, race, sound
 from .starts import FirstStarts
 from .subset import Subset, second_sample
+
+_ERRORS = 3  # standard errors of a sample's estimate: a family that is further behind is out
 
 
 class Contest:
@@ -64,14 +66,14 @@ class Contest:
 
     def _least_bic(self, on_sample: list[Runs]) -> AnyFamily:
         """On all rows. The sample, and then a larger one, only rule out those far behind."""
-        close = may_win(sound(on_sample), self._subset.weight)
+        close = _may_win(sound(on_sample), self._subset.weight)
         if len(close) > 1 and (second := self._second):
             answers, weight = second
-            close = [carried_to(self._target(runs.model.family, answers), runs) for runs in close]
-            close = may_win(sound(close), weight)
+            close = [_carried_to(self._target(runs.model.family, answers), runs) for runs in close]
+            close = _may_win(sound(close), weight)
         if len(close) == 1:
             return close[0].model.family
-        rivals = [carried_to(self.on_all_rows(runs.model.family), runs) for runs in close]
+        rivals = [_carried_to(self.on_all_rows(runs.model.family), runs) for runs in close]
         return race(rivals, few_steps()).model.family
 
     @functools.cached_property
@@ -89,7 +91,8 @@ class Contest:
         plain = [family for family in self.families if not family.is_screened] or self.families
         rivals = [self.first_steps(family, k) for family in plain]
         screened = [family for family in self.families if family not in plain]
-        return rivals + [self._trial(one, rivals) for one in screened if self._is_due(one, rivals)]
+        due = [family for family in screened if self._is_due(family, rivals)]
+        return rivals + [self._first_runs.get((one, k)) or self._trial(one, rivals) for one in due]
 
     def _is_due(self, family: AnyFamily, rivals: list[Runs]) -> bool:
         """Whether the answers may need it, and one start's statistics are not huge."""
@@ -124,7 +127,7 @@ class Contest:
         gained = max(first.comparable.log_likelihood - before, 0)
         close = sound([first, *(runs for runs in self._rivals(k) if runs.model.family != family)])
         for weight in (self._subset.weight, 1):  # on all rows, and for all that the subset shows
-            close = may_win(close, weight, slack=2 * gained)
+            close = _may_win(close, weight, slack=2 * gained)
         if not (others := [runs for runs in close if runs is not first]):
             return None
         return min(others, key=lambda runs: runs.comparable.bic).model.family
@@ -151,3 +154,33 @@ def _are_underdispersed(rivals: list[Runs]) -> bool:
     of_counts = [runs for runs in rivals if isinstance(runs.model.family, kinds)]
     likeliest = max(of_counts, key=lambda runs: runs.criteria.log_likelihood, default=None)
     return likeliest is not None and isinstance(likeliest.model.family, Binomial)
+
+
+def _carried_to(target: Target, runs: Runs) -> Runs:
+    """The best start of a sample, after a few steps on more rows."""
+    best = runs.best()
+    return Runs.of(target, best.as_start(), best.names, few_steps())
+
+
+def _may_win(on_sample: list[Runs], weight: float, slack: float = 0.0) -> list[Runs]:
+    """The runs whose family may have the least BIC on all rows, if it gains `slack` besides.
+
+    With p parameters, a sample's log-likelihood l is about p/2 too high by chance, so that of all
+    rows is about w l - (w - 1) p/2. A difference between two families has a variance of about
+    2 |Δl| + |Δp|/2 on the sample.
+    """
+    found = [runs.comparable for runs in on_sample]
+    bics = [
+        one._replace(
+            log_likelihood=weight * one.log_likelihood - (weight - 1) * one.n_parameters / 2,
+            n_subjects=weight * one.n_subjects,
+        ).bic
+        for one in found
+    ]
+    leader, close = found[bics.index(min(bics))], []
+    for runs, one, bic in zip(on_sample, found, bics, strict=True):
+        variance = 2 * abs(one.log_likelihood - leader.log_likelihood)
+        variance += abs(one.n_parameters - leader.n_parameters) / 2
+        if bic - 2 * weight * (_ERRORS * math.sqrt(variance) + runs.reach + slack) <= min(bics):
+            close.append(runs)
+    return close

@@ -37,11 +37,6 @@ class Embedding(NamedTuple):
     rows_are: str  # "U", "UΣ" or "unit": U's rows at the length 1
     solve: Callable[[int], Spectrum]  # the SVD, for any number of directions
 
-    def with_directions(self, count: int) -> "Embedding":
-        """With at least so many, if the rows have them."""
-        has_enough = self.spectrum.values.shape[1] >= count
-        return self if has_enough else self._replace(spectrum=self.solve(count))
-
     def points(self, k: int) -> Rows:
         """In the first k directions."""
         left, values = self.spectrum.embedding, self.spectrum.values[:, None, :k]

@@ -169,7 +169,7 @@ class Search:
                 Runs.of(target, target.model.start(labels, runs.k), runs.names, few_steps())
                 for target in map(self.contest.on_all_rows, self.contest.in_the_race(runs.k))
             ]
-            return race(rivals, few_steps())
+            return race(rivals, few_steps())._replace(tally=runs.tally.overtaken())
 
 
 def _first_sound(runs: Runs, limits: Limits) -> Runs:

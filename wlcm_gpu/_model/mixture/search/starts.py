@@ -62,6 +62,7 @@ class SpectralStarts:
         self._answers, self._rows, self._most = answers, answers.rows, most
         self._rng, self._effort = rng, effort
         self._by_k: dict[int, _Partitions] = {}
+        self._wider: dict[str, Embedding] = {}
         self._of_logarithms: dict[int, Rows] = {}
         self.steps = Limits(tuned().search.steps_to_choose_family)
         with self._rows.monitor.stage("svd"):
@@ -80,7 +81,8 @@ class SpectralStarts:
         if linked is not None:
             starts.append(model.of_rows(linked.rows).start(linked.labels, k))
             names.append("booklets")
-        if isinstance(model.family, Overdispersed) and (labels := self._by_logarithms(k)):
+        of_counts = any(isinstance(part, Overdispersed) for part in model.family.of_parts)
+        if of_counts and self._answers.low >= 0 and (labels := self._by_logarithms(k)):
             starts.append(model.start(labels, k))
             names.append("logarithms")
         return side_by_side(*starts), names
@@ -106,7 +108,10 @@ class SpectralStarts:
             by_name[start] = self._logarithms
         embedding, count = by_name.get(start, self._embeddings[-1]), 2 * k + 2
         with self._rows.monitor.stage("svd"):
-            return embedding.with_directions(count).points(count)
+            if embedding.name not in self._wider:  # once, for all k
+                spectrum = embedding.solve(2 * self._most + 2)
+                self._wider[embedding.name] = embedding._replace(spectrum=spectrum)
+            return self._wider[embedding.name].points(count)
 
 
 class GivenStart:

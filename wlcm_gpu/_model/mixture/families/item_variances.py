@@ -8,7 +8,7 @@ from ...._core.arrays import Host
 from ...._core.block import Frame
 
 
-class Moments(NamedTuple):
+class ItemVariances(NamedTuple):
     """Of each item, (B, S, 1, J)."""
 
     means: Host
@@ -16,11 +16,11 @@ class Moments(NamedTuple):
     variances: Host  # exactly 0 if it has a single value
 
     @staticmethod
-    def of(means: Host, mean_squares: Host) -> "Moments":
+    def of(means: Host, mean_squares: Host) -> "ItemVariances":
         """With the variances that these imply."""
         variances = mean_squares - means**2
         varies = variances > 1e-12 * mean_squares
-        return Moments(means, mean_squares, np.where(varies, variances, 0))
+        return ItemVariances(means, mean_squares, np.where(varies, variances, 0))
 
     def squared_values(self, frame: Frame) -> Host:
         """What stands in for the variance of an item with one value: its square, or 1 for 0."""
