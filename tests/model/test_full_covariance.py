@@ -4,6 +4,7 @@ import functools
 import pickle
 
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.sparse
 import torch
@@ -12,6 +13,7 @@ from sklearn.mixture import GaussianMixture
 
 import wlcm_gpu as wg
 from tests.support import Store, assert_same_classes, stored_answers, with_gaps
+from wlcm_gpu._cli import main
 from wlcm_gpu._core.place import HOST, to_host
 from wlcm_gpu._kernels import multivariate
 from wlcm_gpu._kernels.operand import Gapped
@@ -414,3 +416,15 @@ def test_classes_that_lie_far_apart_keep_their_covariances(variances):
     pooled = np.average(own, axis=0, weights=np.bincount(labels))
     expected = own if variances == "class" else [pooled] * 3
     np.testing.assert_allclose(fit.covariances, expected, atol=1e-4)
+
+
+def test_the_command_refines_in_the_model_of_its_table(tmp_path):
+    rng, labels = np.random.default_rng(0), np.arange(600)[:, None] % 2
+    values = 6 * labels + rng.normal(size=(600, 3)) + (1 - labels) * rng.normal(0, 2, (600, 1))
+    pd.DataFrame(values).add_prefix("q").to_csv(tmp_path / "data.csv", index=False)
+    flags = ["--refine", "--covariance", "full", "--max-k", "3", "--no-report"]
+    assert main(["fit", str(tmp_path / "data.csv"), *flags, "--out", str(tmp_path / "r")]) == 0
+    fit, table = wg.load(tmp_path / "r" / "model.npz"), pd.read_csv(tmp_path / "r/fit_indices.csv")
+    assert fit.bic == pytest.approx(table["bic"].min(), abs=0.01)
+    pairs = pd.read_csv(tmp_path / "r" / "covariances.csv").set_index(["item", "other_item"])
+    np.testing.assert_allclose(pairs.loc["q0", "q2"], fit.covariances[:, 0, 2], rtol=1e-5)

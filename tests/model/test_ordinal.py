@@ -408,3 +408,9 @@ def test_the_command_gives_the_loadings(tmp_path, capsys):
     for table in (printed, pd.read_csv(tmp_path / "r" / "loadings.csv")):
         np.testing.assert_allclose(table["loading"], expected, atol=1e-2)
     assert "The factor within the classes" in (tmp_path / "r" / "report.html").read_text("utf-8")
+
+
+def test_an_item_that_repeats_another_gives_a_warning():
+    x, _ = planted(range(1, 5), np.full(8, 0.6))
+    with pytest.warns(wg.DataWarning, match="decides the answers to the items 0.*8"):
+        wg.lca(np.column_stack([x, x[:, 0]]), 2, factors=1, **QUICK)

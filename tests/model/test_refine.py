@@ -269,4 +269,6 @@ def test_other_variances_keep_the_families_and_what_relates_the_items(relation):
     assert fit.n_parameters - shared.n_parameters == (3 if "factors" in relation else 6)
     assert shared.family == names
     np.testing.assert_array_equal(shared.variances[:3, 0], shared.variances[:3, 1])
-    assert wg.refine(responses, fit, names, variances="shared").n_parameters == 18
+    assert wg.refine(responses, fit, names).n_parameters == fit.n_parameters
+    plain = wg.refine(responses, fit, names, variances="shared", factors=0, covariance="diagonal")
+    assert plain.n_parameters == 18

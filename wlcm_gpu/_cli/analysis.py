@@ -90,10 +90,12 @@ def analyse(args: argparse.Namespace, console: Console, team: Team) -> Analysed:
     if args.refine or (sides and not isinstance(fit, RefinedFit)):
         how = {"variances": args.variances, "checkpoint": next(share.checkpoints)}
         how |= _relations(args)
+        if args.covariance == "full":  # as in the table for K
+            how["variances"] = args.variances or "auto"
         with without_warnings_of_blanks():
             fit = refined = refine(share.values, fit, args.refine or "auto", **how, **share.options)
         steps.append(
-            f"Refined the classes by EM, for the {refined.rule.family.description} family."
+            f"Refined the classes by EM, for the family {refined.rule.family.description}."
         )
     elif not isinstance(fit, RefinedFit):
         console.warn(shallow_classes(fit))

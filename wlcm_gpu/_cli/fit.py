@@ -33,6 +33,7 @@ _TABLES = (
     "category_probabilities.csv",
     "class_shares.csv",
     "variances.csv",
+    "covariances.csv",
     "loadings.csv",
     "fit_indices.csv",
     "class_covariates.csv",
@@ -198,13 +199,20 @@ def _records(table: Any) -> Any:
 def _write(args: argparse.Namespace, analysis: "Analysis", console: Console) -> None:
     from .._io.writing import write_csv
     from .._report import render
-    from .._report.tables import category_table, loading_table, share_table, variance_table
+    from .._report.tables import (
+        category_table,
+        covariance_table,
+        loading_table,
+        share_table,
+        variance_table,
+    )
 
     fit, table, intervals = analysis.fit, analysis.table, analysis.fit.intervals
     labels, bounds = outputs.label_table(table, fit.labels, analysis.probabilities), {}
     others = analysis.choice, analysis.covariates, analysis.outcomes
     tables = [category_table(table, fit), share_table(fit), variance_table(table.items, fit)]
-    tables += [loading_table(table.items, fit), *(one and one.table for one in others)]
+    tables += [covariance_table(table.items, fit), loading_table(table.items, fit)]
+    tables += [one and one.table for one in others]
     if intervals is not None:
         labels["stability"] = intervals.stability
         bounds = {"low": intervals.theta_low, "high": intervals.theta_high}

@@ -9,6 +9,7 @@ import pandas as pd
 
 from .._core.arrays import Host
 from .._io import ResponseTable
+from .._model.mixture.families.correlated import correlated_part
 from .._model.results.choice import Choice
 from .._model.results.fit import Fit
 from .._model.results.refined_fit import RefinedFit
@@ -84,6 +85,17 @@ def variance_table(items: Sequence[str], fit: Fit) -> pd.DataFrame | None:
         return None
     columns = {f"class_{c}": column for c, column in enumerate(np.asarray(fit.variances).T)}
     return pd.DataFrame({"item": items, **columns}).dropna(subset=list(columns), how="all")
+
+
+def covariance_table(items: Sequence[str], fit: Fit) -> pd.DataFrame | None:
+    """A row for each pair of items that may be correlated, with their covariance in each class."""
+    if not isinstance(fit, RefinedFit) or not correlated_part(fit.rule.family):
+        return None
+    firsts, seconds = np.triu_indices(len(items), 1)
+    by_class = np.asarray(fit.covariances)[:, firsts, seconds]
+    columns = {f"class_{c}": column for c, column in enumerate(by_class)}
+    pairs = {"item": np.array(items)[firsts], "other_item": np.array(items)[seconds]}
+    return pd.DataFrame(pairs | columns).dropna(subset=list(columns), how="all")
 
 
 def loading_table(items: Sequence[str], fit: Fit) -> pd.DataFrame | None:

@@ -34,6 +34,7 @@ from ..results.mixture_rule import Mixture
 from ..results.refined_fit import RefinedFit
 from .base import Refit
 from .mixture_warnings import (
+    warn_of_loadings,
     warn_of_ratings,
     warn_of_variances,
     warn_unless_converged,
@@ -158,6 +159,8 @@ def mixture_fields(
     converged = found.converged and not fell
     warn_unless_converged(converged, fell, found.stalled, iterations)
     warn_of_variances(model.family, answers, on_floor)
+    rule = Mixture.of(model, found.parameters)
+    warn_of_loadings(rule)
     warn_of_population_weights(job)
     if are_ratings := isinstance(model.family, Ratings):
         warn_of_ratings(answers, job.absent is not None or job.nan_policy == "omit")
@@ -174,7 +177,7 @@ def mixture_fields(
             starts_at_best=start.tally.reached.item(),
         )
     return {
-        "rule": dataclasses.replace(Mixture.of(model, found.parameters), family=family),
+        "rule": dataclasses.replace(rule, family=family),
         "log_likelihood": criteria.log_likelihood,
         "n_parameters": criteria.n_parameters,
         "aic": criteria.aic,

@@ -7,12 +7,14 @@ import numpy as np
 from ..._core.errors import ConvergenceWarning, listing, warn
 from ..._core.place import to_host
 from ..._kernels.multivariate import answered_together
-from ..mixture.families import Answers, AnyFamily
+from ..mixture.families import Answers, AnyFamily, OrdinalWithFactor
 from ..mixture.families.correlated import correlated_part
 from ..mixture.model import MixtureModel
 from ..mixture.records import Statistics
+from ..results.mixture_rule import Mixture
 from ..results.refined_fit import RefinedFit
 
+_STEEPEST = 7.0  # a loading, in log-odds between neighbouring levels
 _STRAY = 10  # standard deviations of all ratings: no end of a scale is so far from their mean
 _SKEWED = 0.8  # an amount's standard deviation over its mean
 # An item shapes the classes if they leave this share of its variance, or differ in it this much.
@@ -135,3 +137,17 @@ def _warn_of_unpaired_items(family: AnyFamily, answers: Answers) -> None:
             f"and {pairs[0, 1]}. Their covariances are arbitrary, and so is the regression that "
             "fills the one from the other. Leave out covariance, or some of those items."
         )
+
+
+def warn_of_loadings(rule: Mixture) -> None:
+    """Where the factor all but decides an item, so that its loading has no finite estimate."""
+    for (family, items), parameters in rule.parts:
+        if not isinstance(family, OrdinalWithFactor):
+            continue
+        by_step = np.abs(parameters.loadings * family.least_steps(parameters)).ravel()
+        if steep := np.array(items)[by_step > _STEEPEST].tolist():
+            warn(
+                f"The factor all but decides the answers to the items {listing(steep)}, so their "
+                "loadings are arbitrarily large, and the others may be too small. Leave out any "
+                "item that repeats another. With few subjects or a weak factor, leave out factors."
+            )

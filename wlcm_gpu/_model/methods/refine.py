@@ -8,7 +8,13 @@ from ..._solvers.em import MAX_ITER, Limits
 from ..job import Options, takes_options
 from ..job.checkpoint import CheckpointPath
 from ..mixture.families import Answers
-from ..mixture.families.candidates import Candidates, Covariance, FamilyArgument, Variances
+from ..mixture.families.candidates import (
+    Candidates,
+    Covariance,
+    FamilyArgument,
+    Variances,
+    name_for_each,
+)
 from ..mixture.families.correlated import correlated_part
 from ..results.fit import Fit, require_weights
 from ..results.mixture_rule import Mixture
@@ -52,8 +58,9 @@ def refine(
     fit : Fit
         Whose classes are the start.
     family : str, or a list of J str
-        One of the paper's seven, "categorical", "multinomial" or "ratings"; or a list with one for
-        each item. "auto" keeps the family of a fit that is a mixture, unless the next four
+        One of the paper's seven, "categorical", "ordinal", "multinomial", "negative_binomial",
+        "dirichlet_multinomial" or "ratings"; or a list with one for each item.
+        "auto" keeps the family of a fit that is a mixture, unless the next four
         arguments ask for another. Otherwise it takes the least BIC among the families that
         `lca` would try, but for those that take a row's total as given. "uniform" uses the
         exponential's likelihood.
@@ -91,8 +98,7 @@ def refine(
 
     def check() -> _Request:
         own = _asked_for(fit)
-        keeps_relations = isinstance(family, str) and family == "auto"
-        usual = own if keeps_relations else own._replace(factors=0, covariance="diagonal")
+        usual = own if _names_own(family, fit) else own._replace(factors=0, covariance="diagonal")
         candidates = Candidates.checked(
             family,
             usual.variances if variances is None else variances,
@@ -132,6 +138,13 @@ def _asked_for(fit: Fit) -> Candidates:
     variances: Variances = "class" if "class" in kinds_of_variances(family) else "shared"
     covariance: Covariance = "full" if correlated_part(family) else "diagonal"
     return Candidates("auto", variances, None, int(family.has_factor), covariance)
+
+
+def _names_own(family: FamilyArgument, fit: Fit) -> bool:
+    """Whether the argument is "auto", or the fit's own family."""
+    own = ("auto", fit.family) if isinstance(fit, RefinedFit) else ("auto",)
+    asked = Candidates.checked(family, "auto", None, 0, "diagonal").family
+    return name_for_each(asked, fit.n_items) in [name_for_each(one, fit.n_items) for one in own]
 
 
 def _can_go_on(rule: Rule, answers: Answers) -> TypeGuard[Mixture]:
