@@ -313,3 +313,25 @@ def test_on_many_plain_ratings_the_richer_families_never_see_all_rows(monkeypatc
     assert wg.lca(responses, 3, random_state=0).family == "binomial"
     assert {name for name, on_all_rows in seen if on_all_rows} == {"binomial"}
     assert {"ordinal", "negative_binomial"} & {name for name, _ in seen} == {"ordinal"}
+
+
+@pytest.mark.parametrize("shape", [(200, 30, 6), (300, 100, 4)])
+def test_codes_in_no_order_are_not_taken_as_ordinal_for_their_fewer_parameters(shape):
+    (n, n_items, n_codes), rng = shape, np.random.default_rng(0)
+    labels, logs = np.arange(n) % 3, rng.normal(0, 3 / n_items**0.5, (3, n_items, n_codes))
+    codes = -2 + (logs[labels] + rng.gumbel(size=shape)).argmax(axis=2)
+    auto, ordinal = (wg.lca(codes, 3, family=f, random_state=0) for f in ("auto", "ordinal"))
+    assert auto.family == "categorical"
+    assert ordinal.bic < auto.bic
+    assert wg.metrics.ari(labels, auto.labels) > wg.metrics.ari(labels, ordinal.labels) + 0.2
+
+
+def test_classes_that_differ_in_volume_keep_the_poisson():
+    rng, labels = np.random.default_rng(0), np.arange(500) % 3
+    means = rng.gamma(4, 0.75, 30) * 3.0 ** labels[:, None]
+    counts = rng.poisson(rng.gamma(25, means / 25))
+    auto, other = (
+        wg.lca(counts, 3, family=f, random_state=0) for f in ("auto", "dirichlet_multinomial")
+    )
+    assert wg.metrics.ari(labels, auto.labels) > 0.95
+    assert other.bic < auto.bic

@@ -221,7 +221,8 @@ def test_beside_items_of_another_family(family, gaps):
     counts[: 2 if gaps else 0] = np.nan
     heights = rng.normal(3 * (np.arange(240) % 2) - 10)
     responses = np.column_stack([heights, counts])
-    fit = wg.lca(responses, 2, family=["normal"] + [family] * 6, variances="shared", **QUICK)
+    with pytest.warns(wg.DataWarning, match="proportions among its items"):
+        fit = wg.lca(responses, 2, family=["normal"] + [family] * 6, variances="shared", **QUICK)
 
     part, rows = fit.rule.family.parts[1].family, slice(2 if gaps else 0, None)
     own = type(fit)(**vars(fit) | {"rule": fit.rule.with_family(part, None)})
@@ -313,3 +314,10 @@ def test_a_fit_shows_its_dispersions_or_its_concentrations():
     fit = wg.lca(words, 2, **QUICK)
     assert fit.dispersions is None
     np.testing.assert_allclose(np.sort(fit.concentrations), [20, 90], rtol=0.05)
+
+
+@pytest.mark.parametrize("family", [NB, DM])
+def test_a_few_counts_beside_other_items_give_a_warning(family):
+    responses = np.column_stack([counts_of(n_items=2), np.arange(240) % 2])
+    with pytest.warns(wg.DataWarning, match="proportions among its items"):
+        wg.lca(responses, 2, family=[family, family, "bernoulli"], **QUICK)

@@ -34,6 +34,7 @@ from ..results.mixture_rule import Mixture
 from ..results.refined_fit import RefinedFit
 from .base import Refit
 from .mixture_warnings import (
+    warn_of_few_counts,
     warn_of_loadings,
     warn_of_ratings,
     warn_of_variances,
@@ -161,6 +162,7 @@ def mixture_fields(
     warn_of_variances(model.family, answers, on_floor)
     rule = Mixture.of(model, found.parameters)
     warn_of_loadings(rule)
+    warn_of_few_counts(rule)
     warn_of_population_weights(job)
     if are_ratings := isinstance(model.family, Ratings):
         warn_of_ratings(answers, job.absent is not None or job.nan_policy == "omit")

@@ -9,11 +9,13 @@ from ..._core.place import to_host
 from ..._kernels.multivariate import answered_together
 from ..mixture.families import Answers, AnyFamily, OrdinalWithFactor
 from ..mixture.families.correlated import correlated_part
+from ..mixture.families.overdispersed import Overdispersed
 from ..mixture.model import MixtureModel
 from ..mixture.records import Statistics
 from ..results.mixture_rule import Mixture
 from ..results.refined_fit import RefinedFit
 
+_FEW_COUNTS = 10  # items
 _STEEPEST = 7.0  # a loading, in log-odds between neighbouring levels
 _STRAY = 10  # standard deviations of all ratings: no end of a scale is so far from their mean
 _SKEWED = 0.8  # an amount's standard deviation over its mean
@@ -150,4 +152,15 @@ def warn_of_loadings(rule: Mixture) -> None:
                 f"The factor all but decides the answers to the items {listing(steep)}, so their "
                 "loadings are arbitrarily large, and the others may be too small. Leave out any "
                 "item that repeats another. With few subjects or a weak factor, leave out factors."
+            )
+
+
+def warn_of_few_counts(rule: Mixture) -> None:
+    """Where a few counts beside other items have a family that ignores how large they are."""
+    for (family, items), _ in rule.parts:
+        if isinstance(family, Overdispersed) and len(items) < min(_FEW_COUNTS, rule.shape[1]):
+            warn(
+                f"The {family.name} family goes by the proportions among its items, "
+                f"{listing(list(items))}, so it cannot show that a class has higher counts on all "
+                "of them. For such counts, name 'poisson', or 'normal' for their logarithms."
             )

@@ -22,6 +22,7 @@ from .kinds import (
     are_ratings,
     is_table_of_counts,
     may_be_graded,
+    may_be_overdispersed,
     names_by_item,
     names_for_factor,
     warn_of_stray_cells,
@@ -195,6 +196,6 @@ def _discrete(answers: Answers, choices: Choices) -> list[AnyFamily]:
         if may_be_graded(answers):
             families.append(Ordinal.for_answers(answers, choices))
     if answers.low >= 0 and len(answers.items) > 1:
-        kinds = _OF_OVERDISPERSED_COUNTS if answers.high > 1 else ()
+        kinds = _OF_OVERDISPERSED_COUNTS if may_be_overdispersed(answers) else ()
         families += [kind.for_answers(answers, choices) for kind in (Multinomial, *kinds)]
     return families

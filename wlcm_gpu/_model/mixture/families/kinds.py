@@ -90,13 +90,25 @@ def is_table_of_counts(answers: Answers) -> bool:
     if not answers.whole or answers.low < 0 or long.sum() < _MANY_COUNTS:
         return False
     means, deviations = answers.means, answers.deviations
-    scales = (answers.highs - means < _TAIL * deviations) & (deviations > 0)
+    scales = _are_scales(answers)
     if (long & (means < 2 * deviations)).sum() < _MANY_COUNTS:
         return False
     if (scales & ~long).mean() >= _FEW_SCALES:
         return False
     # Long scales are sliders, unless they are often 0, as the pixels of an image are.
     return scales.mean() < _FEW_SCALES or _zeros(answers).sum() > _OFTEN * answers.weights.sum()
+
+
+def _are_scales(answers: Answers) -> Host:
+    """For each item: whether its highest answer is the top of a scale, and no count's tail."""
+    return (answers.highs - answers.means < _TAIL * answers.deviations) & (answers.deviations > 0)
+
+
+def may_be_overdispersed(answers: Answers) -> bool:
+    """Whether whole numbers from 0 are neither yes/no answers nor mostly scores on a long scale."""
+    if answers.are_few_whole_numbers:
+        return answers.high > 1
+    return bool(_are_scales(answers).mean() < 0.5)
 
 
 def may_be_graded(answers: Answers) -> bool:

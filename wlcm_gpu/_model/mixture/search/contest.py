@@ -4,12 +4,10 @@ import functools
 import math
 
 from ...._core.tuning import tuned
-from ..families import Answers, AnyFamily, Multinomial
-from ..families.binomial import Binomial
-from ..families.overdispersed import Overdispersed
-from ..families.poisson import Poisson
+from ..families import Answers, AnyFamily
 from ..model import Target
 from .runs import Runs, few_steps, race, sound
+from .screening import order_hides_classes, totals_hold_classes
 from .starts import FirstStarts
 from .subset import Subset, second_sample
 
@@ -83,7 +81,7 @@ class Contest:
         return sample and (Answers(sample.rows), sample.weight)
 
     def in_the_race(self, k: int) -> list[AnyFamily]:
-        """All families but the screened ones that are worth no trial."""
+        """All families but those that were screened out."""
         return [runs.model.family for runs in self._rivals(k)]
 
     def _rivals(self, k: int) -> list[Runs]:
@@ -92,11 +90,12 @@ class Contest:
         rivals = [self.first_steps(family, k) for family in plain]
         screened = [family for family in self.families if family not in plain]
         due = [family for family in screened if self._is_due(family, rivals)]
-        return rivals + [self._first_runs.get((one, k)) or self._trial(one, rivals) for one in due]
+        trials = [self._first_runs.get((one, k)) or self._trial(one, rivals) for one in due]
+        return rivals + [runs for runs in trials if not order_hides_classes(runs, rivals)]
 
     def _is_due(self, family: AnyFamily, rivals: list[Runs]) -> bool:
         """Whether the answers may need it, and one start's statistics are not huge."""
-        if isinstance(family, Overdispersed) and _are_underdispersed(rivals):
+        if family.is_given_totals and totals_hold_classes(rivals):
             return False
         model = self._target(family, self._some).model
         n_sums = rivals[0].k * model.family.sums_per_item * model.rows.n_items
@@ -146,14 +145,6 @@ class Contest:
         others = [other for other in self.families if other != family]
         self.families = others or self.families
         return bool(others)
-
-
-def _are_underdispersed(rivals: list[Runs]) -> bool:
-    """Whether counts are likelier under the binomial than under the two families that vary more."""
-    kinds = Binomial, Poisson, Multinomial
-    of_counts = [runs for runs in rivals if isinstance(runs.model.family, kinds)]
-    likeliest = max(of_counts, key=lambda runs: runs.criteria.log_likelihood, default=None)
-    return likeliest is not None and isinstance(likeliest.model.family, Binomial)
 
 
 def _carried_to(target: Target, runs: Runs) -> Runs:
