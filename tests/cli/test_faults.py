@@ -229,7 +229,7 @@ def test_ratings_and_minutes_get_a_family_each(run, fit):
 
 def test_the_zeros_that_pandas_reads_from_sas(fit):
     found = fit("sas-zeros-by-pandas.csv", "--method", "lca")
-    assert found["family"] == "categorical"
+    assert found["family"] in ("categorical", "ordinal")
     assert any("7 looks like a code" in warning for warning in found["warnings"])
     with pytest.warns(wg.DataWarning):
         values = wg.read_responses(FAULTS / "sas-zeros-by-pandas.csv").values

@@ -1,5 +1,7 @@
 """Neither the storage, a sample nor a single cell decides the family, or a variance."""
 
+import json
+
 import numpy as np
 import pytest
 import scipy.sparse
@@ -9,6 +11,7 @@ from sklearn.model_selection import cross_val_score
 
 import wlcm_gpu as wg
 from tests.support import assert_same_classes, with_gaps
+from wlcm_gpu._cli import main
 from wlcm_gpu._core.place import to_host
 from wlcm_gpu._core.tuning import Tuning, using
 from wlcm_gpu._kernels import cells
@@ -335,3 +338,15 @@ def test_classes_that_differ_in_volume_keep_the_poisson():
     )
     assert wg.metrics.ari(labels, auto.labels) > 0.95
     assert other.bic < auto.bic
+
+
+def test_the_command_may_find_a_richer_family_than_its_table_for_k(tmp_path, capsys):
+    counts, _ = genes(240, n_items=30)
+    np.save(tmp_path / "counts.npy", counts)
+    assert wg.select_k(counts, max_k=3, random_state=0).family == "multinomial"
+    assert wg.select_k(counts, "bic", 3, random_state=0).family == "negative_binomial"
+    assert (
+        main(["fit", str(tmp_path / "counts.npy"), *["--method", "lca", "--max-k", "3", "--json"]])
+        == 0
+    )
+    assert json.loads(capsys.readouterr().out)["family"] == "negative_binomial"

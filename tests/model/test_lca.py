@@ -64,8 +64,13 @@ def test_volume_does_not_decide_the_classes(documents, kind):
 @pytest.mark.parametrize("share", [1e-4, 0.3])
 def test_the_multinomial_with_gaps_is_just_under_that_of_the_answered_items(documents, share):
     counts, labels = with_gaps(documents[0], share), documents[1]
-    fit = wg.lca(counts, 3, nan_policy="omit", random_state=0)
-    assert fit.family == "multinomial"
+    chosen, fit = (
+        wg.lca(counts, 3, family=family, nan_policy="omit", random_state=0)
+        for family in ("auto", "multinomial")
+    )
+    # With many gaps, the bound loses to the family that has the answered items' own likelihood.
+    assert chosen.family == ("multinomial" if share < 0.01 else "dirichlet_multinomial")
+    assert wg.metrics.hamming_error(labels, chosen.labels) < 0.02
     assert wg.metrics.hamming_error(labels, fit.labels) < 0.02
     assert fit.answered.mean() == pytest.approx(1 - share, abs=0.01)
 

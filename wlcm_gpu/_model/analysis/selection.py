@@ -94,6 +94,7 @@ def select_k(
         choice needs.
     family, variances, trials, factors, covariance
         Of the mixtures, as in `lca`. One family serves every k: the best one for the chosen k.
+        The rule "auto" takes the ordinal and the overdispersed families only by name.
     n_resamples : int
         Draws for the bootstrap likelihood-ratio test of each k against k - 1; 0 for no test.
     n_init : int or "auto"
@@ -228,12 +229,15 @@ def _by_mixtures(
     to_redraw = subjects_to_redraw(answers.rows) if request.n_resamples else None
     exact = request.method == "bic" or to_redraw is not None
     by_bic = request.method == "bic" or job.rows.n_items <= _BIC_ALONE
-    limits, random_starts = (Limits(), None) if exact or by_bic else (_ROUGH, 0)
+    is_thorough = exact or by_bic
+    limits, random_starts = (Limits(), None) if is_thorough else (_ROUGH, 0)
+    if request.method == "auto":  # its thresholds are for the gains of the plainer families
+        families = [family for family in families if not family.is_screened] or families
 
     widest, effort = max(most, FIRST_K), request.effort._replace(tol=KMEANS_EFFORT.tol)
     subset = subset_of(answers.rows, widest, rng)
     search = Search.spectral(
-        answers, subset, families, widest, rng, effort, effort.n_init or random_starts
+        answers, subset, families, widest, rng, effort, effort.n_init or random_starts, is_thorough
     )
 
     def enumerate_on(rows: Subset, exact: bool, family: AnyFamily) -> _Enumeration:

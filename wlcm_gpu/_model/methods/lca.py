@@ -116,7 +116,8 @@ def fit_mixture(
 ) -> RefinedFit:
     """`lca`, under any prior of single rows, which may go by `side` columns (N, m).
 
-    A `rival` from the table for K settles the family, and competes with the search.
+    A `rival` from the table for K competes with the search. It settles the family too, unless a
+    screened one wins, which that table may not have tried.
     """
 
     def check_all() -> Request:
@@ -151,10 +152,16 @@ def _best_start(
     job: Job[Request], answers: Answers, rival: Mixture | None, prior: AnyPrior
 ) -> Start:
     with job.rows.monitor.stage("start"):
-        families = [rival.family] if rival else job.settings.candidates.families(answers, job.rows)
+        families = job.settings.candidates.families(answers, job.rows)
+    if rival and (rival.family.is_screened or not any(one.is_screened for one in families)):
+        families = [rival.family]
     start = searched(job, answers, families, prior, answers.rows)
     if not rival:
         return start
+    if (family := start.target.model.family) != rival.family:
+        if family.is_screened:
+            return start
+        start = searched(job, answers, [rival.family], prior, answers.rows)
     given = rival.in_units(start.target.model.rows.frame).parameters
     both = side_by_side(start.parameters, given)
     names, tally = [start.name, "table"], start.tally.beside(Tally.of(1))

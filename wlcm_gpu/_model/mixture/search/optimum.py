@@ -41,8 +41,13 @@ class Search:
         starts: Callable[[Answers], FirstStarts],
         rng: np.random.Generator,
         random_starts: int | None = 0,
+        is_thorough: bool = True,
     ) -> None:
-        """`starts` is given the subset's answers. `random_starts` is None for the usual number."""
+        """`starts` is given the subset's answers. `random_starts` is None for the usual number.
+
+        Unless it `is_thorough`, it neither splits and merges classes nor leaves rows out.
+        """
+        self._is_thorough = is_thorough
         self.answers, self.subset = answers, subset
         self._rng, self._random_starts, self._stage = rng, random_starts, subset.rows.monitor.stage
         self._some = answers if subset.rows is answers.rows else Answers(subset.rows)
@@ -58,10 +63,11 @@ class Search:
         rng: np.random.Generator,
         effort: Effort = KMEANS_EFFORT,
         random_starts: int | None = None,
+        is_thorough: bool = True,
     ) -> "Search":
         """From spectral and random starts, for any number of classes up to `most`."""
         starts = partial(SpectralStarts, families=families, most=most, rng=rng, effort=effort)
-        return Search(answers, subset, families, starts, rng, random_starts)
+        return Search(answers, subset, families, starts, rng, random_starts, is_thorough)
 
     def optimum(self, k: int, limits: Limits) -> Runs:
         """The best family and start for k classes, on their way to the optimum of all rows."""
@@ -77,7 +83,8 @@ class Search:
         runs, tuning = self.contest.first_steps(family, k), tuned().search
         with self._stage("search"):
             runs = runs.continued(Limits(tuning.steps_to_choose_start), smoothed=True)
-            runs = runs.continued(Limits(tuning.random_steps))
+            if self._is_thorough or self._count_random(k):
+                runs = runs.continued(Limits(tuning.random_steps))
             if not self._count_random(k):
                 return self._improved(_first_sound(runs, limits), limits)
             runs = runs.beside(self._random(runs.target, k))
@@ -90,7 +97,7 @@ class Search:
 
     def _improved(self, runs: Runs, limits: Limits) -> Runs:
         """The one start, after the moves that lead EM out of a local optimum."""
-        if runs.k > 1 and not runs.collapsed.all():
+        if self._is_thorough and runs.k > 1 and not runs.collapsed.all():
             name, k = runs.names[0], runs.k
             if not runs.tally.most_agree and (points := self._starts.points(name, k)) is not None:
                 runs = split_and_merged(runs, points, limits, self._rng)
