@@ -340,13 +340,12 @@ def test_classes_that_differ_in_volume_keep_the_poisson():
     assert other.bic < auto.bic
 
 
+@pytest.mark.filterwarnings("ignore:.*a larger k may do better")
 def test_the_command_may_find_a_richer_family_than_its_table_for_k(tmp_path, capsys):
     counts, _ = genes(240, n_items=30)
     np.save(tmp_path / "counts.npy", counts)
     assert wg.select_k(counts, max_k=3, random_state=0).family == "multinomial"
     assert wg.select_k(counts, "bic", 3, random_state=0).family == "negative_binomial"
-    assert (
-        main(["fit", str(tmp_path / "counts.npy"), *["--method", "lca", "--max-k", "3", "--json"]])
-        == 0
-    )
+    flags = "--method", "lca", "--max-k", "3", "--json"
+    assert main(["fit", str(tmp_path / "counts.npy"), *flags]) == 0
     assert json.loads(capsys.readouterr().out)["family"] == "negative_binomial"
