@@ -118,7 +118,7 @@ class Contest:
     def runner_up(self, first: Runs) -> AnyFamily | None:
         """The next family, if it could win by twice the gain that the search brought the first."""
         family, k = first.model.family, first.k
-        if len(self.families) == 1:
+        if len(self.families) == 1 or first.tally.most_agree:
             return None
         before = (
             self._trials.get((family, k)) or self.first_steps(family, k)
@@ -126,7 +126,7 @@ class Contest:
         gained = max(first.comparable.log_likelihood - before, 0)
         close = sound([first, *(runs for runs in self._rivals(k) if runs.model.family != family)])
         for weight in (self._subset.weight, 1):  # on all rows, and for all that the subset shows
-            close = _may_win(close, weight, slack=2 * gained)
+            close = _may_win(close, weight, slack=2 * gained, errors=0)
         if not (others := [runs for runs in close if runs is not first]):
             return None
         return min(others, key=lambda runs: runs.comparable.bic).model.family
@@ -153,7 +153,9 @@ def _carried_to(target: Target, runs: Runs) -> Runs:
     return Runs.of(target, best.as_start(), best.names, few_steps())
 
 
-def _may_win(on_sample: list[Runs], weight: float, slack: float = 0.0) -> list[Runs]:
+def _may_win(
+    on_sample: list[Runs], weight: float, slack: float = 0.0, errors: float = _ERRORS
+) -> list[Runs]:
     """The runs whose family may have the least BIC on all rows, if it gains `slack` besides.
 
     With p parameters, a sample's log-likelihood l is about p/2 too high by chance, so that of all
@@ -172,6 +174,6 @@ def _may_win(on_sample: list[Runs], weight: float, slack: float = 0.0) -> list[R
     for runs, one, bic in zip(on_sample, found, bics, strict=True):
         variance = 2 * abs(one.log_likelihood - leader.log_likelihood)
         variance += abs(one.n_parameters - leader.n_parameters) / 2
-        if bic - 2 * weight * (_ERRORS * math.sqrt(variance) + runs.reach + slack) <= min(bics):
+        if bic - 2 * weight * (errors * math.sqrt(variance) + runs.reach + slack) <= min(bics):
             close.append(runs)
     return close
