@@ -138,6 +138,7 @@ class _Search(NamedTuple):
     few_items: int = 24  # with no more, the likelihood is rugged and distinct rows are few
     steps_to_choose_family: int = 10
     steps_to_choose_start: int = 20
+    steps_to_count_starts: int = 40  # more, in which those that share an optimum come together
     steps_on_all_rows: int = 3  # in a round of a race
     most_rounds: int = 8  # of a race
     catching_up: float = 10.0  # times its last gain: a run that is further behind is given up
@@ -154,6 +155,7 @@ class _Search(NamedTuple):
 class _Split(NamedTuple):
     """Split and merge."""
 
+    few_classes: int = 8  # with no more, a linear family is not split on a sample
     most_rounds: int = 12
     patience: int = 3  # rounds in a row that may fail
     steps_of_two_means: int = 8

@@ -29,9 +29,9 @@ _FACTOR = 4  # between the pseudo-counts that are tried
 Step: TypeAlias = Callable[[Rows, float, float], left_out.Step]
 
 
-def with_rows_left_out(runs: Runs, answers: Answers, limits: Limits) -> Runs:
-    """The one start on these answers, or a likelier one."""
-    if not _may_hold_rows(runs) or (step := _step_for(runs, answers)) is None:
+def with_rows_left_out(runs: Runs, answers: Answers, limits: Limits, weight: float = 1) -> Runs:
+    """The one start on these answers, or a likelier one. Each stands for `weight` subjects."""
+    if not _may_hold_rows(runs, weight) or (step := _step_for(runs, answers)) is None:
         return runs
     model, tuning = runs.model, tuned().left_out
     subject = model.likelihood.item_statistics(runs.ends.statistics).one_subject.item()
@@ -47,10 +47,10 @@ def with_rows_left_out(runs: Runs, answers: Answers, limits: Limits) -> Runs:
     return likelier(runs, model.softened(sums, runs.ends.parameters, share=0), START, limits)
 
 
-def _may_hold_rows(runs: Runs) -> bool:
-    """Whether the smallest class has many parameters for its members."""
+def _may_hold_rows(runs: Runs, weight: float) -> bool:
+    """Whether the smallest class has many parameters for its members among all rows."""
     criteria, rows = runs.criteria, runs.model.rows
-    members = runs.shares.min() * min(criteria.n_subjects, rows.n_rows)
+    members = weight * runs.shares.min() * min(criteria.n_subjects, rows.n_rows)
     return bool(criteria.n_parameters / runs.k > tuned().left_out.influence * members)
 
 

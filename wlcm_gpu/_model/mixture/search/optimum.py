@@ -83,11 +83,11 @@ class Search:
         runs, tuning = self.contest.first_steps(family, k), tuned().search
         with self._stage("search"):
             runs = runs.continued(Limits(tuning.steps_to_choose_start), smoothed=True)
-            if self._is_thorough or self._count_random(k):
-                runs = runs.continued(Limits(tuning.random_steps))
             if not self._count_random(k):
+                if self._is_thorough and runs.may_meet(tuning.steps_to_count_starts):
+                    runs = runs.continued(Limits(tuning.steps_to_count_starts))
                 return self._improved(_first_sound(runs, limits), limits)
-            runs = runs.beside(self._random(runs.target, k))
+            runs = runs.continued(Limits(tuning.random_steps)).beside(self._random(runs.target, k))
             best = runs.ranked(0, tuning.finalists).continued(limits).best()
             for _ in range(_ROUNDS_PAST_COLLAPSE):
                 if not best.collapsed.all():
@@ -99,11 +99,19 @@ class Search:
         """The one start, after the moves that lead EM out of a local optimum."""
         if self._is_thorough and runs.k > 1 and not runs.collapsed.all():
             name, k = runs.names[0], runs.k
-            if not runs.tally.most_agree and (points := self._starts.points(name, k)) is not None:
+            if self._needs_splits(runs) and (points := self._starts.points(name, k)) is not None:
                 runs = split_and_merged(runs, points, limits, self._rng)
             if not has_few_items(self._some.rows):
-                runs = with_rows_left_out(runs, self._some, limits)
+                runs = with_rows_left_out(runs, self._some, limits, self.subset.weight)
         return with_rare_classes(runs, limits)
+
+    def _needs_splits(self, runs: Runs) -> bool:
+        """Not if the starts agree. Nor for a few classes of many rows, unless the family is rugged.
+
+        There SCK on all rows competes later, and the rounds would cost as much as the whole fit.
+        """
+        are_few = runs.k <= tuned().split.few_classes and runs.model.family.linear is not None
+        return not (runs.tally.most_agree or (self.subset.is_sample and are_few))
 
     def _count_random(self, k: int) -> int:
         """A random start seldom gets many classes right at once. Split and merge does better."""

@@ -108,6 +108,11 @@ class Runs(NamedTuple):
         rounding = 64 * rows.frame.eps * np.abs(self.ends.log_likelihood).min()
         return float(max(_SAME * min(1, weight / rows.n_rows), rounding))
 
+    def may_meet(self, steps: int) -> bool:
+        """Whether any start that is behind would reach the best in so many steps like its last."""
+        behind = self.ends.log_likelihood.max() - self.ends.log_likelihood
+        return bool(((behind > self.margin) & (behind <= steps * self.gains)).any())
+
     def best(self) -> "Runs":
         """The likeliest start that has not collapsed, if there is one."""
         return self if len(self.names) == 1 else self.ranked(0, 1)
