@@ -65,7 +65,7 @@ def _gain(rows: Rows, source: Runs, rng: np.random.Generator) -> float:
     target = Target(source.model.of_rows(rows), family.constant(answers), source.target.steps)
     smaller, k = Runs.of(target, truth, source.names, _LIMITS), source.k + 1
     try:
-        search = Search.spectral(answers, Subset(rows, rows), [family], k, rng)
+        search = Search(answers, Subset(rows, rows), [family], k, rng)
         larger = search.best(family, k, _LIMITS)
     except TooFewRowsError:
         return 0.0

@@ -236,7 +236,7 @@ def _by_mixtures(
 
     widest, effort = max(most, FIRST_K), request.effort._replace(tol=KMEANS_EFFORT.tol)
     subset = subset_of(answers.rows, widest, rng)
-    search = Search.spectral(
+    search = Search(
         answers, subset, families, widest, rng, effort, effort.n_init or random_starts, is_thorough
     )
 

@@ -22,7 +22,7 @@ from ..mixture.families.ratings import Ratings
 from ..mixture.model import Target
 from ..mixture.priors.shares import Shares
 from ..mixture.records import Parameters
-from ..mixture.search.optimum import Search
+from ..mixture.search.contest import Contest
 from ..mixture.search.runs import Runs
 from ..mixture.search.starts import GivenStart
 from ..mixture.search.subset import Subset, standing_for
@@ -41,7 +41,7 @@ def start_at(init: Fit, job: Job[Request], answers: Answers) -> Start:
             families = [init.rule.family]
         else:
             families = job.settings.candidates.families(answers, job.rows)
-    return Start(*start_from(families, answers, init, job.rng), "init")
+    return Start(*start_from(families, answers, init), "init")
 
 
 def check_classes_kept(init: Fit, job: Job[Request], answers: Answers, found: Optimum) -> None:
@@ -105,9 +105,7 @@ def kinds_of_variances(family: AnyFamily) -> set[Variances]:
     return {"class" if isinstance(part, NormalByClass) else "shared" for part in normals}
 
 
-def start_from(
-    families: list[AnyFamily], answers: Answers, fit: Fit, rng: np.random.Generator
-) -> tuple[Target, Parameters]:
+def start_from(families: list[AnyFamily], answers: Answers, fit: Fit) -> tuple[Target, Parameters]:
     """The family with the least BIC from the fit's classes, and where EM begins in it."""
     rows, k, tuning = answers.rows, fit.n_clusters, tuned().refine
     with rows.monitor.stage("start"):
@@ -122,8 +120,9 @@ def start_from(
             # A fixed seed, so that the result depends on the fit alone.
             subset = standing_for(rows, large_sample(rows, size, np.random.default_rng(0)))
             own_labels = fit.rule.labels(subset.rows)
-    search = Search(answers, subset, families, lambda _: GivenStart(fit.method, own_labels), rng)
-    target = search.contest.on_all_rows(search.contest.best_family(k))
+    start = GivenStart(fit.method, own_labels)
+    contest = Contest(answers, subset, subset.part_of(answers), families, start)
+    target = contest.on_all_rows(contest.best_family(k))
     return target, target.model.start(labels, k)
 
 

@@ -61,7 +61,9 @@ def lca(
         K, the number of classes.
     family : str, or a list of J str
         "auto", or any that `refine` takes. "auto" takes the least BIC on all rows, among the
-        families that the values allow, for all items alike and item by item.
+        families that the values allow, for all items alike and item by item. It passes over the
+        overdispersed families where the classes differ in their totals, and over "ordinal" where
+        the levels' order explains too little: there they could win by BIC and lose the classes.
     variances : {"auto", "shared", "class"}
         Whether a normal item has one variance, or one in each class. "auto" goes by BIC.
     trials : int or None

@@ -89,9 +89,9 @@ def searched(
     with rows.monitor.stage("start"):
         subset = subset_of(answers.rows, k, rng)
     if isinstance(prior, Shares):
-        search = Search.spectral(answers, subset, families, k, rng, random_starts=random_starts)
+        search = Search(answers, subset, families, k, rng, random_starts=random_starts)
         return Start.at(search.optimum(k, limits))
-    search = Search.spectral(answers, subset, families, k, rng, random_starts=0)
+    search = Search(answers, subset, families, k, rng, random_starts=0)
     plain = search.optimum(k, Limits(tuned().prior.steps_to_choose))
     with rows.monitor.stage("search"):
         return start_under(prior, rows, plain, random_starts, limits, rng)

@@ -61,9 +61,8 @@ def refine(
         One of the paper's seven, "categorical", "ordinal", "multinomial", "negative_binomial",
         "dirichlet_multinomial" or "ratings"; or a list with one for each item.
         "auto" keeps the family of a fit that is a mixture, unless the next four
-        arguments ask for another. Otherwise it takes the least BIC among the families that
-        `lca` would try, but for those that take a row's total as given. "uniform" uses the
-        exponential's likelihood.
+        arguments ask for another. Otherwise it chooses by BIC as `lca` does, but not a family
+        that takes a row's total as given. "uniform" uses the exponential's likelihood.
     variances : {"shared", "class", "auto"} or None
         Whether a normal item has one variance, or one in each class. "auto" goes by BIC. By default
         they are as in a fit that has any, and else shared.
@@ -98,18 +97,22 @@ def refine(
 
     def check() -> _Request:
         own = _asked_for(fit)
-        usual = own if _names_own(family, fit) else own._replace(factors=0, covariance="diagonal")
+        # A factor or a full covariance goes with the fit's family, and is not carried to another.
+        defaults = own
+        if not _names_own(family, fit):
+            defaults = own._replace(factors=0, covariance="diagonal")
         candidates = Candidates.checked(
             family,
-            usual.variances if variances is None else variances,
+            defaults.variances if variances is None else variances,
             trials,
-            usual.factors if factors is None else factors,
-            usual.covariance if covariance is None else covariance,
+            defaults.factors if factors is None else factors,
+            defaults.covariance if covariance is None else covariance,
         )
-        keeps = candidates == own
-        if own.relates_items and candidates._replace(variances=own.variances) == own:
+        keeps_family = candidates == own
+        differs_in_variances_at_most = candidates._replace(variances=own.variances) == own
+        if own.relates_items and differs_in_variances_at_most:  # so no other family competes
             candidates = candidates._replace(family=cast(RefinedFit, fit).family)
-        return _Request(candidates, keeps, check_limits(max_iter, tol))
+        return _Request(candidates, keeps_family, check_limits(max_iter, tol))
 
     require_weights(fit, options, "refine")
     with open_long_job("refine", responses, options, check, fit, checkpoint) as job:
@@ -123,7 +126,7 @@ def refine(
                 families, name = candidates.families(answers, job.rows), None
             if len(families) > 1:  # the fit's classes may rest on the totals
                 families = [one for one in families if not one.is_given_totals]
-        target, start = start_from(families, answers, fit, job.rng)
+        target, start = start_from(families, answers, fit)
         found = finish(target, start, limits, label=True)
         name = name or candidates.name_of(target.model.family)
         refined = as_refined_fit(job, answers, found, "em", name, fit.items)

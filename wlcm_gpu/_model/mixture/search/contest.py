@@ -116,17 +116,19 @@ class Contest:
         return self._trials[family, k]
 
     def runner_up(self, first: Runs) -> AnyFamily | None:
-        """The next family, if it could win by twice the gain that the search brought the first."""
+        """The next family, if a search of its own could make it the winner.
+
+        `first` is the leading family after its search, while the others have had only their first
+        steps. So each of them is granted twice what the search gained for the leader.
+        """
         family, k = first.model.family, first.k
         if len(self.families) == 1 or first.tally.most_agree:
             return None
-        before = (
-            self._trials.get((family, k)) or self.first_steps(family, k)
-        ).comparable.log_likelihood
-        gained = max(first.comparable.log_likelihood - before, 0)
+        before = self._trials.get((family, k)) or self.first_steps(family, k)
+        slack = 2 * max(first.comparable.log_likelihood - before.comparable.log_likelihood, 0)
         close = sound([first, *(runs for runs in self._rivals(k) if runs.model.family != family)])
-        for weight in (self._subset.weight, 1):  # on all rows, and for all that the subset shows
-            close = _may_win(close, weight, slack=2 * gained, errors=0)
+        close = _may_win(close, self._subset.weight, slack, errors=0)  # on all rows
+        close = _may_win(close, 1, slack, errors=0)  # and on the subset, where the search would run
         if not (others := [runs for runs in close if runs is not first]):
             return None
         return min(others, key=lambda runs: runs.comparable.bic).model.family

@@ -1,8 +1,5 @@
 """From many starts and several families to one mixture, under the prior of shares."""
 
-from collections.abc import Callable
-from functools import partial
-
 import numpy as np
 
 from ...._core.tuning import tuned
@@ -19,7 +16,7 @@ from .random_rows import random_starts
 from .rare import has_spare_class, with_rare_classes
 from .runs import Runs, Tally, few_steps, race
 from .split_merge import split_and_merged
-from .starts import KMEANS_EFFORT, FirstStarts, SpectralStarts
+from .starts import KMEANS_EFFORT, SpectralStarts
 from .subset import Subset, has_few_items
 
 FEW_IN_SAMPLE = 32  # members of a class
@@ -38,36 +35,22 @@ class Search:
         answers: Answers,
         subset: Subset,
         families: list[AnyFamily],
-        starts: Callable[[Answers], FirstStarts],
-        rng: np.random.Generator,
-        random_starts: int | None = 0,
-        is_thorough: bool = True,
-    ) -> None:
-        """`starts` is given the subset's answers. `random_starts` is None for the usual number.
-
-        Unless it `is_thorough`, it neither splits and merges classes nor leaves rows out.
-        """
-        self._is_thorough = is_thorough
-        self.answers, self.subset = answers, subset
-        self._rng, self._random_starts, self._stage = rng, random_starts, subset.rows.monitor.stage
-        self._some = answers if subset.rows is answers.rows else Answers(subset.rows)
-        self._starts = starts(self._some)
-        self.contest = Contest(answers, subset, self._some, families, self._starts)
-
-    @staticmethod
-    def spectral(
-        answers: Answers,
-        subset: Subset,
-        families: list[AnyFamily],
         most: int,
         rng: np.random.Generator,
         effort: Effort = KMEANS_EFFORT,
         random_starts: int | None = None,
         is_thorough: bool = True,
-    ) -> "Search":
-        """From spectral and random starts, for any number of classes up to `most`."""
-        starts = partial(SpectralStarts, families=families, most=most, rng=rng, effort=effort)
-        return Search(answers, subset, families, starts, rng, random_starts, is_thorough)
+    ) -> None:
+        """From spectral and random starts, for any number of classes up to `most`.
+
+        `random_starts` is None for the usual number. Unless the search `is_thorough`, it neither
+        splits and merges classes nor leaves rows out.
+        """
+        self.answers, self.subset = answers, subset
+        self._rng, self._random_starts, self._is_thorough = rng, random_starts, is_thorough
+        self._stage, self._some = subset.rows.monitor.stage, subset.part_of(answers)
+        self._starts = SpectralStarts(self._some, families, most, rng, effort)
+        self.contest = Contest(answers, subset, self._some, families, self._starts)
 
     def optimum(self, k: int, limits: Limits) -> Runs:
         """The best family and start for k classes, on their way to the optimum of all rows."""
@@ -98,8 +81,8 @@ class Search:
     def _improved(self, runs: Runs, limits: Limits) -> Runs:
         """The one start, after the moves that lead EM out of a local optimum."""
         if self._is_thorough and runs.k > 1 and not runs.collapsed.all():
-            name, k = runs.names[0], runs.k
-            if self._needs_splits(runs) and (points := self._starts.points(name, k)) is not None:
+            if self._needs_splits(runs):
+                points = self._starts.points(runs.names[0], runs.k)
                 runs = split_and_merged(runs, points, limits, self._rng)
             if not has_few_items(self._some.rows):
                 runs = with_rows_left_out(runs, self._some, limits, self.subset.weight)

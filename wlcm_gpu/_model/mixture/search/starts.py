@@ -37,9 +37,6 @@ class FirstStarts(Protocol):
     def of(self, model: MixtureModel, k: int) -> tuple[Parameters, list[str]]:
         """S starts for a model on the subset, and their names."""
 
-    def points(self, start: str, k: int) -> Rows | None:
-        """The subset's rows in an embedding in which to halve k classes, if they may be changed."""
-
 
 class _Partitions(NamedTuple):
     spectral: SpectralLabels
@@ -102,7 +99,10 @@ class SpectralStarts:
         return self._of_logarithms.get(k)
 
     def points(self, start: str, k: int) -> Rows:
-        """In 2k + 2 directions of that start's embedding, or else of the last one."""
+        """The rows in a space in which to halve k classes.
+
+        It has 2k + 2 directions of that start's embedding, or else of the last one.
+        """
         by_name = {embedding.name: embedding for embedding in self._embeddings}
         if start == "logarithms" and self._logarithms:
             by_name[start] = self._logarithms
@@ -125,6 +125,3 @@ class GivenStart:
     def of(self, model: MixtureModel, k: int) -> tuple[Parameters, list[str]]:
         """The start from those labels, and its name."""
         return model.start(self._labels, k), [self._name]
-
-    def points(self, start: str, k: int) -> None:
-        """The classes are to stay those of the labels."""

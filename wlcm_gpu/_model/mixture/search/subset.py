@@ -12,6 +12,7 @@ from ...._rows.local import DenseStorage
 from ...._solvers.conditioning import conditioned
 from ...._solvers.covering import far_rows_first
 from ...._solvers.sampling import large_sample, takes_sample
+from ..families import Answers
 
 _MOST_VALUES = 2**25  # of a sample, which is a copy
 
@@ -23,6 +24,10 @@ class Subset(NamedTuple):
     rows: Rows  # the same, with equal rows merged if there are few items
     is_sample: bool = False
     weight: float = 1.0  # how many subjects one of its own stands for
+
+    def part_of(self, answers: Answers) -> Answers:
+        """Its own answers, given those of all rows."""
+        return answers if self.rows is answers.rows else Answers(self.rows)
 
 
 def has_few_items(rows: Rows) -> bool:
