@@ -5,6 +5,7 @@ Every variation is compared with the plain path on a dense array, and that with 
 
 import warnings
 from typing import NamedTuple
+from unittest import mock
 
 import dask
 import numpy as np
@@ -21,6 +22,8 @@ from wlcm_gpu._core import shortcuts
 from wlcm_gpu._core.place import to_host
 from wlcm_gpu._core.tuning import Tuning, using
 from wlcm_gpu._kernels import cells
+from wlcm_gpu._model.mixture.search import contest, left_out, optimum
+from wlcm_gpu._model.mixture.search.runs import Tally
 from wlcm_gpu._solvers import sampling
 
 # With these, 780 rows take every route that large inputs do. The samples' sizes make a plain stride
@@ -325,6 +328,38 @@ def test_what_builds_on_a_mixture_takes_absent_entries_as_gaps(method):
 def test_the_likeliest_answers_do_not_vary():
     recipe = Recipe(("yes/no", "rating"), gaps="scattered", weights="whole")
     assert_invariant("lca's likeliest answers", recipe)
+
+
+def test_a_choice_of_family_on_a_second_sample_does_not_vary(monkeypatch):
+    draw, drawn = contest.second_sample, []
+
+    def recorded(rows, first):
+        drawn.append(draw(rows, first))
+        return drawn[-1]
+
+    monkeypatch.setattr(contest, "second_sample", recorded)
+    with using(Tuning().replace(THRESHOLDS | {"search.second_sample": 1})):
+        assert_invariant("lca", Recipe(("count",), n_items=24))
+    assert any(drawn)
+
+
+@pytest.mark.parametrize(
+    "recipe",
+    [Recipe(("code",), gaps="scattered", weights="whole"), Recipe(("words",), weights="whole")],
+    ids=["levels", "counts"],
+)
+def test_the_moves_out_of_a_local_optimum_do_not_vary(recipe, monkeypatch):
+    """Classes as clear as these need no move, so the search is made to try both."""
+    monkeypatch.setattr(Tally, "most_agree", False)
+    forced = {"split.few_classes": 0, "left_out.influence": 0}
+    with (
+        using(Tuning().replace(THRESHOLDS | forced)),
+        mock.patch.object(optimum, "split_and_merged", wraps=optimum.split_and_merged) as splits,
+        mock.patch.object(left_out, "_first_step", wraps=left_out._first_step) as steps,
+    ):
+        assert_invariant("lca", recipe)
+    assert splits.called
+    assert steps.called
 
 
 def test_these_inputs_take_every_shortcut_and_the_plain_path_takes_none():
