@@ -3,7 +3,8 @@
 Example: python -m benchmarks.distribution --data DIR
 """
 
-from collections.abc import Iterator
+import copy
+from collections.abc import Iterator, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -22,21 +23,38 @@ from . import runner
 from .known import known_sets
 from .runner import Args, Benchmark, Case, Race, Row, Table, Tables
 
-_BATCHES, _ADAM_STEPS, _ADAM_ROWS = 40, 600, 1024
+_BATCHES, _ADAM_ROWS = 40, 1024
+_ADAM_STEPS = 600, 2400, 9600  # each a run of its own, until one ends near the optimum
+_NEAR = 0.02  # in log-likelihood, for a row
 
 
-def _real_sets(folder: Path) -> Iterator[tuple[str, Any, int]]:
+def _real_sets(folder: Path) -> Iterator[tuple[str, Any, int, str]]:
+    """With their K and family. The one that "auto" takes for classic3 is too slow under Adam."""
     known = known_sets(folder, ("known", "known-more"))
-    for name in ("letter", "tenx5"):
-        yield name, known[name].responses, known[name].k
-    yield "bfi", wg.read_responses(folder / "bfi.csv", items="A1:O5").values, 4
-    yield "jester", wg.read_responses(folder / "jester5k.csv", missing=99).values, 4
+    for name, family in {"letter": "auto", "tenx5": "auto", "classic3": "multinomial"}.items():
+        yield name, known[name].responses, known[name].k, family
+    yield "bfi", wg.read_responses(folder / "bfi.csv", items="A1:O5").values, 4, "auto"
+    yield "jester", wg.read_responses(folder / "jester5k.csv", missing=99).values, 4, "auto"
 
 
-def shortfalls(responses: Any, k: int, steps: int) -> Row:
+def _after_adam(start: wg.nn.Mixture, x: torch.Tensor, steps: int) -> float:
+    """The rows' mean log-likelihood under a trained copy."""
+    layer = copy.deepcopy(start)
+    optimiser = torch.optim.Adam(layer.parameters(), 0.1)
+    schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, steps)
+    torch.manual_seed(0)
+    for _ in range(steps):
+        optimiser.zero_grad()
+        (-layer.log_prob(x[torch.randperm(len(x))[:_ADAM_ROWS]]).mean()).backward()
+        optimiser.step()
+        schedule.step()
+    return layer.log_prob(x).mean().item()
+
+
+def shortfalls(responses: Any, k: int, family: str, budgets: Sequence[int]) -> Row:
     """A row, from the log-likelihood of `lca`. Adam starts from a fit of a tenth of the rows."""
     responses = responses[np.random.default_rng(0).permutation(len(responses))]
-    options: dict[str, Any] = {"nan_policy": "omit", "random_state": 0}
+    options: dict[str, Any] = {"family": family, "nan_policy": "omit", "random_state": 0}
     fit = wg.lca(responses, k, **options)
     best, x = fit.log_likelihood / len(responses), torch.tensor(responses, dtype=torch.float32)
 
@@ -48,22 +66,19 @@ def shortfalls(responses: Any, k: int, steps: int) -> Row:
     layer = wg.nn.Mixture(x.shape[1], k, fit.family, levels=levels, trainable=True)
     layer.fit(x[: len(x) // 10], random_state=0)
     by_em = wg.lca(responses, k, init=layer.to_fit(), **options).log_likelihood / len(responses)
-    start, optimiser = layer.log_prob(x).mean().item(), torch.optim.Adam(layer.parameters(), 0.1)
-    schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, steps)
-    torch.manual_seed(0)
-    for _ in range(steps):
-        optimiser.zero_grad()
-        (-layer.log_prob(x[torch.randperm(len(x))[:_ADAM_ROWS]]).mean()).backward()
-        optimiser.step()
-        schedule.step()
+    by_adam = {}
+    for steps in budgets:
+        by_adam[f"Adam, {steps} steps"] = shortfall = best - _after_adam(layer, x, steps)
+        if shortfall < _NEAR:
+            break
     return {
         "shape": "{:,} x {:,}".format(*responses.shape),
         "family": fit.info.family,
         "parameters": fit.n_parameters,
         "40 batches": best - model.score(responses),
-        "rough start": best - start,
+        "rough start": best - layer.log_prob(x).mean().item(),
         "after EM": best - by_em,
-        "after Adam": best - layer.log_prob(x).mean().item(),
+        **by_adam,
     }
 
 
@@ -147,12 +162,11 @@ def speed(n: int, j: int, k: int) -> Iterator[Race]:
 
 def tables(args: Args) -> Tables:
     counts = wg.simulate("poisson", 100_000, 40, 4, rho=1, random_state=0).responses
-    sets = [("simulated counts", counts, 4), *(_real_sets(args.data) if args.data else ())]
-    cases = [
-        Case({"set": name}, (values[:800, :16], 2, 2) if args.tiny else (values, k, _ADAM_STEPS))
-        for name, values, k in sets
-    ]
-    yield Table("distribution-optimum", cases[:1] if args.tiny else cases, shortfalls)
+    sets = [("simulated counts", counts, 4, "auto"), *(_real_sets(args.data) if args.data else ())]
+    cases = [Case({"set": name}, (*problem, _ADAM_STEPS)) for name, *problem in sets]
+    if args.tiny:
+        cases = [Case({"set": "simulated counts"}, (counts[:800, :16], 2, "auto", [2]))]
+    yield Table("distribution-optimum", cases, shortfalls)
 
     digits, seeds, steps = ([9], [0], 2) if args.tiny else (range(10), range(3), 200)
     cases = [Case({"digit": d, "seed": seed}, (d, seed, steps)) for d in digits for seed in seeds]
