@@ -313,6 +313,13 @@ class Family(Component[P], Generic[P, T]):
         """What a density's log-likelihood loses if each answer is uniform over its item's step."""
         return 0.0
 
+    def paid_twice(self, parameters: P, statistics: ItemStatistics[T], sizes: Host) -> float:
+        """What one start's log-likelihood lacks, if it scores the rows' totals a second time.
+
+        The classes have the weights `sizes` (1, 1, K).
+        """
+        return 0.0
+
     # For mini-batches, and for gradients
 
     def statistics_of(self, parameters: P, answers: Host, sizes: Host) -> tuple[T, Any]:

@@ -80,7 +80,7 @@ class NegativeBinomial(Overdispersed[MeansAndShapes, SumsBySize], name="negative
     bin share one product. Any bin can be scored. A row of zeros has the size 0.
 
     The totals get the multinomial's distribution besides. So the counts pay for their total twice,
-    and BIC errs against this family.
+    and BIC errs against this family. The choice of a family makes up for that.
     """
 
     step: float = _FINEST_STEP
@@ -277,6 +277,19 @@ class NegativeBinomial(Overdispersed[MeansAndShapes, SumsBySize], name="negative
             np.maximum(np.log(_MOST_SHAPE / shapes), 0),
         )
         return shapes * np.exp(steps)
+
+    def paid_twice(self, parameters: MeansAndShapes, statistics: Sums, sizes: Host) -> float:
+        """-Σ log p(t | size, class), where t is taken as normal and at its mean: ½ log (2π Var t).
+
+        With gaps, each row counts as giving its class's mean number of answers.
+        """
+        means = parameters.means[..., None, :] * self._sizes[:, None]
+        answers = np.broadcast_to(statistics.sums.answers, means.shape)
+        of_classes = np.broadcast_to(statistics.answers, parameters.means.shape).sum(axis=3)
+        rows = answers.sum(axis=4) * (sizes / np.maximum(of_classes, 1e-300))[..., None]
+        variances = np.vecdot(answers, means + means**2 / parameters.shapes[..., None, :])
+        variances /= np.maximum(rows, 1e-300)
+        return float(np.sum(rows * np.log(np.maximum(2 * math.pi * variances, 1))) / 2)
 
     def extrapolate(self, parameters: MeansAndShapes, step: MeansAndShapes) -> MeansAndShapes:
         """Only the means move. Newton's steps need no help."""

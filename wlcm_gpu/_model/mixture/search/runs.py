@@ -141,11 +141,13 @@ class Runs(NamedTuple):
 
     @property
     def comparable(self) -> Criteria:
-        """The best start's criteria, with any density of whole numbers as their probability."""
-        best, model = self.best(), self.model
-        items, criteria = model.likelihood.item_statistics(best.ends.statistics), best.criteria
-        loss = model.family.rounding_loss(best.ends.parameters.family, items, self.target.steps)
-        return criteria._replace(log_likelihood=criteria.log_likelihood - float(np.sum(loss)))
+        """The best start's criteria, with a likelihood that is the probability of whole numbers."""
+        best, family = self.best(), self.model.family
+        parameters, statistics = best.ends.parameters.family, best.ends.statistics
+        items, criteria = self.model.likelihood.item_statistics(statistics), best.criteria
+        change = family.paid_twice(parameters, items, statistics.sizes)
+        change -= float(np.sum(family.rounding_loss(parameters, items, self.target.steps)))
+        return criteria._replace(log_likelihood=criteria.log_likelihood + change)
 
     @property
     def reach(self) -> float:
