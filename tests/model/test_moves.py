@@ -138,3 +138,15 @@ def test_few_starts_reach_the_best_optimum_of_noise():
     assert info.starts > 64
     assert 1 <= info.starts_at_best <= 3
     assert wg.sck(noise, 2, random_state=0).info.starts is None
+
+
+def test_on_a_sample_a_spare_class_leads_to_splits():
+    rng, k = np.random.default_rng(5), 6
+    labels = rng.choice(k, 40_000, p=rng.dirichlet(np.full(k, 4)))
+    rates = rng.gamma(4, 0.3, 32) * np.exp(0.15 * rng.normal(size=(k, 32)))
+    rates *= 2.0 ** np.arange(k)[:, None]
+    counts = rng.poisson(rates[labels])
+    fit = wg.lca(counts, k, family="poisson", random_state=0)
+    assert "mixture sample" in fit.info.shortcuts
+    best = (counts @ np.log(rates).T - rates.sum(axis=1)).argmax(axis=1)
+    assert error(best, fit.labels) < 0.01

@@ -92,9 +92,12 @@ class Search:
         """Not if the starts agree. Nor for a few classes of many rows, unless the family is rugged.
 
         There SCK on all rows competes later, and the rounds would cost as much as the whole fit.
+        But a class that is spare hints at another that holds two.
         """
+        if runs.tally.most_agree:
+            return False
         are_few = runs.k <= tuned().split.few_classes and runs.model.family.linear is not None
-        return not (runs.tally.most_agree or (self.subset.is_sample and are_few))
+        return not (self.subset.is_sample and are_few) or has_spare_class(runs)
 
     def _count_random(self, k: int) -> int:
         """A random start seldom gets many classes right at once. Split and merge does better."""
