@@ -15,7 +15,12 @@ from wlcm_gpu._core.place import to_host
 from wlcm_gpu._kernels import gamma
 from wlcm_gpu._kernels.histogram import Slots
 from wlcm_gpu._kernels.operand import Dense
+from wlcm_gpu._model.job import open_job
+from wlcm_gpu._model.mixture.families import Answers
+from wlcm_gpu._model.mixture.model import Target
+from wlcm_gpu._model.mixture.search.runs import Runs
 from wlcm_gpu._model.results.running import Running
+from wlcm_gpu._solvers.em import Limits
 
 NB, DM = "negative_binomial", "dirichlet_multinomial"
 QUICK = {"n_init": 0, "random_state": 0, "nan_policy": "omit"}
@@ -321,3 +326,36 @@ def test_a_few_counts_beside_other_items_give_a_warning(family):
     responses = np.column_stack([counts_of(n_items=2), np.arange(240) % 2])
     with pytest.warns(wg.DataWarning, match="proportions among its items"):
         wg.lca(responses, 2, family=[family, family, "bernoulli"], **QUICK)
+
+
+@pytest.mark.parametrize("gaps", [0, 0.3])
+def test_what_the_totals_are_paid_twice_is_their_probability_given_the_size(gaps):
+    counts = counts_of(n=200, n_items=30)
+    counts = with_gaps(counts, gaps) if gaps else counts
+    fit = wg.lca(counts, 2, family=NB, **QUICK)
+    with open_job(counts, {"nan_policy": "omit"}, lambda: None) as job:
+        target = Target.of(fit.rule.family, Answers(job.rows))
+        runs = Runs.of(target, fit.rule.parameters, ["fit"], Limits(1))
+        found = runs.comparable.log_likelihood - runs.criteria.log_likelihood
+
+    (means, shapes), exact = parameters_of(fit), 0
+    for row, label in zip(counts, fit.labels, strict=True):
+        items, total = np.flatnonzero(~np.isnan(row)), int(np.nansum(row))
+        size = total / np.take(fit.rule.family.usual, items).sum()
+        own = shapes[0, items, None]
+        chances = own / (own + size * means[label, items, None])
+        of_sums = functools.reduce(np.convolve, stats.nbinom.pmf(range(total + 1), own, chances))
+        exact -= np.log(of_sums[total])
+    assert found == pytest.approx(exact, rel=0.05)
+
+
+@pytest.mark.parametrize("family", [NB, DM, "multinomial"])
+def test_gaps_in_the_fit_do_not_widen_the_drawn_totals(family):
+    rng = np.random.default_rng(0)
+    counts = rng.poisson(rng.uniform(20, 45, (2, 20))[np.arange(3000) % 2])
+    whole, gappy = (
+        wg.lca(x, 2, family=family, **QUICK).sample(4000, random_state=0).responses.sum(axis=1)
+        for x in (counts, with_gaps(counts, 0.2))
+    )
+    assert gappy.mean() == pytest.approx(whole.mean(), rel=0.01)
+    assert gappy.std() == pytest.approx(whole.std(), rel=0.2)

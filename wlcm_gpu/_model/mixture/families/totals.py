@@ -111,12 +111,18 @@ def blended(old: tuple[float, ...], new: tuple[float, ...], step: float) -> tupl
 
 
 def of_whole_rows(moments: tuple[float, ...], usual: tuple[float, ...]) -> tuple[float, float]:
-    """The moments of a fit with gaps, which has `usual` counts, are of the answered items alone."""
+    """The moments of a fit with gaps, which has `usual` counts, are of the answered items alone.
+
+    Those totals also vary with the gaps, which are taken as independent and equally likely.
+    """
     mean, variance = moments
     if not usual or not mean:
         return mean, variance
     total = sum(usual)
-    return total, total + max(variance - mean, 0) * (total / mean) ** 2
+    answered = min(mean / total, 1)
+    from_gaps = answered * (1 - answered) * sum(count**2 for count in usual)
+    of_sizes = max(variance - mean - from_gaps, 0) / (mean**2 + from_gaps)
+    return total, total + of_sizes * total**2
 
 
 def draw_totals(rng: np.random.Generator, moments: tuple[float, ...], n: int) -> Host:
