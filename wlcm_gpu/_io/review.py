@@ -70,6 +70,6 @@ def warn_of_scales(variances: Host, items: Sequence[str]) -> None:
         ratio = np.sqrt(variances.max() / typical)
         warn(
             f"The answers to {listing(names)} vary up to {ratio:,.0f} times as "
-            "widely as the typical item, and would swamp the rest. Leave them out with exclude=, "
-            "rescale them, or check them for a missing code."
+            "widely as the typical item, and would swamp the rest, except in a mixture of normal "
+            "items. Leave them out with exclude=, rescale them, or check them for a missing code."
         )
