@@ -349,3 +349,49 @@ def test_the_command_may_find_a_richer_family_than_its_table_for_k(tmp_path, cap
     flags = "--method", "lca", "--max-k", "3", "--json"
     assert main(["fit", str(tmp_path / "counts.npy"), *flags]) == 0
     assert json.loads(capsys.readouterr().out)["family"] == "negative_binomial"
+
+
+@pytest.mark.parametrize("gaps", [0, 0.2])
+@pytest.mark.parametrize("family", ["negative_binomial", "dirichlet_multinomial", "multinomial"])
+def test_auto_takes_the_family_that_drew_the_counts(family, gaps):
+    rng, labels = np.random.default_rng(0), np.arange(1200) % 3
+    means = rng.lognormal(1.5, 1, 20) * rng.lognormal(0, 0.5, (3, 20))
+    means = means[labels] * rng.lognormal(0, 0.5, (1200, 1))
+    if family == "negative_binomial":
+        means = rng.gamma(3, means / 3)
+    elif family == "dirichlet_multinomial":
+        totals = means.sum(axis=1, keepdims=True)
+        shares = rng.gamma(60 * means / totals)
+        means = totals * shares / shares.sum(axis=1, keepdims=True)
+    counts = with_gaps(rng.poisson(means), gaps) if gaps else rng.poisson(means)
+    if gaps and family == "multinomial":  # its likelihood is then a bound, and the other's exact
+        family = "dirichlet_multinomial"
+    assert wg.lca(counts, 3, **OMIT).family == family
+
+
+@pytest.mark.parametrize("shape", [1e6, 3])
+def test_classes_that_proportions_cannot_show_are_pointed_out(shape):
+    rng, labels = np.random.default_rng(0), np.arange(900) % 3
+    means = rng.gamma(4, 0.75, 30) * 2.0 ** labels[:, None] * rng.lognormal(0, 0.15, (900, 1))
+    counts = rng.poisson(rng.gamma(shape, means / shape))
+    with pytest.warns(wg.DataWarning, match="no better than a single one.*family='poisson'"):
+        wg.lca(counts, 3, random_state=0)
+    advised = wg.lca(counts, 3, family="poisson", random_state=0)
+    assert wg.metrics.ari(labels, advised.labels) > 0.7
+
+
+def test_what_sampling_weights_gain_by_chance_does_not_rule_out_the_ordinal():
+    rng, labels = np.random.default_rng(0), np.arange(300) % 3
+    tilts = rng.normal(0, 0.28, (3, 40, 1)) * np.arange(5) + np.log([3, 1, 4, 1, 3])
+    ratings = 1 + (tilts[labels] + rng.gumbel(size=(300, 40, 5))).argmax(axis=2)
+    weights = rng.lognormal(0, 0.7, 300)
+    fit = wg.lca(ratings, 3, sample_weight=weights, sampling_weights=True, random_state=0)
+    assert fit.family == "ordinal"
+
+
+@pytest.mark.parametrize("idle", [{"variances": "auto"}, {"variances": "class"}, {"trials": 5000}])
+@pytest.mark.parametrize("family", ["multinomial", "negative_binomial", "dirichlet_multinomial"])
+def test_refine_keeps_a_family_of_proportions_beside_arguments_that_it_lacks(family, idle):
+    counts, _ = genes(120, n_items=12)
+    fit = wg.lca(counts, 2, family=family, n_init=0, random_state=0)
+    assert wg.refine(counts, fit, **idle).family == family

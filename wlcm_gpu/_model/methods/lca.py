@@ -22,7 +22,7 @@ from .base import Method, check_classes
 from .from_fit import check_classes_kept, check_same_model, start_at
 from .long_job import check_init, open_long_job
 from .mixture_fit import Request, as_refined_fit, check_varied, finish, refit_mixture, searched
-from .mixture_warnings import warn_of_skewed_items
+from .mixture_warnings import warn_of_ignored_volume, warn_of_skewed_items
 from .partition import Starts
 
 _SHARES = Shares()
@@ -64,6 +64,7 @@ def lca(
         families that the values allow, for all items alike and item by item. It passes over the
         overdispersed families where the classes differ in their totals, and over "ordinal" where
         the levels' order explains too little: there they could win by BIC and lose the classes.
+        The negative binomial's BIC is first corrected for scoring each row's total twice.
     variances : {"auto", "shared", "class"}
         Whether a normal item has one variance, or one in each class. "auto" goes by BIC.
     trials : int or None
@@ -147,6 +148,8 @@ def fit_mixture(
         )
         if candidates.family == "auto" and not isinstance(init, RefinedFit):
             warn_of_skewed_items(fit, answers)
+            if isinstance(prior, Shares):
+                warn_of_ignored_volume(start.target, found.statistics, found.criteria)
         return fit
 
 

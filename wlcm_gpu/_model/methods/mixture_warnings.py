@@ -10,12 +10,14 @@ from ..._kernels.multivariate import answered_together
 from ..mixture.families import Answers, AnyFamily, OrdinalWithFactor
 from ..mixture.families.correlated import correlated_part
 from ..mixture.families.overdispersed import Overdispersed
-from ..mixture.model import MixtureModel
-from ..mixture.records import Statistics
+from ..mixture.model import MixtureModel, Target
+from ..mixture.records import Criteria, Statistics
+from ..mixture.search.runs import Runs, few_steps
 from ..results.mixture_rule import Mixture
 from ..results.refined_fit import RefinedFit
 
 _FEW_COUNTS = 10  # items
+_CLEAR_GAIN = 1.0  # in log-likelihood for each subject: BIC asks for more where items are many
 _STEEPEST = 7.0  # a loading, in log-odds between neighbouring levels
 _STRAY = 10  # standard deviations of all ratings: no end of a scale is so far from their mean
 _SKEWED = 0.8  # an amount's standard deviation over its mean
@@ -111,6 +113,22 @@ def warn_of_skewed_items(fit: RefinedFit, answers: Answers) -> None:
             f"The items {listing(names)} have a long tail or a mass at 0, but were fitted as "
             "normal and shape the classes, which may then only split that tail. Try log(1 + x) of "
             "them, or a few bands."
+        )
+
+
+def warn_of_ignored_volume(target: Target, statistics: Statistics, found: Criteria) -> None:
+    """Where a family that goes by proportions finds next to no classes in them."""
+    family = target.model.family
+    if not family.is_given_totals or statistics.sizes.shape[2] == 1:
+        return
+    pooled = statistics.regrouped(lambda sums: sums.sum(axis=2, keepdims=True))
+    one = Runs.of(target, target.model.m_step(pooled, None), ["one class"], few_steps()).criteria
+    beyond_chance = (one.aic - found.aic) / 2
+    if one.bic <= found.bic and beyond_chance < _CLEAR_GAIN * found.n_subjects:
+        warn(
+            "By BIC, the classes fit no better than a single one, so they may be noise. The "
+            f"{family.name} family goes by the proportions of a subject's counts. If the classes "
+            "may differ in how high their counts are, pass family='poisson'."
         )
 
 

@@ -62,7 +62,8 @@ def refine(
         "dirichlet_multinomial" or "ratings"; or a list with one for each item.
         "auto" keeps the family of a fit that is a mixture, unless the next four
         arguments ask for another. Otherwise it chooses by BIC as `lca` does, but not a family
-        that takes a row's total as given. "uniform" uses the exponential's likelihood.
+        that takes a row's total as given. A fit in such a family keeps it whatever `variances` and
+        `trials` are. "uniform" uses the exponential's likelihood.
     variances : {"shared", "class", "auto"} or None
         Whether a normal item has one variance, or one in each class. "auto" goes by BIC. By default
         they are as in a fit that has any, and else shared.
@@ -109,6 +110,8 @@ def refine(
             defaults.covariance if covariance is None else covariance,
         )
         keeps_family = candidates == own
+        if isinstance(fit.rule, Mixture) and fit.rule.family.is_given_totals:  # which has neither
+            keeps_family = candidates._replace(variances=own.variances, trials=None) == own
         differs_in_variances_at_most = candidates._replace(variances=own.variances) == own
         if own.relates_items and differs_in_variances_at_most:  # so no other family competes
             candidates = candidates._replace(family=cast(RefinedFit, fit).family)

@@ -91,7 +91,7 @@ class Contest:
         screened = [family for family in self.families if family not in plain]
         due = [family for family in screened if self._is_due(family, rivals)]
         trials = [self._first_runs.get((one, k)) or self._trial(one, rivals) for one in due]
-        return rivals + [runs for runs in trials if not order_hides_classes(runs, rivals)]
+        return rivals + [r for r in trials if not order_hides_classes(r, rivals, self._subset)]
 
     def _is_due(self, family: AnyFamily, rivals: list[Runs]) -> bool:
         """Whether the answers may need it, and one start's statistics are not huge."""

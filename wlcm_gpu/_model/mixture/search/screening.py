@@ -7,6 +7,7 @@ from ..families.binomial import Binomial
 from ..families.poisson import Poisson
 from ..families.records import EDGE
 from .runs import Runs
+from .subset import Subset
 
 _MOST_OF_GAIN = 0.8  # of the categorical's over one class: order must explain this much
 
@@ -23,7 +24,7 @@ def totals_hold_classes(rivals: list[Runs]) -> bool:
     return likeliest is not None and not likeliest.model.family.is_given_totals
 
 
-def order_hides_classes(trial: Runs, rivals: list[Runs]) -> bool:
+def order_hides_classes(trial: Runs, rivals: list[Runs], subset: Subset) -> bool:
     """Whether an ordinal trial misses much of what the categorical's classes explain.
 
     That is so for codes in no order, and for ratings whose classes differ in their use of the
@@ -41,10 +42,11 @@ def order_hides_classes(trial: Runs, rivals: list[Runs]) -> bool:
     logs = np.log(np.maximum(shares.probabilities, EDGE))
     of_one = np.sum((shares.probabilities * logs).sum(axis=3) * pooled.answers)
     n_of_one = sum(family.free_parameters(pooled, 1).values())
+    by_chance = subset.design_effect() / 2  # for each parameter
 
     def gain(runs: Runs) -> float:
         """Over one class, which both families fit alike; less what parameters gain by chance."""
-        criteria = runs.criteria
-        return float(criteria.log_likelihood - of_one - (criteria.n_parameters - n_of_one) / 2)
+        log_likelihood, n_parameters, *_ = runs.criteria
+        return float(log_likelihood - of_one - by_chance * (n_parameters - n_of_one))
 
     return gain(trial) + trial.reach < _MOST_OF_GAIN * gain(free)

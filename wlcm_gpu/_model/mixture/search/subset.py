@@ -29,6 +29,14 @@ class Subset(NamedTuple):
         """Its own answers, given those of all rows."""
         return answers if self.rows is answers.rows else Answers(self.rows)
 
+    def design_effect(self) -> float:
+        """How many times more a parameter gains by chance: Σ w² / Σ w, or 1 for repeats."""
+        weights = self.subjects.weights
+        if weights is None or Answers(weights).whole:
+            return 1.0
+        sums = weights.weighted(weights).widened().scan(classes.item_sums)
+        return float(sums.totals.item() / sums.sizes.item())
+
 
 def has_few_items(rows: Rows) -> bool:
     """Whether the likelihood is rugged, and a pass over the distinct rows cheap."""
