@@ -12,6 +12,7 @@ from ..records import Parameters
 from .contest import Contest
 from .embeddings import papers_embedding, spectral_labels
 from .left_out import with_rows_left_out
+from .mergers import merged
 from .random_rows import random_starts
 from .rare import has_spare_class, with_rare_classes
 from .runs import Runs, Tally, few_steps, race
@@ -92,12 +93,14 @@ class Search:
         """Not if the starts agree. Nor for a few classes of many rows, unless the family is rugged.
 
         There SCK on all rows competes later, and the rounds would cost as much as the whole fit.
-        But a class that is spare hints at another that holds two.
+        But a class that BIC would give up hints at another that holds two.
         """
         if runs.tally.most_agree:
             return False
         are_few = runs.k <= tuned().split.few_classes and runs.model.family.linear is not None
-        return not (self.subset.is_sample and are_few) or has_spare_class(runs)
+        if self.subset.is_sample and are_few:
+            return merged(runs).criteria.bic <= runs.criteria.bic
+        return True
 
     def _count_random(self, k: int) -> int:
         """A random start seldom gets many classes right at once. Split and merge does better."""
