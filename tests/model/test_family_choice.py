@@ -395,3 +395,21 @@ def test_refine_keeps_a_family_of_proportions_beside_arguments_that_it_lacks(fam
     counts, _ = genes(120, n_items=12)
     fit = wg.lca(counts, 2, family=family, n_init=0, random_state=0)
     assert wg.refine(counts, fit, **idle).family == family
+
+
+def test_refine_keeps_a_multinomial_of_complete_rows_on_rows_with_gaps():
+    rng, labels = np.random.default_rng(0), np.arange(300) % 3
+    counts = rng.poisson(rng.gamma(3, 1, (3, 30))[labels] * rng.lognormal(0, 1, (300, 1)))
+    fit = wg.lca(counts, 3, family="multinomial", random_state=0)
+    again = wg.refine(with_gaps(counts, 0.02), fit, nan_policy="omit")
+    assert again.family == "multinomial"
+    assert error(fit.labels, again.labels) < 0.03
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_totals_that_are_about_equal_do_not_rule_out_overdispersion(seed):
+    rng, labels = np.random.default_rng(seed), np.arange(600) % 3
+    usual = rng.lognormal(0, 1, 30) * rng.lognormal(0, 0.6, (3, 30))
+    shares = [rng.dirichlet(6 * usual[label] / usual[label].sum()) for label in labels]
+    counts = rng.multinomial(rng.integers(950, 1050, 600), shares)
+    assert wg.lca(counts, 3, random_state=0).family == "dirichlet_multinomial"

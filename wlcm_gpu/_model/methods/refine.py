@@ -7,7 +7,7 @@ from ..._core.arrays import UserArray
 from ..._solvers.em import MAX_ITER, Limits
 from ..job import Options, takes_options
 from ..job.checkpoint import CheckpointPath
-from ..mixture.families import Answers
+from ..mixture.families import Answers, AnyFamily
 from ..mixture.families.candidates import (
     Candidates,
     Covariance,
@@ -127,8 +127,8 @@ def refine(
                 families, name = [fit.rule.family], cast(RefinedFit, fit).family
             else:
                 families, name = candidates.families(answers, job.rows), None
-            if len(families) > 1:  # the fit's classes may rest on the totals
-                families = [one for one in families if not one.is_given_totals]
+            if len(families) > 1:
+                families = _rivals(families, fit.rule if keeps_family else None)
         target, start = start_from(families, answers, fit)
         found = finish(target, start, limits, label=True)
         name = name or candidates.name_of(target.model.family)
@@ -151,6 +151,16 @@ def _names_own(family: FamilyArgument, fit: Fit) -> bool:
     own = ("auto", fit.family) if isinstance(fit, RefinedFit) else ("auto",)
     asked = Candidates.checked(family, "auto", None, 0, "diagonal").family
     return name_for_each(asked, fit.n_items) in [name_for_each(one, fit.n_items) for one in own]
+
+
+def _rivals(families: list[AnyFamily], kept: Rule | None) -> list[AnyFamily]:
+    """The families that use the totals, since the fit's classes may rest on them.
+
+    But a multinomial of complete rows is `kept` on rows with gaps, in its form for those.
+    """
+    name = kept.family.name if isinstance(kept, Mixture) else None
+    own = [one for one in families if one.is_given_totals and one.name == name]
+    return own or [one for one in families if not one.is_given_totals]
 
 
 def _can_go_on(rule: Rule, answers: Answers) -> TypeGuard[Mixture]:

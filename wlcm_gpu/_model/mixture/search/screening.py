@@ -16,12 +16,24 @@ def totals_hold_classes(rivals: list[Runs]) -> bool:
     """Whether counts are likelier under the Poisson or the binomial than given their totals.
 
     Then the classes differ in volume, which the families of overdispersed counts would ignore; or
-    the counts are not overdispersed.
+    the counts are not overdispersed. But the Poisson also ties where all totals are about equal.
     """
     kinds = Binomial, Poisson, Multinomial
     of_counts = [runs for runs in rivals if isinstance(runs.model.family, kinds)]
     likeliest = max(of_counts, key=lambda runs: runs.criteria.log_likelihood, default=None)
-    return likeliest is not None and not likeliest.model.family.is_given_totals
+    if likeliest is None or likeliest.model.family.is_given_totals:
+        return False
+    return isinstance(likeliest.model.family, Binomial) or _differ_in_volume(likeliest.best())
+
+
+def _differ_in_volume(poisson: Runs) -> bool:
+    """Whether BIC would give each class a factor of its own on the items' overall rates."""
+    rates = poisson.ends.parameters.family.means[0, 0, :, 0]
+    answers = np.broadcast_to(poisson.ends.statistics.answers[0, 0], rates.shape)
+    overall = (answers * rates).sum(axis=0) / np.maximum(answers.sum(axis=0), EDGE)
+    observed, expected = np.maximum([np.vecdot(answers, rates), answers @ overall], EDGE)
+    gain = observed @ np.log(observed / expected)
+    return bool(2 * gain >= (poisson.k - 1) * np.log(poisson.criteria.n_subjects))
 
 
 def order_hides_classes(trial: Runs, rivals: list[Runs], subset: Subset) -> bool:
