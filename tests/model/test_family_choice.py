@@ -380,6 +380,15 @@ def test_classes_that_proportions_cannot_show_are_pointed_out(shape):
     assert wg.metrics.ari(labels, advised.labels) > 0.7
 
 
+def test_what_a_negative_binomial_gains_by_its_totals_does_not_count_as_classes():
+    rng = np.random.default_rng(0)
+    means = np.append(rng.uniform(1, 5, 29), 16) * rng.lognormal(0, 0.5, (5000, 1))
+    counts = rng.poisson(rng.gamma(2, means / 2))
+    with pytest.warns(wg.DataWarning, match="no better than a single one"):
+        fit = wg.lca(counts, 3, random_state=0)
+    assert fit.bic < wg.lca(counts, 1, family="negative_binomial").bic
+
+
 def test_what_sampling_weights_gain_by_chance_does_not_rule_out_the_ordinal():
     rng, labels = np.random.default_rng(0), np.arange(300) % 3
     tilts = rng.normal(0, 0.28, (3, 40, 1)) * np.arange(5) + np.log([3, 1, 4, 1, 3])

@@ -149,7 +149,7 @@ def fit_mixture(
         if candidates.family == "auto" and not isinstance(init, RefinedFit):
             warn_of_skewed_items(fit, answers)
             if isinstance(prior, Shares):
-                warn_of_ignored_volume(start.target, found.statistics, found.criteria)
+                warn_of_ignored_volume(start.target, found.parameters)
         return fit
 
 

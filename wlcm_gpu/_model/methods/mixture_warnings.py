@@ -7,11 +7,12 @@ import numpy as np
 from ..._core.errors import ConvergenceWarning, listing, warn
 from ..._core.place import to_host
 from ..._kernels.multivariate import answered_together
+from ..._solvers.em import Limits
 from ..mixture.families import Answers, AnyFamily, OrdinalWithFactor
 from ..mixture.families.correlated import correlated_part
 from ..mixture.families.overdispersed import Overdispersed
 from ..mixture.model import MixtureModel, Target
-from ..mixture.records import Criteria, Statistics
+from ..mixture.records import Parameters, Statistics
 from ..mixture.search.runs import Runs, few_steps
 from ..results.mixture_rule import Mixture
 from ..results.refined_fit import RefinedFit
@@ -116,13 +117,15 @@ def warn_of_skewed_items(fit: RefinedFit, answers: Answers) -> None:
         )
 
 
-def warn_of_ignored_volume(target: Target, statistics: Statistics, found: Criteria) -> None:
+def warn_of_ignored_volume(target: Target, parameters: Parameters) -> None:
     """Where a family that goes by proportions finds next to no classes in them."""
     family = target.model.family
-    if not family.is_given_totals or statistics.sizes.shape[2] == 1:
+    if not family.is_given_totals or parameters.prior.shares.shape[2] == 1:
         return
-    pooled = statistics.regrouped(lambda sums: sums.sum(axis=2, keepdims=True))
-    one = Runs.of(target, target.model.m_step(pooled, None), ["one class"], few_steps()).criteria
+    fitted = Runs.of(target, parameters, ["fit"], Limits(1))
+    pooled = fitted.ends.statistics.regrouped(lambda sums: sums.sum(axis=2, keepdims=True))
+    single = Runs.of(target, target.model.m_step(pooled, None), ["one class"], few_steps())
+    one, found = single.comparable, fitted.comparable
     beyond_chance = (one.aic - found.aic) / 2
     if one.bic <= found.bic and beyond_chance < _CLEAR_GAIN * found.n_subjects:
         warn(
