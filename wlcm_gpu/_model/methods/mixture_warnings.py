@@ -10,14 +10,13 @@ from ..._kernels.multivariate import answered_together
 from ..._solvers.em import Limits
 from ..mixture.families import Answers, AnyFamily, OrdinalWithFactor
 from ..mixture.families.correlated import correlated_part
-from ..mixture.families.overdispersed import Overdispersed
+from ..mixture.families.overdispersed import FEW_COUNTS, Overdispersed
 from ..mixture.model import MixtureModel, Target
 from ..mixture.records import Parameters, Statistics
 from ..mixture.search.runs import Runs, few_steps
 from ..results.mixture_rule import Mixture
 from ..results.refined_fit import RefinedFit
 
-_FEW_COUNTS = 10  # items
 _CLEAR_GAIN = 1.0  # in log-likelihood for each subject: BIC asks for more where items are many
 _STEEPEST = 7.0  # a loading, in log-odds between neighbouring levels
 _STRAY = 10  # standard deviations of all ratings: no end of a scale is so far from their mean
@@ -179,7 +178,7 @@ def warn_of_loadings(rule: Mixture) -> None:
 def warn_of_few_counts(rule: Mixture) -> None:
     """Where a few counts beside other items have a family that ignores how large they are."""
     for (family, items), _ in rule.parts:
-        if isinstance(family, Overdispersed) and len(items) < min(_FEW_COUNTS, rule.shape[1]):
+        if isinstance(family, Overdispersed) and len(items) < min(FEW_COUNTS, rule.shape[1]):
             warn(
                 f"The {family.name} family goes by the proportions among its items, "
                 f"{listing(list(items))}, so it cannot show that a class has higher counts on all "

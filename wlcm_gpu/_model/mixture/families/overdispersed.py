@@ -38,6 +38,7 @@ T = TypeVar("T")  # sufficient statistics
 F = TypeVar("F", bound="Overdispersed[Any, Any]")
 
 LARGEST_COUNT = 2.0**53  # beyond it, floats are not all the whole numbers
+FEW_COUNTS = 10  # items: these families do not suit fewer
 _HALVINGS = 6  # of a step that lowers the likelihood, before it is given up
 _SURE = 1e-3  # so short a step in a logarithm is Newton's own, and only rounding can show a loss
 

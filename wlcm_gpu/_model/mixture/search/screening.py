@@ -4,6 +4,7 @@ import numpy as np
 
 from ..families import Categorical, Multinomial, Ordinal
 from ..families.binomial import Binomial
+from ..families.overdispersed import FEW_COUNTS
 from ..families.poisson import Poisson
 from ..families.records import EDGE
 from .runs import Runs
@@ -17,13 +18,16 @@ def totals_hold_classes(rivals: list[Runs]) -> bool:
 
     Then the classes differ in volume, which the families of overdispersed counts would ignore; or
     the counts are not overdispersed. But the Poisson also ties where all totals are about equal.
+    That is no sign of either, unless the items are a few parts of a whole, which are measurements.
     """
     kinds = Binomial, Poisson, Multinomial
     of_counts = [runs for runs in rivals if isinstance(runs.model.family, kinds)]
     likeliest = max(of_counts, key=lambda runs: runs.criteria.log_likelihood, default=None)
     if likeliest is None or likeliest.model.family.is_given_totals:
         return False
-    return isinstance(likeliest.model.family, Binomial) or _differ_in_volume(likeliest.best())
+    if isinstance(likeliest.model.family, Binomial) or likeliest.model.rows.n_items < FEW_COUNTS:
+        return True
+    return _differ_in_volume(likeliest.best())
 
 
 def _differ_in_volume(poisson: Runs) -> bool:
