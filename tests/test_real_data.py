@@ -86,7 +86,7 @@ def test_lca_finds_the_known_classes(data_dir):
     found = {name: wg.metrics.ari(data.truth, known.lca(data, 0)) for name, data in sets.items()}
     assert np.mean(list(found.values())) >= 0.77
     floors = {"dropseq": 0.9, "classic3": 0.93, "cstr": 0.72, "polblogs": 0.76}
-    for name, floor in (floors | {"oaks": 0.9, "microbov": 0.84}).items():
+    for name, floor in (floors | {"oaks": 0.9, "microbov": 0.84, "olive": 0.64}).items():
         assert found[name] >= floor
 
 

@@ -414,3 +414,13 @@ def test_an_item_that_repeats_another_gives_a_warning():
     x, _ = planted(range(1, 5), np.full(8, 0.6))
     with pytest.warns(wg.DataWarning, match="decides the answers to the items 0.*8"):
         wg.lca(np.column_stack([x, x[:, 0]]), 2, factors=1, **QUICK)
+
+
+@pytest.mark.parametrize(("disorder", "family"), [(0, "ordinal"), (0.25, "categorical")])
+def test_batches_keep_the_free_levels_that_later_rows_will_need(disorder, family):
+    rng, labels = np.random.default_rng(0), np.arange(900) % 3
+    logs = rng.normal(0, 0.5, (3, 30, 1)) * np.arange(5) + np.log([3, 1, 4, 1, 3])
+    logs += disorder * rng.normal(size=logs.shape)
+    ratings = 1 + (logs[labels] + rng.gumbel(size=(900, 30, 5))).argmax(axis=2)
+    assert wg.lca(ratings, 3, random_state=0).family == "ordinal"
+    assert wg.LCA(3, random_state=0).partial_fit(ratings).fit_.family == family

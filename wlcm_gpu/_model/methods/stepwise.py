@@ -26,7 +26,7 @@ from ..._solvers.starts import arrays_of, each
 from ..job import Job, Options, open_job
 from ..job.gaps import by_answers
 from ..job.together import from_first_rank
-from ..mixture.families import Answers, Ratings
+from ..mixture.families import Answers, Ordinal, Ratings
 from ..mixture.families.answers import in_em_precision
 from ..mixture.families.records import Batch, ItemStatistics
 from ..mixture.model import MixtureModel
@@ -250,6 +250,18 @@ def _weights_by_item(model: MixtureModel, parameters: Parameters) -> Host:
 # A search
 
 
+def _with_room_to_grow(first_rows: FirstRows, arguments: Mapping[str, Any]) -> RefinedFit:
+    """`lca`. But where "auto" takes the ordinal family, the categorical competes by AIC.
+
+    BIC spares parameters that these few rows cannot pay for, and that the rows to come will need.
+    """
+    fit = lca(first_rows.matrix, **arguments)
+    if arguments.get("family", "auto") != "auto" or not isinstance(fit.rule.family, Ordinal):
+        return fit
+    free = lca(first_rows.matrix, **{**arguments, "family": "categorical"})
+    return min(fit, free, key=lambda one: one.aic)
+
+
 def _searched(
     first_rows: FirstRows,
     earlier: Running | None,
@@ -270,7 +282,7 @@ def _searched(
         with warnings.catch_warnings():
             for kind in () if is_last else (ConvergenceWarning, DataWarning):
                 warnings.simplefilter("ignore", kind)  # a later search replaces this one
-            found = Running.of(lca(first_rows.matrix, **arguments, **own))
+            found = Running.of(_with_room_to_grow(first_rows, {**arguments, **own}))
         if earlier is None:
             return found
         assert earlier.first_rows is not None
