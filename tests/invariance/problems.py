@@ -21,6 +21,13 @@ def _graded(rng, high):
     return rng.binomial(4, 1 / (1 + np.exp(-odds))) - 1
 
 
+def _genes(rng, high):
+    """Counts of any size, with a dispersion that differs by item."""
+    means = (1 + 30 * high) * rng.uniform(1, 6, (len(high), 1))
+    shapes = rng.choice([2, 20], high.shape[1])
+    return rng.poisson(rng.gamma(shapes, means / shapes))
+
+
 # From whether a subject's class is high on an item, as 0 or 1, to its answer.
 KINDS = {
     "yes/no": lambda rng, high: rng.random(high.shape) < 0.04 + 0.92 * high,
@@ -32,7 +39,7 @@ KINDS = {
     "measure": lambda rng, high: rng.normal(170 + 28 * high, 7),
     "amount": lambda rng, high: rng.exponential(1 + 300 * high),
 }
-BY_NAME = {"graded": _graded}  # whose model "auto" does not try
+BY_NAME = {"graded": _graded, "genes": _genes}  # which Hypothesis does not draw
 ALONE = ("words", "amount")  # whose families "auto" gives to all items or to none
 MEASURES = ("measure", "amount")  # whose units are arbitrary
 ON_ONE_SCALE = ("yes/no", "vote", "rating", "count", "measure")  # which suit sums of squares

@@ -292,6 +292,14 @@ def test_overdispersed_counts_do_not_vary(family, gaps):
     assert_invariant(f"lca by {family}", Recipe(("words",), n_items=30, gaps=gaps, weights="whole"))
 
 
+@pytest.mark.parametrize("gaps", ["none", "scattered"])
+def test_the_choice_of_the_negative_binomial_does_not_vary(gaps):
+    recipe = Recipe(("genes",), n_items=30, gaps=gaps, weights="whole")
+    problem = problem_of(recipe)
+    assert METHODS["lca"](problem, plainly(problem)).family == "negative_binomial"
+    assert_invariant("lca", recipe)
+
+
 @pytest.mark.parametrize("gaps", ["none", "booklets"])
 def test_ratings_do_not_vary(gaps):
     assert_invariant("lca of ratings", Recipe(("rating",), gaps=gaps, weights="whole"))
