@@ -31,8 +31,12 @@ _NEAR = 0.02  # in log-likelihood, for a row
 def _real_sets(folder: Path) -> Iterator[tuple[str, Any, int, str]]:
     """With their K and family. The one that "auto" takes for classic3 is too slow under Adam."""
     known = known_sets(folder, ("known", "known-more"))
-    asked = [(name, "auto") for name in ("letter", "tenx5")]
-    for name, family in [*asked, ("letter", "categorical"), ("classic3", "multinomial")]:
+    for name, family in [
+        ("letter", "auto"),
+        ("letter", "categorical"),
+        ("tenx5", "auto"),
+        ("classic3", "multinomial"),
+    ]:
         label = name if family == "auto" else f"{name}, family named"
         yield label, known[name].responses, known[name].k, family
     yield "bfi", wg.read_responses(folder / "bfi.csv", items="A1:O5").values, 4, "auto"

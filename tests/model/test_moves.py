@@ -140,7 +140,7 @@ def test_few_starts_reach_the_best_optimum_of_noise():
     assert wg.sck(noise, 2, random_state=0).info.starts is None
 
 
-def test_on_a_sample_a_spare_class_leads_to_splits():
+def test_on_a_sample_a_class_that_bic_would_give_up_leads_to_splits():
     rng, k = np.random.default_rng(5), 6
     labels = rng.choice(k, 40_000, p=rng.dirichlet(np.full(k, 4)))
     rates = rng.gamma(4, 0.3, 32) * np.exp(0.15 * rng.normal(size=(k, 32)))

@@ -155,7 +155,7 @@ class _Search(NamedTuple):
 class _Split(NamedTuple):
     """Split and merge."""
 
-    few_classes: int = 8  # with no more and none spare, a linear family is not split on a sample
+    few_classes: int = 8  # with no more, a linear family is split on a sample only if BIC asks
     most_rounds: int = 12
     patience: int = 3  # rounds in a row that may fail
     steps_of_two_means: int = 8

@@ -110,10 +110,10 @@ def refine(
             defaults.covariance if covariance is None else covariance,
         )
         keeps_family = candidates == own
-        if isinstance(fit.rule, Mixture) and fit.rule.family.is_given_totals:  # which has neither
-            keeps_family = candidates._replace(variances=own.variances, trials=None) == own
-        differs_in_variances_at_most = candidates._replace(variances=own.variances) == own
-        if own.relates_items and differs_in_variances_at_most:  # so no other family competes
+        but_for_variances = candidates._replace(variances=own.variances)
+        if isinstance(fit.rule, Mixture) and fit.rule.family.is_given_totals:
+            keeps_family = but_for_variances._replace(trials=None) == own  # it uses neither
+        if own.relates_items and but_for_variances == own:  # so no other family competes
             candidates = candidates._replace(family=cast(RefinedFit, fit).family)
         return _Request(candidates, keeps_family, check_limits(max_iter, tol))
 
@@ -154,9 +154,10 @@ def _names_own(family: FamilyArgument, fit: Fit) -> bool:
 
 
 def _rivals(families: list[AnyFamily], kept: Rule | None) -> list[AnyFamily]:
-    """The families that use the totals, since the fit's classes may rest on them.
+    """None that takes the totals as given, since the fit's classes may rest on them.
 
-    But a multinomial of complete rows is `kept` on rows with gaps, in its form for those.
+    But if the rule that is to be `kept` does so, its family alone: a multinomial of complete rows
+    cannot go on with gaps, and needs the form that takes them.
     """
     name = kept.family.name if isinstance(kept, Mixture) else None
     own = [one for one in families if one.is_given_totals and one.name == name]

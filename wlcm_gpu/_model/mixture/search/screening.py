@@ -17,8 +17,10 @@ def totals_hold_classes(rivals: list[Runs]) -> bool:
     """Whether counts are likelier under the Poisson or the binomial than given their totals.
 
     Then the classes differ in volume, which the families of overdispersed counts would ignore; or
-    the counts are not overdispersed. But the Poisson also ties where all totals are about equal.
-    That is no sign of either, unless the items are a few parts of a whole, which are measurements.
+    the counts are not overdispersed.
+
+    Where all totals are about equal, the Poisson can be the likelier by chance, so its classes must
+    differ in volume too. Not so for a few items: those are then measured parts of a whole.
     """
     kinds = Binomial, Poisson, Multinomial
     of_counts = [runs for runs in rivals if isinstance(runs.model.family, kinds)]
@@ -62,7 +64,7 @@ def order_hides_classes(trial: Runs, rivals: list[Runs], subset: Subset) -> bool
 
     def gain(runs: Runs) -> float:
         """Over one class, which both families fit alike; less what parameters gain by chance."""
-        log_likelihood, n_parameters, *_ = runs.criteria
-        return float(log_likelihood - of_one - by_chance * (n_parameters - n_of_one))
+        found = runs.criteria
+        return float(found.log_likelihood - of_one - by_chance * (found.n_parameters - n_of_one))
 
     return gain(trial) + trial.reach < _MOST_OF_GAIN * gain(free)
