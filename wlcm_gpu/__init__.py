@@ -16,9 +16,12 @@ from ._core.errors import (
 )
 from ._core.version import __version__ as __version__
 from ._model.analysis.bootstrap import bootstrap
+from ._model.analysis.comparison import compare
 from ._model.analysis.covariates import covariates
+from ._model.analysis.diagnostics import diagnostics
 from ._model.analysis.outcomes import outcomes
 from ._model.analysis.selection import select_k
+from ._model.analysis.standard_errors import standard_errors
 from ._model.methods.gom import gom
 from ._model.methods.lca import lca
 from ._model.methods.loading import load
@@ -28,6 +31,8 @@ from ._model.methods.sck import sck
 from ._model.methods.steps import class_means, kmeans, top_svd
 from ._model.methods.transitions import transitions
 from ._model.results.choice import Choice
+from ._model.results.diagnostics import Diagnostics
+from ._model.results.errors import Comparison, StandardErrors
 from ._model.results.fit import Fit
 from ._model.results.grades import GradeFit
 from ._model.results.info import FitInfo
@@ -51,10 +56,12 @@ __all__ = [
     "SCK",
     "Blocks",
     "Choice",
+    "Comparison",
     "ConvergenceWarning",
     "Covariates",
     "DataWarning",
     "DeviceError",
+    "Diagnostics",
     "Fit",
     "FitInfo",
     "GradeFit",
@@ -70,12 +77,15 @@ __all__ = [
     "SVDResult",
     "Sample",
     "Simulation",
+    "StandardErrors",
     "Transitions",
     "WlcmError",
     "blocks",
     "bootstrap",
     "class_means",
+    "compare",
     "covariates",
+    "diagnostics",
     "gom",
     "kmeans",
     "lca",
@@ -88,6 +98,7 @@ __all__ = [
     "sck",
     "select_k",
     "simulate",
+    "standard_errors",
     "theory",
     "top_svd",
     "transitions",

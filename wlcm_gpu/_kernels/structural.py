@@ -67,11 +67,6 @@ def agreement(block: Block) -> Agreement:
     return Agreement(matmul(members, _labels(block, posterior).mT), matmul(members, posterior.mT))
 
 
-def sums_by_label(block: Block, posterior: Array) -> Total:
-    """(1, K, m): the weighted sums of a block of data, by each row's most probable class."""
-    return Total(matmul(weigh(block, _labels(block, posterior.mT)), block.real(block.array)))
-
-
 # Covariates. The data's first column is the intercept, and all are 0 for a row that lacks any.
 
 
@@ -145,22 +140,40 @@ def logit_slopes_by_label(block: Block, posterior: Array, coef: Array, table: Ar
     return Total(matmul(_logit_slopes(block, after, x), weigh(block, labels).mT[:, None, ...]))
 
 
-# Outcomes. The data have Q columns that are 1 where an outcome is known, and then its Q values.
+# Outcomes. The data have Q columns that are 1 where an outcome is known, then its Q values, and then
+# the P columns x on which they are regressed.
 
 
-def mean_terms(
-    means: Host, inverse: Host, through_table: Host, block: Block, posterior: Array, data: Array
+class LabelSums(Result):
+    """For each outcome and each most probable class, over the rows that have that outcome."""
+
+    products: Summed  # (1, Q x K x P, P): Σ w x x'
+    totals: Summed  # (1, Q x K, P): Σ w y x'
+
+
+def sums_by_label(block: Block, posterior: Array, q: int) -> LabelSums:
+    """From a block of data with q outcomes."""
+    data, labels = block.real(block.array).mT, weigh(block, _labels(block, posterior.mT))
+    known, values, x = data[:, :q, :], data[:, q : 2 * q, :], data[:, 2 * q :, :]
+    return LabelSums(
+        products=matmul(_pairs(block, _pairs(block, known, labels), x), x.mT),
+        totals=matmul(_pairs(block, values, labels), x.mT),
+    )
+
+
+def outcome_terms(
+    coef: Host, inverse: Host, through_table: Host, block: Block, posterior: Array, data: Array
 ) -> Terms:
-    """Each row's term v (y - mean), for means (1, Q, K).
+    """Each row's term v (y - b · x) x, for coefficients b (Q, K, P).
 
     v is BCH's weight: the entry for the row's label and the class in the `inverse` (1, K, K) of the
     table of errors.
     """
-    sent_means, weights = block.place.put_floats([means, inverse], block.frame.dtype)
-    known, values = data[:, : means.shape[1], None, :], data[:, means.shape[1] :, None, :]
-    members = (weights.mT @ _labels(block, posterior))[:, None, ...]
-    own = members * known * (values - sent_means[..., None])
-    return _with_table(block, block.xp.reshape(own, (1, means.size, -1)), posterior, through_table)
+    (slopes, weights), q = block.place.put_floats([coef, inverse], block.frame.dtype), len(coef)
+    known, values, x = data[0, :q, None, :], data[0, q : 2 * q, None, :], data[:, 2 * q :, :]
+    residuals = (weights.mT @ _labels(block, posterior)) * known * (values - slopes @ x)
+    own = _pairs(block, block.xp.reshape(residuals, (1, -1, x.shape[2])), x)
+    return _with_table(block, own, posterior, through_table)
 
 
 def _with_table(block: Block, own: Array, posterior: Array, through_table: Host) -> Terms:

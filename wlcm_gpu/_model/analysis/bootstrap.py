@@ -21,7 +21,7 @@ from ..._solvers.starts import pick
 from ..job import Options, takes_options, value_range
 from ..methods import METHODS
 from ..methods.base import Refit
-from ..results.fit import Fit, require_weights, warn_of_other_responses
+from ..results.fit import Fit, require_plain, require_weights, warn_of_other_responses
 from ..results.fitted import host_theta
 from ..results.intervals import Intervals
 from ..results.mixture_rule import Mixture
@@ -94,6 +94,7 @@ def bootstrap(
         )
 
     require_weights(fit, options, "bootstrap")
+    require_plain(fit, "bootstrap")
     with fit.opened(responses, options, check) as job:
         job.refuse_batch("bootstrap")
         labels = checked(job.rows, fit.rule.labels)
@@ -126,6 +127,7 @@ def bootstrap(
                 level=level,
                 n_resamples=n_resamples,
                 items=fit.items,
+                class_names=fit.class_names,
             )
 
 

@@ -1,5 +1,6 @@
 """Who is in each class: a regression of class on covariates, corrected for uncertain labels."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Literal, NamedTuple, TypeAlias, Unpack, get_args
@@ -8,21 +9,21 @@ import numpy as np
 
 from ..._core.arrays import Host, UserArray
 from ..._core.checks import check_choice
-from ..._core.errors import ConvergenceWarning, InputError, listing, warn
+from ..._core.errors import ConvergenceWarning, listing, warn
 from ..._kernels import structural
 from ..job import Options, takes_options
+from ..job.design import Scaling, with_all
+from ..job.variables import Variables, variables_of
 from ..results.refined_fit import RefinedFit
 from ..results.relations import Covariates
-from .first_step import first_step
-from .variables import Variables, variables_of
+from .first_step import FirstStep, first_step
+from .one_step import in_one_step
 
-Correction: TypeAlias = Literal["two-step", "ml"]
+Correction: TypeAlias = Literal["two-step", "ml", "one-step"]
 
 _MOST_STEPS, _LONGEST_STEP = 100, 3.0  # of Newton's, in logits for a standard deviation
 _SETTLED = 0.1  # logits
 _SEPARATED = 50  # a standard error, in those units, that no overlap of classes gives
-_QUARTILES_APART = 1.349  # standard deviations, for normal values
-_COLLINEAR = 1e-8  # of a covariate's variance that the ones before it leave
 
 
 @takes_options
@@ -33,11 +34,12 @@ def covariates(
     method: Correction = "two-step",
     **options: Unpack[Options],
 ) -> Covariates:
-    """Regress class on covariates, with the classes' profiles held at a fit's.
+    """Regress class on covariates.
 
-    The model is the multinomial logit p(class k | x) ∝ exp(βₖ · x), fitted in a second step. A
-    regression on the labels would shrink every slope, as it takes them for certain. The standard
-    errors allow for the fit's own, by Louis's information and Murphy and Topel's correction.
+    The model is the multinomial logit p(class k | x) ∝ exp(βₖ · x). A regression on the labels
+    would shrink every slope, as it takes them for certain. By default it is fitted in a second
+    step, with the classes' profiles held at the fit's. The standard errors then allow for the
+    fit's own, by Louis's information and Murphy and Topel's correction.
 
     Parameters
     ----------
@@ -48,9 +50,10 @@ def covariates(
     X : table, or array of shape (N, P)
         Rows go by position. Text and categories become indicators. A subject who lacks a value
         counts for the fit, but not for the regression.
-    method : {"two-step", "ml"}
+    method : {"two-step", "ml", "one-step"}
         "two-step" goes by the answers' likelihood in each class (Bakk and Kuha). "ml" goes by the
-        labels and their rates of error (Vermunt's three-step).
+        labels and their rates of error (Vermunt's three-step). "one-step" fits the profiles anew,
+        together with the regression, on the subjects who have all covariates.
     kernel, device, library, shortcuts, progress
         As in `sck`.
     sample_weight, sampling_weights, nan_policy, absent
@@ -62,6 +65,7 @@ def covariates(
     -------
     Covariates
         With `coef`, `se`, `odds_ratios` and `p_values` (1 + P, K), and all of them as a `table`.
+        In one step, also the new `fit` and its `log_likelihood`.
 
     Examples
     --------
@@ -76,34 +80,44 @@ def covariates(
     def check() -> None:
         check_choice("method", method, get_args(Correction))
 
-    with first_step("covariates", responses, fit, options, check) as step:
-        variables = variables_of("covariate", X, step.rows.n_rows, every_level=False)
-        design, by_label = _standardised(variables, step.weights_on_host()), method == "ml"
-        step.check_distinct(by_label)
-        data, posterior = step.beside(design.values), step.posterior.blockwise
-        table = (step.errors if by_label else np.diag(1 / step.shares))[None]
-        k, p = len(step.shares), design.values.shape[1]
+    with first_step("covariates", responses, fit, options, check) as job:
+        variables = variables_of("covariate", X, job.rows.n_rows, every_level=False)
+        if method == "one-step":
+            return in_one_step(job, fit, variables)
+        found = _in_second_step(FirstStep(job, fit), variables, method)
+    return dataclasses.replace(found, class_names=fit.class_names)
 
-        def evaluate(coef: Host) -> structural.Logit:
-            return data.scan(structural.logit, posterior, coef, table, by_label, width=4 * k * p)
 
-        start = np.zeros((1, k, p))
-        start[0, :, 0] = np.log(step.shares / step.shares[0])
-        with data.monitor.stage("regression"):
-            reach = np.abs(design.values).max(axis=0)
-            coef, inverse, converged = _newton(evaluate, start, reach, data.frame.eps)
+def _in_second_step(step: FirstStep, variables: Variables, method: str) -> Covariates:
+    weights, by_label = step.weights_on_host(), method == "ml"
+    used = with_all(variables, weights)
+    scaling = Scaling.of(variables.names, variables.values[used])
+    design = scaling.columns(variables.values, used)
+    step.check_distinct(by_label)
+    data, posterior = step.beside(design), step.posterior.blockwise
+    table = (step.errors if by_label else np.diag(1 / step.shares))[None]
+    k, p = len(step.shares), design.shape[1]
 
-        through_table = None
-        if by_label:
-            args = posterior, coef, table
-            logs = data.scan(structural.logit_slopes_by_label, *args, width=2 * k * k * p).total[0]
-            through_table = step.through_table(np.where(table > 0, logs / table, 0))
-        terms = functools.partial(structural.logit_terms, coef, table, through_table)
-        in_own_units = np.kron(np.eye(k), design.to_own_units)
-        covariances = step.covariances(terms, data, in_own_units @ inverse, by_label)
+    def evaluate(coef: Host) -> structural.Logit:
+        return data.scan(structural.logit, posterior, coef, table, by_label, width=4 * k * p)
+
+    start = np.zeros((1, k, p))
+    start[0, :, 0] = np.log(step.shares / step.shares[0])
+    with data.monitor.stage("regression"):
+        reach = np.abs(design).max(axis=0)
+        coef, inverse, converged = _newton(evaluate, start, reach, data.frame.eps)
+
+    through_table = None
+    if by_label:
+        args = posterior, coef, table
+        logs = data.scan(structural.logit_slopes_by_label, *args, width=2 * k * k * p).total[0]
+        through_table = step.through_table(np.where(table > 0, logs / table, 0))
+    terms = functools.partial(structural.logit_terms, coef, table, through_table)
+    in_own_units = np.kron(np.eye(k), scaling.to_own_units)
+    covariances = step.covariances(terms, data, in_own_units @ inverse, by_label)
 
     names = ("intercept", *variables.names)
-    loose = _separated(np.diag(inverse).reshape(k, p) * design.mean_weight, names)
+    loose = _separated(np.diag(inverse).reshape(k, p) * weights[used].mean(), names)
     if not (converged or loose.any()):
         warn(
             "The regression did not converge, so its coefficients may be wrong. Look for far "
@@ -117,58 +131,12 @@ def covariates(
     return Covariates(
         method=method,
         names=names,
-        coef=design.to_own_units @ coef[0].T,
+        coef=scaling.to_own_units @ coef[0].T,
         covariance=whole,
         covariance_fixed=fixed,
         references=variables.references,
-        n_subjects=design.n_subjects,
+        n_subjects=int(used.sum()),
     )
-
-
-class _Design(NamedTuple):
-    """An intercept and standardised covariates."""
-
-    values: Host  # (N, 1 + P), all 0 for a subject who is left out
-    to_own_units: Host  # (1 + P, 1 + P), for coefficients
-    n_subjects: int
-    mean_weight: float
-
-
-def _standardised(variables: Variables, weights: Host) -> _Design:
-    names, used = np.array(variables.names), ~np.isnan(variables.values).any(axis=1) & (weights > 0)
-    known = variables.values[used]
-    if len(known) <= len(names) + 1:
-        emptiest = names[np.isnan(variables.values).sum(axis=0).argmax()]
-        raise InputError(
-            f"Only {len(known)} subjects have all {len(names)} covariates. Leave some out, such as "
-            f"{emptiest}."
-        )
-    if (constant := np.ptp(known, axis=0) == 0).any():
-        raise InputError(
-            f"The covariates {listing(names[constant].tolist())} are constant among the subjects "
-            "who have all covariates. Leave them out; the intercept is added for you."
-        )
-    _check_independent(np.atleast_2d(np.corrcoef(known.T)), names)
-    # By the middle half of the values, so that a far one does not squeeze the rest together.
-    low, means, high = np.quantile(known, [0.25, 0.5, 0.75], axis=0)
-    deviations = np.where(high > low, (high - low) / _QUARTILES_APART, known.std(axis=0))
-    known = (known - means) / deviations
-    values = np.zeros((len(used), 1 + len(names)))
-    values[used, 0], values[used, 1:] = 1, known
-    to_own_units = np.diag([1, *(1 / deviations)])
-    to_own_units[0, 1:] = -means / deviations
-    return _Design(values, to_own_units, len(known), float(weights[used].mean()))
-
-
-def _check_independent(correlations: Host, names: Host) -> None:
-    for j in range(1, len(names)):
-        slopes = np.linalg.solve(correlations[:j, :j], correlations[:j, j])
-        if 1 - slopes @ correlations[:j, j] < _COLLINEAR:
-            others = listing(names[:j][np.abs(slopes) > 1e-4].tolist())
-            raise InputError(
-                f"The covariates are collinear: {names[j]} follows from {others}. Leave one of "
-                "them out."
-            )
 
 
 class _Maximum(NamedTuple):

@@ -1,14 +1,22 @@
 """The best mixture for each number of classes, and the table of their fit indices."""
 
 import contextlib
+import itertools
 import math
 
 import numpy as np
 
+from ..._core.errors import InputError
+from ..._core.rows import Rows
 from ..._solvers.em import Limits
 from ..._solvers.kmeans import TooFewRowsError
+from ..mixture.derivatives import derivatives_of
 from ..mixture.families import AnyFamily
+from ..mixture.information.lo_mendell_rubin import Test, lo_mendell_rubin
+from ..mixture.information.polish import polished
+from ..mixture.information.sums import check_size
 from ..mixture.lookahead import last_run
+from ..mixture.records import Criteria, Parameters
 from ..mixture.search.optimum import Search
 from ..mixture.search.rare import RARE, newcomer
 from ..mixture.search.runs import Runs
@@ -16,6 +24,7 @@ from ..mixture.search.runs import Runs
 # Too few classes make the answers look overdispersed, so the first family is chosen for these.
 FIRST_K = 4
 _CLEAR_GAIN = 2  # in log-likelihood for each member: the tail of a common class gains far less
+_FOR_EIGENVALUES = 50  # rows for each parameter, whose sums take as long
 _STEPS_BEFORE_LOOKING = 2  # on all rows, for a rare class: one to leave the sample's optimum
 
 
@@ -57,6 +66,47 @@ def indices(runs: Runs) -> dict[str, float]:
         "entropy": criteria.entropy,
         "smallest_share": float(np.min(shares)),
     }
+
+
+def further_indices(runs: Runs) -> dict[str, float]:
+    """The columns that follow those of earlier releases."""
+    caic = np.nan if runs.collapsed.all() else runs.criteria.caic
+    return {"caic": caic, "replications": runs.tally.reached.item(), "starts": runs.tally.tried}
+
+
+def ratio_tests(
+    mixtures: list[Runs], rows: Rows, sampling: bool, have_converged: bool, most: float
+) -> list[Test]:
+    """Each against the one before, on the rows of their subjects.
+
+    There is none past `most` of the work that `work_of_test` counts.
+    """
+    model = mixtures[0].model.of_rows(rows)
+
+    def at_maximum(runs: Runs) -> tuple[Parameters, Criteria] | None:
+        is_void = runs.collapsed.all() or model.family.is_shrunk
+        is_void = is_void or model.is_overfitted(runs.ends.statistics, runs.criteria.n_parameters)
+        if is_void or work_of_test(runs, rows) > most:
+            return None
+        runs = runs if have_converged else runs.continued(Limits())
+        return polished(runs.model, runs.ends.parameters), runs.criteria
+
+    return [Test()] + [
+        lo_mendell_rubin(model, *zip(larger, smaller, strict=True), sampling=sampling)
+        if smaller and larger
+        else Test()
+        for smaller, larger in itertools.pairwise(map(at_maximum, mixtures))
+    ]
+
+
+def work_of_test(runs: Runs, rows: Rows) -> float:
+    """About the multiplications for its sums and its eigenvalues; infinite if it has no test."""
+    try:
+        check_size(family := derivatives_of(runs.model.family, runs.ends.parameters.family))
+    except InputError:
+        return math.inf
+    size = 2 * family.k * (family.size + 1)
+    return size**2 * (rows.n_rows + _FOR_EIGENVALUES * size)
 
 
 def adds_clear_class(smaller: Runs, larger: Runs) -> bool:

@@ -18,14 +18,16 @@ from ..._core.rows import Rows
 from ..._kernels import structural
 from ..._kernels.features import Value
 from ..._solvers.conditioning import checked
-from ..job import Job, Options, value_range
+from ..job import Job, Options
 from ..job.gaps import without_silent_rows
+from ..job.weights import are_sampling_weights
 from ..mixture.families import AnyFamily, OrdinalWithFactor
 from ..mixture.families.correlated import CorrelatedNormal
 from ..mixture.families.overdispersed import Overdispersed
-from ..mixture.information import Direction, Information
-from ..results.fit import require_subjects, require_weights, warn_of_other_responses
+from ..mixture.information.implicit import Direction, Information
+from ..results.fit import require_plain, warn_of_other_responses
 from ..results.refined_fit import RefinedFit
+from .at_fit import check_mixture, own_responses
 
 # The least singular value of the table of each label's share in each class. Errors grow as 1 / it.
 _BLURRED, _TOO_BLURRED = 0.2, 0.05
@@ -45,27 +47,15 @@ def first_step(
     fit: RefinedFit,
     options: Options,
     check: Callable[[], None],
-) -> Iterator["FirstStep"]:
+) -> Iterator[Job[None]]:
     """Open the responses of a fit, for a function that takes it further."""
-    require_weights(fit, options, function)
-    if not isinstance(fit, RefinedFit):
-        raise InputError(
-            f"{function} needs class probabilities, which a fit by {fit.method} lacks. Pass a fit "
-            "from wg.lca, or wg.refine(responses, fit)."
-        )
+    check_mixture(function, fit, options)
     if fit.n_clusters < 2:
         raise InputError(f"{function} compares classes, but the fit has one. Fit at least 2.")
-    require_subjects(fit, function)
     if options.get("group") is not None:
         raise InputError(f"{function} takes no group. Call it on one rank, with all subjects.")
-    with fit.opened(responses, options, check) as job:
-        job.refuse_batch(function)
-        if job.rows.n_rows != fit.labels.shape[0]:
-            raise InputError(
-                f"The fit has {fit.labels.shape[0]:,} subjects, not {job.rows.n_rows:,}. Pass its "
-                "own responses; to leave a subject out of this step, give it NaN as a variable."
-            )
-        yield FirstStep(job, fit)
+    with own_responses(function, responses, fit, options, check) as job:
+        yield job
 
 
 def _lacks_information(family: AnyFamily) -> bool:
@@ -78,6 +68,7 @@ class FirstStep:
     """The subjects, their posteriors, and how their labels err."""
 
     def __init__(self, job: Job[None], fit: RefinedFit) -> None:
+        require_plain(fit, "A second step")
         labels = checked(job.rows, fit.rule.labels)
         warn_of_other_responses(fit, labels)
         rows = without_silent_rows(job.rows, labels)
@@ -91,11 +82,7 @@ class FirstStep:
                 "known, so they are too small where its classes rest on few answers."
             )
         self.shares: Host = parameters.prior.shares[0, 0]
-        weights = job.rows.weights
-        fractions = weights is not None and not value_range(weights).whole
-        self.has_sampling_weights = (
-            fractions if job.sampling_weights is None else job.sampling_weights
-        )
+        self.has_sampling_weights = are_sampling_weights(job)
 
         self._agreement = self.posterior.scan(structural.agreement)
         self._sizes = self._agreement.with_labels[0].sum(axis=1, keepdims=True)

@@ -10,17 +10,24 @@ from ..._core.arrays import Host, UserArray
 from ..._core.errors import InputError, listing, warn
 from ..._kernels import cells, structural
 from ..job import Options, takes_options
+from ..job.design import Scaling, with_all
+from ..job.variables import variables_of
 from ..results.refined_fit import RefinedFit
 from ..results.relations import Outcomes
 from .first_step import FirstStep, first_step
-from .variables import variables_of
 
-_AT_A_TIME = 32  # outcomes that share their passes; their joint covariance grows as the square
+_AT_A_TIME = (
+    32  # coefficients of a class that share their passes: the covariance grows as its square
+)
 
 
 @takes_options
 def outcomes(
-    responses: UserArray, fit: RefinedFit, Y: UserArray, **options: Unpack[Options]
+    responses: UserArray,
+    fit: RefinedFit,
+    Y: UserArray,
+    covariates: UserArray | None = None,
+    **options: Unpack[Options],
 ) -> Outcomes:
     """Each class's mean of other variables, by the method of Bolck, Croon and Hagenaars (BCH).
 
@@ -38,6 +45,9 @@ def outcomes(
     Y : table, or array of shape (N, Q)
         Rows go by position. Text and categories become indicators. Each outcome uses the subjects
         who have it.
+    covariates : table, array of shape (N, P), or None
+        As `X` in `covariates`. Each outcome is then regressed on them within each class, and the
+        classes are compared at the covariates' means.
     kernel, device, library, shortcuts, progress
         As in `sck`.
     sample_weight, sampling_weights, nan_policy, absent
@@ -49,6 +59,7 @@ def outcomes(
     -------
     Outcomes
         With `means` and `se` (Q, K), `wald` and `p_values` (Q,), and all of them as a `table`.
+        Also `contrasts` (Q, K, K) between the classes, and with covariates `slopes` (Q, P, K).
 
     Examples
     --------
@@ -58,67 +69,122 @@ def outcomes(
     >>> round(float(np.ptp(found.means)))
     10
     """
-    with first_step("outcomes", responses, fit, options, lambda: None) as step:
-        names, values, _ = variables_of("outcome", Y, step.rows.n_rows, every_level=True)
-        known = ~np.isnan(values) & (step.weights_on_host() > 0)[:, None]
+    with first_step("outcomes", responses, fit, options, lambda: None) as job:
+        step, n_rows = FirstStep(job, fit), job.rows.n_rows
+        names, values, _ = variables_of("outcome", Y, n_rows, every_level=True)
+        design = _design(covariates, step.weights_on_host())
+        known = ~np.isnan(values) & (design.columns[:, :1] > 0)
         centres, units = _units(names, values, known)
         step.check_distinct(by_label=True)
         standard = np.where(known, (values - centres) / units, 0)
-        groups = np.array_split(np.arange(len(names)), math.ceil(len(names) / _AT_A_TIME))
-        parts = [_class_means(step, standard[:, group], known[:, group]) for group in groups]
-    means, fixed, whole, members = (np.concatenate(fields) for fields in zip(*parts, strict=True))
+        n_groups = math.ceil(len(names) / max(1, _AT_A_TIME // design.columns.shape[1]))
+        parts = [
+            _regressions(step, standard[:, group], known[:, group], design.columns)
+            for group in np.array_split(np.arange(len(names)), n_groups)
+        ]
+    coef, fixed, whole, members = (np.concatenate(fields) for fields in zip(*parts, strict=True))
 
-    scarce, alone = np.isnan(means), ~np.isnan(means) & (members < 2)
-    for entries, consequence in (
-        (scarce, "Too few subjects have a value, so the mean is NaN"),
-        (alone, "Only one subject has a value, so the standard error and the test are NaN"),
-    ):
-        if entries.any():
-            lacking = listing([f"{names[q]} in class {c}" for q, c in np.argwhere(entries)])
-            warn(f"{consequence}: {lacking}. Fit fewer classes.")
-    scale, tested = np.where(scarce | alone, np.nan, units[:, None]), np.where(alone, np.nan, means)
+    scarce = np.isnan(coef[:, 0])
+    alone = ~scarce & (members < coef.shape[1] + 1)
+    _warn_of_few(names, scarce, alone, bool(design.names))
+    coef_units = units[:, None, None] / np.append(1, design.deviations)[:, None]
+    scale = np.where((scarce | alone)[:, None], np.nan, coef_units)
+    se, se_fixed = (scale * np.sqrt(np.einsum("qpkk->qpk", one)) for one in (whole, fixed))
+    tested, coef = np.where(alone, np.nan, coef[:, 0]), coef * coef_units
+    slopes = {"slopes": coef[:, 1:], "slopes_se": se[:, 1:], "slopes_se_fixed": se_fixed[:, 1:]}
     return Outcomes(
         names=names,
-        means=centres[:, None] + units[:, None] * means,
-        se=scale * np.sqrt(whole.diagonal(axis1=1, axis2=2)),
-        se_fixed=scale * np.sqrt(fixed.diagonal(axis1=1, axis2=2)),
-        wald=_wald(tested, whole),
-        wald_fixed=_wald(tested, fixed),
+        means=centres[:, None] + coef[:, 0],
+        se=se[:, 0],
+        se_fixed=se_fixed[:, 0],
+        wald=_wald(tested, whole[:, 0]),
+        wald_fixed=_wald(tested, fixed[:, 0]),
         n_subjects=known.sum(axis=0),
+        covariance=whole[:, 0] * units[:, None, None] ** 2,
+        class_names=fit.class_names,
+        covariates=design.names,
+        references=design.references,
+        covariate_means=design.means,
+        **slopes if design.names else {},  # type: ignore[arg-type]
     )
 
 
-class _Means(NamedTuple):
-    """Of some standardised outcomes."""
+class _Design(NamedTuple):
+    """An intercept, and any covariates about their means."""
 
-    means: Host  # (Q, K); NaN where too few have a value
-    fixed: Host  # (Q, K, K): their covariances, with the fit taken as known
+    columns: Host  # (N, 1 + P), all 0 for a subject who is left out
+    names: tuple[str, ...] = ()
+    references: dict[str, str] | None = None
+    means: Host = np.zeros(0)
+    deviations: Host = np.zeros(0)
+
+
+def _design(covariates: UserArray | None, weights: Host) -> _Design:
+    if covariates is None:
+        return _Design((weights > 0)[:, None].astype(float))
+    variables = variables_of("covariate", covariates, len(weights), every_level=False)
+    used = with_all(variables, weights)
+    known = variables.values[used]
+    means = np.average(known, axis=0, weights=weights[used])
+    scaling = Scaling.of(variables.names, known)._replace(centres=means)
+    columns = scaling.columns(variables.values, used)
+    return _Design(columns, variables.names, variables.references, *scaling)
+
+
+def _warn_of_few(names: tuple[str, ...], scarce: Host, alone: Host, has_covariates: bool) -> None:
+    """Given the outcomes and classes (Q, K) that have no estimate, and that have no error."""
+    too_few, just_enough = "Too few subjects have a value", "Only one subject has a value"
+    if has_covariates:
+        too_few = "The covariates hardly vary among those of a class who have a value"
+        just_enough = "No more subjects have a value than there are coefficients"
+    for entries, consequence in (
+        (scarce, f"{too_few}, so the mean is NaN"),
+        (alone, f"{just_enough}, so the standard error and the test are NaN"),
+    ):
+        if entries.any():
+            lacking = listing([f"{names[q]} in class {c}" for q, c in np.argwhere(entries)])
+            remedy = "Fit fewer classes" + (", or merge rare levels" if has_covariates else "")
+            warn(f"{consequence}: {lacking}. {remedy}.")
+
+
+class _Regressions(NamedTuple):
+    """Of some standardised outcomes on P columns, within each class."""
+
+    coef: Host  # (Q, P, K); NaN where too few have a value
+    fixed: Host  # (Q, P, K, K): their covariances, with the fit taken as known
     whole: Host
     members: Host  # (Q, K): how many subjects with each label have a value
 
 
-def _class_means(step: FirstStep, values: Host, known: Host) -> _Means:
-    data, posterior = step.beside(np.hstack([known, values])), step.posterior.blockwise
-    sums = data.scan(structural.sums_by_label, posterior).total[0]
-    counts, totals = np.split(sums.T, 2)  # (Q, K), by label
-    inverse = np.linalg.inv(step.errors)
-    sizes = counts @ inverse
-    scarce = sizes <= 1e-9 * counts.sum(axis=1, keepdims=True)
-    sizes[scarce] = np.inf
-    means = totals @ inverse / sizes
+def _regressions(step: FirstStep, values: Host, known: Host, design: Host) -> _Regressions:
+    """With BCH's weights v, each class solves (Σ v x x') b = Σ v x y."""
+    import scipy.linalg
 
-    residuals = totals[:, None, :] - means[..., None] * counts[:, None, :]
-    in_errors = -np.einsum("qka,bk->qkab", residuals @ inverse, inverse)
-    through_table = step.through_table(in_errors.reshape(means.size, *inverse.shape))
-    terms = functools.partial(structural.mean_terms, means[None], inverse[None], through_table)
-    covariances = step.covariances(terms, data, np.diag(1 / sizes.ravel()), by_label=True)
-    fixed, whole = (np.einsum("qkql->qkl", one.reshape(2 * means.shape)) for one in covariances)
+    data, posterior = step.beside(np.hstack([known, values, design])), step.posterior.blockwise
+    (q, p), inverse = (values.shape[1], design.shape[1]), np.linalg.inv(step.errors)
+    args, width = (structural.sums_by_label, posterior, q), 2 * q * max(p, len(inverse))
+    sums = data.scan(*args, width=width)
+    by_label = sums.products.reshape(q, -1, p, p), sums.totals.reshape(q, -1, p)
+    products, totals = (np.einsum("qc...,ck->qk...", one, inverse) for one in by_label)
+    counts = by_label[0][..., 0, 0]
+    scarce = np.linalg.eigvalsh(products)[..., 0] <= 1e-9 * counts.sum(axis=1, keepdims=True)
+    breads = np.linalg.inv(np.where(scarce[..., None, None], np.eye(p), products))
+    breads[scarce] = 0
+    coef = (breads @ totals[..., None])[..., 0]  # (Q, K, P)
 
-    members = counts
+    residuals = np.einsum("qcp,ca->qpa", by_label[1], inverse)[:, None]
+    residuals = residuals - np.einsum("qcpr,qkr,ca->qkpa", by_label[0], coef, inverse)
+    in_errors = -np.einsum("qkpa,bk->qkpab", residuals, inverse)
+    through_table = step.through_table(in_errors.reshape(coef.size, *inverse.shape))
+    terms = functools.partial(structural.outcome_terms, coef, inverse[None], through_table)
+    bread = scipy.linalg.block_diag(*breads.reshape(-1, p, p))
+    covariances = step.covariances(terms, data, bread, by_label=True)
+    fixed, whole = (np.einsum("qkpqlp->qpkl", one.reshape(2 * coef.shape)) for one in covariances)
+
     if step.has_sampling_weights and data.weights is not None:  # each row is then one subject
         each_once = data.weighted(data.scan(cells.presence).rows)
-        members = np.split(each_once.scan(structural.sums_by_label, posterior).total[0].T, 2)[0]
-    return _Means(np.where(scarce, np.nan, means), fixed, whole, members)
+        counts = each_once.scan(*args, width=width).products.reshape(q, -1, p * p)[..., 0]
+    return _Regressions(np.where(scarce[..., None], np.nan, coef).mT, fixed, whole, counts)
 
 
 def _units(names: tuple[str, ...], values: Host, known: Host) -> tuple[Host, Host]:

@@ -16,7 +16,7 @@ from ..._solvers.em import Limits
 from ..._solvers.restarts import TOLERANCE, Effort
 from ..job import Job, Options, takes_options
 from ..job.checkpoint import CheckpointPath
-from ..job.weights import warn_of_population_weights
+from ..job.weights import are_sampling_weights, warn_of_population_weights
 from ..methods.long_job import open_long_job
 from ..methods.mixture_fit import check_varied
 from ..methods.partition import Starts, check_effort
@@ -28,7 +28,17 @@ from ..mixture.search.starts import KMEANS_EFFORT
 from ..mixture.search.subset import Subset, subset_of
 from ..results.choice import Choice
 from ..results.mixture_rule import Mixture
-from .enumeration import FIRST_K, adds_clear_class, first_family, indices, lacks_rare_class, optima
+from .chosen import with_model
+from .enumeration import (
+    FIRST_K,
+    adds_clear_class,
+    first_family,
+    further_indices,
+    indices,
+    lacks_rare_class,
+    optima,
+    ratio_tests,
+)
 from .likelihood_ratio import p_value, subjects_to_redraw
 from .residuals import edge_ratio, partitions, residual_norm
 
@@ -45,6 +55,7 @@ _LEAST_GAIN = 0.38
 _FEW = 5  # subjects for each class
 _ROUNDS = 1  # of K-means starts: the norms barely move with the last digits of the optimum
 _ROUGH = Limits(max_iter=100, tol=1e-4)  # with many items, the rule turns on far larger gains
+_TEST_WORK, _QUICK_TEST_WORK = 1e13, 3e8  # for one k: minutes, and a few milliseconds
 _ALWAYS_TRIED, _FIRST_STAGE = 48, 12  # a larger max_k is approached in doubling stages
 
 
@@ -111,7 +122,7 @@ def select_k(
     Returns
     -------
     Choice
-        With `k`, and the evidence in `table`.
+        With `k`, the evidence in `table`, and the chosen model in `fit`.
 
     Examples
     --------
@@ -147,7 +158,7 @@ def select_k(
                 decide = functools.partial(_by_mixtures, job, answers, families)
         choice = _in_stages(decide, min(max_k, job.rows.n_rows))
         _warn_if_open(choice, max_k)
-        return choice
+    return choice if choice.k is None else with_model(choice, responses, options)
 
 
 def _in_stages(decide: Callable[[int], Choice], max_k: int) -> Choice:
@@ -262,6 +273,8 @@ def _by_mixtures(
             p_values = [p_value(to_redraw, *pair, request.n_resamples, rng) for pair in pairs]
         after = found.table.columns.get_loc("smallest_share") + 1
         found.table.insert(after, "p_value", [np.nan, *p_values])
+    rows = subset.subjects if sampled else answers.rows
+    table = _with_tests(job, found, rows, is_converged=is_thorough or exact)
     model, n_subjects = found.chosen.model, found.chosen.criteria.n_subjects
     if (
         model.family.measured(job.rows.n_items).any()
@@ -274,11 +287,29 @@ def _by_mixtures(
     return Choice(
         k=found.k,
         method=found.rule,
-        table=found.table,
+        table=table,
         family=model.family.description,
         n_sampled=subset.subjects.n_rows if sampled else None,
         mixture=Mixture.of(model, found.chosen.ends.parameters),
     )
+
+
+def _with_tests(
+    job: Job[_Request], found: _Enumeration, rows: Rows, is_converged: bool
+) -> "pd.DataFrame":
+    """The table with CAIC, the replications, and the tests of Lo, Mendell and Rubin on the `rows`.
+
+    The default rule is meant to be quick, so it has only the tests that cost little.
+    """
+    import pandas as pd
+
+    mixtures, sampling = found.mixtures, are_sampling_weights(job)
+    most = _TEST_WORK if job.settings.method == "bic" else _QUICK_TEST_WORK
+    with job.rows.monitor.stage("Lo-Mendell-Rubin test"):
+        # Equal rows may have been merged, which loses the squares of sampling weights.
+        rows = rows if sampling else mixtures[0].model.given
+        tests = pd.DataFrame(ratio_tests(mixtures, rows, sampling, is_converged, most))
+    return found.table.join([pd.DataFrame(map(further_indices, found.mixtures)), tests])
 
 
 def _in_best_family(

@@ -13,6 +13,15 @@ from ..._kernels import gaps as gap_kernels
 from ..._rows.stacked import Stack
 from ..._rows.tables import column_names, matched
 from .options import Options
+from .results import Job, Settings
+
+
+class Subjects(NamedTuple):
+    """Opened waves, under two kinds of weight."""
+
+    answers: Rows  # for what is summed over the answers
+    rows: Rows  # with a subject's weight in all of its waves, as a prior over waves needs
+    answered: Host  # (T, N): who has weight and an answer in each wave
 
 
 class Waves(NamedTuple):
@@ -66,3 +75,15 @@ def with_subject_weights(rows: Rows, weights: Host) -> Rows:
     if rows.weights is None and (weights == 1).all():
         return rows
     return rows.weighted(rows.align(np.resize(weights, rows.n_rows)[None, :, None]))
+
+
+def as_subjects(job: Job[Settings], n_waves: int, used: Host | None = None) -> Subjects:
+    """The job's rows in a mixture's precision. Only the `used` subjects (N,) keep their weight."""
+    rows, by_wave = job.rows.widened(), weights_by_wave(job.rows, n_waves)
+    by_wave = by_wave if used is None else by_wave * used
+    weights = by_wave.max(axis=0)
+    rescales = job.sampling_weights and rows.weights is not None
+    if rescales:  # a mean of 1 by subjects, and not by waves
+        weights = weights / weights[weights > 0].mean()
+    whole = with_subject_weights(rows, weights)
+    return Subjects(whole if rescales or used is not None else rows, whole, by_wave > 0)

@@ -56,6 +56,14 @@ def _sums(weights: Rows) -> _Sums:
     return _Sums(sums.sizes[:, 0], sums.totals[:, 0, 0] / sums.sizes[:, 0])
 
 
+def are_sampling_weights(job: Job[Settings]) -> bool:
+    """For standard errors. Unless the caller has said, whole numbers count as repeats."""
+    weights = job.rows.weights
+    if weights is None:
+        return False
+    return not value_range(weights).whole if job.sampling_weights is None else job.sampling_weights
+
+
 def warn_of_population_weights(job: Job[Settings]) -> None:
     """For a result with criteria, which take the sum of the weights for the number of subjects."""
     weights = job.rows.weights

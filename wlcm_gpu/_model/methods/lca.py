@@ -1,5 +1,6 @@
 """Latent class analysis by maximum likelihood, from spectral starts."""
 
+import dataclasses
 from collections.abc import Callable
 from functools import partial
 from typing import Unpack
@@ -150,7 +151,7 @@ def fit_mixture(
             warn_of_skewed_items(fit, answers)
             if isinstance(prior, Shares):
                 warn_of_ignored_volume(start.target, found.parameters)
-        return fit
+        return dataclasses.replace(fit, class_names=init and init.class_names)
 
 
 def _best_start(

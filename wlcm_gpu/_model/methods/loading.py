@@ -22,7 +22,7 @@ def load(path: str | os.PathLike[str]) -> Any:
 
     Returns
     -------
-    Fit, RefinedFit, GradeFit, Transitions, Choice, Intervals, Covariates, Outcomes or KMeansResult
+    Fit, RefinedFit, Transitions, StandardErrors, or any other result
         As it was saved, with NumPy arrays wherever it was fitted.
 
     Examples

@@ -1,34 +1,40 @@
 """Latent transition analysis: classes that subjects move between over waves."""
 
+import dataclasses
 from collections.abc import Sequence
 from functools import partial
-from typing import Unpack
+from typing import Literal, TypeAlias, Unpack, get_args
 
 import numpy as np
 
 from ..._core.arrays import Host, UserArray
-from ..._core.errors import listing, warn
-from ..._core.rows import Rows
+from ..._core.checks import check_choice
+from ..._core.errors import InputError, listing, warn
+from ..._core.place import to_host
 from ..._kernels import markov
-from ..._solvers.em import MAX_ITER
+from ..._solvers.em import MAX_ITER, Limits
+from ..._solvers.starts import each
 from ..job import Job, Options, gaps, open_job, takes_options
-from ..job.waves import as_waves, weights_by_wave, with_subject_weights
+from ..job.columns import side_columns
+from ..job.variables import variables_by_wave
+from ..job.waves import as_subjects, as_waves, weights_by_wave
+from ..job.weights import are_sampling_weights
 from ..mixture.families import Answers
-from ..mixture.families.answers import in_em_precision
 from ..mixture.families.candidates import Covariance, FamilyArgument, Variances
-from ..mixture.priors.markov import MarkovChain
+from ..mixture.model import MixtureModel, Target
+from ..mixture.priors import LogitChain, MarkovChain
+from ..mixture.priors.markov import Chain, as_probabilities
+from ..mixture.records import Parameters, Statistics
 from ..mixture.search.under_prior import Start
-from ..results.transitions import Transitions
+from ..results.regression import Regression
+from ..results.transitions import Transitions, by_subject
+from ..results.transitions_by_wave import TransitionsByWave
 from .base import Method, check_classes
-from .mixture_fit import (
-    Optimum,
-    Request,
-    check_varied,
-    finish,
-    mixture_fields,
-    searched,
-)
+from .mixture_fit import Optimum, Request, check_varied, finish, mixture_fields, searched
 from .partition import Starts
+from .with_covariates import logits_of, moved_classes, warn_of_dropped
+
+SlopesBy: TypeAlias = Literal["destination", "move"]
 
 
 @takes_options
@@ -38,6 +44,9 @@ def transitions(
     *,
     family: FamilyArgument = "auto",
     stationary: bool = False,
+    covariates: UserArray | None = None,
+    slopes_by: SlopesBy = "destination",
+    invariant: bool = True,
     variances: Variances = "auto",
     trials: int | None = None,
     factors: int = 0,
@@ -47,7 +56,7 @@ def transitions(
     tol: float | None = None,
     **options: Unpack[Options],
 ) -> Transitions:
-    """Fit classes that mean the same in every wave, and the moves between them.
+    """Fit classes over several waves, and the moves between them.
 
     This is latent transition analysis, or a hidden Markov model, fitted by Baum and Welch's EM. A
     subject's likelihood is Σ π(z₁) Πₜ Aₜ(zₜ, zₜ₊₁) Πₜ p(answers in wave t | zₜ), where the sum runs
@@ -62,6 +71,16 @@ def transitions(
         K, the number of classes.
     stationary : bool
         Whether one matrix serves every step.
+    covariates : table, array of shape (N, P), list of T of them, or None
+        The first wave's shares and each row of a matrix are then multinomial logits of these, as in
+        `wg.covariates`. A move goes by the covariates of the wave that it leads into. A subject who
+        lacks any is left out.
+    slopes_by : {"destination", "move"}
+        Whether a covariate has one slope for each class that subjects move to, as in Mplus, or one
+        for each pair of classes, as in LMest.
+    invariant : bool
+        Whether a class has the same profile in every wave. If not, EM goes on from the fit in which
+        it has. `compare` tests the one against the other.
     family, variances, trials, factors, covariance, max_iter, tol
         As in `lca`.
     n_init : int or "auto"
@@ -76,7 +95,8 @@ def transitions(
     Returns
     -------
     Transitions
-        With `initial` (K,), `matrices` (T - 1, K, K), `theta` (J, K) and `labels` (N, T).
+        With `initial` (K,), `matrices` (T - 1, K, K), `theta` (J, K) and `labels` (N, T). With
+        covariates, also their `initial_slopes`, `slopes` and standard errors.
 
     Examples
     --------
@@ -87,22 +107,99 @@ def transitions(
             [0.  , 1.  ]]])
     """
     stack, items, options = as_waves(waves, options)
-    model = family, variances, trials, factors, covariance
-    check = partial(Request.checked, n_clusters, *model, n_init, max_iter, tol)
+
+    def check() -> Request:
+        check_choice("slopes_by", slopes_by, get_args(SlopesBy))
+        model = family, variances, trials, factors, covariance
+        request = Request.checked(n_clusters, *model, n_init, max_iter, tol)
+        if covariates is not None and request.k < 2:
+            raise InputError("Covariates compare classes, but n_clusters is 1. Fit at least 2.")
+        return request
+
     with open_job(stack, options, check) as job:
         check_classes(job.rows, job.settings.k)
-        by_wave = weights_by_wave(job.rows, len(waves))
-        weights, rows = by_wave.max(axis=0), in_em_precision(job.rows)
-        if job.sampling_weights and rows.weights is not None:  # a mean of 1 by subjects, not waves
-            weights = weights / weights[weights > 0].mean()
-            rows = with_subject_weights(rows, weights)
-        answers = check_varied(Answers(rows))
+        chain, regression = MarkovChain(len(waves), bool(stationary)), None
+        if covariates is not None:
+            weights = weights_by_wave(job.rows, len(waves)).max(axis=0)
+            variables = variables_by_wave(covariates, len(weights), len(waves), every_level=False)
+            regression = Regression.of(variables, weights, chain, slopes_by == "move")
+            warn_of_dropped(regression, weights)
+        subjects = as_subjects(job, len(waves), regression and regression.used)
+        answers = check_varied(Answers(subjects.answers))
         families = job.settings.candidates.families(answers, job.rows)
-        unknown = _unknown_steps(by_wave > 0, bool(stationary))
-        chain = MarkovChain(len(waves), bool(stationary), tuple(np.flatnonzero(unknown).tolist()))
-        start = searched(job, answers, families, chain, with_subject_weights(rows, weights))
+        unknown = np.flatnonzero(_unknown_steps(subjects.answered, chain.stationary))
+        chain = dataclasses.replace(chain, unknown_steps=tuple(unknown.tolist()))
+
+        start = searched(job, answers, families, chain, subjects.rows)
         found = finish(start.target, start.parameters, job.settings.limits, label=False)
-        return _as_transitions(job, answers, found, chain, start, items)
+        if regression or not invariant:
+            chain = dataclasses.replace(chain, by_wave=not invariant)
+            found = _extended(start.target, found, chain, regression, job.settings.limits)
+        return _as_transitions(job, answers, found, chain, regression, start, items)
+
+
+def _extended(
+    target: Target,
+    plain: Optimum,
+    chain: MarkovChain,
+    regression: Regression | None,
+    limits: Limits,
+) -> Optimum:
+    """With covariates, or with profiles for each wave, from the fit that has neither."""
+    k, rows = plain.statistics.sizes.shape[2], plain.model.given
+    if chain.by_wave:
+        copies = np.tile(np.arange(k), chain.n_waves)
+        statistics = plain.statistics.regrouped(lambda sums: sums[:, :, copies] / chain.n_waves)
+        of_family = plain.model.softened(statistics, share=0).family
+    else:
+        of_family = plain.model.softened(plain.statistics, plain.parameters, share=0).family
+    moves = chain.beyond_sample(plain.parameters.prior)  # EM could not fill a move that is empty
+    model, start = MixtureModel(plain.model.likelihood, chain), Parameters(of_family, moves)
+    if regression:
+        side = regression.side(regression.values, chain.n_waves)
+        prior = regression.prior(side, chain)
+        assert isinstance(prior, LogitChain)
+        model = MixtureModel(
+            plain.model.of_rows(rows.beside(side_columns(side, rows))).likelihood, prior
+        )
+        start = Parameters(of_family, prior.at_chain(moves.initial[0, 0], moves.moves[0, 0]))
+    found = finish(target._replace(model=model), start, limits, label=False)
+    if not chain.by_wave:
+        return found
+    _warn_of_moved_classes(plain, found, chain.n_waves)
+    return found._replace(criteria=found.criteria._replace(n_parameters=_count_by_wave(found, k)))
+
+
+def _count_by_wave(found: Optimum, k: int) -> int:
+    """The parameters. A wave has none for an item or a level that it lacks."""
+    model, statistics = found.model, found.statistics
+
+    def of_family(sums: Statistics, k: int) -> int:
+        pooled = model.likelihood.item_statistics(sums).pooled()
+        return sum(model.family.free_parameters(pooled, k).values())
+
+    n_classes = statistics.sizes.shape[2]
+    count = sum(model.prior.free_parameters(n_classes).values()) + of_family(statistics, 0)
+    for classes in np.arange(n_classes).reshape(-1, k):
+        own = statistics.regrouped(partial(np.take, indices=classes, axis=2))
+        count += of_family(own, k) - of_family(own, 0)
+    return count
+
+
+def _warn_of_moved_classes(plain: Optimum, free: Optimum, n_waves: int) -> None:
+    k = plain.statistics.sizes.shape[2]
+    before, after = (
+        by_subject(one.model.classify(one.parameters, "probabilities"), n_waves, k)
+        for one in (plain, free)
+    )
+    weights = weights_by_wave(plain.model.given, n_waves)
+    if waves := [
+        t for t in range(n_waves) if moved_classes(before[:, t] * weights[t, :, None], after[:, t])
+    ]:
+        warn(
+            f"With profiles of its own, wave {listing(waves)} has a class that is nearer to another "
+            "of the shared profiles. So its number need not mean there what it does in other waves."
+        )
 
 
 def _unknown_steps(answered: Host, stationary: bool) -> Host:
@@ -126,46 +223,70 @@ def _unknown_steps(answered: Host, stationary: bool) -> Host:
     return ~known
 
 
+def _flows(statistics: Statistics) -> Chain:
+    """The weight of each class in the first wave, and of each move."""
+    if isinstance(statistics.prior, Chain):
+        return statistics.prior
+    members, k = statistics.prior.members, statistics.prior.members.shape[3]
+    return Chain(members[:, :, 0], members[:, :, 1:].reshape(1, 1, -1, k, k))
+
+
 def _as_transitions(
     job: Job[Request],
     answers: Answers,
     found: Optimum,
     chain: MarkovChain,
+    regression: Regression | None,
     start: Start,
     items: tuple[str, ...] | None,
 ) -> Transitions:
     """The public record, with the classes by their falling share in the first wave."""
-    model = found.model
-    order = np.argsort(-found.parameters.prior.initial[0, 0], stable=True)
-    parameters = model.of_classes(found.parameters, order)
-    last = chain.e_step(model.likelihood, parameters, "probabilities")
-    statistics, posterior = last.statistics, last.kept
-    found = found._replace(parameters=parameters, statistics=statistics)
-    shared = mixture_fields(job, answers, found, start)
+    model, k, n_waves = found.model, job.settings.k, chain.n_waves
+    first = _flows(found.statistics) if regression else found.parameters.prior
+    parameters = model.of_classes(found.parameters, np.argsort(-first.initial[0, 0], stable=True))
+    last = model.prior.e_step(model.likelihood, parameters, "probabilities")
+    found = found._replace(parameters=parameters, statistics=last.statistics)
+    fields, flows = mixture_fields(job, answers, found, start), _flows(last.statistics)
 
-    def by_subject(stacked: Rows) -> Host:
-        return stacked.on_host().reshape(1, chain.n_waves, -1, stacked.n_items).swapaxes(1, 2)
-
-    labels = posterior.weighted(model.rows.weights).scan(markov.likeliest).rows
-    matrices = parameters.prior.moves[0].copy()
+    probabilities, moves = by_subject(last.kept, n_waves, k), parameters.prior
+    labels = by_subject(
+        last.kept.weighted(model.rows.weights).scan(markov.likeliest).rows, n_waves, 1
+    )
+    if regression:
+        regression = dataclasses.replace(regression, coef=parameters.prior.coef[0, 0])
+        logits = logits_of(found, regression, are_sampling_weights(job), "transitions")
+        moves = each(as_probabilities, flows)
+        fields |= {"regression": regression, "covariates": logits}
+        fields["rule"] = fields["rule"].with_prior(chain, moves)
+        probabilities[~regression.used] = np.nan
+    matrices = moves.moves[0].copy()
     matrices[:, list(chain.unknown_steps)] = np.nan
-    arrivals = statistics.prior.initial[0] + statistics.prior.moves[0].sum(axis=(1, 2))
-    weights = statistics.answers[:, 0]
+
+    weights = last.statistics.answers[:, 0]
     unanswered = weights < found.criteria.n_subjects / job.rows.n_rows / 2
     unanswered = model.family.unestimated(unanswered, weights)
-    counts_subjects = model.rows is model.given  # and not a multinomial's exposures
-    return Transitions(
-        initial=job.small(parameters.prior.initial[0]),
+    by_wave = np.concatenate([flows.initial, flows.moves[0].sum(axis=2)], axis=1)
+    sizes = by_wave.reshape(1, -1) if chain.by_wave else by_wave.sum(axis=1)
+    theta, unanswered = np.broadcast_arrays(model.theta(parameters), unanswered)
+    theta = gaps.blank_unanswered(
+        *(one.reshape(-1, k, one.shape[2]) for one in (theta, unanswered)), items
+    )
+    # A multinomial's weights on the items are exposures, and not subjects.
+    answered = job.answered(weights, sizes) if model.rows is model.given else None
+    if chain.by_wave and answered is not None:
+        answered = job.small(to_host(answered).T.reshape(1, n_waves, k, -1).mT)
+    return (TransitionsByWave if chain.by_wave else Transitions)(
+        initial=job.small(moves.initial[0]),
         matrices=job.small(matrices),
-        theta=job.small(gaps.blank_unanswered(model.theta(parameters), unanswered, items).mT),
-        labels=job.small(by_subject(labels)[..., 0], "int64"),
-        probabilities=job.small(by_subject(posterior)),
-        class_sizes=job.small(arrivals / chain.n_waves),
-        answered=job.answered(weights, arrivals) if counts_subjects else None,
+        theta=job.small(theta.mT[None] if chain.by_wave else theta.mT),
+        labels=job.small(np.where(labels < 0, -1, labels % k)[None, ..., 0], "int64"),
+        probabilities=job.small(probabilities[None]),
+        class_sizes=job.small(by_wave.mean(axis=1)),
+        answered=answered,
         stationary=chain.stationary,
         family=job.settings.candidates.name_of(model.family),
         items=items,
-        **shared,
+        **fields,
     )
 
 

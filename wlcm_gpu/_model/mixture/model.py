@@ -224,7 +224,7 @@ class MixtureModel:
     def of_classes(self, parameters: Parameters, classes: Host) -> Parameters:
         """The parameters of some of the classes, or of all in another order."""
         return Parameters(
-            self.family.of_classes(parameters.family, classes),
+            self.family.of_classes(parameters.family, self.prior.family_classes(classes)),
             self.prior.of_classes(parameters.prior, classes),
         )
 
@@ -236,6 +236,15 @@ class MixtureModel:
         """(B, S): see `Family.has_collapsed`."""
         items = self.likelihood.item_statistics(statistics)
         return self.family.has_collapsed(parameters.family, items)
+
+    def log_patterns(self, statistics: Statistics) -> float:
+        """See `Family.log_patterns`."""
+        return self.family.log_patterns(self.likelihood.item_statistics(statistics).pooled())
+
+    def is_overfitted(self, statistics: Statistics, n_parameters: int) -> bool:
+        """Whether there are more parameters than the answers have free frequencies."""
+        log_patterns = self.log_patterns(statistics) * self.prior.rows_per_subject
+        return not self.prior.n_side_columns and math.log(n_parameters + 1) > log_patterns + 1e-9
 
     def criteria(self, statistics: Statistics, log_likelihood: float) -> Criteria:
         """For one problem and start, given its log-likelihood with the family's constant."""

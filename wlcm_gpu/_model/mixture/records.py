@@ -74,6 +74,11 @@ class Criteria(NamedTuple):
         return self.n_parameters * math.log(self.n_subjects) - 2 * self.log_likelihood
 
     @property
+    def caic(self) -> float:
+        """Bozdogan's consistent AIC, which is BIC + p."""
+        return self.bic + self.n_parameters
+
+    @property
     def adjusted_bic(self) -> float:
         """Sclove's, which puts (N + 2) / 24 in the place of N."""
         return self.n_parameters * math.log((self.n_subjects + 2) / 24) - 2 * self.log_likelihood

@@ -3,14 +3,16 @@
 import html
 import os
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
 from ..._core.arrays import UserArray
 from ..._core.place import to_host
 from ..._core.uncompiled import not_compiled
+from ..mixture.component import under
 from . import storage
+from .classes import Names, class_columns
 from .storage import Fields, Storable
 
 if TYPE_CHECKING:
@@ -72,12 +74,32 @@ class Record(BaseResult):
         return 3
 
     def to_arrays(self) -> Fields:
-        """Without an `absent` that was never given, which the releases before it would refuse."""
+        """Without fields that were never given, and that earlier releases would refuse."""
         return {
             name: value
             for name, value in vars(self).items()
-            if value is not None or name != "absent"
+            if value is not None or name not in ("absent", "class_names")
         }
+
+
+class Tabled(Record):
+    """A record that holds its `table` as a field."""
+
+    def to_arrays(self) -> Fields:
+        plain = {name: value for name, value in super().to_arrays().items() if name != "table"}
+        for name, column in self.table.items():
+            is_text = column.dtype.kind not in "biuf"
+            plain[f"table.{name}"] = (
+                np.array(column.tolist(), str) if is_text else column.to_numpy()
+            )
+        return plain
+
+    @classmethod
+    def from_arrays(cls, fields: Fields) -> Self:
+        import pandas as pd
+
+        plain = {name: value for name, value in fields.items() if not name.startswith("table.")}
+        return super().from_arrays(plain | {"table": pd.DataFrame(under("table.", fields))})
 
 
 def long_table(**columns: Any) -> "pd.DataFrame":
@@ -89,11 +111,13 @@ def long_table(**columns: Any) -> "pd.DataFrame":
     return pd.DataFrame({name: one.ravel() for name, one in zip(given, full, strict=True)})
 
 
-def items_by_classes(items: Sequence[str] | None, like: UserArray) -> dict[str, Any]:
+def items_by_classes(
+    items: Sequence[str] | None, like: UserArray, class_names: Names = None
+) -> dict[str, Any]:
     """The first columns of a table of values such as Θ̂, which is (J, K) or (B, J, K)."""
     *batch, n_items, k = like.shape
     return {
         "problem": np.arange(batch[0])[:, None, None] if batch else None,
         "item": np.array(items or range(n_items))[:, None],
-        "class": np.arange(k),
+        **class_columns(class_names, np.arange(k)),
     }

@@ -6,7 +6,7 @@ from typing import Any, Unpack
 
 import numpy as np
 
-from ..._core.arrays import UserArray
+from ..._core.arrays import Host, UserArray
 from ..._core.errors import InputError, warn
 from ..._core.place import to_host
 from ..._core.rows import Rows
@@ -15,6 +15,7 @@ from ..._rows.tables import in_memory
 from ..._solvers.conditioning import checked
 from ..job import Options, takes_options
 from ..job.gaps import warn_of_silent_rows
+from .classes import Names, renumbered
 from .expected import Expectation, Positions
 from .fitted import Fitted
 from .imputed import allowing_gaps, as_given, check_imputing, imputed
@@ -47,6 +48,8 @@ class Fit(Fitted, tag="Fit"):
         As it was given. It holds for any sparse rows that the fit is applied to.
     items : tuple of str, or None
         The items' names, if the responses had any.
+    class_names : tuple of str, or None
+        The classes' names, if `relabel` gave them any.
     intervals : Intervals or None
         The result of `bootstrap`, if it was attached to be saved with the model.
     metadata : dict
@@ -235,9 +238,17 @@ class Fit(Fitted, tag="Fit"):
             filled = imputed(self, self.rule, job)
         return as_given(responses, self.items, filled)
 
+    def _relabelled(self, order: Host, names: Names) -> dict[str, Any]:
+        return super()._relabelled(order, names) | {
+            "labels": renumbered(self.labels, order),
+            "rule": self.rule.of_classes(order),
+            "intervals": self.intervals and self.intervals.of_classes(order, names),
+        }
+
     @property
     def format_version(self) -> int:
-        return 3 if self.absent else 2 if self._added_since_format_1 else 1
+        added = self._added_since_format_1.keys() - set(self.optional)
+        return 3 if self.absent else 2 if added else 1
 
     @property
     def _added_since_format_1(self) -> dict[str, object]:
@@ -245,6 +256,7 @@ class Fit(Fitted, tag="Fit"):
             "sampling_weights": self.sampling_weights,
             "answered": self.answered,
             "absent": self.absent,
+            "class_names": self.class_names,
         }
         return {name: value for name, value in fields.items() if value is not None}
 
@@ -301,6 +313,15 @@ def require_subjects(fit: Fit, function: str) -> None:
         raise InputError(
             f"{function} needs a fit of its rows, but this model has none. Pass "
             "wg.lca(R, k, init=fit)."
+        )
+
+
+def require_plain(fit: Fit, what: str) -> None:
+    """For work that would take a model with covariates for one without."""
+    if hasattr(fit, "regression"):
+        raise InputError(
+            f"{what} needs a fit without covariates. Pass the one that the method 'one-step' "
+            "began from."
         )
 
 

@@ -1,21 +1,24 @@
 """What every model has that can be saved, and applied to new rows."""
 
 import contextlib
+import dataclasses
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
 from ..._core.arrays import Host, UserArray
 from ..._core.errors import InputError
 from ..._core.place import to_host
+from ..._core.uncompiled import not_compiled
 from ..._rows.tables import matched
 from ..job import Absent, Job, NanPolicy, Options, open_job
 from ..job.results import Settings
 from . import summary
 from .base import BaseResult, items_by_classes, long_table
+from .classes import Names, checked_names, checked_order, in_order
 from .info import FitInfo
 
 if TYPE_CHECKING:
@@ -37,6 +40,9 @@ class Fitted(BaseResult):
     sampling_weights: bool | None = None
     items: tuple[str, ...] | None = None
     metadata: dict[str, Any] = field(default_factory=dict)
+    class_names: Names = None
+
+    optional = ("class_names",)
 
     @property
     def n_items(self) -> int:
@@ -51,7 +57,46 @@ class Fitted(BaseResult):
     @property
     def table(self) -> "pd.DataFrame":
         """Θ̂, with a row for each item and class."""
-        return long_table(**items_by_classes(self.items, self.theta), **self._columns())
+        first = items_by_classes(self.items, self.theta, self.class_names)
+        return long_table(**first, **self._columns())
+
+    @not_compiled
+    def relabel(
+        self, order: Sequence[int] | None = None, names: Sequence[str] | None = None
+    ) -> Self:
+        """The same model, with its classes in another order or under names.
+
+        Whatever is made from the result follows both: predictions, tables, plots, covariates,
+        outcomes, standard errors and saved files. This model stays as it is.
+
+        Parameters
+        ----------
+        order : list of K int, or None
+            The old number of each new class. With [2, 0, 1], the new class 0 is the old class 2.
+        names : list of K str, or None
+            Of the classes in their new order. By default, each keeps any name that it has.
+
+        Returns
+        -------
+        A result of the same kind
+            With the names in `class_names`.
+
+        Examples
+        --------
+        >>> fit = wg.rmk([[1, 5], [2, 5], [5, 1]], 2).relabel([1, 0], names=["rare", "usual"])
+        >>> fit.labels, fit.class_names
+        (array([1, 1, 0]), ('rare', 'usual'))
+        """
+        if self.class_sizes.ndim == 2:
+            raise InputError("relabel takes one fit, not a batch. Fit that problem on its own.")
+        new = checked_order(order, self.n_clusters)
+        titles = checked_names(names, self.class_names, new)
+        return dataclasses.replace(self, **self._relabelled(new, titles))
+
+    def _relabelled(self, order: Host, names: Names) -> dict[str, Any]:
+        """The fields that depend on the classes' order."""
+        own = ("theta", "class_sizes", "answered")
+        return {name: in_order(getattr(self, name), order) for name in own} | {"class_names": names}
 
     def _columns(self) -> dict[str, Any]:
         """The table's columns of values, each of Θ̂'s shape or None."""

@@ -1,5 +1,6 @@
 """What `RefinedFit` and `Transitions` have in common."""
 
+import dataclasses
 from dataclasses import dataclass
 from typing import Any
 
@@ -7,15 +8,17 @@ import numpy as np
 
 from ..._core.arrays import Host, UserArray
 from ..._core.checks import dtype_name
-from ..._core.errors import warn
+from ..._core.errors import InputError, warn
 from ..._core.place import Place, to_host
 from ..._core.rows import Rows
 from ..mixture.families import DirichletMultinomial, NegativeBinomial, Ratings
 from ..mixture.families.correlated import CorrelatedNormal
 from ..mixture.families.records import Categories
 from . import summary
+from .classes import Names
 from .fitted import Fitted, host_theta, unanswered_items
 from .mixture_rule import HOW_TO_ADD_TOTALS, LACKS_TOTALS, Mixture
+from .storage import Fields
 from .unseen import without_items
 
 
@@ -152,6 +155,30 @@ class FittedMixture(Fitted):
             ]
             return [*summary.tables(self, summary.Estimates(shares, None)), pooled]
         return summary.tables(self, summary.Estimates(shares, variances))
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Profiles(FittedMixture):
+    """The classes of one wave, as `Transitions.wave` gives them."""
+
+    @staticmethod
+    def of(fit: FittedMixture, **own: Any) -> "Profiles":
+        """With the fit's fields, but for these."""
+        names = (field.name for field in dataclasses.fields(Profiles))
+        return Profiles(**{name: getattr(fit, name) for name in names} | own)
+
+    @property
+    def headline(self) -> str:
+        return f"Profiles in one wave: {self.n_items:,} items, {self.n_clusters} classes"
+
+    def _tables(self) -> list[summary.Table]:
+        return self._tables_with(None)
+
+    def to_arrays(self) -> Fields:
+        raise InputError("One wave's profiles cannot be stored alone. Save the whole Transitions.")
+
+    def _relabelled(self, order: Host, names: Names) -> dict[str, Any]:
+        raise InputError("One wave's classes cannot change alone. Relabel the whole Transitions.")
 
 
 def _covariances(rule: Mixture) -> Host | None:

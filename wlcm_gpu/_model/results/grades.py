@@ -2,7 +2,7 @@
 
 import functools
 from dataclasses import dataclass
-from typing import Unpack
+from typing import Any, Unpack
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from ..._kernels import grades
 from ..._solvers.conditioning import checked
 from ..job import Options, takes_options
 from .base import Record
+from .classes import Names, in_order
 from .fitted import Fitted
 
 
@@ -60,6 +61,10 @@ class GradeFit(Record, Fitted, tag="GradeFit"):
         with self.opened(responses, options, lambda: None) as job:
             job.refuse_batch("predict")
             return job.per_row(checked(job.rows, functools.partial(memberships_in, self.profiles)))
+
+    def _relabelled(self, order: Host, names: Names) -> dict[str, Any]:
+        own = {"memberships": in_order(self.memberships, order), "profiles": self.profiles[order]}
+        return super()._relabelled(order, names) | own
 
     def check_whole(self) -> None:
         if (

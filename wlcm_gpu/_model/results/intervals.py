@@ -1,14 +1,16 @@
 """What `bootstrap` returns."""
 
+import dataclasses
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
-from ..._core.arrays import UserArray
+from ..._core.arrays import Host, UserArray
 from ..._core.place import to_host
 from . import summary
 from .base import Record, items_by_classes, long_table
+from .classes import Names, in_order
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -39,8 +41,15 @@ class Intervals(Record, tag="Intervals"):
     level: float
     n_resamples: int
     items: tuple[str, ...] | None = None
+    class_names: Names = None
 
-    optional = ("items",)
+    optional = ("items", "class_names")
+
+    def of_classes(self, order: Host, names: Names) -> Self:
+        """With the classes in another order. For the package's own use."""
+        by_class = ("theta_low", "theta_high", "theta_error", "shares_low", "shares_high")
+        fields = {name: in_order(getattr(self, name), order) for name in by_class}
+        return dataclasses.replace(self, class_names=names, **fields)
 
     @property
     def format_version(self) -> int:
@@ -55,7 +64,7 @@ class Intervals(Record, tag="Intervals"):
     @property
     def table(self) -> "pd.DataFrame":
         """Θ̂'s interval and standard error, with a row for each item and class."""
-        first = items_by_classes(self.items, self.theta_low)
+        first = items_by_classes(self.items, self.theta_low, self.class_names)
         return long_table(**first, low=self.theta_low, high=self.theta_high, se=self.theta_error)
 
     def _details(self) -> list[str]:
@@ -64,5 +73,7 @@ class Intervals(Record, tag="Intervals"):
         for c, errors in enumerate(to_host(self.theta_error).T):
             known = errors[~np.isnan(errors)]
             span = f"{known.min():.2g} to {known.max():.2g}" if known.size else "none"
-            rows.append((str(c), f"{lows[c]:.1%}", f"{highs[c]:.1%}", span))
+            rows.append(
+                (summary.numbered(self.class_names, c), f"{lows[c]:.1%}", f"{highs[c]:.1%}", span)
+            )
         return [summary.as_text(rows)]

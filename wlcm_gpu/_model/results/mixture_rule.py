@@ -74,6 +74,17 @@ class Mixture(Rule, tag="Mixture"):
         own = self.parameters._replace(family=parameters)
         return dataclasses.replace(self, family=family, parameters=own)
 
+    def of_classes(self, order: Host) -> Self:
+        family, prior = self.parameters
+        family = self.family.of_classes(family, self.prior.family_classes(order))
+        parameters = Parameters(family, self.prior.of_classes(prior, order))
+        return dataclasses.replace(self, parameters=parameters)
+
+    def with_prior(self, prior: AnyPrior, parameters: Any) -> Self:
+        """The same family, under another prior or other parameters for it."""
+        own = self.parameters._replace(prior=parameters)
+        return dataclasses.replace(self, prior=prior, parameters=own)
+
     def unshifted(self) -> Self:
         return self if self.shift is None else self.in_units(Frame("float64", self.scale))
 

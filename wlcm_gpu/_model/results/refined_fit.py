@@ -2,15 +2,16 @@
 
 import math
 from dataclasses import dataclass
-from typing import Unpack
+from typing import Any, Unpack
 
-from ..._core.arrays import UserArray
+from ..._core.arrays import Host, UserArray
 from ..._core.checks import Seed, check_count, generator
 from ..._core.place import Place, to_host
 from ..._core.uncompiled import not_compiled
 from ..._solvers.conditioning import checked
 from ..job import Options, takes_options
 from . import summary
+from .classes import Names, in_order
 from .fit import Fit
 from .fitted_mixture import FittedMixture
 from .mixture_rule import Mixture
@@ -60,6 +61,10 @@ class RefinedFit(FittedMixture, Fit, tag="RefinedFit"):
     def _tables(self) -> list[summary.Table]:
         has_labels = self.labels.shape[-1] > 0
         return self._tables_with(to_host(self.class_shares) if has_labels else None)
+
+    def _relabelled(self, order: Host, names: Names) -> dict[str, Any]:
+        shares = in_order(self.class_shares, order)
+        return super()._relabelled(order, names) | {"class_shares": shares}
 
     def check_whole(self) -> None:
         super().check_whole()

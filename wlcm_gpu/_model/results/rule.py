@@ -38,6 +38,10 @@ class Rule(Storable, ABC):
     def unshifted(self) -> Self:
         """The same rule without a shift."""
 
+    @abstractmethod
+    def of_classes(self, order: Host) -> Self:
+        """The same rule, with its classes in another order."""
+
     def suited_to(self, rows: Rows) -> Self:
         """This rule for the rows' B problems, and without a shift if they cannot take one."""
         rule = self if rows.can_shift else self.unshifted()
@@ -90,6 +94,10 @@ class NearestRule(Rule, tag="NearestRule"):
             shapes = [None if one is None else one.shape[1:] for one in (self.centers, self.offset)]
             if shapes != [(k, rank), (1, rank)]:
                 raise ValueError("its centres are for another projection")
+
+    def of_classes(self, order: Host) -> Self:
+        centers = None if self.centers is None else self.centers[:, order]
+        return dataclasses.replace(self, profiles=self.profiles[:, order], centers=centers)
 
     def unshifted(self) -> Self:
         """At the price of float64."""

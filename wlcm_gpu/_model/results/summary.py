@@ -7,6 +7,7 @@ import numpy as np
 
 from ..._core.arrays import Host, UserArray
 from ..._core.place import to_host
+from .classes import Names, titles
 from .stems import without_stems
 
 _MOST_CLASSES, _MOST_VARIANCES = 12, 8  # lines of a summary
@@ -23,6 +24,8 @@ class Summarised(Protocol):
     def items(self) -> tuple[str, ...] | None: ...
     @property
     def answered(self) -> UserArray | None: ...
+    @property
+    def class_names(self) -> Names: ...
 
 
 class Contrast(NamedTuple):
@@ -102,6 +105,11 @@ def shorten(text: str, most: int) -> str:
     return text if len(text) <= most else f"{text[:head]}…{text[head + 1 - most :]}"
 
 
+def numbered(names: Names, c: int) -> str:
+    """A class's number, with any name."""
+    return f"{shorten(names[c], 30)} ({c})" if names else str(c)
+
+
 class Estimates(NamedTuple):
     """What a mixture knows of its classes, beside their labels and means."""
 
@@ -122,7 +130,9 @@ def _classes(fit: Summarised, estimates: Estimates | None) -> Table:
         apart = "; ".join(f"{shorten(name, 30)} ({a:.3g}, {b:.3g})" for name, a, b in items)
         size = f"{sizes[k]:,.1f}" if sizes.dtype.kind == "f" else f"{sizes[k]:,}"
         further = () if in_model is None else (f"{in_model[k]:.1%}",)
-        table.append((str(k), size, f"{sizes[k] / sizes.sum():.1%}", *further, apart))
+        table.append(
+            (numbered(fit.class_names, k), size, f"{sizes[k] / sizes.sum():.1%}", *further, apart)
+        )
     if len(sizes) > _MOST_CLASSES:
         rest = f"and {len(sizes) - _MOST_CLASSES} smaller classes"
         table.append(("…", "", *[""] * len(shares), rest))
@@ -137,7 +147,7 @@ def _variances(fit: Summarised, variances: Host) -> Table:
         head, shown = ["all classes"], least[:, None]
     else:
         shown = variances[normal, :_MOST_CLASSES]
-        head = [f"class {k}" for k in range(shown.shape[1])]
+        head = titles(fit.class_names, variances.shape[1])[:_MOST_CLASSES]
     table: Table = [(*head, "variance of")]
     for j, line in zip(normal[:_MOST_VARIANCES], shown, strict=False):
         table.append((*(f"{value:,.5g}" for value in line), shorten(names[j], 60)))

@@ -1,11 +1,13 @@
 """What `transitions` returns."""
 
+import contextlib
 import dataclasses
+import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import TYPE_CHECKING, Self, Unpack
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self, Unpack
 
 import numpy as np
 
@@ -17,15 +19,18 @@ from ..._core.rows import Rows
 from ..._kernels.mixture import Keep
 from ..._rows.tables import in_memory
 from ..._solvers.conditioning import checked
-from ..job import Options, takes_options
+from ..job import Job, Options, takes_options
 from ..job.waves import as_waves, weights_by_wave
-from ..mixture.priors import MarkovChain
+from ..mixture.priors import MarkovChain, OverWaves
 from . import summary
 from .base import Record, long_table
+from .classes import Names, class_columns, in_order, renumbered, titles
 from .expected import Expectation
-from .fitted_mixture import FittedMixture
+from .fitted_mixture import FittedMixture, Profiles
 from .imputed import allowing_gaps, as_given, check_imputing, imputed
 from .mixture_rule import Mixture
+from .regression import Regression, warn_of_no_covariates
+from .relations import Covariates
 from .sample import Sample, drawn_responses
 from .storage import Fields
 
@@ -54,8 +59,19 @@ class Transitions(Record, FittedMixture, tag="Transitions"):
         The expected weight of each class's subjects, as a mean over the waves.
     family, log_likelihood, n_parameters, aic, bic, items, info, answered, metadata
         As for `lca`. BIC counts subjects, not their waves.
-    variances, categories, category_probabilities
+    variances, categories, category_probabilities, class_names
         As for `lca`.
+    invariant : bool
+        Whether the profiles are the same in every wave. If not, `theta`, `answered`, `variances`
+        and `category_probabilities` have a leading axis of T.
+    covariates : Covariates or None
+        All logits, with their standard errors. `initial` and `matrices` are then means over the
+        subjects, and a subject who lacks a covariate has the label -1.
+    initial_slopes, initial_slopes_se : arrays of shape (P, K), or None
+        The first wave's log-odds against class 0, for one unit of each covariate.
+    slopes, slopes_se : arrays of shape (T - 1, P, K), or None
+        The same for the class that each step leads to. By move, they are (T - 1, K, P, K), with the
+        class that it leaves on the second axis.
     """
 
     method: str = "transitions"
@@ -64,6 +80,53 @@ class Transitions(Record, FittedMixture, tag="Transitions"):
     labels: UserArray
     probabilities: UserArray
     stationary: bool
+    covariates: Covariates | None = None
+    regression: Regression | None = None
+
+    invariant: ClassVar[bool] = True
+
+    def wave(self, t: int) -> Profiles:
+        """The profiles in wave t, for a table or a plot."""
+        shares = self.shares[range(self.labels.shape[1])[t]]
+        shares = to_host(self.class_sizes) if np.isnan(shares).any() else shares
+        sizes = shares / shares.sum() * to_host(self.class_sizes).sum()
+        return Profiles.of(self, class_sizes=Place.of(self.theta).put(sizes))
+
+    @property
+    def shares(self) -> Host:
+        """(T, K): the classes' shares in each wave."""
+        first = to_host(self.initial)
+        return np.array(
+            list(itertools.accumulate(to_host(self.matrices), np.matmul, initial=first))
+        )
+
+    @property
+    def initial_slopes(self) -> Host | None:
+        """(P, K)."""
+        return self._slopes("coef")[0]
+
+    @property
+    def initial_slopes_se(self) -> Host | None:
+        """(P, K)."""
+        return self._slopes("se")[0]
+
+    @property
+    def slopes(self) -> Host | None:
+        """(T - 1, P, K), or by move (T - 1, K, P, K)."""
+        return self._slopes("coef")[1]
+
+    @property
+    def slopes_se(self) -> Host | None:
+        """Likewise."""
+        return self._slopes("se")[1]
+
+    def _slopes(self, name: str) -> tuple[Host, Host] | tuple[None, None]:
+        if self.regression is None:
+            return None, None
+        k = self.n_clusters
+        found = getattr(self.covariates, name)[self.regression.layout(k).places[:, 1:]]
+        of_moves = found[1:].reshape(-1, k, *found.shape[1:])
+        return found[0], of_moves if self.regression.by_move else of_moves[:, 0]
 
     @property
     def headline(self) -> str:
@@ -77,22 +140,41 @@ class Transitions(Record, FittedMixture, tag="Transitions"):
     def table(self) -> "pd.DataFrame":
         """A row for each move: the wave that it leaves, its two classes, and its probability."""
         classes, waves = np.arange(self.n_clusters), np.arange(self.matrices.shape[0])
-        columns = {"wave": waves[:, None, None], "from": classes[:, None], "to": classes}
-        return long_table(**columns, probability=self.matrices)
+        columns = class_columns(self.class_names, classes[:, None], "from")
+        columns |= class_columns(self.class_names, classes, "to")
+        return long_table(wave=waves[:, None, None], **columns, probability=self.matrices)
+
+    def _details(self) -> list[str]:
+        return [*super()._details(), *([self.covariates.summary()] if self.covariates else [])]
+
+    def _details_in_html(self) -> str:
+        return super()._details_in_html() + (
+            self.covariates._repr_html_() if self.covariates else ""
+        )
 
     def _tables(self) -> list[summary.Table]:
         def shares(values: UserArray, meaning: str) -> tuple[str, ...]:
             return *(f"{share:.1%}" for share in to_host(values)), meaning
 
-        moves: summary.Table = [(*(f"class {c}" for c in range(self.n_clusters)), "share of")]
+        names = titles(self.class_names, self.n_clusters)
+        is_one = self.stationary and self.regression is None
+        moves: summary.Table = [(*names, "share of")]
         moves.append(shares(self.initial, "all, in wave 0"))
-        for t, matrix in enumerate(to_host(self.matrices)[: 1 if self.stationary else None]):
-            step = "each wave to the next" if self.stationary else f"wave {t} to {t + 1}"
-            moves += [shares(row, f"class {c}, from {step}") for c, row in enumerate(matrix)]
-        return [moves, *self._tables_with(None)]
+        for t, matrix in enumerate(to_host(self.matrices)[: 1 if is_one else None]):
+            step = "each wave to the next" if is_one else f"wave {t} to {t + 1}"
+            moves += [shares(row, f"{names[c]}, from {step}") for c, row in enumerate(matrix)]
+        return [moves, *self._profile_tables()]
+
+    def _profile_tables(self) -> list[summary.Table]:
+        return self._tables_with(None)
 
     @takes_options
-    def predict(self, waves: Sequence[UserArray], **options: Unpack[Options]) -> UserArray:
+    def predict(
+        self,
+        waves: Sequence[UserArray],
+        covariates: UserArray | None = None,
+        **options: Unpack[Options],
+    ) -> UserArray:
         """The most probable class of some subjects in each wave, given all of their waves.
 
         Parameters
@@ -100,6 +182,8 @@ class Transitions(Record, FittedMixture, tag="Transitions"):
         waves : list of T arrays of shape (n, J)
             As in `transitions`, from the first wave on. There may be fewer than were fitted, but at
             least 2; and more, if the fit is stationary. Tables are matched to `items` by name.
+        covariates : table, array, list of T of them, or None
+            As in `transitions`, if the fit had any. A subject who lacks one gets -1, or NaN.
         kernel, device, library, nan_policy, absent, shortcuts, progress
             As in `Fit.predict`.
         group
@@ -118,15 +202,20 @@ class Transitions(Record, FittedMixture, tag="Transitions"):
         >>> found.predict([np.array([[8, 0]]), np.array([[0, 7]])])
         array([[0, 1]])
         """
-        return self._classified(waves, options, "labels")[..., 0]
+        return self._classified(waves, covariates, options, "labels")[..., 0]
 
     @takes_options
-    def predict_proba(self, waves: Sequence[UserArray], **options: Unpack[Options]) -> UserArray:
+    def predict_proba(
+        self,
+        waves: Sequence[UserArray],
+        covariates: UserArray | None = None,
+        **options: Unpack[Options],
+    ) -> UserArray:
         """The class probabilities of some subjects in each wave, given all of their waves.
 
         Parameters
         ----------
-        waves, kernel, device, library, nan_policy, absent, shortcuts, progress, group
+        waves, covariates, kernel, device, library, nan_policy, absent, shortcuts, progress, group
             As in `predict`.
 
         Returns
@@ -139,17 +228,22 @@ class Transitions(Record, FittedMixture, tag="Transitions"):
         >>> wg.transitions(waves, 2, random_state=0).predict_proba(waves).shape
         (200, 2, 2)
         """
-        return self._classified(waves, options, "probabilities")
+        return self._classified(waves, covariates, options, "probabilities")
 
     @takes_options
-    def log_prob(self, waves: Sequence[UserArray], **options: Unpack[Options]) -> UserArray:
+    def log_prob(
+        self,
+        waves: Sequence[UserArray],
+        covariates: UserArray | None = None,
+        **options: Unpack[Options],
+    ) -> UserArray:
         """Each subject's log-likelihood over all of its waves, summed over its paths.
 
         Over the fitted subjects, and under their weights, these add up to `log_likelihood`.
 
         Parameters
         ----------
-        waves, kernel, device, library, nan_policy, absent, shortcuts, progress, group
+        waves, covariates, kernel, device, library, nan_policy, absent, shortcuts, progress, group
             As in `predict`.
 
         Returns
@@ -164,18 +258,21 @@ class Transitions(Record, FittedMixture, tag="Transitions"):
         >>> bool(np.isclose(found.log_prob(waves).sum(), found.log_likelihood))
         True
         """
-        given, rule = as_waves(waves, options, self.items), self._rule_for(len(waves))
         self._warn_of_lacking_totals()
+        with self._applied(waves, covariates, options) as (job, working, rule, known):
 
-        def by_subject(rows: Rows) -> Rows:
-            assert isinstance(rule.prior, MarkovChain)
-            return rule.prior.log_likelihoods(rule.log_probs(rows), rule.parameters.prior)
+            def by_subject(rows: Rows) -> Rows:
+                assert isinstance(rule.prior, OverWaves)
+                args = rule.log_probs(rows), rows.side, rule.parameters.prior
+                return rule.prior.log_likelihoods(*args)
 
-        with self.opened(given.stack, given.options, lambda: None) as job:
-            return job.column(checked(self.scored(job.rows.weighted(None)), by_subject))
+            found = checked(working.scored(job.rows.weighted(None)), by_subject)
+            return _blanked(job.column(found), known)
 
     def sample(self, n_subjects: int, random_state: Seed = None) -> Sample:
         """Draw new subjects for the fitted waves. A seed gives the same ones in every library.
+
+        After a fit with covariates, they follow the mean probabilities of `initial` and `matrices`.
 
         Parameters
         ----------
@@ -196,21 +293,28 @@ class Transitions(Record, FittedMixture, tag="Transitions"):
         (3, (5, 9), (5, 3))
         """
         n, rng = check_count("n_subjects", n_subjects), generator(random_state)
-        rule = self._rule_for(self.labels.shape[1])
+        n_waves, working = self.labels.shape[1], self.over(self.labels.shape[1])
+        rule = working._rule_to_apply()
         assert isinstance(rule.prior, MarkovChain)
         labels = rule.prior.draw(rng, rule.parameters.prior, n)
-        waves = [drawn_responses(self, rule, of_wave, rng) for of_wave in labels.T]
+        firsts = np.arange(n_waves) * (0 if self.invariant else self.n_clusters)
+        waves = [drawn_responses(working, rule, of_wave, rng) for of_wave in (labels + firsts).T]
         return Sample(waves, Place.of(self.theta).put(labels, "int64"))
 
     @takes_options
-    def expected(self, waves: Sequence[UserArray], **options: Unpack[Options]) -> list[UserArray]:
+    def expected(
+        self,
+        waves: Sequence[UserArray],
+        covariates: UserArray | None = None,
+        **options: Unpack[Options],
+    ) -> list[UserArray]:
         """The answers that the fit expects of some subjects in each wave, given all of their waves.
 
         Each wave's are as in `Fit.expected`, under the probabilities of `predict_proba`.
 
         Parameters
         ----------
-        waves, kernel, device, library, nan_policy, absent, shortcuts, progress, group
+        waves, covariates, kernel, device, library, nan_policy, absent, shortcuts, progress, group
             As in `predict`.
 
         Returns
@@ -226,20 +330,24 @@ class Transitions(Record, FittedMixture, tag="Transitions"):
         >>> found.expected([np.array([[8, 0]]), np.array([[0, 7]])])[1].round(2)
         array([[0., 9.]])
         """
-        given, rule = as_waves(waves, options, self.items), self._rule_for(len(waves))
-        with self.opened(given.stack, given.options, lambda: None) as job:
-            found = checked(job.rows, partial(Expectation.of, self, rule))
-            return _split(job.per_row(found.everywhere()), len(waves))
+        with self._applied(waves, covariates, options) as (job, working, rule, known):
+            found = checked(job.rows, partial(Expectation.of, working, rule)).everywhere()
+            return [_blanked(wave, known) for wave in _split(job.per_row(found), len(waves))]
 
     @takes_options
     def impute(
-        self, waves: Sequence[UserArray], *, likeliest: bool = False, **options: Unpack[Options]
+        self,
+        waves: Sequence[UserArray],
+        covariates: UserArray | None = None,
+        *,
+        likeliest: bool = False,
+        **options: Unpack[Options],
     ) -> list[UserArray]:
         """A copy of some waves, with what `expected` gives in their gaps and in missed waves.
 
         Parameters
         ----------
-        waves, kernel, device, library, nan_policy, absent, shortcuts, progress, group
+        waves, covariates, kernel, device, library, nan_policy, absent, shortcuts, progress, group
             As in `predict`, but gaps are allowed even if the fit had none.
         likeliest : bool
             As in `Fit.impute`.
@@ -259,55 +367,116 @@ class Transitions(Record, FittedMixture, tag="Transitions"):
         """
         if isinstance(waves, list | tuple):
             waves = [in_memory(wave) for wave in waves]
-        given = as_waves(waves, allowing_gaps(options), self.items)
-        rule = self._rule_for(len(waves))
-        check = partial(check_imputing, rule, likeliest, waves, given.items)
-        with self.opened(given.stack, given.options, check) as job:
-            filled = _split(imputed(self, rule, job), len(waves))
-        return [as_given(wave, given.items, own) for wave, own in zip(waves, filled, strict=True)]
+        items = as_waves(waves, options, self.items).items
+        check = partial(check_imputing, self._model(), likeliest, waves, items)
+        with self._applied(waves, covariates, allowing_gaps(options), check) as applied:
+            if not np.all(applied.known):
+                raise InputError(
+                    "impute needs every subject's covariates. Fill them, or leave out covariates "
+                    "to go by the mean probabilities."
+                )
+            filled = _split(imputed(applied.working, applied.rule, applied.job), len(waves))
+        return [as_given(wave, items, own) for wave, own in zip(waves, filled, strict=True)]
 
-    def _classified(self, given: Sequence[UserArray], options: Options, keep: Keep) -> UserArray:
+    def _classified(
+        self, given: Sequence[UserArray], covariates: UserArray, options: Options, keep: Keep
+    ) -> UserArray:
         """Labels (n, T, 1) or probabilities (n, T, K)."""
-        waves = as_waves(given, options, self.items)
-        rule, n_waves = self._rule_for(len(given)), len(given)
+        with self._applied(given, covariates, options) as (job, _, rule, known):
+            n_waves = len(given)
 
-        def classify(rows: Rows) -> Host:
-            model, parameters, seen = rule.model_on_any(rows)
-            found = model.classify(parameters, keep).on_host()
-            by_wave = found.reshape(n_waves, -1, found.shape[2])
-            if keep == "labels":
+            def classify(rows: Rows) -> Host:
+                model, parameters, seen = rule.model_on_any(rows)
+                found = model.classify(parameters, keep)
+                if keep != "labels":
+                    return by_subject(found, n_waves, self.n_clusters)
                 answering = weights_by_wave(seen.answers.rows, n_waves).max(axis=0) > 0
-                by_wave = np.where(answering[:, None], by_wave, -1)
-            return by_wave.swapaxes(0, 1)
+                return np.where(
+                    (answering & known)[:, None, None], by_subject(found, n_waves, 1), -1
+                )
 
-        with self.opened(waves.stack, waves.options, lambda: None) as job:
-            return job.small(
-                checked(job.rows, classify)[None], "int64" if keep == "labels" else None
+            found = checked(job.rows, classify)[None]
+            return (
+                job.small(found, "int64") if keep == "labels" else _blanked(job.small(found), known)
             )
 
-    def _rule_for(self, n_waves: int) -> Mixture:
+    @contextlib.contextmanager
+    def _applied(
+        self,
+        waves: Sequence[UserArray],
+        covariates: UserArray | None,
+        options: Options,
+        check: Callable[[], Any] = lambda: None,
+    ) -> Iterator["_Applied"]:
+        """Open some waves, with the model for as many."""
+        given, working = as_waves(waves, options, self.items), self.over(len(waves))
+        if covariates is not None and self.regression is None:
+            raise InputError("The fit has no covariates. Leave them out, or fit with them.")
+        rule = working._rule_to_apply()
+        with working.opened(given.stack, given.options, check) as job:
+            if self.regression is None or covariates is None:
+                if self.regression:
+                    warn_of_no_covariates()
+                yield _Applied(job, working, rule, np.array(True))
+            else:
+                own = self.regression.applied(rule, covariates, job.rows.n_rows // len(waves))
+                beside = dataclasses.replace(job, rows=own.beside(job.rows))
+                yield _Applied(beside, working, own.rule, own.known)
+
+    def over(self, n_waves: int) -> "Transitions":
+        """With the rule for so many waves, and a column of Θ̂ for each of its family's classes.
+
+        For the package's own use.
+        """
+        rule = self._model()
+        assert isinstance(rule.prior, MarkovChain)
+        if n_waves > rule.prior.n_waves and not (self.stationary and self.invariant):
+            raise InputError(
+                f"The fit knows the moves between {rule.prior.n_waves} waves, not {n_waves}. Pass "
+                "no more than those, or fit with stationary=True and the same profiles in all."
+            )
+        chain = rule.prior.over_waves(rule.parameters.prior, n_waves)
+        return dataclasses.replace(self, rule=rule.with_prior(*chain))
+
+    def _model(self) -> Mixture:
         if self.rule is None:
             raise InputError(
                 "This Transitions was pickled by a release that did not keep its model, so it "
                 "cannot predict. Call transitions again."
             )
-        fitted, parameters = self.rule.prior, self.rule.parameters
-        assert isinstance(fitted, MarkovChain)
-        if n_waves > fitted.n_waves and not fitted.stationary:
-            raise InputError(
-                f"The fit knows the moves between {fitted.n_waves} waves, not {n_waves}. Pass no "
-                "more than those, or fit with stationary=True."
-            )
-        prior, chain = fitted.over_waves(parameters.prior, n_waves)
-        if prior.unknown_steps:
-            steps = listing([f"{t} and {t + 1}" for t in prior.unknown_steps])
+        return self.rule
+
+    def _rule_to_apply(self) -> Mixture:
+        rule = self._model()
+        assert isinstance(rule.prior, MarkovChain)
+        if rule.prior.unknown_steps:
+            steps = listing([f"{t} and {t + 1}" for t in rule.prior.unknown_steps])
             warn(
                 f"The fit does not know the moves between the waves {steps}, so what it carries "
                 "from one of those to the other is a guess."
             )
-        return dataclasses.replace(
-            self.rule, prior=prior, parameters=parameters._replace(prior=chain)
+        return rule
+
+    def _relabelled(self, order: Host, names: Names) -> dict[str, Any]:
+        fields = super()._relabelled(order, names) | {
+            "initial": in_order(self.initial, order),
+            "matrices": in_order(in_order(self.matrices, order), order, axis=-2),
+            "labels": renumbered(self.labels, order),
+            "probabilities": in_order(self.probabilities, order),
+            "rule": self.rule and self.rule.of_classes(order),
+        }
+        if self.regression is None or self.covariates is None:
+            return fields
+        logits, k = self.covariates.relabel(order.tolist(), names), len(order)
+        terms = self.regression.layout(k).in_order(order)
+        logits = dataclasses.replace(
+            logits,
+            names=self.regression.term_names(k, names),
+            coef=logits.coef[terms],
+            covariance=logits.covariance[terms][:, :, terms],
+            covariance_fixed=logits.covariance_fixed[terms][:, :, terms],
         )
+        return fields | {"covariates": logits, "regression": self.regression.of_classes(order)}
 
     @classmethod
     def from_arrays(cls, fields: Fields) -> Self:
@@ -326,14 +495,35 @@ class Transitions(Record, FittedMixture, tag="Transitions"):
         )
 
     def check_whole(self) -> None:
-        (n_subjects, n_waves), (n_items, k) = self.labels.shape, self.theta.shape
+        (n_subjects, n_waves), (n_items, k) = self.labels.shape, self.theta.shape[-2:]
+        n_sets = 1 if self.invariant else n_waves
         shapes = self.initial.shape, self.matrices.shape, self.probabilities.shape
         if (
             shapes != ((k,), (n_waves - 1, k, k), (n_subjects, n_waves, k))
             or (self.items is not None and len(self.items) != n_items)
-            or (self.rule is not None and self.rule.shape != (k, n_items))
+            or (self.rule is not None and self.rule.shape != (n_sets * k, n_items))
         ):
             raise ValueError("its parts disagree on the number of items, waves or classes")
+
+
+class _Applied(NamedTuple):
+    job: Job[Any]
+    working: Transitions  # from `over`
+    rule: Mixture
+    known: Host  # (n,) or (): who has all covariates
+
+
+def by_subject(stacked: Rows, n_waves: int, width: int) -> Host:
+    """Rows (1, T x N, width) as (N, T, width). Those with a set for each wave have one not 0."""
+    values = stacked.on_host().reshape(n_waves, stacked.n_rows // n_waves, -1, width)
+    return values.sum(axis=2).swapaxes(0, 1)
+
+
+def _blanked(values: UserArray, known: Host) -> UserArray:
+    """With NaN for the subjects who lack a covariate."""
+    if known.all():
+        return values
+    return Place.of(values).put(np.where(known, to_host(values).T, np.nan).T)
 
 
 def _split(stacked: UserArray, n_waves: int) -> list[UserArray]:

@@ -57,6 +57,10 @@ class Prior(Component[P], Generic[P, T]):
         """How many other variables of each row it goes by."""
         return 0
 
+    def family_classes(self, classes: Host) -> Host:
+        """The family's classes that stand for all of its own, in this order."""
+        return classes
+
     def count_subjects(self, statistics: Statistics) -> Host:
         """(B, S): the weight of all subjects."""
         return statistics.sizes.sum(axis=2)

@@ -1,11 +1,12 @@
 """Classes that follow a Markov chain over waves. With it, a mixture is a hidden Markov model."""
 
+from abc import abstractmethod
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from ...._core.arrays import Host
+from ...._core.arrays import Array, Host
 from ...._core.rows import Rows
 from ...._kernels import markov
 from ...._kernels.mixture import Keep
@@ -13,7 +14,7 @@ from ...._rows.local import DenseStorage
 from ...._solvers.starts import each
 from ..likelihood import Likelihood
 from ..records import EStep, Parameters, Statistics, Terms
-from .base import Prior, as_shares, check_shares
+from .base import P, Prior, T, as_shares, check_shares
 
 _LEAST_PROBABILITY = 1e-12  # of a move, so that no subject's answers are ever impossible
 _STAYING = 0.5  # at the start, beside moving at random
@@ -27,52 +28,119 @@ class Chain(NamedTuple):
     moves: Host  # (1, S, T - 1, K, K): from a row's class to a column's
 
 
-@dataclass(frozen=True)
-class MarkovChain(Prior[Chain, Chain], name="markov"):
-    """p(z₁, ..., z_T) = π(z₁) Π Aₜ(zₜ, zₜ₊₁), for one problem whose rows are the waves in turn.
+class Smoothing(NamedTuple):
+    """What forward-backward gives."""
 
-    A subject must have one weight in all waves, which is 0 if it never answered.
+    sums: Any  # the prior's sufficient statistics
+    log_likelihood: Host  # (S,)
+    posterior: Rows  # (T, N, S x K)
+
+
+@dataclass(frozen=True)
+class OverWaves(Prior[P, T]):
+    """A prior for one problem whose rows are the waves in turn.
+
+    A subject must have one weight in all waves, which is 0 if it never answered. If the profiles
+    are free `by_wave`, the family has T x K classes, of which each wave has its own K. There is
+    then only one start.
     """
 
     n_waves: int = 2
-    stationary: bool = False  # whether one matrix A serves every step
+    stationary: bool = False  # whether the moves are the same in every step
     unknown_steps: tuple[int, ...] = ()  # those of which the answers say nothing
-    parameters_type: ClassVar[Any] = Chain
+    by_wave: bool = False
 
     @property
     def rows_per_subject(self) -> int:
         return self.n_waves
 
-    def start(self, shares: Host) -> Chain:
-        moves = _STAYING * np.eye(shares.shape[2]) + (1 - _STAYING) * shares[:, :, None, None, :]
-        return Chain(shares, np.repeat(moves, self.n_waves - 1, axis=2))
+    @abstractmethod
+    def smoothing(self, scores: Rows, side: Rows | None, parameters: P) -> Smoothing:
+        """For the subjects' scores (T, N, S x K) and their side columns (T, N, m)."""
+
+    @abstractmethod
+    def log_likelihoods(self, log_probs: Rows, side: Rows | None, parameters: P) -> Rows:
+        """(1, N, 1): each subject's, from those of its waves in the family's classes."""
 
     def e_step(self, likelihood: Likelihood, parameters: Parameters, keep: Keep) -> EStep:
         """Baum and Welch's: a pass for the scores, forward-backward, and a pass for the sums."""
-        rows, chain = likelihood.rows, parameters.prior
-        (_, starts, k), xp = chain.initial.shape, rows.place.xp
-        width = starts * k
-
-        def stacked(by_wave: Rows) -> Rows:
-            return rows.align(xp.reshape(by_wave.collect(), (1, rows.n_rows, -1)))
-
-        subjects = self._by_wave(rows, likelihood.scores(parameters.family, width))
-        found = subjects.scan(
-            markov.forward_backward, chain.initial[0], chain.moves[0], width=2 * width
+        rows, (_, starts, k, _) = (
+            likelihood.rows,
+            likelihood.family.expected(parameters.family).shape,
         )
-        posterior = stacked(found.posterior)
+        xp, width = rows.place.xp, starts * k
+
+        def stacked(values: Array) -> Rows:
+            return rows.align(xp.reshape(values, (1, rows.n_rows, -1)))
+
+        scores = self.own_scores(likelihood.scores(parameters.family, width), rows)
+        found = self.smoothing(scores, rows.side and self.subjects(rows.side), parameters.prior)
+        members = found.posterior.collect()
+        if self.by_wave:
+            own = rows.place.put(np.eye(self.n_waves), found.posterior.frame.dtype)
+            members = members[:, :, None, :] * own[:, None, :, None]
+        kept = posterior = stacked(members)
         statistics = likelihood.sums_by_class(posterior, k, width, parameters.family)
-        statistics = statistics._replace(prior=Chain(found.first[None], found.pairs[None]))
-        kept = (
-            stacked(found.posterior.scan(markov.likeliest).rows) if keep == "labels" else posterior
-        )
+        if keep == "labels":
+            kept = stacked(found.posterior.scan(markov.likeliest).rows.collect())
+        statistics = statistics._replace(prior=found.sums)
         return EStep(statistics, found.log_likelihood[None], kept, lacks_shared_term=True)
 
-    def log_likelihoods(self, log_probs: Rows, parameters: Chain) -> Rows:
-        """(1, N, 1): each subject's, from those of its waves in each class, (1, T x N, K)."""
+    def subjects(self, stacked: Rows) -> Rows:
+        """Values for the waves in turn, as a source (T, N, width) without weights."""
+        values = stacked.place.xp.reshape(stacked.collect(), (self.n_waves, -1, stacked.n_items))
+        return Rows.of(DenseStorage(values), stacked.context.twins, stacked.monitor)
+
+    def own_scores(self, scores: Rows, rows: Rows) -> Rows:
+        """(T, N, S x K): those in each wave's own classes, under the weights of the `rows`."""
+        found = self.subjects(scores)
+        if self.by_wave:
+            shape = self.n_waves, found.n_rows, self.n_waves, -1
+            values = rows.place.xp.reshape(found.collect(), shape)
+            own = rows.place.xp.stack([values[t, :, t, :] for t in range(self.n_waves)])
+            found = Rows.of(DenseStorage(own), rows.context.twins, rows.monitor)
+        if rows.weights is None:
+            return found
+        return found.using(DenseStorage(rows.weights.collect()[:, : found.n_rows, :]))
+
+    def family_classes(self, classes: Host) -> Host:
+        n_sets = self.n_waves if self.by_wave else 1
+        return (classes + len(classes) * np.arange(n_sets)[:, None]).ravel()
+
+    def _k(self, of_family: int) -> int:
+        """K, from the number of the family's classes."""
+        return of_family // self.n_waves if self.by_wave else of_family
+
+    @property
+    def n_matrices(self) -> int:
+        """Those that the answers say something of."""
+        known = self.n_waves - 1 - len(self.unknown_steps)
+        return min(1, known) if self.stationary else known
+
+
+@dataclass(frozen=True)
+class MarkovChain(OverWaves[Chain, Chain], name="markov"):
+    """p(z₁, ..., z_T) = π(z₁) Π Aₜ(zₜ, zₜ₊₁)."""
+
+    parameters_type: ClassVar[Any] = Chain
+
+    def start(self, shares: Host) -> Chain:
+        shares = as_shares(shares[..., : self._k(shares.shape[2])]) if self.by_wave else shares
+        moves = _STAYING * np.eye(shares.shape[2]) + (1 - _STAYING) * shares[:, :, None, None, :]
+        return Chain(shares, np.repeat(moves, self.n_waves - 1, axis=2))
+
+    def smoothing(self, scores: Rows, side: Rows | None, parameters: Chain) -> Smoothing:
         args = parameters.initial[0], parameters.moves[0]
-        subjects = self._by_wave(log_probs, log_probs)
-        return subjects.scan(markov.log_likelihoods, *args, width=2 * log_probs.n_items).rows
+        found = scores.scan(markov.forward_backward, *args, width=2 * scores.n_items)
+        sums = Chain(found.first[None], found.pairs[None])
+        return Smoothing(sums, found.log_likelihood, found.posterior)
+
+    def log_likelihoods(self, log_probs: Rows, side: Rows | None, parameters: Chain) -> Rows:
+        args, scores = (
+            (parameters.initial[0], parameters.moves[0]),
+            self.own_scores(log_probs, log_probs),
+        )
+        return scores.scan(markov.log_likelihoods, *args, width=2 * scores.n_items).rows
 
     def draw(self, rng: np.random.Generator, parameters: Chain, n_subjects: int) -> Host:
         """(n, T): paths through the classes."""
@@ -83,14 +151,6 @@ class MarkovChain(Prior[Chain, Chain], name="markov"):
             path.append(np.count_nonzero(rng.random((n_subjects, 1)) >= bounds, axis=1))
         return np.stack(path, axis=1)
 
-    def _by_wave(self, rows: Rows, stacked: Rows) -> Rows:
-        """Values for these rows as a source (T, N, width), under each subject's weight."""
-        values = rows.place.xp.reshape(stacked.collect(), (self.n_waves, -1, stacked.n_items))
-        subjects = Rows.of(DenseStorage(values), rows.context.twins, rows.monitor)
-        if rows.weights is None:
-            return subjects
-        return subjects.using(DenseStorage(rows.weights.collect()[:, : subjects.n_rows, :]))
-
     def terms(self, parameters: Chain, statistics: Statistics) -> list[Terms]:
         pairs = zip(parameters, statistics.prior, strict=True)
         return [Terms(np.log(np.maximum(p, 1e-300)), weights) for p, weights in pairs]
@@ -99,20 +159,19 @@ class MarkovChain(Prior[Chain, Chain], name="markov"):
         moves = sums.moves
         if self.stationary:
             moves = np.broadcast_to(moves.sum(axis=2, keepdims=True), moves.shape)
-        return Chain(_as_probabilities(sums.initial), _as_probabilities(moves))
+        return Chain(as_probabilities(sums.initial), as_probabilities(moves))
 
     def extrapolate(self, parameters: Chain, step: Chain) -> Chain:
         """A probability can at most be halved."""
-        return each(lambda p, by: _as_probabilities(np.maximum(p + by, p / 2)), parameters, step)
+        return each(lambda p, by: as_probabilities(np.maximum(p + by, p / 2)), parameters, step)
 
     def beyond_sample(self, parameters: Chain) -> Chain:
         k = parameters.initial.shape[2]
         return each(lambda p: (1 - _UNSEEN_MOVES) * p + _UNSEEN_MOVES / k, parameters)
 
     def free_parameters(self, k: int) -> dict[str, int]:
-        known = self.n_waves - 1 - len(self.unknown_steps)
-        n_matrices = min(1, known) if self.stationary else known
-        return {"initial": k - 1, "moves": n_matrices * k * (k - 1)}
+        k = self._k(k)
+        return {"initial": k - 1, "moves": self.n_matrices * k * (k - 1)}
 
     def count_subjects(self, statistics: Statistics) -> Host:
         return statistics.prior.initial.sum(axis=2)
@@ -125,7 +184,7 @@ class MarkovChain(Prior[Chain, Chain], name="markov"):
         """The chain for its first few waves; or if it is stationary, for any number."""
         steps = np.zeros(n_waves - 1, int) if self.stationary else np.arange(n_waves - 1)
         unknown = tuple(np.flatnonzero(np.isin(steps, self.unknown_steps)).tolist())
-        chain = MarkovChain(n_waves, self.stationary, unknown)
+        chain = MarkovChain(n_waves, self.stationary, unknown, self.by_wave)
         return chain, parameters._replace(moves=parameters.moves[:, :, steps])
 
     def check_parameters(self, parameters: Chain) -> None:
@@ -135,6 +194,7 @@ class MarkovChain(Prior[Chain, Chain], name="markov"):
         each(check_shares, parameters)
 
 
-def _as_probabilities(weights: Host) -> Host:
+def as_probabilities(weights: Host) -> Host:
+    """Along the last axis, and none of them 0."""
     least = _LEAST_PROBABILITY * weights.max(axis=-1, keepdims=True) + 1e-300
     return as_shares(np.maximum(weights, least))

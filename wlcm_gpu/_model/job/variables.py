@@ -110,3 +110,50 @@ def _as_levels(what: str, column: "pd.Series") -> tuple[Host, list[str]]:
             f"them into 2 to {_MOST_LEVELS}, convert it to numbers, or leave it out."
         )
     return levels.astype(object).get_indexer(column.astype(object)), list(map(str, levels))
+
+
+def variables_by_wave(given: UserArray, n_rows: int, n_waves: int, every_level: bool) -> Variables:
+    """Covariates (1 or T, N, P): one set for all waves, or a list with one for each."""
+    import pandas as pd
+
+    is_stack = is_array(given) and given.ndim == 3
+    is_list = isinstance(given, list | tuple) and len(given) != n_rows
+    if not (is_stack or is_list):
+        found = variables_of("covariate", given, n_rows, every_level)
+        return found._replace(values=found.values[None])
+    tables = [_as_table("covariate", one) for one in (to_host(given) if is_stack else given)]
+    if [len(table) for table in tables] != [n_rows] * n_waves:
+        raise InputError(
+            f"The covariates are {len(tables)} sets of {listing([len(t) for t in tables])} rows. "
+            f"Pass one set with a row for each of the {n_rows:,} subjects, or {n_waves} such sets."
+        )
+    if any(set(table) != set(tables[0]) for table in tables):
+        raise InputError(
+            "The waves have different covariates. Give a covariate one name in all waves, or pass "
+            "arrays to match them by position."
+        )
+    joined = pd.concat(tables, ignore_index=True)
+    found = variables_of("covariate", joined, n_waves * n_rows, every_level)
+    return found._replace(values=found.values.reshape(n_waves, n_rows, -1))
+
+
+def as_fitted(given: Variables, names: tuple[str, ...], references: dict[str, str]) -> Host:
+    """New values with an indicator for every level, as the columns that a fit had."""
+    columns = dict(zip(given.names, np.moveaxis(given.values, -1, 0), strict=True))
+    for variable, reference in references.items():
+        prefix = f"{variable}: "
+        own = [name for name in given.names if name.startswith(prefix)]
+        if unseen := sorted(set(own) - {*names, prefix + reference}):
+            raise InputError(
+                f"The fit has never seen {listing(unseen)}. Recode that as one of its levels, or "
+                "as NaN."
+            )
+        for name in names:
+            if own and name.startswith(prefix):
+                columns.setdefault(name, 0 * columns[own[0]])
+    if lacking := [name for name in names if name not in columns]:
+        raise InputError(
+            f"The covariates lack {listing(lacking)}. Pass those of the fit, under the same names "
+            "and of the same kinds."
+        )
+    return np.stack([columns[name] for name in names], axis=-1)

@@ -17,15 +17,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._core.arrays import Host
-from ..._core.errors import InputError, warn
-from ..._core.rows import Rows
-from ..._kernels import mixture, structural
-from ..._solvers.conjugate import conjugate_gradients
-from .likelihood import LinearLikelihood
-from .model import MixtureModel
-from .priors import Shares
-from .records import Statistics
+from ...._core.arrays import Host
+from ...._core.errors import InputError, warn
+from ...._core.rows import Rows
+from ...._kernels import mixture, structural
+from ...._solvers.conjugate import conjugate_gradients
+from ..likelihood import LinearLikelihood
+from ..model import MixtureModel
+from ..priors import Shares
+from ..records import Statistics
 
 _STEP = 1e-6  # of the M-step's central differences
 

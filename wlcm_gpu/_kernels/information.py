@@ -1,0 +1,139 @@
+"""Kernels for a mixture's information: the sums of the products of its subjects' scores.
+
+A row has the gradient gₖ of its log-likelihood in class k, and the posterior r. Its score is then
+s = (r₁g₁, ..., r_K g_K). Here the rows are on the first axis, since a CPU picks some of them out.
+"""
+
+import itertools
+from collections.abc import Sequence
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from .._core.arrays import Array
+from .._core.block import Block
+from .._core.place import HOST
+from .._core.results import Result, Summed
+from .arithmetic import keep_where, matmul, row_weights
+from .operand import WithGaps, widen
+
+_MOSTLY_ABSENT = 0.5  # of all rows' classes: with more that count, one product is the quicker
+_FEW_COORDINATES = 64  # of all classes: so it is with fewer
+
+
+class RowCells(NamedTuple):
+    """Dense rows."""
+
+    values: Array  # (n, J), with 0 in a gap
+    given: Array  # (n, J): 1 for an answer and 0 for a gap; or one row of ones, if there are none
+
+
+class ClassTerms(NamedTuple):
+    """The derivatives of some rows' log-likelihoods in one class."""
+
+    gradients: Array  # (n, D)
+    curvature: Array  # (D, D): minus the weighted sum of their Hessians
+
+
+class Differentiable(Protocol):
+    """What these kernels ask of a family. `Derivatives` documents it."""
+
+    k: int
+
+    @property
+    def size(self) -> int: ...
+    def terms(self, c: int, x: RowCells, weights: Array) -> ClassTerms: ...
+
+
+class ScoreSums(Result):
+    """Each g ends in a 1, which is the gradient in the logarithm of its class's share."""
+
+    curvatures: Summed  # each class's (D, D), flattened and in turn
+    squares: Summed  # each class's Σ w r g g', likewise
+    products: Summed  # Σ w s s'
+    sampled: Summed  # Σ w² s s', if that was asked for
+    subjects: Summed  # (1,): the rows with weight
+
+
+def row_cells(block: Block, weights: Array) -> list[RowCells]:
+    """Each problem's cells. A row without weight may hold anything, and shows as zeros."""
+    xp, x = block.xp, widen(block).as_dense()
+    values = x.values if block.weights is None else keep_where(weights[:, None] > 0, x.values)
+    given = x.observed.values if isinstance(x, WithGaps) else xp.ones_like(values[:, :1, :])
+    return [RowCells(values[b, ...], given[b, ...]) for b in range(values.shape[0])]
+
+
+def class_members(block: Block, posterior: Array, floors: Array) -> Any:
+    """(K, n): the rows whose posteriors (n, K) reach the floors; or None to take all rows.
+
+    A device would have to wait for their number, so only NumPy picks them out.
+    """
+    if block.place is not HOST:
+        return None
+    members = np.ascontiguousarray((posterior > floors).mT)
+    return members if members.mean() < _MOSTLY_ABSENT else None
+
+
+def of_members(x: RowCells, members: Any, c: int, *columns: Array) -> tuple[Any, ...]:
+    """The cells of the rows that count in class c, and their entries in some columns (n,)."""
+    if members is None:
+        return x, *columns
+    rows = np.flatnonzero(members[c])
+    given = x.given if x.given.shape[0] < members.shape[1] else np.take(x.given, rows, axis=0)
+    return RowCells(np.take(x.values, rows, axis=0), given), *(np.take(v, rows) for v in columns)
+
+
+def score_sums(
+    block: Block,
+    families: Sequence[Differentiable],
+    floors: Array,
+    sampling: bool,
+    posteriors: Array,
+) -> ScoreSums:
+    """For one mixture, or for several with their classes side by side in `posteriors` (1, n, K).
+
+    A posterior below its class's floor may count as 0. Most rows are then in one or two classes,
+    and only pairs of those need a product.
+    """
+    xp, weights, posterior = block.xp, row_weights(block)[0, :], block.real(posteriors)[0, ...]
+    (x,) = row_cells(block, weights)
+    classes = [(family, c) for family in families for c in range(family.k)]
+    is_wide = sum(family.size for family, _ in classes) > _FEW_COORDINATES
+    members = class_members(block, posterior, floors) if is_wide else None
+
+    curvatures, squares, scores, roots = [], [], [], []
+    for column, (family, c) in enumerate(classes):
+        own, w, r = of_members(x, members, column, weights, posterior[:, column])
+        gradients, curvature = family.terms(c, own, w * r)
+        weighted = xp.concat([gradients, xp.ones_like(r)[:, None]], axis=1)
+        weighted *= xp.sqrt(w * r)[:, None]
+        curvatures.append(xp.reshape(curvature, (-1,)))
+        squares.append(xp.reshape(matmul(weighted.mT, weighted), (-1,)))
+        weighted *= xp.sqrt(r)[:, None]
+        scores.append(weighted)
+        roots.append(xp.sqrt(w)[:, None])
+    twice = [score * root for score, root in zip(scores, roots, strict=True) if sampling]
+    return ScoreSums(
+        curvatures=xp.concat(curvatures),
+        squares=xp.concat(squares),
+        products=_gram(block, scores, members),
+        sampled=_gram(block, twice, members) if sampling else None,
+        subjects=xp.sum(block.real(weights > 0), keepdims=True),
+    )
+
+
+def _gram(block: Block, scores: list[Any], members: Any) -> Any:
+    """S'S for the classes' scores side by side, of which each may have its members' rows alone."""
+    if members is None:
+        joined = block.xp.concat(scores, axis=1)
+        return matmul(joined.mT, joined)
+    ends = np.cumsum([one.shape[1] for one in scores]).tolist()
+    spans, found = list(map(slice, [0, *ends], ends)), np.zeros((ends[-1],) * 2, scores[0].dtype)
+    for one, span in zip(scores, spans, strict=True):
+        found[span, span] = one.T @ one
+    for a, b in itertools.combinations(range(len(scores)), 2):
+        if (both := members[a] & members[b]).any():
+            left, right = (scores[c].compress(both[members[c]], axis=0) for c in (a, b))
+            found[spans[a], spans[b]] = between = left.T @ right
+            found[spans[b], spans[a]] = between.T
+    return found

@@ -1,0 +1,123 @@
+"""Estimates beside their standard errors, with intervals, as one table."""
+
+import math
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from ..._core.arrays import Host, UserArray
+from ..._core.place import to_host
+from ..results.base import long_table
+from ..results.classes import class_columns
+from ..results.fitted_mixture import FittedMixture
+from ..results.relations import Z_95
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+# Each array's name in the table, and its axes. Profiles that are free by wave have one more in front.
+_ROWS = {
+    "class_shares": ("share", ["class"]),
+    "initial": ("initial", ["class"]),
+    "matrices": ("move", ["wave", "from", "class"]),
+    "theta": ("theta", ["item", "class"]),
+    "category_probabilities": ("probability", ["item", "category", "class"]),
+    "variances": ("variance", ["item", "class"]),
+    "covariances": ("covariance", ["class", "item", "other_item"]),
+    "loadings": ("loading", ["item"]),
+    "dispersions": ("dispersion", ["item"]),
+    "concentrations": ("concentration", ["class"]),
+    "offset_variance": ("offset variance", []),
+}
+_PROBABILITIES = ("class_shares", "initial", "matrices", "category_probabilities")
+_WORDS = ("item", "other_item", "from_name", "class_name")
+_COLUMNS = [
+    "parameter",
+    "wave",
+    *_WORDS[:2],
+    "category",
+    "from",
+    "from_name",
+    "class",
+    "class_name",
+]
+
+
+class Estimate(NamedTuple):
+    """Three arrays of one shape."""
+
+    value: Host
+    se: Host
+    on_boundary: Host
+
+    @staticmethod
+    def of(value: UserArray, se: Host, on_boundary: Host) -> "Estimate":
+        """What has no value has no error either."""
+        known = ~np.isnan(value := to_host(value).astype(float))
+        return Estimate(value, np.where(known, se, np.nan), known & on_boundary)
+
+
+def range_of(name: str, fit: FittedMixture) -> tuple[Any, Any]:
+    """The ends between which one of the fit's arrays must lie."""
+    if name in _PROBABILITIES:
+        return 0, 1
+    if name != "theta":
+        return -math.inf if name in ("loadings", "covariances") else 0, math.inf
+    assert fit.rule is not None
+    ends = np.empty((2, fit.n_items, 1))
+    for (family, items), _ in fit.rule.parts:
+        _, low, high, _, levels = family.support
+        ends[:, items, 0] = np.c_[[min(levels), max(levels)] if levels else [low, high]]
+    return ends[0], ends[1]
+
+
+def interval(estimate: Estimate, low: Any, high: Any) -> tuple[Host, Host]:
+    """Wald's 95% interval on the logit between two ends, or on the logarithm above one."""
+    value, se, _ = estimate
+    with np.errstate(all="ignore"):
+        above, below = value - low, high - value
+        factors = (np.exp(sign * Z_95 * se * (1 / above + 1 / below)) for sign in (-1, 1))
+        first, last = (
+            np.select(
+                [np.isfinite(above + below), np.isfinite(above)],
+                [low + (above + below) / (1 + below / (above * factor)), low + above * factor],
+                value + sign * Z_95 * se,
+            )
+            for sign, factor in zip((-1, 1), factors, strict=True)
+        )
+    return first, last
+
+
+def estimates_table(estimates: dict[str, Estimate], fit: FittedMixture) -> "pd.DataFrame":
+    """A row for each estimate. A column that does not apply to it is empty."""
+    import pandas as pd
+
+    table = pd.concat([_rows(name, one, fit) for name, one in estimates.items()], ignore_index=True)
+    table = table.fillna({name: "" for name in _WORDS if name in table})
+    first = [name for name in _COLUMNS if name in table]
+    return table[[*first, "estimate", "se", "low", "high", "on_boundary"]]
+
+
+def _rows(name: str, estimate: Estimate, fit: FittedMixture) -> "pd.DataFrame":
+    (parameter, axes), shape = _ROWS[name], estimate.value.shape
+    positions = dict(
+        zip(["wave"] * (len(shape) - len(axes)) + axes, np.indices(shape), strict=True)
+    )
+    items = np.array(fit.items or [str(j) for j in range(fit.n_items)])
+    columns: dict[str, Any] = {}
+    for axis, at in positions.items():
+        if axis in ("class", "from"):
+            columns |= class_columns(fit.class_names, at, axis)
+        else:
+            values = {"item": items, "other_item": items, "category": np.array(fit.categories)}
+            columns[axis] = values[axis][at] if axis in values else at
+    low, high = interval(estimate, *range_of(name, fit))
+    numbers = {"estimate": estimate.value, "se": estimate.se, "low": low, "high": high}
+    table = long_table(parameter=parameter, **columns, **numbers, on_boundary=estimate.on_boundary)
+
+    kept = ~np.isnan(estimate.value)
+    if name == "category_probabilities":  # of a level that the item has
+        kept &= np.nan_to_num(estimate.value).max(axis=-1, keepdims=True) > 1e-8
+    if name == "covariances":
+        kept &= positions["item"] < positions["other_item"]
+    return table[kept.ravel()]

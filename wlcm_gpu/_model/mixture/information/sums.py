@@ -1,0 +1,207 @@
+"""The passes that sum a mixture's information, in its family's coordinates and then its prior's.
+
+The observed information is that of the complete data less the missing information, which is the
+posterior covariance of the complete data's gradient (Louis).
+"""
+
+import itertools
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ...._core.arrays import Host
+from ...._core.errors import InputError
+from ...._core.rows import Rows
+from ...._kernels import information, path_information
+from ...._rows.local import DenseStorage
+from ...._solvers.starts import each
+from ..derivatives import Derivatives, derivatives_of
+from ..model import MixtureModel
+from ..priors import Logit, LogitChain, MarkovChain, OverWaves, Shares
+from ..priors.logit import Layout
+from ..records import Parameters
+from .polish import polished
+
+MOST_PARAMETERS = 4000  # a matrix then takes 128 MB, and several are held
+_NEGLIGIBLE = 1e-7  # a posterior, as a share of the class's prior
+_VALUES_AT_ONCE = 2**22  # of several waves, which are copied to lie side by side
+
+
+class TooManyParametersError(InputError):
+    """The information matrix would be too large."""
+
+
+class Information(NamedTuple):
+    """Sums over the subjects, with their weights w and their scores s."""
+
+    family: Derivatives[Any]
+    layout: Layout  # of the prior's coordinates, which are logits (R, K, P)
+    members: Host  # (R, K): the weight that goes from each origin to each class
+    gradient: Host  # Σ w s
+    complete: Host  # the complete data's information
+    missing: Host
+    products: Host  # Σ w s s', or Σ w² s s' for sampling weights
+    unit: float  # the weight of one subject
+
+    @property
+    def n_subjects(self) -> float:
+        """Their weight."""
+        return float(self.members[0].sum())
+
+
+def check_size(family: Derivatives[Any], of_prior: int = 0, remedy: str = "Use bootstrap") -> None:
+    """Before any pass."""
+    if (count := family.k * family.size + of_prior) > MOST_PARAMETERS:
+        raise TooManyParametersError(
+            f"The information matrix would have {count:,} parameters, counting any that the "
+            f"classes share once for each, and may have {MOST_PARAMETERS:,}. {remedy}, which takes "
+            "a model of any size."
+        )
+
+
+def information_of(
+    model: MixtureModel, parameters: Parameters, sampling: bool, posterior: Rows | None = None
+) -> Information:
+    """At the maximum next to one start. Under `Shares`, its `posterior` may save a pass."""
+    if (nearer := polished(model, parameters)) is not parameters:
+        parameters, posterior = nearer, None
+    if isinstance(model.prior, Shares):
+        return under_shares(model, [parameters], sampling, posterior)[0][0]
+    if not isinstance(model.prior, MarkovChain | Logit | LogitChain):
+        raise InputError(f"The {model.prior.name} prior has no standard errors. Use bootstrap.")
+    return _over_paths(model, parameters, sampling)
+
+
+def under_shares(
+    model: MixtureModel,
+    mixtures: Sequence[Parameters],
+    sampling: bool,
+    posterior: Rows | None = None,
+) -> tuple[list[Information], Host]:
+    """Each mixture's, in one pass; and the `products` of all their scores side by side."""
+    import scipy.linalg
+
+    rows = model.given
+    families = tuple(derivatives_of(model.family, one.family) for one in mixtures)
+    shares = [one.prior.shares[0, 0] for one in mixtures]
+    for family in families:
+        check_size(family)
+    if posterior is None:
+        each_own = [model.classify(one, "probabilities").collect() for one in mixtures]
+        posterior = rows.align(rows.place.xp.concat(each_own, axis=2))
+    floors = floors_of(rows, np.concatenate(shares))
+    size, k = max(family.size for family in families) + 1, len(floors)
+    held = {"width": max(2 * size, rows.n_items) * (2 if rows.place.on_host else k)}
+    held["sums"] = max(1, k * k * size // 32)
+    found = rows.scan(
+        information.score_sums, families, floors, sampling, posterior.blockwise, **held
+    )
+
+    sizes = [family.size for family in families for _ in range(family.k)]
+    curvatures = _matrices(found.curvatures, sizes)
+    squares = _matrices(found.squares, [size + 1 for size in sizes])
+    changes = [_to_logits(one.size, own) for one, own in zip(families, shares, strict=True)]
+    change = scipy.linalg.block_diag(*changes)
+    once = change @ found.products @ change.T
+    products = change @ found.sampled @ change.T if sampling else once
+
+    each_own, start = [], 0
+    for family, p, to_logits in zip(families, shares, changes, strict=True):
+        own, span = list(itertools.islice(squares, family.k)), slice(start, start + len(to_logits))
+        members, start = np.array([one[-1, -1] for one in own]), span.stop
+        of_shares = members.sum() * (np.diag(p) - np.outer(p, p))
+        found_one = Information(
+            family=family,
+            layout=Layout.of(1),
+            members=members[None],
+            gradient=to_logits @ np.concatenate([one[-1] for one in own]),
+            complete=scipy.linalg.block_diag(*itertools.islice(curvatures, family.k), of_shares),
+            missing=to_logits @ scipy.linalg.block_diag(*own) @ to_logits.T - once[span, span],
+            products=products[span, span],
+            unit=_unit(members.sum() / found.subjects.item(), sampling),
+        )
+        each_own.append(found_one)
+    return each_own, products
+
+
+def floors_of(rows: Rows, shares: Host) -> Host:
+    """(K,): the posteriors below which a row adds less than rounding to a class's sums."""
+    return shares * (_NEGLIGIBLE if rows.shortcuts.allowed else 0)
+
+
+def _matrices(flat: Host, sizes: list[int]) -> Iterator[Host]:
+    pieces = np.split(flat, np.cumsum(np.square(sizes))[:-1])
+    return (piece.reshape(size, size) for piece, size in zip(pieces, sizes, strict=True))
+
+
+def _to_logits(size: int, shares: Host) -> Host:
+    """From each class's coordinates with its log-share, to all classes' and then their logits."""
+    identity = np.eye(len(shares) * (size + 1))
+    is_share = np.arange(len(identity)) % (size + 1) == size
+    of_logits = identity[is_share] - np.outer(shares, is_share)
+    return np.vstack([identity[~is_share], of_logits])
+
+
+def _unit(mean_weight: float, sampling: bool) -> float:
+    return float(mean_weight if sampling else min(1, mean_weight))
+
+
+def _over_paths(model: MixtureModel, parameters: Parameters, sampling: bool) -> Information:
+    import scipy.linalg
+
+    rows, prior, own = model.given, model.prior, parameters.prior
+    if isinstance(prior, MarkovChain):  # its probabilities are logits with an intercept alone
+        prior = LogitChain(prior.n_waves, prior.stationary)
+        own = prior.at_chain(own.initial[0, 0], own.moves[0, 0])
+        rows = rows.beside(rows.align(np.ones((1, rows.n_rows, 1), rows.frame.dtype)))
+    assert isinstance(prior, Logit | LogitChain)
+    assert rows.side is not None
+    family, layout = (
+        derivatives_of(model.family, parameters.family),
+        prior.layout(own.coef.shape[2]),
+    )
+    coef = layout.by_origin(own.coef[0])
+    check_size(family, coef.size)
+
+    def sums(answers: Rows, scores: Rows, side: Rows) -> tuple[Host, ...]:
+        size, k = family.k * family.size + coef.size, coef.shape[2]
+        args = family, sampling, scores.blockwise, side.blockwise, coef
+        width = 4 * k * size // answers.n_problems + 1
+        found = answers.scan(path_information.path_sums, *args, width=width, sums=size // 64 + 1)
+        return tuple(vars(found).values())
+
+    scores = model.likelihood.scores(parameters.family, family.k)
+    if isinstance(model.prior, OverWaves):
+        chain = model.prior
+        parts = _side_by_side(rows, chain.own_scores(scores, rows), chain.subjects(rows.side))
+        total = sums(*next(parts))
+        for part in parts:
+            total = each(np.add, total, sums(*part))
+    else:
+        total = sums(rows, scores, rows.side)
+    found = path_information.PathSums(*total)  # type: ignore[arg-type]
+    return Information(
+        family=family,
+        layout=layout,
+        members=found.members,
+        gradient=found.gradient,
+        complete=scipy.linalg.block_diag(*found.curvatures, *found.logits),
+        missing=found.half_squares + found.half_squares.T - found.products,
+        products=found.sampled if sampling else found.products,
+        unit=_unit(found.members[0].sum() / found.subjects.item(), sampling),
+    )
+
+
+def _side_by_side(rows: Rows, scores: Rows, side: Rows) -> Iterator[tuple[Rows, Rows, Rows]]:
+    """Some subjects at a time: their answers (T, n, J), and their rows of the other two."""
+    n_waves, n_subjects, place = scores.n_problems, scores.n_rows, rows.place
+    height = max(1, _VALUES_AT_ONCE // (n_waves * rows.n_items))
+    for start in range(0, n_subjects, height):
+        some = np.arange(start, min(start + height, n_subjects))
+        taken = rows.take((some + n_subjects * np.arange(n_waves)[:, None]).reshape(1, -1))
+        values = place.put(taken.on_host()) if taken.is_sparse else taken.collect()
+        stored = DenseStorage(place.xp.reshape(values, (n_waves, len(some), rows.n_items)))
+        own_scores = scores.take(some[None])
+        answers = Rows.of(stored, {}, rows.monitor).in_frame(rows.frame)
+        yield answers.weighted(own_scores.weights), own_scores, side.take(some[None])
