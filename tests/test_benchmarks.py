@@ -22,6 +22,7 @@ pytestmark = pytest.mark.full
         ("beyond", "beyond-scaling"),
         ("device", "device"),
         ("distribution --rounds 1 --data", "distribution-speed"),
+        ("inference --rounds 1 --data", "inference-speed"),
         ("multiples --rounds 1", "multiples"),
         ("commands", "commands"),
         ("known --seeds 1 --data", "known"),

@@ -74,8 +74,8 @@ def class_members(block: Block, posterior: Array, floors: Array) -> Any:
     return members if members.mean() < _MOSTLY_ABSENT else None
 
 
-def of_members(x: RowCells, members: Any, c: int, *columns: Array) -> tuple[Any, ...]:
-    """The cells of the rows that count in class c, and their entries in some columns (n,)."""
+def of_members(x: Any, members: Any, c: int, *columns: Any) -> tuple[Any, ...]:
+    """The `RowCells` of the rows that count in class c, and their entries in some columns (n,)."""
     if members is None:
         return x, *columns
     rows = np.flatnonzero(members[c])

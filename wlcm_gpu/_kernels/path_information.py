@@ -43,7 +43,7 @@ def path_sums(
     n, of_family = weights.shape[0], family.k * family.size
     size, identity = (
         of_family + n_origins * k * p,
-        block.real(block.arange(k)[:, None] == block.arange(k)),
+        xp.eye(k, dtype=block.dtype, device=block.place.device),
     )
 
     def placed(values: Array, start: int) -> Array:

@@ -140,8 +140,8 @@ def logit_slopes_by_label(block: Block, posterior: Array, coef: Array, table: Ar
     return Total(matmul(_logit_slopes(block, after, x), weigh(block, labels).mT[:, None, ...]))
 
 
-# Outcomes. The data have Q columns that are 1 where an outcome is known, then its Q values, and then
-# the P columns x on which they are regressed.
+# Outcomes. The data have Q columns that are 1 where an outcome is known, then its Q values, and
+# then the P columns x on which they are regressed.
 
 
 class LabelSums(Result):

@@ -89,7 +89,7 @@ def at_fit(
     with opened as job:
         answers = rows = job.rows
         if regression or n_waves > 1:
-            answers, rows, _ = as_subjects(job, n_waves, regression and regression.used)
+            answers, rows, _ = as_subjects(job, n_waves, regression.used if regression else None)
         if regression:
             applied = regression.applied(rule, None, len(regression.used))
             rule, rows = applied.rule, applied.beside(rows)

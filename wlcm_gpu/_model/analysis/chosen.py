@@ -44,8 +44,8 @@ def _finished(choice: Choice, responses: UserArray, options: Options) -> Fit:
             own, listed, rel_tol=_ROUNDING, abs_tol=0.01
         ):
             raise InputError(
-                "The responses or their weights have changed since select_k, so its model no longer "
-                "fits them. Read choice.fit before you change them, or call lca."
+                "The responses or their weights have changed since select_k, so its model no "
+                "longer fits them. Read choice.fit before you change them, or call lca."
             )
         tally = Tally(int(row["starts"]), Tally.of(1).reached * int(row["replications"]))
         found, start = (

@@ -68,8 +68,8 @@ def compare(
     )
     if found.lr < -2 * _SAME:
         raise InputError(
-            "The full model is less likely than the restricted one. So it does not contain that, or "
-            "it has ended at a poor optimum: fit it again from more starts."
+            "The full model is less likely than the restricted one. So it does not contain that, "
+            "or it has ended at a poor optimum: fit it again from more starts."
         )
     if found.scaling <= 0:
         warn("The scaling factor of the difference is not positive, so the test is NaN. Go by BIC.")
@@ -79,21 +79,21 @@ def compare(
 def _check_nested(restricted: RefinedFit | Transitions, full: RefinedFit | Transitions) -> None:
     if restricted.n_clusters != full.n_clusters:
         raise InputError(
-            f"The fits have {restricted.n_clusters} and {full.n_clusters} classes, and that ratio is "
-            "not χ². Use the tests in the table of select_k."
+            f"The fits have {restricted.n_clusters} and {full.n_clusters} classes, and that "
+            "ratio is not χ². Use the tests in the table of select_k."
         )
     if restricted.n_parameters >= full.n_parameters:
         raise InputError(
             f"The restricted model has {restricted.n_parameters} parameters, and the full one "
             f"{full.n_parameters}. Pass the one with fewer first."
         )
-    if not np.array_equal(*(to_host(fit.labels) >= 0 for fit in (restricted, full))):
+    if not np.array_equal(to_host(restricted.labels) >= 0, to_host(full.labels) >= 0):
         raise InputError(
             "The fits are of different subjects, as happens if some lack a covariate. Leave those "
             "out of the responses, and fit both models again."
         )
-    measured = [fit.rule and fit.rule.family.measured(fit.n_items) for fit in (restricted, full)]
-    if not np.array_equal(*measured):  # type: ignore[arg-type]
+    rules = [fit.rule for fit in (restricted, full) if fit.rule]
+    if len({tuple(rule.family.measured(rule.shape[1])) for rule in rules}) > 1:
         raise InputError(
             "One model gives an item a normal density and the other does not, so neither contains "
             "the other. Name the same family for both."

@@ -12,11 +12,11 @@ from ..._solvers.em import Limits
 from ..._solvers.kmeans import TooFewRowsError
 from ..mixture.derivatives import derivatives_of
 from ..mixture.families import AnyFamily
-from ..mixture.information.lo_mendell_rubin import Test, lo_mendell_rubin
+from ..mixture.information.identification import cannot_be_identified
+from ..mixture.information.lo_mendell_rubin import Maximum, Test, lo_mendell_rubin
 from ..mixture.information.polish import polished
 from ..mixture.information.sums import check_size
 from ..mixture.lookahead import last_run
-from ..mixture.records import Criteria, Parameters
 from ..mixture.search.optimum import Search
 from ..mixture.search.rare import RARE, newcomer
 from ..mixture.search.runs import Runs
@@ -83,18 +83,18 @@ def ratio_tests(
     """
     model = mixtures[0].model.of_rows(rows)
 
-    def at_maximum(runs: Runs) -> tuple[Parameters, Criteria] | None:
-        is_void = runs.collapsed.all() or model.family.is_shrunk
-        is_void = is_void or model.is_overfitted(runs.ends.statistics, runs.criteria.n_parameters)
-        if is_void or work_of_test(runs, rows) > most:
+    def at_maximum(runs: Runs) -> Maximum | None:
+        if runs.collapsed.all() or model.family.is_shrunk or work_of_test(runs, rows) > most:
+            return None
+        count = runs.criteria.n_parameters
+        if cannot_be_identified(runs.model, runs.ends.parameters, runs.ends.statistics, count):
             return None
         runs = runs if have_converged else runs.continued(Limits())
-        return polished(runs.model, runs.ends.parameters), runs.criteria
+        parameters, is_near = polished(runs.model, runs.ends.parameters)
+        return Maximum(parameters, runs.criteria) if is_near else None
 
     return [Test()] + [
-        lo_mendell_rubin(model, *zip(larger, smaller, strict=True), sampling=sampling)
-        if smaller and larger
-        else Test()
+        lo_mendell_rubin(model, larger, smaller, sampling) if smaller and larger else Test()
         for smaller, larger in itertools.pairwise(map(at_maximum, mixtures))
     ]
 

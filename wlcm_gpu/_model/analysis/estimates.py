@@ -15,7 +15,7 @@ from ..results.relations import Z_95
 if TYPE_CHECKING:
     import pandas as pd
 
-# Each array's name in the table, and its axes. Profiles that are free by wave have one more in front.
+# Each array's name in the table, and its axes. Profiles that are free by wave have one more.
 _ROWS = {
     "class_shares": ("share", ["class"]),
     "initial": ("initial", ["class"]),
@@ -100,7 +100,7 @@ def estimates_table(estimates: dict[str, Estimate], fit: FittedMixture) -> "pd.D
 
 def _rows(name: str, estimate: Estimate, fit: FittedMixture) -> "pd.DataFrame":
     (parameter, axes), shape = _ROWS[name], estimate.value.shape
-    positions = dict(
+    positions: dict[str, Any] = dict(
         zip(["wave"] * (len(shape) - len(axes)) + axes, np.indices(shape), strict=True)
     )
     items = np.array(fit.items or [str(j) for j in range(fit.n_items)])

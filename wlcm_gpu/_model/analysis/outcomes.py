@@ -105,7 +105,7 @@ def outcomes(
         covariates=design.names,
         references=design.references,
         covariate_means=design.means,
-        **slopes if design.names else {},  # type: ignore[arg-type]
+        **slopes if design.names else {},
     )
 
 
@@ -162,8 +162,8 @@ def _regressions(step: FirstStep, values: Host, known: Host, design: Host) -> _R
 
     data, posterior = step.beside(np.hstack([known, values, design])), step.posterior.blockwise
     (q, p), inverse = (values.shape[1], design.shape[1]), np.linalg.inv(step.errors)
-    args, width = (structural.sums_by_label, posterior, q), 2 * q * max(p, len(inverse))
-    sums = data.scan(*args, width=width)
+    width = 2 * q * p * len(inverse)
+    sums = data.scan(structural.sums_by_label, posterior, q, width=width)
     by_label = sums.products.reshape(q, -1, p, p), sums.totals.reshape(q, -1, p)
     products, totals = (np.einsum("qc...,ck->qk...", one, inverse) for one in by_label)
     counts = by_label[0][..., 0, 0]
@@ -183,7 +183,8 @@ def _regressions(step: FirstStep, values: Host, known: Host, design: Host) -> _R
 
     if step.has_sampling_weights and data.weights is not None:  # each row is then one subject
         each_once = data.weighted(data.scan(cells.presence).rows)
-        counts = each_once.scan(*args, width=width).products.reshape(q, -1, p * p)[..., 0]
+        sums = each_once.scan(structural.sums_by_label, posterior, q, width=width)
+        counts = sums.products.reshape(q, -1, p * p)[..., 0]
     return _Regressions(np.where(scarce[..., None], np.nan, coef).mT, fixed, whole, counts)
 
 

@@ -13,6 +13,7 @@ from ..job import Options, takes_options
 from ..methods.with_covariates import FAULTS
 from ..mixture.derivatives import derivatives_of
 from ..mixture.derivatives.base import propagated
+from ..mixture.information.identification import cannot_be_identified
 from ..mixture.information.sandwich import Sandwich, sandwich
 from ..mixture.information.sums import Information, check_size, information_of
 from ..results.errors import StandardErrors
@@ -68,15 +69,16 @@ def standard_errors(
         with found.model.rows.monitor.stage("standard errors"):
             args = found.model, found.parameters, found.sampling, found.posterior
             information = information_of(*args)
-        is_overfitted = found.model.is_overfitted(found.statistics, fit.n_parameters)
+        is_hopeless = cannot_be_identified(found.model, found.parameters, found.statistics, fit.n_parameters)
         scale = found.model.rows.frame.scale
-    inverse = sandwich(information, is_overfitted)
+    inverse = sandwich(information, is_hopeless)
     if inverse.fault:
         warn(FAULTS[inverse.fault])
 
     errors = _of_prior(information, inverse, fit)
     errors |= _of_family(information, inverse, fit, 1.0 if scale is None else scale.item())
     estimates = {name: Estimate.of(getattr(fit, name), *own) for name, own in errors.items()}
+    arrays: dict[str, Any] = {name: one.se for name, one in estimates.items()}
     low, high = interval(estimates["theta"], *range_of("theta", fit))
     return StandardErrors(
         table=estimates_table(estimates, fit),
@@ -86,7 +88,7 @@ def standard_errors(
         fault=inverse.fault,
         scaling=float(inverse.scaling(fit.n_parameters)),
         n_parameters=fit.n_parameters,
-        **{name: one.se for name, one in estimates.items()},
+        **arrays,
     )
 
 

@@ -50,8 +50,8 @@ class Scaling(NamedTuple):
 
 def with_all(variables: Variables, weights: Host) -> Host:
     """(N,): the subjects who have weight and all values (..., N, P). There must be enough."""
-    names, lacking = variables.names, np.isnan(variables.values)
-    lacking = lacking.reshape(-1, *lacking.shape[-2:]).any(axis=0)
+    names, values = variables.names, variables.values
+    lacking = np.asarray(np.isnan(values).reshape(-1, *values.shape[-2:]).any(axis=0))
     used = ~lacking.any(axis=1) & (weights > 0)
     if used.sum() <= len(names) + 1:
         raise InputError(

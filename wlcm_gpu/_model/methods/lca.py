@@ -151,7 +151,7 @@ def fit_mixture(
             warn_of_skewed_items(fit, answers)
             if isinstance(prior, Shares):
                 warn_of_ignored_volume(start.target, found.parameters)
-        return dataclasses.replace(fit, class_names=init and init.class_names)
+        return dataclasses.replace(fit, class_names=init.class_names if init else None)
 
 
 def _best_start(

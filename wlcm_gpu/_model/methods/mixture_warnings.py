@@ -137,9 +137,10 @@ def warn_of_ignored_volume(target: Target, parameters: Parameters) -> None:
 def warn_unless_identified(model: MixtureModel, statistics: Statistics, n_parameters: int) -> None:
     """Where the model has more parameters than the answers have free frequencies."""
     if model.is_overfitted(statistics, n_parameters):
+        n_patterns = round(math.exp(model.log_patterns(statistics)))
         warn(
             f"The model has {n_parameters} parameters, but the patterns of answers have only "
-            f"{round(math.exp(model.log_patterns(statistics))) - 1} free frequencies, so other estimates fit just as "
+            f"{n_patterns - 1} free frequencies, so other estimates fit just as "
             "well. Fit fewer classes, or add items."
         )
 

@@ -124,7 +124,7 @@ def transitions(
             variables = variables_by_wave(covariates, len(weights), len(waves), every_level=False)
             regression = Regression.of(variables, weights, chain, slopes_by == "move")
             warn_of_dropped(regression, weights)
-        subjects = as_subjects(job, len(waves), regression and regression.used)
+        subjects = as_subjects(job, len(waves), regression.used if regression else None)
         answers = check_varied(Answers(subjects.answers))
         families = job.settings.candidates.families(answers, job.rows)
         unknown = np.flatnonzero(_unknown_steps(subjects.answered, chain.stationary))
@@ -197,8 +197,9 @@ def _warn_of_moved_classes(plain: Optimum, free: Optimum, n_waves: int) -> None:
         t for t in range(n_waves) if moved_classes(before[:, t] * weights[t, :, None], after[:, t])
     ]:
         warn(
-            f"With profiles of its own, wave {listing(waves)} has a class that is nearer to another "
-            "of the shared profiles. So its number need not mean there what it does in other waves."
+            f"With profiles of its own, wave {listing(waves)} has a class that is nearer to "
+            "another of the shared profiles. So its number need not mean there what it does in "
+            "other waves."
         )
 
 
@@ -267,10 +268,10 @@ def _as_transitions(
     unanswered = model.family.unestimated(unanswered, weights)
     by_wave = np.concatenate([flows.initial, flows.moves[0].sum(axis=2)], axis=1)
     sizes = by_wave.reshape(1, -1) if chain.by_wave else by_wave.sum(axis=1)
-    theta, unanswered = np.broadcast_arrays(model.theta(parameters), unanswered)
-    theta = gaps.blank_unanswered(
-        *(one.reshape(-1, k, one.shape[2]) for one in (theta, unanswered)), items
-    )
+    theta = model.theta(parameters)
+    by_set = -1, k, theta.shape[2]  # a set of classes for each wave, or one for all
+    unanswered = np.broadcast_to(unanswered, theta.shape).reshape(by_set)
+    theta = gaps.blank_unanswered(theta.reshape(by_set), unanswered, items)
     # A multinomial's weights on the items are exposures, and not subjects.
     answered = job.answered(weights, sizes) if model.rows is model.given else None
     if chain.by_wave and answered is not None:

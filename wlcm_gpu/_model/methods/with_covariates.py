@@ -83,8 +83,8 @@ def warn_of_dropped(regression: Regression, weights: Host) -> None:
     """Given the weights (N,) of the subjects who have any answer."""
     if count := int(((weights > 0) & ~regression.used).sum()):
         warn(
-            f"{count:,} subject(s) lack a covariate, so the model leaves them out, and they get the "
-            "label -1. Compare its likelihood only with that of the same subjects."
+            f"{count:,} subject(s) lack a covariate, so the model leaves them out, and they get "
+            "the label -1. Compare its likelihood only with that of the same subjects."
         )
 
 

@@ -38,8 +38,8 @@ class StandardErrors(Tabled, tag="StandardErrors"):
         The factor by which a likelihood ratio is divided under sampling weights, or where the
         family is only roughly right. It is near 1 otherwise.
     table : DataFrame
-        A row for each `parameter`, with its `estimate`, `se`, 95% interval from `low` to `high`, and
-        whether it is `on_boundary`.
+        A row for each `parameter`, with its `estimate`, `se`, 95% interval from `low` to `high`,
+        and whether it is `on_boundary`.
     """
 
     table: "pd.DataFrame"

@@ -59,7 +59,7 @@ class TransitionsByWave(Transitions, tag="TransitionsByWave"):
             return Place.of(values).put(np.hstack(list(to_host(values)[:n_waves])))
 
         fields = vars(super().over(n_waves))
-        own = {
+        own: dict[str, Any] = {
             "theta": side_by_side(self.theta),
             "class_sizes": np.tile(to_host(self.class_sizes), n_waves),
             "rule": self._of_waves(fields["rule"], 0, n_waves),

@@ -45,7 +45,8 @@ class OfCategories(Derivatives[OfLevels[Any, Any]]):
         occurs = self._probabilities.max(axis=0) > _NEVER
         commonest = self._probabilities.sum(axis=0).argmax(axis=0)
         occurs[commonest, np.arange(self.n_items)] = False
-        return _Cells(*np.nonzero(occurs), commonest)
+        levels, items = np.nonzero(occurs)
+        return _Cells(levels, items, commonest)
 
     @functools.cached_property
     def _of_item(self) -> Host:

@@ -14,6 +14,13 @@ from .sums import under_shares
 _RAY = math.radians(70)  # along which the tail's integrand falls off fast, and hardly oscillates
 
 
+class Maximum(NamedTuple):
+    """A mixture that has converged."""
+
+    parameters: Parameters
+    criteria: Criteria
+
+
 class Test(NamedTuple):
     """With the names that the table for K has."""
 
@@ -27,12 +34,9 @@ class Test(NamedTuple):
 
 
 def lo_mendell_rubin(
-    model: MixtureModel,
-    mixtures: tuple[Parameters, Parameters],
-    criteria: tuple[Criteria, Criteria],
-    sampling: bool,
+    model: MixtureModel, of_larger: Maximum, of_smaller: Maximum, sampling: bool
 ) -> Test:
-    """For the larger mixture and then the smaller, both at their maximum on the model's rows.
+    """For two mixtures of the model's rows.
 
     The ratio's null law is a sum of χ²(1) terms, weighted by the eigenvalues of B diag(V₁, -V₀).
     There, B holds the products of both mixtures' scores. Each V is a sandwich, as in Mplus; Vuong
@@ -40,7 +44,8 @@ def lo_mendell_rubin(
     """
     import scipy.linalg
 
-    larger, smaller = criteria
+    larger, smaller = of_larger.criteria, of_smaller.criteria
+    mixtures = of_larger.parameters, of_smaller.parameters
     ratio = 2 * (larger.log_likelihood - smaller.log_likelihood)
     informations, products = under_shares(model, mixtures, sampling)
     one, other = map(sandwich, informations)

@@ -5,6 +5,8 @@ estimates. But where the likelihood is flat, it moves their errors in the third 
 leave a probability at 10⁻⁴ that is on its way to 0.
 """
 
+from typing import NamedTuple
+
 from ...._solvers.em import Limits, em
 from ..model import MixtureModel
 from ..records import Parameters
@@ -12,15 +14,22 @@ from ..records import Parameters
 _TOL = 1e-14  # of a step's gain for each subject
 _FEWEST_STEPS, _MOST_STEPS = 20, 400
 _MOST_WORK = 2**27  # steps x cells x classes: the likelihood of more is sharp enough
-_NEAR = 0.5  # in log-likelihood: a fit that gains more had not converged, and is left as it is
+NEAR = 0.5  # in log-likelihood, which estimates gain if they move by a standard error
 
 
-def polished(model: MixtureModel, parameters: Parameters) -> Parameters:
-    """The parameters of one start, or the very same if the rows are many."""
+class Polished(NamedTuple):
+    """Where those steps end."""
+
+    parameters: Parameters
+    is_near: bool  # whether they gained little. If not, the fit had not converged on these rows.
+
+
+def polished(model: MixtureModel, parameters: Parameters) -> Polished:
+    """From one start. Many rows get one step, only to judge it, and keep the very same."""
     k = model.family.expected(parameters.family).shape[2]
     steps = min(_MOST_STEPS, _MOST_WORK // max(1, k * model.rows.n_stored))
-    if steps < _FEWEST_STEPS:
-        return parameters
-    ends, history, _ = em(model, parameters, Limits(steps, _TOL))
-    weight = min(1, ends.statistics.sizes.sum() / model.rows.n_rows)
-    return ends.parameters if (history[-1] - history[0]).item() < _NEAR * weight else parameters
+    are_few = steps >= _FEWEST_STEPS
+    ends, history, _ = em(model, parameters, Limits(steps if are_few else 2, _TOL))
+    weight = ends.statistics.sizes.sum() / model.rows.n_rows
+    is_near = (history[-1] - history[0]).item() < NEAR * min(1, weight)
+    return Polished(ends.parameters if are_few and is_near else parameters, is_near)

@@ -11,6 +11,7 @@ import numpy as np
 
 from ...._core.arrays import Host
 from ...._solvers.starts import each
+from .polish import NEAR
 from .sums import Information
 
 # A direction is on the boundary if the complete data's information in it is under that of so many
@@ -19,7 +20,6 @@ _FEWEST, _FEWEST_OF_MANY, _RAREST = 0.01, 0.1, 1e-6
 _STILL_GOING = 0.1  # a step of Newton's in one coordinate: at a maximum, only a bound stops that
 _FLAT = 1e-2  # of the complete information: a direction with more is surely identified
 _SINGULAR = 1e-8  # likewise
-_FAR = 0.5  # in log-likelihood, which the estimates would gain if they moved by a standard error
 
 Fault: TypeAlias = Literal["not identified", "not at its maximum"]
 
@@ -63,9 +63,12 @@ class Covariances(NamedTuple):
 
 
 def sandwich(
-    found: Information, is_overfitted: bool = False, of_prior_alone: bool = False
+    found: Information, is_hopeless: bool = False, of_prior_alone: bool = False
 ) -> Sandwich:
-    """`is_overfitted` is as in `MixtureModel`. With `of_prior_alone`, the family counts as known."""
+    """A model `is_hopeless` if it cannot be identified.
+
+    With `of_prior_alone`, the family's parameters count as known.
+    """
     import scipy.sparse as sparse
 
     gradient, complete, products = found.gradient, found.complete, found.products
@@ -85,13 +88,13 @@ def sandwich(
     observed = np.eye(free.shape[1]) - within(free, found.missing)
     products, slope = within(free, products), free.T @ gradient
     fault: Fault | None = None
-    if slope @ slope / 2 > _FAR * found.unit:
+    if not found.has_converged:
         fault = "not at its maximum"
-    elif is_overfitted or _is_flat(observed, products / found.unit):
+    elif is_hopeless or _is_flat(observed, products / found.unit):
         fault = "not identified"
     else:
         inverse = np.linalg.inv(observed)
-        if slope @ inverse @ slope / 2 <= _FAR * found.unit:
+        if slope @ inverse @ slope / 2 <= NEAR * found.unit:
             ratio = inverse @ products
             return Sandwich(
                 free, held, products, ratio @ inverse, np.trace(ratio), None, found.unit

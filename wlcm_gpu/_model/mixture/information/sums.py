@@ -43,6 +43,7 @@ class Information(NamedTuple):
     missing: Host
     products: Host  # Σ w s s', or Σ w² s s' for sampling weights
     unit: float  # the weight of one subject
+    has_converged: bool = True
 
     @property
     def n_subjects(self) -> float:
@@ -64,13 +65,15 @@ def information_of(
     model: MixtureModel, parameters: Parameters, sampling: bool, posterior: Rows | None = None
 ) -> Information:
     """At the maximum next to one start. Under `Shares`, its `posterior` may save a pass."""
-    if (nearer := polished(model, parameters)) is not parameters:
-        parameters, posterior = nearer, None
-    if isinstance(model.prior, Shares):
-        return under_shares(model, [parameters], sampling, posterior)[0][0]
-    if not isinstance(model.prior, MarkovChain | Logit | LogitChain):
+    if not isinstance(model.prior, Shares | MarkovChain | Logit | LogitChain):
         raise InputError(f"The {model.prior.name} prior has no standard errors. Use bootstrap.")
-    return _over_paths(model, parameters, sampling)
+    nearer, is_near = polished(model, parameters)
+    if isinstance(model.prior, Shares):
+        posterior = posterior if nearer is parameters else None
+        (found,), _ = under_shares(model, [nearer], sampling, posterior)
+    else:
+        found = _over_paths(model, nearer, sampling)
+    return found._replace(has_converged=is_near)
 
 
 def under_shares(
@@ -88,8 +91,8 @@ def under_shares(
     for family in families:
         check_size(family)
     if posterior is None:
-        each_own = [model.classify(one, "probabilities").collect() for one in mixtures]
-        posterior = rows.align(rows.place.xp.concat(each_own, axis=2))
+        side_by_side = [model.classify(one, "probabilities").collect() for one in mixtures]
+        posterior = rows.align(rows.place.xp.concat(side_by_side, axis=2))
     floors = floors_of(rows, np.concatenate(shares))
     size, k = max(family.size for family in families) + 1, len(floors)
     held = {"width": max(2 * size, rows.n_items) * (2 if rows.place.on_host else k)}
@@ -180,7 +183,7 @@ def _over_paths(model: MixtureModel, parameters: Parameters, sampling: bool) -> 
             total = each(np.add, total, sums(*part))
     else:
         total = sums(rows, scores, rows.side)
-    found = path_information.PathSums(*total)  # type: ignore[arg-type]
+    found = path_information.PathSums(*total)
     return Information(
         family=family,
         layout=layout,
