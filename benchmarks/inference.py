@@ -65,10 +65,11 @@ def _rejected(family: str, weighted: bool, n: int, seed: int) -> Row:
 
 def _large(args: Args) -> Iterator[Case]:
     n = 2_000 if args.tiny else 500_000
-    for family, rho in (("bernoulli", 0.9), ("binomial", 4), ("poisson", 4), ("normal", 1)):
+    clear = [("bernoulli", 0.9), ("binomial", 4), ("poisson", 4), ("normal", 1)]
+    for family, rho in [*clear, ("bernoulli", 0.5), ("poisson", 0.7), ("normal", 0.5)]:
         answers = wg.simulate(family, n, 50, 5, rho, random_state=0).responses
         answers = answers.astype("float32" if family == "normal" else "int8")
-        yield Case({"answers": "simulated", "family": family}, (answers, family))
+        yield Case({"answers": f"simulated, rho {rho}", "family": family}, (answers, family))
     if args.data:
         survey = surveys.bfptrn(args.data)[0].to_numpy("int8")
         rng = np.random.default_rng(0)
@@ -76,17 +77,22 @@ def _large(args: Args) -> Iterator[Case]:
         for family in ("categorical", "ordinal"):
             yield Case({"answers": "bfptrn, resampled", "family": family}, (answers, family))
         gapped = np.where(rng.random(answers.shape) < 0.05, np.float32("nan"), answers)
-        yield Case({"answers": "the same with gaps", "family": "categorical"}, (gapped, "categorical"))
+        yield Case(
+            {"answers": "the same with gaps", "family": "categorical"}, (gapped, "categorical")
+        )
 
 
 def _beside_fit(answers: Any, family: str) -> Race:
     lca = partial(wg.lca, answers, 5, family=family, nan_policy="omit", random_state=0)
     fit = lca()
-    calls = {name: partial(getattr(wg, name), answers, fit) for name in ("standard_errors", "diagnostics")}
+    calls = {
+        name: partial(getattr(wg, name), answers, fit)
+        for name in ("standard_errors", "diagnostics")
+    }
 
     def rows(seconds: dict[str, float]) -> Row:
         ratios = {f"{name} / lca": seconds[name] / seconds["lca"] for name in calls}
-        return {"parameters": fit.n_parameters, **seconds, **ratios}
+        return {"parameters": fit.n_parameters, "entropy": fit.entropy, **seconds, **ratios}
 
     return Race({"lca": lca, **calls}, rows)
 

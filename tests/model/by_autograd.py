@@ -89,7 +89,10 @@ def ordinal(x, fit):
 
     intercepts, slopes, loadings = (one[0, 0] for one in fit.rule.parameters.family)
     intercepts = intercepts[0, np.argsort(fit.rule.family.levels)].T + np.outer(slopes[0], levels)
-    start = {"intercepts": intercepts[:, 1:] - intercepts[:, :1], "slopes": (slopes - slopes[0])[1:].T}
+    start = {
+        "intercepts": intercepts[:, 1:] - intercepts[:, :1],
+        "slopes": (slopes - slopes[0])[1:].T,
+    }
     return model, start | ({"loadings": loadings[0]} if has_factor else {})
 
 

@@ -45,7 +45,11 @@ CASES = {
     "ordinal with a factor": (auto.ordinal, lambda r, h: levels_of(r, 1.5 * h, 1), {"factors": 1}),
     "normal": (auto.normal, measures, {"variances": "shared"}),
     "normal by class": (auto.normal, measures, {"variances": "class"}),
-    "normal, correlated": (auto.correlated, measures, {"variances": "shared", "covariance": "full"}),
+    "normal, correlated": (
+        auto.correlated,
+        measures,
+        {"variances": "shared", "covariance": "full"},
+    ),
     "normal, all own": (auto.correlated, measures, {"variances": "class", "covariance": "full"}),
     "ratings": (auto.ratings, measures, {}),
     "multinomial": (auto.multinomial, genes, {}),
@@ -149,8 +153,8 @@ def test_items_of_several_families_keep_their_places():
 
 
 def test_leaving_out_negligible_posteriors_changes_no_error():
-    responses = wg.simulate("binomial", 3000, 30, 5, rho=2.5, random_state=0).responses
-    weights = np.random.default_rng(0).uniform(0.5, 1.5, 3000)
+    responses = wg.simulate("binomial", 9000, 30, 5, rho=3, random_state=0).responses
+    weights = np.random.default_rng(0).uniform(0.5, 1.5, 9000)
     fit = wg.lca(responses, 5, family="binomial", sample_weight=weights, random_state=0)
     with mock.patch.object(information, "_gram", wraps=information._gram) as gram:
         quick, plain = (
@@ -158,7 +162,7 @@ def test_leaving_out_negligible_posteriors_changes_no_error():
             for allowed in (True, False)
         )
     assert {call.args[2] is None for call in gram.call_args_list} == {True, False}
-    np.testing.assert_allclose(quick.table["se"], plain.table["se"], rtol=1e-6)
+    np.testing.assert_allclose(quick.table["se"], plain.table["se"], rtol=1e-4)
 
 
 def test_whole_weights_are_repeats_unless_they_are_called_sampling_weights():
@@ -172,7 +176,9 @@ def test_whole_weights_are_repeats_unless_they_are_called_sampling_weights():
     options = {"sample_weight": 1000 * weights, "sampling_weights": True}
     fit = fitted("bernoulli", responses, **options)
     model = auto.with_shares(*auto.one_mean(auto.tensor(responses), fit), fit)
-    assert_same_errors(wg.standard_errors(responses, fit, **options), auto.Sandwich(*model, weights, True))
+    assert_same_errors(
+        wg.standard_errors(responses, fit, **options), auto.Sandwich(*model, weights, True)
+    )
     with pytest.raises(wg.InputError, match="same weights"):
         wg.standard_errors(responses, fit)
 
@@ -234,7 +240,9 @@ def test_other_responses_and_an_unfinished_fit_give_no_errors():
         wg.standard_errors(responses[:600], fit)
 
     with pytest.warns(wg.ConvergenceWarning):
-        early = wg.refine(responses, wg.rmk(responses[:9], 2, random_state=0), "bernoulli", max_iter=1)
+        early = wg.refine(
+            responses, wg.rmk(responses[:9], 2, random_state=0), "bernoulli", max_iter=1
+        )
     with pytest.warns(wg.DataWarning, match="not at a maximum"):
         assert np.isnan(wg.standard_errors(responses, early).theta).all()
 

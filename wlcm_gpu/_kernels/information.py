@@ -4,6 +4,7 @@ A row has the gradient gₖ of its log-likelihood in class k, and the posterior 
 s = (r₁g₁, ..., r_K g_K). Here the rows are on the first axis, since a CPU picks some of them out.
 """
 
+import functools
 import itertools
 from collections.abc import Sequence
 from typing import Any, NamedTuple, Protocol
@@ -14,10 +15,12 @@ from .._core.arrays import Array
 from .._core.block import Block
 from .._core.place import HOST
 from .._core.results import Result, Summed
+from .._core.threads import in_parallel, quiet_blas, thread_limit
 from .arithmetic import keep_where, matmul, row_weights
 from .operand import WithGaps, widen
 
 _MOSTLY_ABSENT = 0.5  # of all rows' classes: with more that count, one product is the quicker
+_ROWS_FOR_A_THREAD = 1024
 _FEW_COORDINATES = 64  # of all classes: so it is with fewer
 
 
@@ -93,18 +96,48 @@ def score_sums(
     """For one mixture, or for several with their classes side by side in `posteriors` (1, n, K).
 
     A posterior below its class's floor may count as 0. Most rows are then in one or two classes,
-    and only pairs of those need a product.
+    and only pairs of those need a product. With floors, a CPU also takes many products in float32.
     """
-    xp, weights, posterior = block.xp, row_weights(block)[0, :], block.real(posteriors)[0, ...]
-    (x,) = row_cells(block, weights)
-    classes = [(family, c) for family in families for c in range(family.k)]
+    weights, posterior = row_weights(block)[0, :], block.real(posteriors)[0, ...]
+    (x,), n = row_cells(block, weights), weights.shape[0]
+    count = max(1, min(thread_limit(), n // _ROWS_FOR_A_THREAD)) if block.place is HOST else 1
+
+    def of_part(part: int) -> ScoreSums:
+        rows = slice(part * n // count, (part + 1) * n // count)
+        own = RowCells._make(one[rows, :] if one.shape[0] == n else one for one in x)
+        return _score_sums(
+            block, families, floors, sampling, own, weights[rows], posterior[rows, :]
+        )
+
+    if count == 1:
+        return of_part(0)
+    with quiet_blas():  # most of the time goes to steps that NumPy takes on one core
+        total, *others = in_parallel([functools.partial(of_part, part) for part in range(count)])
+    for other, name in itertools.product(others, total.combinations):
+        if (sums := getattr(total, name)) is not None:
+            sums += getattr(other, name)
+    return total
+
+
+def _score_sums(
+    block: Block,
+    families: Sequence[Differentiable],
+    floors: Array,
+    sampling: bool,
+    x: RowCells,
+    weights: Array,
+    posterior: Array,
+) -> ScoreSums:
+    xp, classes = block.xp, [(family, c) for family in families for c in range(family.k)]
     is_wide = sum(family.size for family, _ in classes) > _FEW_COORDINATES
     members = class_members(block, posterior, floors) if is_wide else None
+    dtype = xp.float32 if is_wide and block.place is HOST and xp.any(floors > 0) else block.dtype
 
     curvatures, squares, scores, roots = [], [], [], []
     for column, (family, c) in enumerate(classes):
         own, w, r = of_members(x, members, column, weights, posterior[:, column])
         gradients, curvature = family.terms(c, own, w * r)
+        gradients, w, r = (xp.astype(one, dtype, copy=False) for one in (gradients, w, r))
         weighted = xp.concat([gradients, xp.ones_like(r)[:, None]], axis=1)
         weighted *= xp.sqrt(w * r)[:, None]
         curvatures.append(xp.reshape(curvature, (-1,)))

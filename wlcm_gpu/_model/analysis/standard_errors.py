@@ -69,7 +69,9 @@ def standard_errors(
         with found.model.rows.monitor.stage("standard errors"):
             args = found.model, found.parameters, found.sampling, found.posterior
             information = information_of(*args)
-        is_hopeless = cannot_be_identified(found.model, found.parameters, found.statistics, fit.n_parameters)
+        is_hopeless = cannot_be_identified(
+            found.model, found.parameters, found.statistics, fit.n_parameters
+        )
         scale = found.model.rows.frame.scale
     inverse = sandwich(information, is_hopeless)
     if inverse.fault:

@@ -19,7 +19,7 @@ from .sums import Information
 _FEWEST, _FEWEST_OF_MANY, _RAREST = 0.01, 0.1, 1e-6
 _STILL_GOING = 0.1  # a step of Newton's in one coordinate: at a maximum, only a bound stops that
 _FLAT = 1e-2  # of the complete information: a direction with more is surely identified
-_SINGULAR = 1e-8  # likewise
+_SINGULAR, _SINGULAR_IN_FLOAT32 = 1e-10, 1e-6  # likewise
 
 Fault: TypeAlias = Literal["not identified", "not at its maximum"]
 
@@ -90,7 +90,7 @@ def sandwich(
     fault: Fault | None = None
     if not found.has_converged:
         fault = "not at its maximum"
-    elif is_hopeless or _is_flat(observed, products / found.unit):
+    elif is_hopeless or _is_flat(observed, products / found.unit, found.is_rough):
         fault = "not identified"
     else:
         inverse = np.linalg.inv(observed)
@@ -130,7 +130,7 @@ def _directions(complete: Host, gradient: Host, least: float) -> tuple[Any, Any]
     return vectors.tocsc()[:, values > least], vectors.tocsc()[:, values <= least]
 
 
-def _is_flat(observed: Host, products: Host) -> bool:
+def _is_flat(observed: Host, products: Host, is_rough: bool) -> bool:
     """Whether other estimates fit as well, or better.
 
     Along a ridge of the likelihood, A is singular only as nearly as EM has converged. But no
@@ -139,8 +139,9 @@ def _is_flat(observed: Host, products: Host) -> bool:
     try:
         np.linalg.cholesky(observed - _FLAT * np.eye(len(observed)))
     except np.linalg.LinAlgError:
+        least = _SINGULAR_IN_FLOAT32 if is_rough else _SINGULAR
         values, vectors = np.linalg.eigh(products)
-        unseen = vectors[:, values < _SINGULAR**1.5]
+        unseen = vectors[:, values < least]
         along = np.linalg.eigvalsh(unseen.T @ observed @ unseen)
-        return bool(np.linalg.eigvalsh(observed)[0] < _SINGULAR or (along < _FLAT).any())
+        return bool(np.linalg.eigvalsh(observed)[0] < least or (along < _FLAT).any())
     return False

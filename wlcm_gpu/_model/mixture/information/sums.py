@@ -13,6 +13,7 @@ import numpy as np
 from ...._core.arrays import Host
 from ...._core.errors import InputError
 from ...._core.rows import Rows
+from ...._core.threads import thread_limit
 from ...._kernels import information, path_information
 from ...._rows.local import DenseStorage
 from ...._solvers.starts import each
@@ -24,7 +25,9 @@ from ..records import Parameters
 from .polish import polished
 
 MOST_PARAMETERS = 4000  # a matrix then takes 128 MB, and several are held
-_NEGLIGIBLE = 1e-7  # a posterior, as a share of the class's prior
+_NEGLIGIBLE = 1e-4  # a posterior, as a share of its class's prior. It moves an error's fifth digit.
+_MANY_VALUES = 2**18  # from which it pays to leave those out
+_TALL = 64  # times 64 rows for each thread, whose many small steps take the interpreter's lock
 _VALUES_AT_ONCE = 2**22  # of several waves, which are copied to lie side by side
 
 
@@ -43,6 +46,7 @@ class Information(NamedTuple):
     missing: Host
     products: Host  # Σ w s s', or Σ w² s s' for sampling weights
     unit: float  # the weight of one subject
+    is_rough: bool  # whether some products may have been taken in float32
     has_converged: bool = True
 
     @property
@@ -96,7 +100,7 @@ def under_shares(
     floors = floors_of(rows, np.concatenate(shares))
     size, k = max(family.size for family in families) + 1, len(floors)
     held = {"width": max(2 * size, rows.n_items) * (2 if rows.place.on_host else k)}
-    held["sums"] = max(1, k * k * size // 32)
+    held["sums"] = max(_TALL, k * k * size // 32) * thread_limit()
     found = rows.scan(
         information.score_sums, families, floors, sampling, posterior.blockwise, **held
     )
@@ -123,14 +127,15 @@ def under_shares(
             missing=to_logits @ scipy.linalg.block_diag(*own) @ to_logits.T - once[span, span],
             products=products[span, span],
             unit=_unit(members.sum() / found.subjects.item(), sampling),
+            is_rough=bool(floors.any()) or rows.frame.dtype == "float32",
         )
         each_own.append(found_one)
     return each_own, products
 
 
 def floors_of(rows: Rows, shares: Host) -> Host:
-    """(K,): the posteriors below which a row adds less than rounding to a class's sums."""
-    return shares * (_NEGLIGIBLE if rows.shortcuts.allowed else 0)
+    """(K,): the posteriors below which a row adds next to nothing to a class's sums."""
+    return shares * (_NEGLIGIBLE if rows.shortcuts.allowed and rows.n_stored >= _MANY_VALUES else 0)
 
 
 def _matrices(flat: Host, sizes: list[int]) -> Iterator[Host]:
@@ -193,6 +198,7 @@ def _over_paths(model: MixtureModel, parameters: Parameters, sampling: bool) -> 
         missing=found.half_squares + found.half_squares.T - found.products,
         products=found.sampled if sampling else found.products,
         unit=_unit(found.members[0].sum() / found.subjects.item(), sampling),
+        is_rough=rows.frame.dtype == "float32",
     )
 
 
