@@ -26,7 +26,7 @@ _FAMILIES = {
 
 
 def _drawn(family: str, n: int, weighted: bool, rng: np.random.Generator) -> tuple[Any, Any]:
-    """Answers with a tenth missing. If `weighted`, high answers to one item are drawn less often."""
+    """Answers with a tenth missing. If `weighted`, high answers to one item are drawn less."""
     theta, draw = _FAMILIES[family]
     answers = draw(rng, theta[rng.choice(3, 3 * n, p=_SHARES)]).astype(float)
     weights = np.where(answers[:, 0] > theta[:, 0].mean(), 3, 1) if weighted else np.ones(3 * n)

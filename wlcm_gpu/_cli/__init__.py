@@ -9,13 +9,14 @@ from collections.abc import Sequence
 
 from .._core.errors import WlcmError
 from .._core.version import __version__
-from . import bench, check, demo, fit, predict, simulate
+from . import bench, check, demo, fit, predict, simulate, transitions
 from .console import Console
 
 _COMMANDS = {
     "demo": demo,
     "fit": fit,
     "predict": predict,
+    "transitions": transitions,
     "simulate": simulate,
     "check": check,
     "bench": bench,

@@ -16,8 +16,10 @@ from .._core.errors import InputError
 from .._io import ResponseTable
 from .._model.analysis.bootstrap import bootstrap
 from .._model.analysis.covariates import covariates
+from .._model.analysis.diagnostics import diagnostics
 from .._model.analysis.outcomes import outcomes
 from .._model.analysis.selection import select_k
+from .._model.analysis.standard_errors import standard_errors
 from .._model.job import Options, open_job
 from .._model.job.checkpoint import Slot
 from .._model.job.gaps import warn_of_blanks, without_warnings_of_blanks
@@ -31,7 +33,7 @@ from .._model.results.fit import Fit
 from .._model.results.fitted import host_theta
 from .._model.results.refined_fit import RefinedFit
 from .._report import Analysis
-from . import arguments, subjects
+from . import arguments, classes, subjects
 from .advice import shallow_classes
 from .console import Console
 from .preparing import prepare, side_variables
@@ -41,6 +43,7 @@ from .team import Team
 # N x J x K, times 8 K with gaps: up to here a report's intervals take a few seconds.
 _SMALL_REPORT = 2**20
 _RESAMPLES = 200
+_REPORTED_PARAMETERS = 1500
 
 
 class Analysed(NamedTuple):
@@ -62,12 +65,17 @@ class _Share(NamedTuple):
 
 def analyse(args: argparse.Namespace, console: Console, team: Team) -> Analysed:
     """Read, choose K, fit, and refine or resample if asked."""
+    _check_flags(args)
     table, n_read, has_gaps, weights, steps = team.everywhere(lambda: prepare(args))
     team.check_same_job(args, table.values)
     console.locate_with(table.where)
     missing = arguments.missing_codes(args)
-    asked = {name: getattr(args, name) for name in ("covariates", "outcomes")}
-    sides = {name: side_variables(table, one, name, missing) for name, one in asked.items() if one}
+    asked = {name: getattr(args, name) for name in ("covariates", "outcomes", "adjust_for")}
+    sides = {
+        name: side_variables(table, one, name.replace("_", "-"), missing)
+        for name, one in asked.items()
+        if one
+    }
 
     repeated = args.k == "auto" or args.bootstrap
     options = arguments.computing(args) if repeated else arguments.computing_once(args, table)
@@ -84,10 +92,11 @@ def analyse(args: argparse.Namespace, console: Console, team: Team) -> Analysed:
     )
     choice = _choose(table, args, share, steps) if args.k == "auto" else None
     k: Any = choice.k if choice else args.k
+    classes.check(args, k)
     with without_warnings_of_blanks():  # which would name the items by their positions
         fit = _fit(table, k, choice, args, share, steps)
     fit = dataclasses.replace(fit, items=tuple(table.items), metadata=how_read(table, missing))
-    if args.refine or (sides and not isinstance(fit, RefinedFit)):
+    if args.refine or ((sides or args.standard_errors) and not isinstance(fit, RefinedFit)):
         how = {"variances": args.variances, "checkpoint": next(share.checkpoints)}
         how |= _relations(args)
         if args.covariance == "full":  # as in the table for K
@@ -99,6 +108,7 @@ def analyse(args: argparse.Namespace, console: Console, team: Team) -> Analysed:
         )
     elif not isinstance(fit, RefinedFit):
         console.warn(shallow_classes(fit))
+    fit = classes.relabelled(fit, args)
     warn_of_blanks(np.isnan(host_theta(fit)), fit.items)
     fit = dataclasses.replace(fit, labels=team.gathered(fit.labels))
     console.warn(subjects.without_answers(table, fit.labels))
@@ -107,7 +117,10 @@ def analyse(args: argparse.Namespace, console: Console, team: Team) -> Analysed:
     if isinstance(fit, RefinedFit) and args.out:
         once = arguments.computing_once(args, table) | team.options
         probabilities = team.gathered(fit.predict_proba(share.values, **once))
-    fit = _with_intervals(table, fit, args, share, steps)
+    inference = {}
+    if not _is_one_step(args):  # which fits another mixture
+        fit = _with_intervals(table, fit, args, share, steps)
+        inference = _inference(share.values, fit, args, share.options, steps)
     analysis = Analysis(
         source=Path(args.file).name,
         n_read=n_read,
@@ -115,8 +128,7 @@ def analyse(args: argparse.Namespace, console: Console, team: Team) -> Analysed:
         fit=fit,
         probabilities=probabilities,
         choice=choice,
-        covariates=None,
-        outcomes=None,
+        **inference,
         weights=weights,
         steps=[console.in_flags(step) for step in steps],
         warnings=console.warnings,
@@ -134,8 +146,54 @@ def related(analysed: Analysed, args: argparse.Namespace) -> Analysis:
         method = args.covariates_method
         found["covariates"] = covariates(values, fit, sides["covariates"], method, **options)
     if "outcomes" in sides:
-        found["outcomes"] = outcomes(values, fit, sides["outcomes"], **options)
+        held = sides.get("adjust_for")
+        found["outcomes"] = outcomes(values, fit, sides["outcomes"], held, **options)
+    if _is_one_step(args):
+        found["fit"] = joint = found["covariates"].fit
+        found["probabilities"] = joint.predict_proba(values, sides["covariates"], **options)
+        found["steps"] = [*analysis.steps, "Fitted the classes anew, together with the covariates."]
+        found |= _inference(values, joint, args, options, found["steps"])
     return dataclasses.replace(analysis, **found)
+
+
+def _is_one_step(args: argparse.Namespace) -> bool:
+    return bool(args.covariates) and args.covariates_method == "one-step"
+
+
+def _check_flags(args: argparse.Namespace) -> None:
+    """Those that need each other, or rule each other out."""
+    if args.adjust_for and not args.outcomes:
+        raise InputError("--adjust-for adjusts the means of outcomes. Name some with --outcomes.")
+    if _is_one_step(args) and (args.outcomes or args.bootstrap):
+        raise InputError(
+            "--outcomes and --bootstrap need a fit without covariates, which the method one-step "
+            "replaces. Run them on their own, or choose another --covariates-method."
+        )
+    if args.k != "auto":
+        classes.check(args, args.k)
+
+
+def _inference(
+    values: Any, fit: Fit, args: argparse.Namespace, options: dict[str, Any], steps: list[str]
+) -> dict[str, Any]:
+    """A mixture's standard errors and diagnostics, if they are asked for or suit its report."""
+    by_default = args.standard_errors is None and args.out and not args.no_report
+    if not (isinstance(fit, RefinedFit) and (args.standard_errors or by_default)):
+        return {}
+    if by_default and fit.n_parameters > _REPORTED_PARAMETERS:
+        steps.append(
+            f"Gave no standard errors for {fit.n_parameters:,} parameters, as they would take "
+            "long. Pass --standard-errors or --bootstrap."
+        )
+        return {}
+    found: dict[str, Any] = {"diagnostics": diagnostics(values, fit, **options)}
+    try:
+        found["errors"] = standard_errors(values, fit, **options)
+    except InputError as error:
+        if args.standard_errors:
+            raise
+        steps.append(f"Gave no standard errors: {error}")
+    return found
 
 
 def _fit(

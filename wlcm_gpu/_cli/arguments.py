@@ -51,6 +51,13 @@ def add_gaps(group: Any) -> None:
     add("--nan-policy", choices=("omit", "raise"), default="omit", help="omit: fit around gaps")
 
 
+def add_weights(group: Any) -> None:
+    """The flags about the subjects' weights."""
+    add = group.add_argument
+    add("--weights", metavar="COLUMN", help="the column of the subjects' weights")
+    add("--sampling-weights", action="store_const", const=True, help="rescale them to a mean of 1")
+
+
 def reading_flags_given(args: argparse.Namespace) -> list[str]:
     """Those of the flags above that do not have their default."""
     parser = argparse.ArgumentParser()

@@ -2,7 +2,6 @@
 
 import argparse
 import dataclasses
-import json
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -10,7 +9,7 @@ from .._core.errors import InputError, MissingExtraError
 from .._model.methods import METHODS
 from .._model.mixture.families import candidates
 from .._model.results.refined_fit import RefinedFit
-from . import arguments, outputs, team
+from . import arguments, classes, outputs, team
 from .console import Console
 
 if TYPE_CHECKING:
@@ -21,6 +20,7 @@ EXAMPLES = """
   wlcm-gpu fit ipip.csv -k 3 --items AS1:DO10 --missing 0 --drop-incomplete --json
   wlcm-gpu fit export.xlsx --items 'Q*' --scale 'poor,fair,good' --refine --out results
   wlcm-gpu fit survey.sav -k 3 --method lca --covariates age,sex --outcomes income --out results
+  wlcm-gpu fit survey.csv -k 3 --method lca --class-order 2,0,1 --class-names low,middle,high
   wlcm-gpu fit counts.mtx -k 4 --method lca --out results
   wlcm-gpu fit ratings.csv --layout long -k 4 --method lca --out results
   wlcm-gpu fit 'events/part-*.parquet' --items embedding -k 8 --out results
@@ -36,8 +36,15 @@ _TABLES = (
     "covariances.csv",
     "loadings.csv",
     "fit_indices.csv",
+    "item_statistics.csv",
+    "estimates.csv",
+    "classification.csv",
+    "absolute_fit.csv",
+    "item_pairs.csv",
     "class_covariates.csv",
     "class_outcomes.csv",
+    "outcome_contrasts.csv",
+    "outcome_slopes.csv",
 )
 
 
@@ -67,8 +74,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     analysis = parser.add_argument_group("analysis")
     arguments.add_gaps(analysis)
     add = analysis.add_argument
-    add("--weights", metavar="COLUMN", help="the column of the subjects' weights")
-    add("--sampling-weights", action="store_const", const=True, help="rescale them to a mean of 1")
+    arguments.add_weights(analysis)
     add(
         "--family",
         choices=("auto", *families),
@@ -113,8 +119,15 @@ def configure(parser: argparse.ArgumentParser) -> None:
         help=f"finish with EM, which gives probabilities: auto, {', '.join(families)}",
     )
     add("--covariates", metavar="COLUMNS", help="regress class on these, such as age,gender")
-    add("--covariates-method", choices=("two-step", "ml"), default="two-step")
+    add("--covariates-method", choices=("two-step", "ml", "one-step"), default="two-step")
     add("--outcomes", metavar="COLUMNS", help="compare the classes' means of these")
+    add("--adjust-for", metavar="COLUMNS", help="covariates to hold equal in those means")
+    add(
+        "--standard-errors",
+        action=argparse.BooleanOptionalAction,
+        help="and diagnostics, of a mixture; a report has them for up to 1,500 parameters",
+    )
+    classes.add_flags(analysis)
     add("--bootstrap", type=int, metavar="N", help="resamples for intervals; 200 in small reports")
 
     add = arguments.add_computing(parser).add_argument
@@ -140,7 +153,8 @@ def run(args: argparse.Namespace, console: Console) -> None:
     if args.json:
         console.show_json(_as_json(analysis))
     else:
-        results = analysis.titled_fit, analysis.covariates, analysis.outcomes
+        asked = (analysis.errors, analysis.diagnostics) if args.standard_errors else ()
+        results = analysis.titled_fit, *asked, analysis.covariates, analysis.outcomes
         console.show(*analysis.steps, *(f"\n{result!r}" for result in results if result))
     if args.out:
         written = ", ".join(name for name in _FILES + _TABLES if (args.out / name).exists())
@@ -177,51 +191,65 @@ def _as_json(analysis: "Analysis") -> dict[str, Any]:
         "warnings": analysis.warnings,
     }
     if choice is not None:
-        result["choice"] = {"method": choice.method, "table": _records(choice.table)}
-    for name in ("covariates", "outcomes"):
+        result["choice"] = {"method": choice.method, "table": outputs.records(choice.table)}
+    for name in ("covariates", "outcomes", "errors"):
         if found := getattr(analysis, name):
-            result[name] = _records(found.table)
+            result["estimates" if name == "errors" else name] = outputs.records(found.table)
+    for name, own in _tables(analysis).items():
+        if name.startswith(("outcome_", "classification", "absolute_fit")):
+            result[name.removesuffix(".csv")] = outputs.records(own)
+    result |= {"class_names": fit.class_names} if fit.class_names else {}
     if isinstance(fit, RefinedFit):
         criteria = ("family", "log_likelihood", "aic", "bic", "entropy")
         result |= {name: getattr(fit, name) for name in criteria}
         result["class_shares"] = fit.class_shares.tolist()
     if (variances := variance_table(table.items, fit)) is not None:
-        result["variances"] = _records(variances)
+        result["variances"] = outputs.records(variances)
     if (loadings := loading_table(table.items, fit)) is not None:
-        result["loadings"] = _records(loadings)
+        result["loadings"] = outputs.records(loadings)
     return result
 
 
-def _records(table: Any) -> Any:
-    return json.loads(table.to_json(orient="records", double_precision=15))
+def _tables(analysis: "Analysis") -> dict[str, Any]:
+    """Those that the fit has, by the names of their files."""
+    from .._report import tables
+
+    fit, table = analysis.fit, analysis.table
+    checks, outcomes = analysis.diagnostics, analysis.outcomes
+    found = {
+        "category_probabilities.csv": tables.category_table(table, fit),
+        "class_shares.csv": tables.share_table(fit),
+        "variances.csv": tables.variance_table(table.items, fit),
+        "covariances.csv": tables.covariance_table(table.items, fit),
+        "loadings.csv": tables.loading_table(table.items, fit),
+        "fit_indices.csv": analysis.choice and analysis.choice.table,
+        "item_statistics.csv": analysis.item_table,
+        "estimates.csv": analysis.errors and analysis.errors.table,
+        "classification.csv": checks and checks.class_table,
+        "absolute_fit.csv": checks and checks.fit_table,
+        "item_pairs.csv": checks and checks.table,
+        "class_covariates.csv": analysis.covariates and analysis.covariates.table,
+        "class_outcomes.csv": outcomes and outcomes.table,
+        "outcome_contrasts.csv": outcomes and outcomes.contrast_table,
+        "outcome_slopes.csv": outcomes and outcomes.slope_table,
+    }
+    return {name: found[name] for name in _TABLES if found[name] is not None}
 
 
 def _write(args: argparse.Namespace, analysis: "Analysis", console: Console) -> None:
     from .._io.writing import write_csv
     from .._report import render
-    from .._report.tables import (
-        category_table,
-        covariance_table,
-        loading_table,
-        share_table,
-        variance_table,
-    )
+    from .._report.tables import theta_table
 
-    fit, table, intervals = analysis.fit, analysis.table, analysis.fit.intervals
-    labels, bounds = outputs.label_table(table, fit.labels, analysis.probabilities), {}
-    others = analysis.choice, analysis.covariates, analysis.outcomes
-    tables = [category_table(table, fit), share_table(fit), variance_table(table.items, fit)]
-    tables += [covariance_table(table.items, fit), loading_table(table.items, fit)]
-    tables += [one and one.table for one in others]
-    if intervals is not None:
-        labels["stability"] = intervals.stability
-        bounds = {"low": intervals.theta_low, "high": intervals.theta_high}
+    fit, table = analysis.fit, analysis.table
+    labels = outputs.label_table(table, fit.labels, fit.class_names, analysis.probabilities)
+    if fit.intervals is not None:
+        labels["stability"] = fit.intervals.stability
+    theta = theta_table(table.items, fit.theta, fit.class_names, fit.intervals)
+    tables = _tables(analysis) | {"labels.csv": labels, "theta.csv": theta}
     with outputs.staged(args.out, _FILES + _TABLES) as folder:
-        for name, content in zip(_TABLES, tables, strict=True):
-            if content is not None:
-                write_csv(content, folder / name)
-        write_csv(labels, folder / "labels.csv")
-        write_csv(outputs.theta_table(table.items, fit.theta, **bounds), folder / "theta.csv")
+        for name, content in tables.items():
+            write_csv(content, folder / name)
         fit.save(folder / "model.npz")
         try:
             if not args.no_report:

@@ -1,17 +1,21 @@
 """The files that commands write. None replaces an earlier one until all are complete."""
 
 import contextlib
+import json
 import os
 import shutil
 import signal
 import tempfile
 import threading
-from collections.abc import Iterator, Sequence
+from collections.abc import Container, Iterator, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from .._core.errors import InputError
 from .._core.files import make_ready
+from .._model.results.classes import Names
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -102,26 +106,31 @@ def _uninterrupted() -> Iterator[None]:
 
 
 def label_table(
-    table: "ResponseTable", labels: Any, probabilities: Any = None, log_likelihoods: Any = None
+    table: "ResponseTable",
+    labels: Any,
+    class_names: Names,
+    probabilities: Any = None,
+    log_likelihoods: Any = None,
 ) -> "pd.DataFrame":
-    """Each subject's identifier and class, with any probabilities and log-likelihood."""
+    """Each subject's identifier and class, with any name, probabilities and log-likelihood."""
     import pandas as pd
 
     columns = {"class": labels}
+    if class_names:
+        columns["class_name"] = np.array([*class_names, ""], object)[labels]
     if probabilities is not None:
         columns |= {f"probability_{c}": column for c, column in enumerate(probabilities.T)}
     if log_likelihoods is not None:
         columns["log_likelihood"] = log_likelihoods
-    key = table.id_name or "row"
-    key = "id" if key.startswith("Unnamed: ") or key in columns else key
-    return pd.DataFrame({key: table.ids} | columns)
+    return pd.DataFrame({id_header(table.id_name, columns): table.ids} | columns)
 
 
-def theta_table(items: Sequence[str], theta: Any, **bounds: Any) -> "pd.DataFrame":
-    """Θ̂ with the items' names, and further matrices of its shape by their suffix."""
-    import pandas as pd
+def id_header(name: str | None, others: Container[str]) -> str:
+    """For the identifiers, beside other columns."""
+    key = name or "row"
+    return "id" if key.startswith("Unnamed: ") or key in others else key
 
-    columns: dict[str, Any] = {"item": items}
-    for suffix, matrix in ({"": theta} | {f"_{k}": v for k, v in bounds.items()}).items():
-        columns |= {f"class_{c}{suffix}": column for c, column in enumerate(matrix.T)}
-    return pd.DataFrame(columns)
+
+def records(table: "pd.DataFrame") -> Any:
+    """Its rows, as JSON can hold them."""
+    return json.loads(table.to_json(orient="records", double_precision=15))

@@ -80,7 +80,7 @@ def run(args: argparse.Namespace, console: Console) -> None:
             contextlib.closing(labelled(reading, fit, args, console)) as batches,
         ):
             for table, (labels, probabilities, logs) in batches:
-                write(outputs.label_table(table, labels, probabilities, logs))
+                write(outputs.label_table(table, labels, fit.class_names, probabilities, logs))
                 sizes += np.bincount(labels + 1, minlength=len(sizes))
                 if args.json:
                     listed["ids"] += table.ids.tolist()
@@ -91,7 +91,8 @@ def run(args: argparse.Namespace, console: Console) -> None:
     if args.out:
         console.note(f"Wrote {n_subjects:,} labels to {args.out}.")
     if args.json:
-        summary = {"n_subjects": n_subjects, "n_clusters": fit.n_clusters}
+        summary: dict[str, Any] = {"n_subjects": n_subjects, "n_clusters": fit.n_clusters}
+        summary |= {"class_names": fit.class_names} if fit.class_names else {}
         console.show_json(summary | {"class_sizes": sizes[1:].tolist()} | listed)
 
 

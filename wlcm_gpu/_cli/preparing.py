@@ -35,11 +35,13 @@ def prepare(args: argparse.Namespace) -> Prepared:
     """Read the file as the flags of `fit` say."""
     categorical = args.method == "lca" and args.family in ("auto", "categorical")
     unordered = args.refine == "categorical" or (categorical and not args.refine)
-    found = read_answers(args, [args.weights, args.covariates, args.outcomes], unordered)
+    found = read_answers(
+        args, [args.weights, args.covariates, args.outcomes, args.adjust_for], unordered
+    )
     if not args.weights:
         return found
     steps = [*found.steps, f"Weighted the subjects by {args.weights}."]
-    return found._replace(weights=_weights(found.table, args.weights), steps=steps)
+    return found._replace(weights=weights_of(found.table, args.weights), steps=steps)
 
 
 def read_answers(
@@ -105,7 +107,8 @@ def _handle_gaps(
     return table, bool(count)
 
 
-def _weights(table: ResponseTable, name: str) -> Any:
+def weights_of(table: ResponseTable, name: str) -> Any:
+    """The column of that name, checked."""
     name = find_column(name, list(table.other.columns))
     column = table.other[name]
     weights = pd.to_numeric(column, errors="coerce").to_numpy(float, na_value=np.nan)

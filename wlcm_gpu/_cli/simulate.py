@@ -40,6 +40,7 @@ def run(args: argparse.Namespace, console: Console) -> None:
     import pandas as pd
 
     from .._io.writing import write_csv
+    from .._report.tables import theta_table
 
     if args.background and args.format != "csv":
         raise InputError("Only a CSV file has room for --background. Leave out --format.")
@@ -66,7 +67,7 @@ def run(args: argparse.Namespace, console: Console) -> None:
                 answers = answers.assign(**_background(data.labels, args.seed))
             write_csv(answers.reset_index(names="id"), folder / names[0])
         write_csv(pd.DataFrame({"id": ids, "class": data.labels}), folder / names[1])
-        write_csv(outputs.theta_table(items, data.theta), folder / names[2])
+        write_csv(theta_table(items, data.theta), folder / names[2])
     console.show(f"Wrote {', '.join(names)} to {args.out}: {n:,} subjects x {j:,} items.")
 
 

@@ -11,6 +11,7 @@ import pandas as pd
 
 from .._core.arrays import Host
 from .._core.errors import InputError, listing
+from .background import is_named_as_background
 from .spelling import plain
 from .table import as_text
 
@@ -21,6 +22,7 @@ _ID = re.compile(
 )
 # These name an identifier only over values that are all different.
 _MAYBE_ID = re.compile(rf"{_WHO}|unnamed: 0|index|row|name|no|nr|#|code|key|obs|serial|seqn")
+_ENDS_IN_ID = re.compile(r"(ID|[a-z]Id)$")
 ITEM_KEY = re.compile(r"(item|question|variable|var|movie|product|measure)s?([ _.-]?(id|name))?")
 _BOOKKEEPING = re.compile(
     r"(start|end|recorded|submit|completion|submission|creation)_?(date|time|datetime)"
@@ -98,6 +100,15 @@ def all_differ(column: pd.Series) -> bool:
     except TypeError:  # lists and other nested values, as Parquet has
         return False
     return differ and column.count() > 0
+
+
+def is_key(column: pd.Series) -> bool:
+    """Whether a column of many different numbers names things, so that its mean says nothing."""
+    name = str(column.name)
+    if is_named_as_background(name) or (column % 1).any():
+        return False
+    is_named_so = names_a_key(plain(name)) or bool(_ENDS_IN_ID.search(name))
+    return is_named_so or (all_differ(column) and _looks_like_keys(column))
 
 
 def _looks_like_keys(column: pd.Series, numbers_only: bool = False) -> bool:

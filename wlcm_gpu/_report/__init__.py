@@ -1,33 +1,42 @@
 """One HTML file that tells an analyst what was found, and needs no network."""
 
-import importlib.resources
+import dataclasses
+import itertools
+from functools import partial
+from typing import Any
 
 import numpy as np
 
 from .._core.errors import require
 from .._core.version import __version__
+from .._model.mixture.families.correlated import correlated_part
 from .._model.results import summary
+from .._model.results.fitted import Fitted
+from .._model.results.refined_fit import RefinedFit
 from .._model.results.stems import without_stems
-from . import tables
-from .analysis import Analysis
+from . import grids
+from .analysis import Analysis, Panel
 from .crosstabs import crosstabs
+from .grids import Estimates, Grid, Group
 
-__all__ = ["Analysis", "render"]
+__all__ = ["Analysis", "Panel", "render", "render_panel"]
 
 _LISTED_ITEMS = 5  # on a class's card
-_TABLED_ITEMS = 100  # with their categories
+_TABLED_ITEMS, _PAIRED_ITEMS = 100, 20
 _NAMED_ITEMS = 2000
 
 
 def render(analysis: Analysis) -> str:
-    """The report. The template escapes everything that it is given."""
-    jinja2 = require("jinja2", "plot")
+    """The report of a fit."""
+    template = _template("report.html")
     from ..plot import COLORS
     from .figures import figures
 
     fit, sizes = analysis.titled_fit, np.asarray(analysis.fit.class_sizes)
+    titles, choice = _titles(fit), analysis.choice
     classes = [
         {
+            "title": titles[c],
             "size": sizes[c],
             "share": sizes[c] / sizes.sum(),
             "apart": apart,
@@ -35,41 +44,126 @@ def render(analysis: Analysis) -> str:
         }
         for c, apart in enumerate(summary.distinctive(fit, _LISTED_ITEMS))
     ]
-    template = importlib.resources.files(__name__).joinpath("report.html").read_text("utf-8")
-    environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
-    return environment.from_string(template).render(
+    counted = np.where(analysis.counts > 0, fit.labels, -1)
+    return template.render(
         analysis=analysis,
-        headline=fit.headline,
+        title=f"Classes in {analysis.source}",
+        headline=dataclasses.replace(fit, labels=counted).headline,
         stems=without_stems(summary.names_of(fit)).stems,
         classes=classes,
+        both=summary.both,
         figures=figures(analysis),
         grids=_grids(analysis),
-        others=crosstabs(analysis.table, np.asarray(fit.labels), fit.n_clusters, analysis.counts),
-        tabled_items=_TABLED_ITEMS,
+        lacks_tests=choice and "lmr_p" in choice.table and choice.table["lmr_p"][1:].isna().any(),
+        others=crosstabs(analysis.table, np.asarray(fit.labels), titles, analysis.counts),
         named_items=_NAMED_ITEMS,
-        version=__version__,
     )
 
 
-def _grids(analysis: Analysis) -> dict[str, tables.Grid]:
-    table, fit, grids = analysis.table, analysis.titled_fit, {}
-    if (categories := tables.category_table(table, fit)) is not None:
-        names = summary.short_names(fit)
-        titles = {table.items[j]: names[j] for j in summary.most_telling(fit, _TABLED_ITEMS)}
-        grids["categories"] = tables.category_grid(categories, titles)
-    if (shares := tables.share_table(fit)) is not None:
-        grids["shares"] = tables.share_grid(shares)
-    if (variances := tables.variance_table(summary.short_names(fit), fit)) is not None:
-        grids["variances"] = tables.variance_grid(variances.head(_TABLED_ITEMS))
-    if (loadings := tables.loading_table(summary.short_names(fit), fit)) is not None:
-        grids["loadings"] = tables.loading_grid(loadings.head(_TABLED_ITEMS))
-    if analysis.choice is not None:
-        grids["indices"] = tables.index_grid(analysis.choice)
+def render_panel(panel: Panel) -> str:
+    """The report of a fit over waves."""
+    template = _template("transitions.html")
+    from .figures import panel_figures
+
+    return template.render(
+        analysis=panel,
+        title=f"Transitions in {panel.source}",
+        headline=panel.fit.headline,
+        figures=panel_figures(panel),
+        grids=_panel_grids(panel),
+    )
+
+
+def _template(name: str) -> Any:
+    """It escapes everything that it is given."""
+    jinja2 = require("jinja2", "plot")
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader(__name__, "."),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+    )
+    return environment.get_template(name, globals={"version": __version__})
+
+
+def _titles(fit: Fitted) -> list[str]:
+    return list(fit.class_names or (f"Class {c}" for c in range(fit.n_clusters)))
+
+
+def _items(fit: Fitted, most: int) -> dict[int, str]:
+    """The names of those on which the classes differ most."""
+    names = summary.short_names(fit)
+    return {j: names[j] for j in summary.most_telling(fit, most).tolist()}
+
+
+def _grids(analysis: Analysis) -> dict[str, Grid]:
+    fit, classes = analysis.titled_fit, _titles(analysis.fit)
+    found = grids.choice_grids(analysis.choice) if analysis.choice else {}
+    if isinstance(fit, RefinedFit):
+        found |= _of_mixture(analysis, fit, classes)
     if analysis.probabilities is not None:
-        labels = np.asarray(fit.labels)
-        grids["posteriors"] = tables.posterior_grid(analysis.probabilities, labels, analysis.counts)
-    if analysis.covariates is not None:
-        grids["covariates"] = tables.covariate_grid(analysis.covariates)
-    if analysis.outcomes is not None:
-        grids["outcomes"] = tables.outcome_grid(analysis.outcomes)
-    return grids
+        labelled = np.asarray(fit.labels) == np.arange(fit.n_clusters)[:, None]
+        weights = (labelled * analysis.counts) @ np.nan_to_num(analysis.probabilities)
+        found["posteriors"] = grids.posterior_grid(weights.T, classes)
+        found["errors"] = grids.error_grid(weights.T, classes)
+    if analysis.item_table is not None:
+        found["items"] = grids.item_statistics_grid(analysis.item_table, _items(fit, _TABLED_ITEMS))
+    if analysis.diagnostics:
+        named = dataclasses.replace(analysis.diagnostics, items=tuple(summary.short_names(fit)))
+        found |= grids.diagnostic_grids(named)
+    if analysis.covariates:
+        found["covariates"] = grids.covariate_grid(analysis.covariates, classes)
+    return found | (grids.outcome_grids(analysis.outcomes, classes) if analysis.outcomes else {})
+
+
+def _of_mixture(analysis: Analysis, fit: RefinedFit, classes: list[str]) -> dict[str, Grid]:
+    estimates, items = partial(Estimates.of, fit, analysis.errors), _items(fit, _TABLED_ITEMS)
+    found = {
+        "shares": grids.share_grid(estimates("class_shares"), np.asarray(fit.class_sizes), classes)
+    }
+    if analysis.errors:
+        found["theta"] = grids.item_grid(estimates("theta"), items, classes)
+    if fit.variances is not None:
+        found["variances"] = grids.item_grid(estimates("variances"), items, classes)
+    if correlated_part(fit.rule.family):
+        paired = _items(fit, _PAIRED_ITEMS)
+        found["covariances"] = grids.covariance_grid(estimates("covariances"), paired, classes)
+    if fit.loadings is not None:
+        found["loadings"] = grids.item_grid(estimates("loadings"), items, ["Loading"])
+    if (codes := fit.categories) is not None:
+        labels = {j: analysis.table.value_labels.get(analysis.table.items[j], {}) for j in items}
+        levels = {j: [own.get(code, f"{code:g}") for code in codes] for j, own in labels.items()}
+        probabilities = estimates("category_probabilities")
+        found["categories"] = grids.category_grid(probabilities, items, levels, classes)
+    return found
+
+
+def _panel_grids(panel: Panel) -> dict[str, Grid]:
+    fit, waves, classes = panel.fit, panel.waves, _titles(panel.fit)
+    estimates, head = partial(Estimates.of, fit, panel.errors), ["", *classes]
+    shares = [estimates("initial").row(waves[0], ..., "{:.1%}")]
+    shares += [
+        [wave, *grids.with_errors(row, form="{:.1%}")]
+        for wave, row in zip(waves[1:], fit.shares[1:], strict=True)
+    ]
+    moves = [
+        Group(
+            f"From {before} to {after}",
+            [estimates("matrices").row(title, (t, c), "{:.3f}") for c, title in enumerate(classes)],
+        )
+        for t, (before, after) in enumerate(itertools.pairwise(waves))
+    ]
+    items, theta = _items(fit.wave(0), _TABLED_ITEMS), estimates("theta")
+    profiles = [
+        Group(wave, [theta.row(title, (*at, j)) for j, title in items.items()])
+        for at, wave in ([((), "")] if fit.invariant else [((t,), w) for t, w in enumerate(waves)])
+    ]
+    found = {
+        "shares": Grid(head, [Group("", shares)]),
+        "moves": Grid(head, moves),
+        "theta": Grid(head, profiles, is_cut=len(items) < fit.n_items),
+    }
+    if panel.invariance:
+        found["invariance"] = grids.invariance_grid(panel.invariance)
+    if fit.covariates:
+        found["covariates"] = grids.covariate_grid(fit.covariates, classes)
+    return found

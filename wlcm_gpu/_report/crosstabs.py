@@ -8,8 +8,9 @@ import pandas as pd
 from .._core.arrays import Host
 from .._io import ResponseTable
 from .._io.background import is_named_as_background
+from .._io.roles import is_key
 from .._io.table import as_text
-from .tables import Grid, Group, class_names
+from .grids import Grid, Group
 
 _MOST_LEVELS, _MOST_COLUMNS = 12, 100
 
@@ -18,13 +19,13 @@ class Crosstabs(NamedTuple):
     """The table, and the columns that it does not show."""
 
     grid: Grid
-    unsuited: list[str]  # free text, dates, or one value
+    unsuited: list[str]  # identifiers, free text, dates, or one value
     cut: list[str]
 
 
-def crosstabs(table: ResponseTable, labels: Host, k: int, weights: Host) -> Crosstabs:
+def crosstabs(table: ResponseTable, labels: Host, classes: list[str], weights: Host) -> Crosstabs:
     """Counts for columns of few values, and means for other numbers. Background comes first."""
-    found = Crosstabs(Grid(["", *class_names(k)], []), [], [])
+    found, k = Crosstabs(Grid(["", *classes], []), [], []), len(classes)
     for name in sorted(table.other, key=lambda name: not is_named_as_background(name)):
         if len(found.grid.groups) == _MOST_COLUMNS:
             found.cut.append(name)
@@ -49,7 +50,7 @@ def _rows(table: ResponseTable, name: str, labels: Host, k: int, weights: Host) 
         if len(set(names)) < len(names):
             names = [f"{word} ({level:g})" for word, level in zip(names, levels, strict=True)]
         return _counts(codes, names, *groups)
-    if numeric and len(levels) > 1 and np.isfinite(levels).all():
+    if numeric and len(levels) > 1 and np.isfinite(levels).all() and not is_key(column):
         return _moments(column.to_numpy(float), *groups)
     return None
 

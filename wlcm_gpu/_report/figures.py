@@ -4,6 +4,7 @@ import base64
 import io
 import warnings
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import matplotlib
@@ -17,7 +18,7 @@ from .._model.methods.steps import top_svd
 from .._model.results.fit import Fit
 from .._model.results.fitted import filled_theta, is_mostly_unanswered
 from .._model.results.refined_fit import RefinedFit
-from .analysis import Analysis
+from .analysis import Analysis, Panel
 
 _MORE_VALUES = 7  # singular values beyond the K-th, to show where they level off
 
@@ -26,8 +27,9 @@ def figures(analysis: Analysis) -> dict[str, str]:
     """Each plot's URL, by name."""
     responses, fit, choice = analysis.table.values, analysis.titled_fit, analysis.choice
     j, k = fit.n_items, fit.n_clusters
+    intervals = analysis.errors if analysis.errors and not analysis.errors.fault else None
     urls = {
-        "profiles": _drawn(lambda ax: plot.profiles(fit, ax=ax), 9, 1.6 + 0.24 * min(j, 30)),
+        "profiles": _drawn(partial(_profiles, fit, intervals), 9, 1.6 + 0.24 * min(j, 30)),
         "heatmap": _drawn(lambda ax: plot.heatmap(fit, ax=ax), 9, 1.6 + 0.17 * j if j <= 50 else 5),
         "embedding": _drawn(lambda ax: plot.embedding(fit, responses, ax=ax), 9, 4.6),
     }
@@ -46,6 +48,29 @@ def figures(analysis: Analysis) -> dict[str, str]:
         height = 1.6 + 0.22 * means.means.size
         urls["outcomes"] = _drawn(lambda ax: plot.outcomes(means, ax=ax), 9, height)
     return urls
+
+
+def panel_figures(panel: Panel) -> dict[str, str]:
+    """The same for a fit over waves. Its profiles are "profiles 0", and so on if they differ."""
+    fit, height = panel.fit, 1.6 + 0.24 * min(panel.fit.n_items, 30)
+
+    def moves(ax: Any) -> None:
+        plot.transitions(fit, ax=ax).set_xticks(
+            range(len(panel.waves)), panel.waves, parse_math=False
+        )
+
+    urls = {"moves": _drawn(moves, 9, 4)}
+    for t in range(1 if fit.invariant else len(panel.waves)):
+        own = (fit, panel.errors) if fit.invariant else (fit.wave(t), None)
+        urls[f"profiles {t}"] = _drawn(partial(_profiles, *own), 9, height)
+    if slopes := fit.covariates:
+        height = 1.6 + 0.15 * fit.n_clusters * int(slopes.is_slope.sum())
+        urls["covariates"] = _drawn(lambda ax: plot.covariates(slopes, ax=ax), 9, height)
+    return urls
+
+
+def _profiles(fit: Any, errors: Any, ax: Any) -> None:
+    plot.profiles(fit, errors, ax=ax)
 
 
 def _category_names(table: ResponseTable, codes: tuple[float, ...]) -> list[str]:

@@ -1,8 +1,7 @@
-"""The results as tables, for the report and for CSV files."""
+"""The results as tables of numbers, for CSV files and for the report's `grids`."""
 
-import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,52 +9,17 @@ import pandas as pd
 from .._core.arrays import Host
 from .._io import ResponseTable
 from .._model.mixture.families.correlated import correlated_part
-from .._model.results.choice import Choice
+from .._model.results.base import long_table
+from .._model.results.classes import Names, class_columns
 from .._model.results.fit import Fit
+from .._model.results.intervals import Intervals
 from .._model.results.refined_fit import RefinedFit
-from .._model.results.relations import Covariates, Outcomes
-
-_INDICES = {
-    "k": ("K", "{:.0f}"),
-    "log_likelihood": ("Log-likelihood", "{:,.1f}"),
-    "n_parameters": ("Parameters", "{:,.0f}"),
-    "aic": ("AIC", "{:,.1f}"),
-    "bic": ("BIC", "{:,.1f}"),
-    "adjusted_bic": ("Adjusted BIC", "{:,.1f}"),
-    "entropy": ("Entropy", "{:.2f}"),
-    "smallest_share": ("Smallest class", "{:.1%}"),
-    "p_value": ("p against K - 1", "{:.2f}"),
-    "residual_norm": ("Residual norm", "{:,.1f}"),
-    "edge_ratio": ("Edge ratio", "{:.2f}"),
-}
 
 
-class Group(NamedTuple):
-    """Rows under one heading, each with its name first."""
-
-    name: str
-    rows: list[list[str]]
-
-
-class Grid(NamedTuple):
-    """A table as the report shows it."""
-
-    head: list[str]
-    groups: list[Group]
-    marked: str | None = None  # the name of a row to stress
-
-
-def class_names(k: int) -> list[str]:
-    """For a table's head."""
-    return [f"Class {c}" for c in range(k)]
-
-
-def _cell(form: str, value: float) -> str:
-    return "–" if math.isnan(value) else form.format(value)
-
-
-def _p(value: float) -> str:
-    return "< 0.001" if value < 0.001 else _cell("{:.3f}", value)
+def by_class(names: Names, values: Host, suffix: str = "") -> dict[str, Host]:
+    """The columns of values (n, K), under the classes' numbers or their names."""
+    keys = names or range(values.shape[1])
+    return {f"class_{key}{suffix}": column for key, column in zip(keys, values.T, strict=True)}
 
 
 def category_table(table: ResponseTable, fit: Fit) -> pd.DataFrame | None:
@@ -66,8 +30,28 @@ def category_table(table: ResponseTable, fit: Fit) -> pd.DataFrame | None:
     items, levels = np.nonzero((probabilities > 1e-8).any(axis=2))
     names, codes = [table.items[j] for j in items], [fit.categories[i] for i in levels]
     labels = [table.value_labels.get(n, {}).get(c, "") for n, c in zip(names, codes, strict=True)]
-    columns = {f"class_{c}": column for c, column in enumerate(probabilities[items, levels].T)}
+    columns = by_class(fit.class_names, probabilities[items, levels])
     return pd.DataFrame({"item": names, "category": codes, "label": labels, **columns})
+
+
+def item_table(table: ResponseTable, weights: Host) -> pd.DataFrame | None:
+    """A row for each item among all subjects with weight; None unless the answers are in memory."""
+    if type(table.values) is not np.ndarray:
+        return None
+
+    def described(column: Host) -> tuple[int, float, float]:
+        kept = ~np.isnan(column := column.astype(float)) & (weights > 0)
+        if not kept.any():
+            return 0, np.nan, np.nan
+        mean = np.average(column[kept], weights=weights[kept])
+        return (
+            kept.sum(),
+            mean,
+            np.average((column[kept] - mean) ** 2, weights=weights[kept]) ** 0.5,
+        )
+
+    found = pd.DataFrame(map(described, table.values.T), columns=["answers", "mean", "sd"])
+    return pd.concat([pd.Series(table.items, name="item"), found], axis=1)
 
 
 def share_table(fit: Fit) -> pd.DataFrame | None:
@@ -76,14 +60,14 @@ def share_table(fit: Fit) -> pd.DataFrame | None:
         return None
     sizes = np.asarray(fit.class_sizes)
     columns = {"size": sizes, "share_by_label": sizes / sizes.sum(), "share": fit.class_shares}
-    return pd.DataFrame({"class": range(fit.n_clusters), **columns})
+    return long_table(**class_columns(fit.class_names, np.arange(fit.n_clusters)), **columns)
 
 
 def variance_table(items: Sequence[str], fit: Fit) -> pd.DataFrame | None:
     """A row for each normal item, with its variance in each class."""
     if not isinstance(fit, RefinedFit) or fit.variances is None:
         return None
-    columns = {f"class_{c}": column for c, column in enumerate(np.asarray(fit.variances).T)}
+    columns = by_class(fit.class_names, np.asarray(fit.variances))
     return pd.DataFrame({"item": items, **columns}).dropna(subset=list(columns), how="all")
 
 
@@ -92,8 +76,7 @@ def covariance_table(items: Sequence[str], fit: Fit) -> pd.DataFrame | None:
     if not isinstance(fit, RefinedFit) or not correlated_part(fit.rule.family):
         return None
     firsts, seconds = np.triu_indices(len(items), 1)
-    by_class = np.asarray(fit.covariances)[:, firsts, seconds]
-    columns = {f"class_{c}": column for c, column in enumerate(by_class)}
+    columns = by_class(fit.class_names, np.asarray(fit.covariances)[:, firsts, seconds].T)
     pairs = {"item": np.array(items)[firsts], "other_item": np.array(items)[seconds]}
     return pd.DataFrame(pairs | columns).dropna(subset=list(columns), how="all")
 
@@ -105,82 +88,12 @@ def loading_table(items: Sequence[str], fit: Fit) -> pd.DataFrame | None:
     return pd.DataFrame({"item": items, "loading": np.asarray(fit.loadings)}).dropna()
 
 
-def loading_grid(loadings: pd.DataFrame) -> Grid:
-    """A row for each item of the table."""
-    rows = [[item, f"{loading:.3g}"] for item, loading in loadings.itertuples(index=False)]
-    return Grid(["", "Loading"], [Group("", rows)])
-
-
-def share_grid(shares: pd.DataFrame) -> Grid:
-    """The two kinds of share."""
-    kinds = {"share": "In the model", "share_by_label": "By label"}
-    rows = [[title, *map("{:.1%}".format, shares[name])] for name, title in kinds.items()]
-    return Grid(["", *class_names(len(shares))], [Group("", rows)])
-
-
-def variance_grid(variances: pd.DataFrame) -> Grid:
-    """A row for each item of the table."""
-    rows = [
-        [item, *(_cell("{:,.5g}", value) for value in values)]
-        for item, *values in variances.itertuples(index=False)
-    ]
-    return Grid(["", *class_names(variances.shape[1] - 1)], [Group("", rows)])
-
-
-def category_grid(categories: pd.DataFrame, titles: dict[str, str]) -> Grid:
-    """For the items that have `titles`."""
-    groups = []
-    for item, rows in categories[categories["item"].isin(titles)].groupby("item", sort=False):
-        cells = [
-            [label or f"{code:g}", *(_cell("{:.2f}", p) for p in probabilities)]
-            for _, code, label, *probabilities in rows.itertuples(index=False)
-        ]
-        groups.append(Group(titles[str(item)], cells))
-    return Grid(["", *class_names(categories.shape[1] - 3)], groups)
-
-
-def index_grid(choice: Choice) -> Grid:
-    """A row for each K."""
-    names = [name for name in _INDICES if name in choice.table]
-    rows = [
-        [_cell(_INDICES[name][1], value) for name, value in zip(names, row, strict=True)]
-        for row in choice.table[names].to_numpy(float)
-    ]
-    return Grid([_INDICES[name][0] for name in names], [Group("", rows)], str(choice.k))
-
-
-def posterior_grid(probabilities: Host, labels: Host, weights: Host) -> Grid:
-    """The mean probability of each class among the subjects with each label."""
-    k, rows = probabilities.shape[1], []
-    for c in range(k):
-        members = weights * (labels == c)
-        means = members @ probabilities / (members.sum() or np.nan)
-        rows.append([f"Put in class {c}", *(_cell("{:.3f}", mean) for mean in means)])
-    return Grid(["", *class_names(k)], [Group("", rows)])
-
-
-def covariate_grid(found: Covariates) -> Grid:
-    """Without the intercepts, which the CSV file has."""
-    groups = []
-    for c, rows in found.table.groupby("class"):
-        cells = [
-            [
-                row.covariate,
-                f"{row.odds_ratio:.3g}",
-                f"{_cell('{:.3g}', row.low)} to {_cell('{:.3g}', row.high)}",
-                _p(row.p_value),
-            ]
-            for row in rows.iloc[1:].itertuples()
-        ]
-        groups.append(Group(f"Class {c} against class 0", cells))
-    return Grid(["", "Odds ratio", "95% interval", "p"], groups)
-
-
-def outcome_grid(found: Outcomes) -> Grid:
-    """Means, with their standard errors in brackets."""
-    rows = []
-    for q, name in enumerate(found.names):
-        pairs = zip(found.means[q], found.se[q], strict=True)
-        means = [f"{_cell('{:.4g}', mean)} ({_cell('{:.2g}', se)})" for mean, se in pairs]
-        rows.append([name, *means, _cell("{:,.1f}", found.wald[q]), _p(found.p_values[q])])
-    return Grid(["", *class_names(found.df + 1), "Wald", "p"], [Group("", rows)])
+def theta_table(
+    items: Sequence[str], theta: Any, names: Names = None, intervals: Intervals | None = None
+) -> pd.DataFrame:
+    """Θ̂ with the items' names, and the ends of any intervals."""
+    columns = by_class(names, np.asarray(theta))
+    if intervals:
+        columns |= by_class(names, np.asarray(intervals.theta_low), "_low")
+        columns |= by_class(names, np.asarray(intervals.theta_high), "_high")
+    return pd.DataFrame({"item": items} | columns)

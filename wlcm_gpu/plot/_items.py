@@ -8,6 +8,7 @@ import numpy as np
 from .._core.errors import InputError
 from .._core.place import to_host
 from .._model.results import summary
+from .._model.results.errors import StandardErrors
 from .._model.results.fitted import Fitted, filled_theta
 from .._model.results.fitted_mixture import FittedMixture
 from .._model.results.intervals import Intervals
@@ -15,6 +16,7 @@ from ._style import (
     MOST_NAMES,
     axes_for,
     count_along,
+    look_of,
     name_items,
     stripe,
     style_of,
@@ -30,7 +32,7 @@ _PANEL = 1.08  # from one class's bars to the next, of a bar's length
 
 def profiles(
     fit: Fitted,
-    intervals: Intervals | None = None,
+    intervals: Intervals | StandardErrors | None = None,
     *,
     max_items: int = 30,
     ax: "Axes | None" = None,
@@ -43,8 +45,8 @@ def profiles(
     ----------
     fit : Fit, GradeFit or Transitions
         Of one matrix.
-    intervals : Intervals or None
-        From `bootstrap`.
+    intervals : Intervals, StandardErrors or None
+        From `bootstrap` or `standard_errors`.
     max_items : int
         The most to show.
     ax : matplotlib axes or None
@@ -119,6 +121,11 @@ def heatmap(fit: Fitted, *, ax: "Axes | None" = None) -> "Axes":
     ax.figure.colorbar(image, ax=ax, label="Expected answer", aspect=30)
     ax.set(xlabel="Class", title="Item parameters")
     count_along(ax)
+    if fit.class_names:
+        classes = range(fit.n_clusters)
+        ax.set_xticks(
+            classes, [look_of(c, fit.class_names)["label"] for c in classes], parse_math=False
+        )
     return ax
 
 
@@ -156,6 +163,7 @@ def categories(
 
     if not isinstance(fit, FittedMixture) or fit.categories is None:
         raise InputError("The fit has no categories. Fit with wg.lca(..., family='categorical').")
+    theta_of(fit)
     probabilities, k = to_host(fit.category_probabilities), fit.n_clusters
     has_any = ~np.isnan(probabilities).all(axis=(1, 2))
     probabilities = np.nan_to_num(probabilities)
@@ -172,7 +180,11 @@ def categories(
             rows, widths.ravel(), left=starts.ravel(), color=color, label=summary.shorten(name, 24)
         )
     name_items(ax, fit, shown)
-    ax.set_xticks(panels + 0.5, [style_of(fit, c)["label"].replace(" (", "\n(") for c in range(k)])
+    ax.set_xticks(
+        panels + 0.5,
+        [style_of(fit, c)["label"].replace(" (", "\n(") for c in range(k)],
+        parse_math=False,
+    )
     some = f": the {len(shown)} of {has_any.sum():,} items that differ most"
     ax.set_title("Category probabilities" + (some if len(shown) < has_any.sum() else ""))
     ax.set(xlim=(0, panels[-1] + 1), ylim=(len(shown) - 0.5, -0.5))

@@ -7,6 +7,7 @@ from .._core.arrays import Host
 from .._core.errors import InputError
 from .._core.place import to_host
 from .._model.results import summary
+from .._model.results.classes import Names
 from .._model.results.fitted import Fitted
 
 if TYPE_CHECKING:
@@ -19,6 +20,8 @@ MOST_NAMES, _MOST_LEGEND = 50, 16  # that stay legible
 
 
 def theta_of(fit: Fitted) -> Host:
+    if not getattr(fit, "invariant", True):
+        raise InputError("Each wave has profiles of its own. Plot one, such as found.wave(0).")
     if fit.theta.ndim == 3:
         raise InputError("A plot shows one fit, not a batch. Fit that problem on its own.")
     return to_host(fit.theta).astype(float)
@@ -35,13 +38,15 @@ def axes_for(ax: "Axes | None", height: float) -> "Axes":
 
 def style_of(fit: Fitted, c: int) -> dict[str, Any]:
     sizes = to_host(fit.class_sizes)
-    label = f"class {c} ({100 * sizes[c] / sizes.sum():.3g}%)"
-    return look_of(c) | {"label": label}
+    look = look_of(c, fit.class_names)
+    return look | {"label": f"{look['label']} ({100 * sizes[c] / sizes.sum():.3g}%)"}
 
 
-def look_of(c: int) -> dict[str, Any]:
+def look_of(c: int, names: Names = None) -> dict[str, Any]:
     color, marker = COLORS[c % len(COLORS)], _MARKERS[c % len(_MARKERS)]
-    return {"color": color, "marker": marker, "label": f"class {c}"}
+    # Matplotlib leaves a label out of the legend if it begins with an underscore.
+    label = summary.shorten(names[c], 24).lstrip("_") if names else f"class {c}"
+    return {"color": color, "marker": marker, "label": label}
 
 
 def with_legend(ax: "Axes", k: int, marker_scale: float = 1) -> "Axes":

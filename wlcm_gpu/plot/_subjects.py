@@ -17,7 +17,7 @@ from .._model.results.grades import GradeFit
 from .._rows.opening import open_local
 from .._rows.tables import matched
 from .._solvers.restarts import separations
-from ._style import axes_for, style_of, theta_of, with_legend
+from ._style import axes_for, look_of, style_of, theta_of, with_legend
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -70,8 +70,10 @@ def embedding(
         x, y = points[labels[drawn] == c].T
         ax.scatter(x, y, s=size, alpha=0.6, linewidths=0.3, rasterized=True, **style_of(fit, c))
         if len(x):
-            box = {"boxstyle": "circle,pad=0.15", "facecolor": "white", "alpha": 0.85}
-            ax.text(x.mean(), y.mean(), str(c), ha="center", va="center", bbox=box)
+            name = look_of(c, fit.class_names)["label"] if fit.class_names else str(c)
+            shape = "round" if fit.class_names else "circle"
+            box = {"boxstyle": f"{shape},pad=0.15", "facecolor": "white", "alpha": 0.85}
+            ax.text(x.mean(), y.mean(), name, ha="center", va="center", bbox=box, parse_math=False)
     some = f": {len(drawn):,} of {len(labels):,}" if len(labels) > max_points else ""
     ax.set(title=f"Subjects in the embedding{some}", xticks=[], yticks=[])
     ax.set(xlabel="First direction", ylabel="Second direction")

@@ -15,6 +15,20 @@ if TYPE_CHECKING:
 _WORST_PAIRS = 5  # in a summary
 
 
+def average_posteriors(classification: Host) -> Host:
+    """From the weight (K, K) of each class by label."""
+    with np.errstate(invalid="ignore"):
+        return np.asarray(classification / classification.sum(axis=0)).T
+
+
+def odds_of_correct_labels(classification: Host) -> Host:
+    """Likewise: Nagin's odds of correct classification."""
+    own = average_posteriors(classification).diagonal()
+    shares = classification.sum(axis=1) / classification.sum()
+    with np.errstate(invalid="ignore", divide="ignore"):
+        return np.asarray(own / (1 - own) * (1 - shares) / shares)
+
+
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Diagnostics(Record, tag="Diagnostics"):
     """How well a mixture fits, and how well it classifies. All arrays are NumPy's.
@@ -57,20 +71,25 @@ class Diagnostics(Record, tag="Diagnostics"):
     @property
     def average_posteriors(self) -> Host:
         """(K, K); NaN for a label that nobody has."""
-        with np.errstate(invalid="ignore"):
-            return (self.classification / self.classification.sum(axis=0)).T
+        return average_posteriors(self.classification)
 
     @property
     def odds(self) -> Host:
         """(K,). Over 5 counts as good."""
-        own, shares = self.average_posteriors.diagonal(), self.shares
-        with np.errstate(invalid="ignore", divide="ignore"):
-            return np.asarray(own / (1 - own) * (1 - shares) / shares)
+        return odds_of_correct_labels(self.classification)
 
     @property
     def shares(self) -> Host:
         """(K,): the classes' shares in the model."""
         return np.asarray(self.classification.sum(axis=1) / self.classification.sum())
+
+    @property
+    def fit_table(self) -> "pd.DataFrame | None":
+        """A row for each of G² and X², or None without them."""
+        if np.isnan(self.g2):
+            return None
+        values, p = (self.g2, self.x2), (self.g2_p, self.x2_p)
+        return long_table(statistic=("g2", "x2"), value=values, df=self.df, p_value=p)
 
     @property
     def class_table(self) -> "pd.DataFrame":

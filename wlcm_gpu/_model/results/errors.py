@@ -77,7 +77,10 @@ class StandardErrors(Tabled, tag="StandardErrors"):
     def _details(self) -> list[str]:
         if self.fault:
             return []
-        table = self.table.drop(columns="on_boundary").astype(object).map(_shown)
+        is_zero = self.table["on_boundary"] & self.table["estimate"].between(0, 1e-3)
+        is_zero &= self.table["parameter"].isin(["theta", "probability", "initial", "move"])
+        table = self.table.assign(estimate=self.table["estimate"].mask(is_zero, 0.0))
+        table = table.drop(columns="on_boundary").astype(object).map(_shown)
         table.loc[self.table["on_boundary"], "se"] = "boundary"
         lines = [table.head(_MOST_LINES).to_string(index=False)]
         if len(table) > _MOST_LINES:
@@ -98,7 +101,7 @@ class StandardErrors(Tabled, tag="StandardErrors"):
 
 def _shown(value: object) -> str:
     if isinstance(value, float):
-        return "" if np.isnan(value) else f"{0 if abs(value) < 1e-99 else value:.4g}"
+        return "" if np.isnan(value) else f"{value:.4g}"
     return str(value)
 
 

@@ -15,6 +15,7 @@ from ..._rows.tables import in_memory
 from ..._solvers.conditioning import checked
 from ..job import Options, takes_options
 from ..job.gaps import warn_of_silent_rows
+from . import summary
 from .classes import Names, renumbered
 from .expected import Expectation, Positions
 from .fitted import Fitted
@@ -68,7 +69,7 @@ class Fit(Fitted, tag="Fit"):
     @property
     def _extent(self) -> str:
         batch = f"{self.theta.shape[0]} problems of " if self.theta.ndim == 3 else ""
-        size = f"{self.labels.shape[-1]:,} subjects x {self.n_items:,} items"
+        size = f"{summary.subjects(self.labels)} x {self.n_items:,} items"
         state = "" if self.info.converged else " (not converged)"
         return f"{batch}{size}, {self.n_clusters} classes{state}"
 

@@ -110,6 +110,19 @@ def numbered(names: Names, c: int) -> str:
     return f"{shorten(names[c], 30)} ({c})" if names else str(c)
 
 
+def both(one: float, other: float) -> tuple[str, str]:
+    """Two numbers to three digits. One that is next to nothing beside the other shows as 0."""
+    least = 1e-3 * max(abs(one), abs(other))
+    return f"{one if abs(one) >= least else 0:.3g}", f"{other if abs(other) >= least else 0:.3g}"
+
+
+def subjects(labels: UserArray) -> str:
+    """How many have a class. Labels on a device or on a cluster are not fetched for that."""
+    count = labels.shape[-1]
+    left_out = int((labels < 0).sum()) if isinstance(labels, np.ndarray) and labels.ndim == 1 else 0
+    return f"{count - left_out:,} subjects" + (f" (of {count:,})" if left_out else "")
+
+
 class Estimates(NamedTuple):
     """What a mixture knows of its classes, beside their labels and means."""
 
@@ -127,7 +140,7 @@ def _classes(fit: Summarised, estimates: Estimates | None) -> Table:
     shares = ("share",) if in_model is None else ("by label", "in model")
     table: Table = [("class", "size", *shares, "set apart by (class, others)")]
     for k, items in enumerate(distinctive(fit, 3)[:_MOST_CLASSES]):
-        apart = "; ".join(f"{shorten(name, 30)} ({a:.3g}, {b:.3g})" for name, a, b in items)
+        apart = "; ".join(f"{shorten(name, 30)} ({', '.join(both(a, b))})" for name, a, b in items)
         size = f"{sizes[k]:,.1f}" if sizes.dtype.kind == "f" else f"{sizes[k]:,}"
         further = () if in_model is None else (f"{in_model[k]:.1%}",)
         table.append(

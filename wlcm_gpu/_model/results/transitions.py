@@ -130,8 +130,8 @@ class Transitions(Record, FittedMixture, tag="Transitions"):
 
     @property
     def headline(self) -> str:
-        n_subjects, n_waves = self.labels.shape
-        size = f"{n_subjects:,} subjects x {self.n_items:,} items x {n_waves} waves"
+        subjects, n_waves = summary.subjects(self.labels[:, 0]), self.labels.shape[1]
+        size = f"{subjects} x {self.n_items:,} items x {n_waves} waves"
         figures = f"log-likelihood {self.log_likelihood:,.1f}, BIC {self.bic:,.1f}"
         state = "" if self.info.converged else " (not converged)"
         return f"Transitions: {size}, {self.n_clusters} classes{state}; {figures}"

@@ -6,6 +6,7 @@ by their shape alone.
 
 import functools
 import math
+from typing import Any
 
 import numpy as np
 
@@ -41,7 +42,7 @@ def _rank(sizes: tuple[int, ...], k: int) -> int:
     """Of the derivatives of all patterns' probabilities, at a random point of the model."""
     rng, columns = np.random.default_rng(0), []
     for _ in range(k):
-        own = [rng.normal(size=(size, 1)) for size in sizes]
+        own: list[Any] = [rng.normal(size=(size, 1)) for size in sizes]
         for j, size in enumerate(sizes):
             columns.append(functools.reduce(np.kron, [*own[:j], np.eye(size), *own[j + 1 :]]))
     return int(np.linalg.matrix_rank(np.hstack(columns))) if columns else 1
