@@ -6,18 +6,19 @@ s = (r₁g₁, ..., r_K g_K). Here the rows are on the first axis, since a CPU p
 
 import functools
 import itertools
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from .._core.arrays import Array
+from .._core.arrays import Array, Host
 from .._core.block import Block
 from .._core.place import HOST
 from .._core.results import Result, Summed
 from .._core.threads import in_parallel, quiet_blas, thread_limit
-from .arithmetic import keep_where, matmul, row_weights
+from .arithmetic import keep_where, matmul, row_weights, weigh
 from .operand import WithGaps, widen
+from .structural import TermsOf
 
 _MOSTLY_ABSENT = 0.5  # of all rows' classes: with more that count, one product is the quicker
 _ROWS_FOR_A_THREAD = 1024
@@ -170,3 +171,57 @@ def _gram(block: Block, scores: list[Any], members: Any) -> Any:
             found[spans[a], spans[b]] = between = left.T @ right
             found[spans[b], spans[a]] = between.T
     return found
+
+
+# For a second step, whose `terms` are as in `structural`.
+
+
+class EquationDerivatives(Result):
+    """Of q equations."""
+
+    of_family: Summed  # (q, K x D)
+    of_shares: Summed  # (q, K), in their logarithms
+
+
+def _gradients_by_class(
+    block: Block, family: Differentiable, floors: Array, posterior: Array
+) -> Iterator[tuple[Any, Array]]:
+    """For each class, the rows that count in it by their posteriors (n, K), and their gradients."""
+    weights, members = row_weights(block)[0, :], class_members(block, posterior, floors)
+    (x,) = row_cells(block, weights)
+    for c in range(family.k):
+        own, w = of_members(x, members, c, weights)
+        yield slice(None) if members is None else members[c], family.terms(c, own, w).gradients
+
+
+def equation_derivatives(
+    block: Block,
+    family: Differentiable,
+    floors: Array,
+    terms: TermsOf,
+    posterior: Array,
+    data: Array,
+) -> EquationDerivatives:
+    """They depend on the mixture through each row's scores in the classes."""
+    slopes = weigh(block, terms(block, posterior.mT, block.real(data).mT).slopes)[0, ...]
+    by_class = _gradients_by_class(block, family, floors, posterior[0, ...])
+    found = [matmul(slopes[:, c, :][:, rows], own) for c, (rows, own) in enumerate(by_class)]
+    return EquationDerivatives(block.xp.concat(found, axis=1), block.xp.sum(slopes, axis=2))
+
+
+def influence(
+    family: Differentiable,
+    floors: Host,
+    of_family: Host,
+    of_shares: Host,
+    block: Block,
+    posterior: Array,
+) -> Array:
+    """An `InfluenceOf`: the rows' scores along q directions, which are (q, K, D) and (q, K)."""
+    sent = block.place.put_floats([floors, of_family, of_shares], block.frame.dtype)
+    found: Any = sent[2] @ posterior[0, ...]
+    for c, (rows, own) in enumerate(
+        _gradients_by_class(block, family, sent[0], posterior[0, ...].mT)
+    ):
+        found[:, rows] += (sent[1][:, c, :] @ own.mT) * posterior[0, c, :][rows]
+    return found[None, ...]

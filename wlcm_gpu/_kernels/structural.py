@@ -4,7 +4,7 @@ A second step solves q estimating equations, to which every row adds a term. A b
 (1, n, m) holds the rows' other variables, and `posterior` (1, n, K) their class probabilities.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple, TypeAlias
 
 from .._core.arrays import Array, Host
@@ -26,6 +26,9 @@ class Terms(NamedTuple):
 
 TermsOf: TypeAlias = Callable[[Block, Array, Array], Terms]
 """From a block, its posterior (1, K, n) and its data (1, m, n)."""
+
+InfluenceOf: TypeAlias = Callable[[Block, Array], Array]
+"""From a block and its posterior (1, K, n) to each row's influence through the fit, (1, q, n)."""
 
 
 class Agreement(Result):
@@ -195,7 +198,7 @@ def _averaged(block: Block, posterior: Array, values: Array) -> tuple[Array, Arr
     return mean, posterior[:, None, ...] * (values - mean[:, :, None, :])
 
 
-# The first step. These take a block of the responses.
+# The first step, for a linear family of any size. These take a block of the responses.
 
 
 def _scores(
@@ -228,31 +231,33 @@ def missing_information(
     return sums_of_members(block, features, _averaged(block, posterior.mT, scores)[1])
 
 
+def influence(
+    features: Features, direction: Sequence[Host], block: Block, posterior: Array
+) -> Array:
+    """An `InfluenceOf`: a row's posterior mean of its class scores in q directions.
+
+    Those are of the natural parameters: weights, offsets, log-shares and weights on the squares.
+    """
+    *natural, square_weights = block.place.put_floats(direction, block.frame.dtype)
+    found, _ = _averaged(block, posterior, _scores(block, features, *natural))
+    return found + widen(block).apply(block.xp.square).times(square_weights)
+
+
 def influence_squares(
     block: Block,
-    features: Features,
     terms: TermsOf,
+    through_fit: InfluenceOf | None,
     posterior: Array,
     data: Array,
     sampling: bool,
-    natural: Array,
-    offsets: Array,
-    log_shares: Array,
-    square_weights: Array,
 ) -> InfluenceSquares:
-    """Σ w a a' for each row's influence a on the equations, or Σ w² a a' for `sampling` weights.
-
-    The last four arguments are C I⁻¹, as a direction of the natural parameters. A row's influence
-    through the fit is its posterior mean of the class scores in that direction.
-    """
+    """Σ w a a' for each row's influence a on the equations, or Σ w² a a' for `sampling` weights."""
     found = terms(block, posterior.mT, block.real(data).mT)
-    through_fit, _ = _averaged(
-        block, posterior.mT, _scores(block, features, natural, offsets, log_shares)
-    )
-    through_fit = through_fit + widen(block).apply(block.xp.square).times(square_weights)
+    whole = found.own + found.shared
+    whole = whole if through_fit is None else whole + through_fit(block, posterior.mT)
 
     def squares(influence: Array) -> Array:
         once = weigh(block, influence)
         return matmul(once * row_weights(block)[:, None, :] if sampling else once, influence.mT)
 
-    return InfluenceSquares(squares(found.own), squares(found.own + found.shared + through_fit))
+    return InfluenceSquares(squares(found.own), squares(whole))

@@ -7,6 +7,7 @@ is the equations' derivative in θ. The sandwich of those is the correction of M
 """
 
 import contextlib
+import functools
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
@@ -16,15 +17,11 @@ from ..._core.arrays import Host, UserArray
 from ..._core.errors import InputError, warn
 from ..._core.rows import Rows
 from ..._kernels import structural
-from ..._kernels.features import Value
 from ..._solvers.conditioning import checked
 from ..job import Job, Options
 from ..job.gaps import without_silent_rows
 from ..job.weights import are_sampling_weights
-from ..mixture.families import AnyFamily, OrdinalWithFactor
-from ..mixture.families.correlated import CorrelatedNormal
-from ..mixture.families.overdispersed import Overdispersed
-from ..mixture.information.implicit import Direction, Information
+from ..mixture.information.influence import Influence
 from ..results.fit import require_plain, warn_of_other_responses
 from ..results.refined_fit import RefinedFit
 from .at_fit import check_mixture, own_responses
@@ -58,12 +55,6 @@ def first_step(
         yield job
 
 
-def _lacks_information(family: AnyFamily) -> bool:
-    """Whether it has one of the package's families for which there is no `Information`."""
-    kinds = Overdispersed, CorrelatedNormal, OrdinalWithFactor
-    return family.is_shrunk or any(isinstance(part, kinds) for part in family.of_parts)
-
-
 class FirstStep:
     """The subjects, their posteriors, and how their labels err."""
 
@@ -74,13 +65,7 @@ class FirstStep:
         rows = without_silent_rows(job.rows, labels)
         model, parameters = fit.rule.model_on(rows)
         self.rows, self.posterior = model.rows, fit.rule.probabilities(rows)
-        is_taken_as_known = _lacks_information(model.family)
-        self._information = None if is_taken_as_known else Information(model, self.posterior)
-        if self._information is None:
-            warn(
-                f"The standard errors take a fit of the {model.family.description} family as "
-                "known, so they are too small where its classes rest on few answers."
-            )
+        self._model, self._parameters = model, parameters
         self.shares: Host = parameters.prior.shares[0, 0]
         self.has_sampling_weights = are_sampling_weights(job)
 
@@ -132,22 +117,18 @@ class FirstStep:
 
         The `bread` (estimates, q) says how the estimates move with the q equations.
         """
-        rows, width = self.rows, 4 * bread.shape[1] * len(self.shares)
-        features = self._information.features if self._information else (Value(),)
-        held = {"width": width, "planes": len(features)}
-        args = features, terms, self.posterior.blockwise, data.blockwise
-        with rows.monitor.stage("standard errors"):
-            direction = Direction.none(bread.shape[1], len(self.shares), rows.n_items)
-            if self._information:
-                derivatives = rows.scan(structural.equation_derivatives, *args, **held)  # C
-                if not by_label:  # the answers' likelihood in a class does not depend on the shares
-                    derivatives.sizes = np.zeros_like(derivatives.sizes)
-                direction = self._information.solve(derivatives, width)  # C I⁻¹
-            meat = rows.scan(
+        with self.rows.monitor.stage("standard errors"):
+            influence, q = self._influence, bread.shape[1]
+            args = terms, influence.on(terms, data, q, by_label), self.posterior.blockwise
+            meat = influence.rows.scan(
                 structural.influence_squares,
                 *args,
+                data.blockwise,
                 self.has_sampling_weights,
-                *direction,
-                **held,
+                width=max(4 * q * len(self.shares), influence.width),
             )
         return Covariances(bread @ meat.fixed[0] @ bread.T, bread @ meat.whole[0] @ bread.T)
+
+    @functools.cached_property
+    def _influence(self) -> Influence:
+        return Influence(self._model, self._parameters, self.posterior)

@@ -1,4 +1,4 @@
-"""A fitted mixture's observed information, for standard errors that allow for the fit's own.
+"""A linear family's observed information by its products, for more parameters than a matrix holds.
 
 By Louis's identity, the observed information is the complete information less the missing one.
 Both are worked with here as maps between two kinds of vector:
@@ -17,14 +17,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...._core.arrays import Host
-from ...._core.errors import InputError, warn
+from ...._core.arrays import Array, Host
+from ...._core.errors import warn
 from ...._core.rows import Rows
 from ...._kernels import mixture, structural
 from ...._solvers.conjugate import conjugate_gradients
 from ..likelihood import LinearLikelihood
 from ..model import MixtureModel
-from ..priors import Shares
 from ..records import Statistics
 
 _STEP = 1e-6  # of the M-step's central differences
@@ -38,24 +37,27 @@ class Direction(NamedTuple):
     log_shares: Host  # (1, q, K): with the classes' weights
     square_weights: Host  # (1, q, J): with the squared answers, where all classes share them
 
-    @staticmethod
-    def none(q: int, k: int, n_items: int) -> "Direction":
-        """Zeros for one feature, with which a fit counts as known."""
-        shapes = (k, 1, n_items), (k, n_items), (k,), (n_items,)
-        return Direction._make(np.zeros((1, q, *shape)) for shape in shapes)
 
-
-class Information:
+class ImplicitInformation:
     """Of a model with a linear family and the prior of shares, given its rows' posteriors."""
 
     def __init__(self, model: MixtureModel, posterior: Rows) -> None:
-        if not (isinstance(model.likelihood, LinearLikelihood) and isinstance(model.prior, Shares)):
-            raise InputError(
-                f"There are no standard errors for the {model.family.description} family under "
-                f"the {model.prior.name} prior. Use bootstrap, or fit another model."
-            )
+        assert isinstance(model.likelihood, LinearLikelihood)
         self._model, self._form, self._posterior = model, model.likelihood.form, posterior
         self.features, self._k = self._form.features, posterior.n_items
+
+    def influence(
+        self, terms: structural.TermsOf, posterior: Array, data: Array, by_label: bool, width: int
+    ) -> structural.InfluenceOf:
+        """As `Influence.on`."""
+        args, planes = (self.features, terms, posterior, data), len(self.features)
+        rows = self._model.rows
+        derivatives = rows.scan(structural.equation_derivatives, *args, width=width, planes=planes)
+        if not by_label:
+            derivatives.sizes = np.zeros_like(derivatives.sizes)
+        return functools.partial(
+            structural.influence, self.features, self.solve(derivatives, width)
+        )
 
     def solve(self, sums: mixture.FeatureSums, width: int) -> Direction:
         """x with (M⁻¹ - E) x = b, for q vectors b of sums, which have q in the place of S."""

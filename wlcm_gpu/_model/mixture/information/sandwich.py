@@ -30,9 +30,10 @@ class Sandwich(NamedTuple):
     free: Any  # sparse (coordinates, q): those directions
     held: Any  # the same for the others, in units of their least possible standard error
     products: Host  # B, (q, q)
+    inverse: Host  # A⁻¹
     covariance: Host  # V
     trace: float  # of A⁻¹ B
-    fault: Fault | None  # with one, V and the trace are NaN
+    fault: Fault | None  # with one, the last three are NaN
     unit: float
 
     def of(self, span: slice) -> "Covariances":
@@ -97,11 +98,11 @@ def sandwich(
         if slope @ inverse @ slope / 2 <= NEAR * found.unit:
             ratio = inverse @ products
             return Sandwich(
-                free, held, products, ratio @ inverse, np.trace(ratio), None, found.unit
+                free, held, products, inverse, ratio @ inverse, np.trace(ratio), None, found.unit
             )
         fault = "not at its maximum"
     unknown = np.full_like(observed, np.nan)
-    return Sandwich(free, held, products, unknown, np.nan, fault, found.unit)
+    return Sandwich(free, held, products, unknown, unknown, np.nan, fault, found.unit)
 
 
 def within(directions: Any, matrix: Host, others: Any = None) -> Host:
