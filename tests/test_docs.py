@@ -35,12 +35,12 @@ def test_examples_run_and_links_lead_somewhere(page, tmp_path, monkeypatch):
 def public_callables():
     for module in (wg, wg.metrics, wg.theory, wg.plot, wg.nn):
         for value in (getattr(module, name) for name in module.__all__):
-            if inspect.isfunction(value) or hasattr(value, "fit"):
+            if inspect.isfunction(value) or callable(getattr(value, "fit", None)):
                 yield value
     yield from (wg.Fit.predict, wg.Fit.distances, wg.Fit.embed, wg.RefinedFit.predict_proba)
     yield from (wg.RefinedFit.log_prob, wg.RefinedFit.sample)
     yield wg.Fit.expected
-    yield wg.Fit.impute
+    yield from (wg.Fit.impute, wg.Fit.relabel)
     yield from (wg.GradeFit.predict, wg.Transitions.predict, wg.Transitions.predict_proba)
     yield from (wg.Transitions.log_prob, wg.Transitions.sample)
     yield from (wg.Transitions.expected, wg.Transitions.impute)

@@ -172,3 +172,103 @@ def test_the_senates_grades(read):
     assert np.abs(found.memberships[:, 1] - table["gomsvd"]).mean() < 0.04
     republican = (table["party"] == "Repub.").to_numpy()
     assert found.memberships[republican, 1].min() > found.memberships[~republican, 1].max()
+
+
+# Errors and tests. The classes go by their falling share.
+
+OMIT = {"nan_policy": "omit", "random_state": 0}
+
+
+@pytest.fixture(scope="module")
+def more(data_dir):
+    return lambda name: pd.read_csv(data_dir / "published-more" / f"{name}.csv")
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_mplus_scaling_and_lo_mendell_rubin(more, seed):
+    items = more("lsay-utility").iloc[:, :5]
+    choice = wg.select_k(items, "bic", 5, nan_policy="omit", random_state=seed)
+    table = choice.table[1:4]
+    np.testing.assert_allclose(table["scaling"], [1.0919, 1.0348, 1.0090], atol=0.001)
+    np.testing.assert_allclose(table["lr"], [1916.947, 133.913, 59.597], atol=0.001)
+    np.testing.assert_allclose(table["adjusted_lr"], [1877.300, 131.144, 58.364], atol=0.001)
+    np.testing.assert_allclose(table["lr_mean"], [7.238, 4.884, 0.060], atol=0.005)
+    np.testing.assert_allclose(table["lr_sd"], [9.632, 8.113, 5.869], atol=0.005)
+    assert (choice.table["lmr_p"][1:] < 0.05).tolist() == [True, True, True, False]
+    assert choice.fit.log_likelihood == pytest.approx(-7095.123, abs=0.001)
+
+
+def test_mplus_standard_errors(more):
+    items, fit = fitted(more("lsay-utility"), 3)
+    errors = wg.standard_errors(items, fit.relabel(np.argsort(-fit.class_shares)))
+    expected = [[32, 57, 54, 46, 52], [19, 24, 27, 19, 28], [34, 32, 32, 40, 37]]
+    np.testing.assert_allclose(errors.theta.T, np.array(expected) / 1000, atol=0.001)
+
+
+def test_mplus_outcomes_on_covariates(more):
+    table = more("lsay-attitude")
+    table = table[table.iloc[:, :5].notna().any(axis=1)]
+    found = wg.outcomes(*fitted(table, 4), table["mathirt"], table["female"])
+    np.testing.assert_allclose(found.slopes[0, 0], [-0.293, 1.814, 5.470, 0.060], atol=0.1)
+    np.testing.assert_allclose(found.slopes_se_fixed[0, 0], [0.879, 1.362, 1.566, 2.349], atol=0.1)
+
+
+def test_mplus_test_of_invariance(more):
+    waves = waves_of(more("lsay-science").iloc[:, :10], 2)
+    fits = [wg.transitions(waves, 4, invariant=kind, **OMIT) for kind in (True, False)]
+    found = wg.compare(waves, *fits)
+    np.testing.assert_allclose(found.log_likelihoods, [-14542.768, -14531.997], atol=0.002)
+    assert found.n_parameters.tolist() == [35, 55]
+    # Mplus left one logit of the invariant model at 14.6, short of the 15 at which it holds one. So
+    # that parameter added nothing to its trace, where here it is on the boundary and adds 1.
+    np.testing.assert_allclose(found.scalings, [1.0529 + 1 / 35, 1.1193], atol=0.001)
+
+
+def test_mplus_transitions_on_a_covariate(more):
+    table = more("lsay-science")
+    table = table[table.iloc[:, :5].notna().any(axis=1)]
+    waves = waves_of(table.iloc[:, :10], 2)
+    found = wg.transitions(waves, 4, covariates=table["female"], **OMIT)
+    found = found.relabel(np.argsort(found.theta.mean(axis=0)))
+    assert (found.log_likelihood, found.n_parameters) == (pytest.approx(-14428.058, abs=0.002), 41)
+    assert wg.standard_errors(waves, found).scaling == pytest.approx(1.0693, abs=0.001)
+    slopes = found.initial_slopes, found.initial_slopes_se, found.slopes[0], found.slopes_se[0]
+    expected = [[-500, -552, -838], [175, 132, 123], [-30, 117, -60], [190, 191, 128]]
+    np.testing.assert_allclose(np.vstack(slopes)[:, 1:], np.array(expected) / 1000, atol=0.002)
+
+
+@pytest.mark.parametrize(
+    ("name", "n_items", "k", "expected"),
+    [
+        ("carcinoma", 7, 3, (15.262, 20.503, 104)),
+        ("lsay-utility", 5, 3, (68.077, 57.852, 14)),
+        ("lsay-utility", 5, 4, (8.481, 5.278, 8)),
+    ],
+)
+def test_published_absolute_fit(more, name, n_items, k, expected):
+    items = more(name).iloc[:, :n_items]
+    found = wg.diagnostics(items, wg.lca(items, k, **OMIT))
+    np.testing.assert_allclose((found.g2, found.x2, found.df), expected, atol=0.02)
+
+
+def test_pairs_among_those_who_answered_both(more):
+    table = more("lsay-attitude")
+    found = wg.diagnostics(table, wg.lca(table, 3, family=ATTITUDE, variances="shared", **OMIT))
+    assert np.nansum(found.pairs) / 2 == pytest.approx(55.881, abs=0.02)
+    assert found.table.iloc[0, :3].tolist() == [
+        "nervousm",
+        "scaredm",
+        pytest.approx(20.767, abs=0.02),
+    ]
+
+
+def test_glcas_known_groups(more):
+    table = more("gss08")
+    items = table.iloc[:, :6]
+    fit = wg.lca(items, 3, **OMIT)
+    groups = wg.covariates(items, fit, table["DEGREE"], "one-step")
+    assert (groups.log_likelihood, groups.n_parameters) == (pytest.approx(-672.41, abs=0.01), 26)
+    both = wg.covariates(items, fit, table[["DEGREE", "SEX"]], "one-step")
+    assert (both.log_likelihood, both.n_parameters) == (pytest.approx(-666.7097, abs=0.001), 28)
+    np.testing.assert_allclose(both.fit.class_shares, [0.461, 0.340, 0.199], atol=0.002)
+    np.testing.assert_allclose(both.relabel([2, 0, 1]).coef[-1, 1:], [1.114, 1.031], atol=0.002)

@@ -174,7 +174,7 @@ def test_the_report_of_categories(run):
     members = answers[pd.read_csv("r/labels.csv")["class"] == 0]
     shares = [(members[row.item] == row.category).mean() for row in table.itertuples()]
     np.testing.assert_allclose(table["class_0"], shares, atol=1e-3)
-    assert f"<td>{shares[0]:.2f}</td>" in text
+    assert f"<td>{shares[0]:.3f} (" in text
     assert "Put in class 1" in text
     report_of(run, "plain.csv")
     assert not Path("r/category_probabilities.csv").exists()

@@ -183,6 +183,9 @@ def test_covariates_outcomes_transitions_and_grades(case):
         fit = wg.lca(responses, 3, random_state=0, **options)
         yield wg.covariates(responses, fit, other, "ml", **options).se
         yield wg.outcomes(responses, fit, other, **options).se
+        yield wg.standard_errors(responses, fit, **options).theta
+        yield wg.diagnostics(responses, fit, **options).classification
+        yield wg.covariates(responses, fit, other, "one-step", **options).se
         yield wg.transitions([responses] * 2, 3, n_init=0, random_state=0, **options).theta
         yield wg.gom(responses, 3, random_state=0, **options).memberships
 

@@ -4,6 +4,7 @@ import copy
 import warnings
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 
@@ -13,6 +14,7 @@ from benchmarks.workloads import HEADLINE, Workload, ratings
 from tests.devices import counted
 from tests.devices.simulated import DEVICE, simulate
 from tests.model.families import FAMILIES, answers_of, fit_of
+from tests.model.test_standard_errors import CASES, drawn, fitted
 from tests.support import assert_same_fit, with_gaps
 from wlcm_gpu._core.backends.torch import TorchBackend
 from wlcm_gpu._core.block import Frame
@@ -366,3 +368,33 @@ def test_covariates_outcomes_transitions_and_grades():
         for found, expected in zip(results(upload), results(np.asarray), strict=True):
             np.testing.assert_allclose(to_host(found), expected, atol=1e-5)
     assert not ledger.nondeterministic
+
+
+@pytest.mark.parametrize("name", ["bernoulli", "ordinal with a factor", *list(CASES)[9:]])
+def test_standard_errors_and_diagnostics(name):
+    responses = drawn(name, gaps=True)
+    fit = fitted(name, responses)
+    expected = wg.standard_errors(responses, fit), wg.diagnostics(responses, fit)
+    with simulate() as ledger:
+        on_device = upload(responses)
+        found = wg.standard_errors(on_device, fit), wg.diagnostics(on_device, fit)
+    for own, plain in zip(found, expected, strict=True):
+        pd.testing.assert_frame_equal(own.table, plain.table, rtol=1e-4)
+    assert not ledger.nondeterministic
+
+
+def test_models_with_covariates():
+    data, waves = designs.survey(600, 0), designs.panel(600, 0)
+    fit = wg.lca(data.responses, 3, n_init=0, random_state=0)
+
+    def results(put):
+        yield wg.covariates(put(data.responses), fit, data.x, "one-step").se
+        yield wg.outcomes(put(data.responses), fit, data.y, data.x).slopes_se
+        given, model = list(map(put, waves)), {"covariates": data.x, "invariant": False}
+        found = wg.transitions(given, 2, n_init=0, random_state=0, **model).relabel([1, 0])
+        yield from (found.slopes_se, found.predict_proba(given, data.x))
+        yield wg.standard_errors(given, found).theta
+
+    with simulate():
+        for found, expected in zip(results(upload), results(np.asarray), strict=True):
+            np.testing.assert_allclose(to_host(found), expected, atol=1e-5)

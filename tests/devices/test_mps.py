@@ -78,6 +78,8 @@ def test_every_kernel_keeps_to_the_limit(mps, monkeypatch):
         for method in ("two-step", "ml"):
             yield wg.covariates(put(data.responses), fit, put(data.x), method).se
         yield wg.outcomes(put(data.responses), fit, put(data.y)).se
+        yield wg.standard_errors(put(data.responses), fit).theta
+        yield wg.diagnostics(put(data.responses), fit).pairs / 100
         yield wg.bootstrap(put(data.responses), fit, 3, **seeded).theta_error
         yield wg.transitions(list(map(put, waves)), 2, n_init=0, **seeded).matrices
         yield wg.gom(put(wide), 3, **gapped).memberships

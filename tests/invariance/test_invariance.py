@@ -115,7 +115,11 @@ def chosen(problem, how, rule):
     )
     assert choice.k == problem.k
     exact = choice.table["log_likelihood"][choice.k - 1] if rule == "bic" else None
-    return Answer(None, frozenset(choice.family.split(", ")), exact)
+    tested = choice.table["lr_sd"][choice.k - 1] if rule == "bic" else 0
+    labels = choice.fit.labels
+    return Answer(
+        labels, frozenset(choice.family.split(", ")), exact, np.nan_to_num(np.log1p(tested)) / 10
+    )
 
 
 def moves(problem, how):
@@ -135,6 +139,55 @@ def related(problem, how):
     slopes = wg.covariates(responses, fit, age, **how.options).coef[1]
     means = wg.outcomes(responses, fit, age, **how.options)
     return Answer(numbers=[np.ptp(slopes), *np.sort(means.means[0]), *np.sort(means.se[0])])
+
+
+def inferred(problem, how):
+    """The errors and the diagnostics, and the same under other numbers for the classes."""
+    responses = how.responses(problem.responses)
+    fit = wg.lca(responses, problem.k, **how.options)
+    fit = fit.relabel(
+        np.argsort(
+            wg.class_means(
+                problem.labels[how.rows, None],
+                fit.labels,
+                problem.k,
+                sample_weight=how.options["sample_weight"],
+            )[0]
+        )
+    )
+    errors, checks = (
+        f(responses, fit, **how.options) for f in (wg.standard_errors, wg.diagnostics)
+    )
+    back = np.argsort(how.items)
+    theta = np.nan_to_num(errors.theta[back] / np.reshape(how.units, (-1, 1)))
+    pairs = [] if checks.pairs is None else np.nan_to_num(checks.pairs[back][:, back]).ravel() / 100
+    numbers = [errors.scaling, *errors.class_shares, *theta.ravel() / theta.max(), *pairs]
+    return Answer(fit.labels, numbers=[*numbers, *checks.classification.ravel() / 100])
+
+
+def with_covariates(problem, how):
+    responses = how.responses(problem.responses)
+    fit = wg.lca(responses, problem.k, **how.options)
+    rng = np.random.default_rng(0)
+    age, income = rng.normal(problem.labels, 2, (2, len(problem.labels)))[:, how.rows]
+    joint = wg.covariates(responses, fit, age, "one-step", **how.options)
+    first = np.argsort(joint.coef[1])
+    held = wg.outcomes(responses, fit.relabel(first), income, age, **how.options)
+    joint = joint.relabel(first)
+    numbers = [*joint.coef[1], *joint.se[1], *held.slopes.ravel(), *held.contrasts_se.ravel()]
+    return mixture(joint.fit)._replace(numbers=numbers)
+
+
+def moves_by_covariates(problem, how):
+    """The second wave has the answers of other subjects, and profiles of its own."""
+    others = np.random.default_rng(0).permutation(len(problem.labels))
+    waves = [how.responses(problem.responses), how.responses(problem.responses[others])]
+    age = np.random.default_rng(0).normal(problem.labels + problem.labels[others], 2)[how.rows]
+    found = wg.transitions(waves, problem.k, covariates=age, invariant=False, **how.options)
+    found = found.relabel(np.argsort(found.initial_slopes[0]))
+    errors = wg.standard_errors(waves, found, **how.options)
+    numbers = [found.slopes, found.slopes_se, errors.matrices, errors.scaling, found.n_parameters]
+    return Answer(found.labels[:, 0], found.family, numbers=np.concatenate(numbers, axis=None))
 
 
 def grades(problem, how):
@@ -203,6 +256,9 @@ METHODS = {
     "select_k by BIC": lambda p, how: chosen(p, how, "bic"),
     "transitions": moves,
     "covariates and outcomes": related,
+    "errors and diagnostics": inferred,
+    "covariates in one step": with_covariates,
+    "transitions by covariates": moves_by_covariates,
     "log_prob and impute": as_distribution,
     "partial_fit": in_batches,
     "lca's likeliest answers": likeliest,
@@ -324,6 +380,9 @@ def test_correlated_items_do_not_vary(gaps):
         "select_k",
         "transitions",
         "covariates and outcomes",
+        "errors and diagnostics",
+        "covariates in one step",
+        "transitions by covariates",
         "log_prob and impute",
         "partial_fit",
     ],

@@ -131,9 +131,12 @@ def _resumed(function, *args, **options):
         return found
 
 
+_OVER_WAVES = ("transitions", "transitions by covariates")
 _NO_CHECKPOINT = (
     "gom",
-    "transitions",
+    *_OVER_WAVES,
+    "errors and diagnostics",
+    "covariates in one step",
     "covariates and outcomes",
     "log_prob and impute",
     "partial_fit",
@@ -154,18 +157,14 @@ VARIATIONS = {
     "absent is missing, fused": lambda p: _answers_alone(p, kernel="fused"),
     "absent is missing, torch": lambda p: _answers_alone(p, _in_torch),
     "absent is missing, streamed": lambda p: _answers_alone(p, Store),
-    "absent is missing, dask": lambda p: _answers_alone(
-        p, _in_sparse_chunks, lacks=["transitions"]
-    ),
-    "absent is missing, blocks": lambda p: _answers_alone(
-        p, _in_sparse_blocks, lacks=["transitions"]
-    ),
+    "absent is missing, dask": lambda p: _answers_alone(p, _in_sparse_chunks, lacks=_OVER_WAVES),
+    "absent is missing, blocks": lambda p: _answers_alone(p, _in_sparse_blocks, lacks=_OVER_WAVES),
     "absent is missing, table": _in_sparse_columns,
     "torch": lambda p: posed(p, store=torch.tensor),
     "streamed": lambda p: posed(p, store=Store),
     "streamed, plainly": lambda p: posed(p, store=Store, shortcuts=False),
-    "blocks": lambda p: posed(p, store=_in_blocks, lacks=["transitions"]),
-    "dask": lambda p: posed(p, store=_in_chunks, lacks=["transitions"]),
+    "blocks": lambda p: posed(p, store=_in_blocks, lacks=_OVER_WAVES),
+    "dask": lambda p: posed(p, store=_in_chunks, lacks=_OVER_WAVES),
     "order of rows": lambda p: posed(p, rows=_shuffled(len(p.labels))),
     "order of items": lambda p: posed(p, items=_shuffled(len(p.measures))),
     "repeats": _repeated,

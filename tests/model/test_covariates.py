@@ -11,6 +11,7 @@ from sklearn.linear_model import LogisticRegression
 import wlcm_gpu as wg
 from benchmarks import designs
 from tests.support import with_gaps
+from wlcm_gpu._model.mixture.information import influence
 
 DATA = designs.survey(900, 0)
 
@@ -24,7 +25,9 @@ def estimates(responses, fit, x, y, **options):
     """All three methods' estimates, standard errors, and errors for a known fit."""
     slopes = [wg.covariates(responses, fit, x, how, **options) for how in ("two-step", "ml")]
     means = wg.outcomes(responses, fit, y, **options)
+    held = wg.outcomes(responses, fit, y, x, **options)
     lines = [np.stack([one.coef, one.se, one.se_fixed])[..., 1:].reshape(3, -1) for one in slopes]
+    lines.append(np.vstack([held.slopes[0], held.slopes_se[0], held.slopes_se_fixed[0]]))
     return np.hstack([*lines, np.vstack([means.means, means.se, means.se_fixed])])
 
 
@@ -42,11 +45,16 @@ def test_certain_classes_give_plain_regression_and_means(clear):
 
 
 @pytest.mark.parametrize(
-    ("family", "variances"),
-    [("bernoulli", "shared"), ("normal", "class"), (["bernoulli", "normal", "poisson"], "shared")],
+    ("family", "variances", "covariance"),
+    [
+        ("bernoulli", "shared", "diagonal"),
+        ("normal", "class", "diagonal"),
+        ("normal", "shared", "full"),
+        (["bernoulli", "normal", "poisson"], "shared", "diagonal"),
+    ],
     ids=str,
 )
-def test_the_errors_are_those_of_moving_each_subjects_weight(family, variances):
+def test_the_errors_are_those_of_moving_each_subjects_weight(family, variances, covariance):
     """The infinitesimal jackknife, by refitting both steps."""
     rng, n = np.random.default_rng(1), 36
     classes = (np.arange(n) % 2)[:, None]
@@ -59,7 +67,9 @@ def test_the_errors_are_those_of_moving_each_subjects_weight(family, variances):
         responses = np.hstack([*draws, rng.poisson(2 + 3 * classes)])
     x, y = rng.normal(0.7 * classes), rng.normal(classes)
     start = wg.rmk(responses, 2, nan_policy="omit", random_state=0)
-    start = wg.refine(responses, start, family, variances=variances, tol=1e-14)
+    start = wg.refine(
+        responses, start, family, variances=variances, covariance=covariance, tol=1e-14
+    )
 
     def both_steps(weights):
         options = {"sample_weight": weights, "sampling_weights": False}
@@ -70,6 +80,46 @@ def test_the_errors_are_those_of_moving_each_subjects_weight(family, variances):
     moves = [(both_steps(1 + step * one)[0] - found[0]) / step for one in np.eye(n)]
     np.testing.assert_allclose(found[1], np.linalg.norm(moves, axis=0), rtol=0.01)
     assert np.abs(found[1] / found[2] - 1).max() > 0.05
+
+
+def test_a_large_model_gets_the_same_errors_without_the_matrix(fit, monkeypatch):
+    fit = wg.refine(DATA.responses, fit, tol=1e-14)
+    expected = estimates(DATA.responses, fit, DATA.x, DATA.y)
+    monkeypatch.setattr(influence, "_QUICK_MATRIX", 0)
+    monkeypatch.setattr(influence, "under_shares", None)
+    np.testing.assert_allclose(estimates(DATA.responses, fit, DATA.x, DATA.y), expected, rtol=1e-4)
+
+
+def test_with_certain_classes_adjusted_means_are_each_classs_regression(clear):
+    fit, rng = wg.refine(clear.responses, wg.sck(clear.responses, 3)), np.random.default_rng(0)
+    x = pd.DataFrame({"age": rng.normal(40 + 5 * fit.labels, 9), "town": list("aab") * 200})
+    y = np.column_stack([fit.labels * x["age"] + rng.normal(size=600), rng.normal(size=600)])
+    x.loc[:20, "age"], y[-30:, 1] = np.nan, np.nan
+    found = wg.outcomes(clear.responses, fit, y, x)
+    columns = np.column_stack([x["age"], x["town"] == "b"])
+    np.testing.assert_allclose(found.covariate_means, columns[21:].mean(axis=0))
+    for q, c in np.ndindex(2, 3):
+        kept = (fit.labels == c) & ~np.isnan(columns[:, 0] + y[:, q])
+        solver = np.linalg.pinv(np.insert(columns - found.covariate_means, 0, 1, axis=1)[kept])
+        coef = solver @ y[kept, q]
+        residuals = y[kept, q] - np.linalg.pinv(solver) @ coef
+        np.testing.assert_allclose([found.means[q, c], *found.slopes[q, :, c]], coef, atol=2e-3)
+        errors = np.linalg.norm(solver * residuals, axis=1)
+        np.testing.assert_allclose([found.se[q, c], *found.slopes_se[q, :, c]], errors, rtol=0.01)
+    pair = found.contrast_table.set_index(["outcome", "class", "other_class"]).loc[
+        "outcome 0", 0, 2
+    ]
+    assert pair["difference"] == found.means[0, 0] - found.means[0, 2]
+    assert pair["se"] == pytest.approx(np.hypot(found.se[0, 0], found.se[0, 2]), rel=1e-3)
+
+
+def test_with_two_classes_the_contrast_gives_the_wald_test():
+    fit = wg.lca(DATA.responses, 2, n_init=0, random_state=0)
+    found = wg.outcomes(DATA.responses, fit, DATA.y)
+    assert (found.contrasts[0, 0, 1] / found.contrasts_se[0, 0, 1]) ** 2 == pytest.approx(
+        found.wald[0]
+    )
+    assert found.contrasts_se[0, 0, 1] != pytest.approx(np.hypot(*found.se[0]), rel=0.01)
 
 
 def test_weights_are_repeats_or_a_surveys():

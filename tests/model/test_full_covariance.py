@@ -291,8 +291,7 @@ def test_the_bootstrap_and_covariates_take_it():
     found = wg.bootstrap(rows, fit, n_resamples=60, nan_policy="omit", random_state=0)
     by_formula = np.sqrt(fit.variances / (fit.class_sizes * fit.answered))
     assert np.mean(found.theta_error / by_formula) == pytest.approx(1, abs=0.15)
-    with pytest.warns(wg.DataWarning, match="as known"):
-        means = wg.outcomes(rows, fit, labels, nan_policy="omit").means
+    means = wg.outcomes(rows, fit, labels, nan_policy="omit").means
     np.testing.assert_allclose(means[0], [0, 1, 2], atol=0.02)
 
 

@@ -394,8 +394,8 @@ def test_refine_bootstrap_and_covariates_keep_the_factor():
         assert again.log_likelihood == pytest.approx(fit.log_likelihood, abs=1e-2)
     intervals = wg.bootstrap(x, fit, 20, random_state=0)
     assert ((intervals.theta_low < fit.theta) & (fit.theta < intervals.theta_high)).mean() > 0.9
-    with pytest.warns(wg.DataWarning, match="as known"):
-        wg.covariates(x, fit, np.random.default_rng(0).normal(size=len(x)))
+    found = wg.covariates(x, fit, np.random.default_rng(0).normal(fit.labels))
+    assert (found.se[1, 1:] > found.se_fixed[1, 1:]).all()
 
 
 def test_the_command_gives_the_loadings(tmp_path, capsys):

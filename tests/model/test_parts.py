@@ -119,7 +119,7 @@ def test_a_new_family_serves_the_other_methods():
     np.testing.assert_allclose(errors, fit.theta / np.sqrt(300 * shape[:, None]), rtol=0.35)
     moves = wg.transitions([AMOUNTS, AMOUNTS[::-1]], 2, family=Gamma.name, **QUICK)
     np.testing.assert_allclose(moves.matrices[0], [[0, 1], [1, 0]], atol=0.03)
-    with pytest.raises(wg.InputError, match="no standard errors for the gamma amounts family"):
+    with pytest.raises(wg.InputError, match="gamma amounts family has no derivatives"):
         wg.outcomes(AMOUNTS, fit, np.arange(600.0))
 
 

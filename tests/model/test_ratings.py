@@ -217,10 +217,11 @@ def test_new_raters_score_about_as_well_as_the_fitted_ones(tastes):
     assert 1.2 * fitted < new < fitted
 
 
-def test_covariates_say_that_they_take_such_a_fit_as_known(small):
+def test_covariates_say_that_they_take_a_large_fit_as_known(small, monkeypatch):
+    monkeypatch.setattr("wlcm_gpu._model.mixture.information.influence.MOST_PARAMETERS", 5)
     values, fit = small
     x = (np.arange(120) % 3 // 2 + np.random.default_rng(0).normal(size=120))[:, None]
-    with pytest.warns(wg.DataWarning, match="ratings family as known"):
+    with pytest.warns(wg.DataWarning, match="ratings family is too large.* as known"):
         found = wg.outcomes(values, fit, x)
     by_label = [x[fit.labels == c].mean() for c in range(2)]
     np.testing.assert_allclose(found.means[0], by_label, atol=0.02)

@@ -34,6 +34,12 @@ RESULTS = {
     "covariates": lambda: wg.covariates(TABLE, mixture(), AGE),
     "outcomes": lambda: wg.outcomes(TABLE, mixture(), AGE),
     "transitions": lambda: wg.transitions([TABLE, TABLE[::-1]], 2, n_init=0, **SEED),
+    "named": lambda: mixture().relabel([1, 0], ["<q>", "b"]),
+    "one step": lambda: wg.covariates(TABLE, mixture(), AGE, "one-step"),
+    "its fit": lambda: wg.covariates(TABLE, mixture(), AGE, "one-step").fit,
+    "adjusted": lambda: wg.outcomes(TABLE, mixture(), AGE["age"], {"sex": AGE["sex"]}),
+    "diagnostics": lambda: wg.diagnostics(TABLE, mixture()),
+    "compare": lambda: wg.compare(TABLE, mixture(), RESULTS["its fit"]()),
 }
 
 

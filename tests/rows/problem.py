@@ -43,5 +43,11 @@ def assert_all_functions_agree(rows, own=slice(None), **options):
     np.testing.assert_array_equal(to_host(refined.class_sizes), [10_500, 7482, 18])
     found = wg.lca(rows, 3, sample_weight=weights, **seeded)
     assert found.bic == pytest.approx(refined.bic, rel=1e-8)
+    in_memory = {"sample_weight": 1 + np.arange(N) % 2}
+    plain = wg.lca(data.responses, 3, family="poisson", random_state=0, **in_memory)
+    for function, name in ((wg.standard_errors, "theta"), (wg.diagnostics, "correlations")):
+        own_result = function(rows, refined, sample_weight=weights, **options)
+        expected = getattr(function(data.responses, plain, **in_memory), name)
+        np.testing.assert_allclose(getattr(own_result, name), expected, rtol=1e-3, atol=1e-6)
     spread = wg.bootstrap(rows, fit, 3, sample_weight=weights, **seeded)
     assert (to_host(spread.stability) == 1).all()

@@ -107,6 +107,7 @@ def _pairs(rows: Rows, levels: ItemLevels, shares: Host) -> tuple[Host | None, H
         is_known = (together > 1e-9 * together.max()) & ~np.eye(len(items), dtype=bool)
         own = by_pair((observed - expected) ** 2 / expected), np.outer(sizes - 1, sizes - 1)
         found[:, items[:, None], items] = np.where(is_known, own, np.nan)
+        found = (found + found.mT) / 2  # which differ by rounding
     return found[0], found[1]
 
 

@@ -153,6 +153,7 @@ def fit_partition(
             weighted=job.rows.weights is not None,
             sampling_weights=job.sampling_weights,
             items=job.items,
+            class_names=init.class_names if init else None,
         )
 
 
