@@ -28,7 +28,7 @@ def table(run):
     answers[:7] = np.nan
     answers[:, 5] *= DATA.responses[:, :5].sum(axis=1) > 2  # which puts a class on the boundary
     table = pd.DataFrame(answers).add_prefix("q")
-    table = table.assign(x=DATA.x, y=DATA.y, CASENUM=np.random.default_rng(0).permutation(800) * 7)
+    table = table.assign(x=DATA.x, y=DATA.y, LSAYID=np.random.default_rng(0).permutation(800) * 7)
     table["z"] = np.arange(800) % 2
     table.to_csv("t.csv", index=False)
     return table
@@ -53,7 +53,7 @@ def test_the_report_has_every_table(run, table):
         f"{checks.odds[0]:.1f}",
         f"{means.contrasts[0, 0, 1]:.3f} ({means.contrasts_se[0, 0, 1]:.3f})",
         "b, c against =a",
-        "or have one value or too many: CASENUM",
+        "or have one value or too many: LSAYID",
     ):
         assert part in text
     assert not re.search(r"\de-\d|Residual norm", text)
@@ -90,6 +90,7 @@ def test_in_one_step_the_report_is_of_the_new_mixture(run, table):
         ("-k 3 --class-names a,b", "2 entries, but there are 3 classes"),
         ("--max-k 4 --class-order 1,0", "2 entries, but there are 3 classes"),
         ("-k 2 --class-order 1,1", "each of the classes"),
+        ("-k 2 --class-names mid,mid_high", "another name"),
         ("-k 2 --adjust-for x", "--outcomes"),
         ("-k 2 --covariates x --outcomes y --covariates-method one-step", "without covariates"),
     ],
@@ -123,6 +124,7 @@ def waves(run):
 def test_the_command_for_waves_gives_what_python_does(run, waves, flags):
     more = "-k 2 --covariates x --weights w --test-invariance --class-names a,b --out o --json"
     found = json.loads(run("transitions", *flags.split(), *more.split()).out)
+    assert not found["warnings"]
     options = {"sample_weight": 1 + DATA.x % 2, "nan_policy": "omit", "random_state": 0}
     same, free = (
         wg.transitions(waves, 2, covariates=DATA.x, invariant=kind, **options)
@@ -136,6 +138,29 @@ def test_the_command_for_waves_gives_what_python_does(run, waves, flags):
     labels = pd.read_csv("o/labels.csv").pivot(index="id", columns="wave", values="class")
     np.testing.assert_array_equal(labels.loc[[f"p{i}" for i in range(800)]], same.labels)
     assert f"{moves['probability'][1]:.3f} (" in text_of("o/report.html")
+
+
+def test_columns_are_matched_by_their_names_where_those_tell(run, waves):
+    table = pd.read_csv("wide.csv").assign(
+        y_0=DATA.y, y_1=DATA.y[::-1], job=["a", "b", "-9", "a"] * 200
+    )
+    table[["q3_1", *table.columns.drop("q3_1")]].to_csv("wide.csv", index=False)
+    flags = "--wave q*_0 --wave q*_1 --covariates y_0,job --covariates job,y_1 --missing -9"
+    printed = run("transitions", "wide.csv", "-k", 2, *flags.split())
+    assert "q0_0 = q0_1, q1_0 = q1_1" in printed.out
+    assert "y_0 = y_1, job = job" in printed.out
+    assert "wave 1: y_0/y_1" in printed.out
+    assert "200 subject(s) lack a covariate" in printed.err
+
+
+def test_waves_with_decimals_need_their_order(run, waves):
+    table = pd.read_csv("long.csv")
+    table["time"] = table["time"].map({"T2": "11.2019", "T9": "03.2020", "T10": "01.2021"})
+    table.to_csv("long.csv", index=False)
+    flags = ["transitions", "long.csv", "-k", 2, "--id-column", "id", "--wave-column", "time"]
+    assert "order of the waves" in run(*flags, status=1).err
+    order = "--items q* --wave 11.2019 --wave 03.2020"
+    assert "waves 11.2019, 3.202 of time" in run(*flags, *order.split()).out
 
 
 def test_free_profiles_from_the_command(run, waves):

@@ -87,6 +87,7 @@ def test_a_large_model_gets_the_same_errors_without_the_matrix(fit, monkeypatch)
     expected = estimates(DATA.responses, fit, DATA.x, DATA.y)
     monkeypatch.setattr(influence, "_QUICK_MATRIX", 0)
     monkeypatch.setattr(influence, "under_shares", None)
+    monkeypatch.setattr("wlcm_gpu._solvers.conjugate._DAMPING", 0)  # which costs the third digit
     np.testing.assert_allclose(estimates(DATA.responses, fit, DATA.x, DATA.y), expected, rtol=1e-4)
 
 
@@ -111,6 +112,11 @@ def test_with_certain_classes_adjusted_means_are_each_classs_regression(clear):
     ]
     assert pair["difference"] == found.means[0, 0] - found.means[0, 2]
     assert pair["se"] == pytest.approx(np.hypot(found.se[0, 0], found.se[0, 2]), rel=1e-3)
+
+
+def test_an_outcome_that_is_also_a_covariate_is_refused(fit):
+    with pytest.raises(wg.InputError, match="outcome y follows from the covariates"):
+        wg.outcomes(DATA.responses, fit, {"y": DATA.y}, {"x": DATA.x, "twice": 2 * DATA.y})
 
 
 def test_with_two_classes_the_contrast_gives_the_wald_test():

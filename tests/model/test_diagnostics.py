@@ -113,3 +113,15 @@ def test_sampling_weights_have_no_p_values():
     found = wg.diagnostics(responses, fit, sample_weight=weights)
     assert np.isnan(found.g2_p)
     assert "sampling weights" in found.note
+    options = {"sample_weight": 1.5 * weights, "sampling_weights": True}
+    rescaled = wg.diagnostics(responses, fitted("bernoulli", responses, **options), **options)
+    assert found.g2 == pytest.approx(rescaled.g2, abs=0.01)
+
+
+@pytest.mark.parametrize("name", ["bernoulli", "signed", "binomial", "categorical", "ordinal"])
+def test_an_item_that_all_answer_alike_changes_nothing(name):
+    responses = drawn(name)
+    wider = np.column_stack([responses, np.full(N, responses.min())])
+    plain, found = (wg.diagnostics(values, fitted(name, values)) for values in (responses, wider))
+    assert (found.g2, found.df) == (pytest.approx(plain.g2, abs=0.01), plain.df)
+    pd.testing.assert_frame_equal(found.table, plain.table, atol=0.02)

@@ -57,6 +57,7 @@ def test_covariates_go_by_position_whatever_their_index(survey):
 
 
 @pytest.mark.parametrize("far", [1e4, 1e7, 1e9])
+@pytest.mark.filterwarnings("ignore:.*far from its middle half")
 def test_a_far_covariate_in_the_class_that_it_favours_changes_nothing(survey, far):
     answers, fit, income = survey
     moved, left_out = income.copy(), income.copy()
@@ -67,6 +68,7 @@ def test_a_far_covariate_in_the_class_that_it_favours_changes_nothing(survey, fa
     assert expected.coef[1, 1] > 0.15
 
 
+@pytest.mark.filterwarnings("ignore:.*far from its middle half")
 def test_a_regression_that_cannot_converge_says_so(survey):
     answers, fit, income = survey
     moved = np.where(np.arange(1000) == fit.predict_proba(answers)[:, 1].argmax(), 1e12, income)

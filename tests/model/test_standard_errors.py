@@ -2,6 +2,7 @@
 
 import dataclasses
 import pickle
+import warnings
 from unittest import mock
 
 import numpy as np
@@ -282,4 +283,23 @@ def test_the_errors_are_saved_and_plotted_under_the_classes_names(tmp_path):
         assert again.table.equals(found.table)
         assert again.on_boundary.keys() == found.on_boundary.keys()
     assert found.table.query("parameter == 'share'")["class_name"].tolist() == ["few", "most"]
-    assert "95% interval" in wg.plot.profiles(fit, found).get_xlabel()
+    assert "95% interval" in wg.plot.profiles(fit.relabel([1, 0]), found).get_xlabel()
+
+
+@pytest.mark.parametrize("family", ["normal", "poisson", "categorical"])
+def test_an_estimate_that_rests_on_one_subject_has_no_error(family):
+    rng, labels = np.random.default_rng(0), np.repeat([0, 1], [300, 200])
+    responses = rng.binomial(4, 0.05 + 0.9 * labels[:, None], (500, 12)).astype(float)
+    responses[300:, 0] = [2, *[np.nan] * 199]
+    fit = wg.lca(responses, 2, family=family, variances="shared", nan_policy="omit", random_state=0)
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        found = wg.standard_errors(responses, fit)
+    assert np.isnan(found.theta[0]).tolist() == [False, True]
+    assert found.on_boundary["theta"][0, 1] or "item 0 in class 1" in str(caught[0].message)
+
+
+def test_errors_from_before_a_relabelling_are_not_plotted_in_silence():
+    responses = drawn("bernoulli")
+    fit = fitted("bernoulli", responses)
+    with pytest.warns(wg.DataWarning, match="another order"):
+        wg.plot.profiles(fit.relabel([1, 0]), wg.standard_errors(responses, fit))

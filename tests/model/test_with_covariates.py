@@ -11,7 +11,7 @@ from scipy.special import softmax
 import wlcm_gpu as wg
 from benchmarks import designs
 from tests.model import by_autograd as auto
-from tests.model.test_standard_errors import CASES, drawn
+from tests.model.test_standard_errors import CASES, drawn, fitted
 from tests.support import with_gaps
 
 N, T, K = 900, 3, 3
@@ -221,6 +221,37 @@ def test_one_step_is_the_maximum_of_its_likelihood_and_has_its_errors():
             function(responses, joint, sample_weight=WEIGHTS)
 
 
+@pytest.mark.filterwarnings("ignore:.*(do not suit|fewer than ten)")
+@pytest.mark.parametrize("name", CASES)
+def test_every_family_takes_covariates_in_one_step(name):
+    responses = drawn(name, gaps=True)
+    fit = fitted(name, responses)
+    age = np.random.default_rng(1).normal(fit.labels)
+    found = wg.covariates(responses, fit, age, "one-step")
+    assert found.fit.log_prob(responses, age).sum() == pytest.approx(found.log_likelihood)
+    assert wg.compare(responses, fit, found.fit).p_value < 1e-10
+
+
+@pytest.mark.parametrize("method", ["two-step", "ml", "one-step"])
+@pytest.mark.parametrize("seed", range(3))
+def test_a_far_value_is_named_and_does_not_trap_the_slopes(method, seed):
+    data = designs.survey(900, seed)
+    fit, x = wg.lca(data.responses, K, **QUICK), data.x.astype(float)
+    clean = wg.covariates(data.responses, fit, x, method)
+    x[np.argmax(fit.labels == clean.coef[1].argmax())] = 9999
+    with pytest.warns(wg.DataWarning, match="the value 9999, far from"):
+        found = wg.covariates(data.responses, fit, x, method)
+    np.testing.assert_allclose(found.coef[1], clean.coef[1], atol=0.05)
+
+
+def test_the_reference_level_is_one_that_every_wave_has():
+    first, later = (list(levels) * (N // 6) for levels in ("sscccs", "wwwwwc"))
+    found = wg.transitions(
+        WAVES, K, covariates=[{"job": one} for one in (first, later, later)], **QUICK
+    )
+    assert found.covariates.references == {"job": "c"}
+
+
 def test_with_certain_classes_the_shares_errors_are_those_of_proportions(clear):
     fit = wg.lca(clear.responses, 3, random_state=0)
     age = np.random.default_rng(0).normal(2 * fit.labels)
@@ -248,3 +279,9 @@ def test_models_that_cannot_be_compared():
         wg.compare(WAVES[0], two, three)
     with pytest.raises(wg.InputError, match="fewer first"):
         wg.compare(WAVES[0], three, three)
+    counts, weighted = drawn("poisson", n=N), {"sample_weight": WEIGHTS}
+    poisson = wg.lca(counts, 2, family="poisson", **weighted, **QUICK)
+    for sampling, message in ((True, "different scales"), (None, "total as given")):
+        model = {"family": "dirichlet_multinomial", "sampling_weights": sampling}
+        with pytest.raises(wg.InputError, match=message):
+            wg.compare(counts, poisson, wg.lca(counts, 2, **model, **weighted, **QUICK), **weighted)

@@ -151,7 +151,11 @@ def related(analysed: Analysed, args: argparse.Namespace) -> Analysis:
     if _is_one_step(args):
         found["fit"] = joint = found["covariates"].fit
         found["probabilities"] = joint.predict_proba(values, sides["covariates"], **options)
-        found["steps"] = [*analysis.steps, "Fitted the classes anew, together with the covariates."]
+        found["steps"] = [
+            *analysis.steps,
+            "Fitted the classes anew together with the covariates, on the "
+            f"{found['covariates'].n_subjects:,} subjects who have all of them.",
+        ]
         found |= _inference(values, joint, args, options, found["steps"])
     return dataclasses.replace(analysis, **found)
 

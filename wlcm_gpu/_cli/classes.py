@@ -2,6 +2,7 @@
 
 import argparse
 import csv
+import itertools
 from typing import Any, TypeVar
 
 from .._core.errors import InputError
@@ -47,6 +48,12 @@ def check(args: argparse.Namespace, k: int) -> None:
                 "classes in a run without it, and then pass an entry for each."
             )
     checked_names(args.class_names, None, checked_order(args.class_order, k))
+    for name, end in itertools.product(args.class_names or (), ("low", "high")):
+        if f"{name}_{end}" in args.class_names:
+            raise InputError(
+                f"In theta.csv, class_{name}_{end} is an end of the intervals of {name}. Give the "
+                f"class {name}_{end} another name, such as {name}-{end}."
+            )
 
 
 def relabelled(fit: F, args: argparse.Namespace) -> F:

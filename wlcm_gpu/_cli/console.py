@@ -21,6 +21,8 @@ _ARGUMENT = re.compile(rf"\b({_OPTIONS})=(?:({_QUOTED})|\[([^\]]*)\]|(\d+))?")
 _PHRASES = {
     "sampling_weights=True": "--sampling-weights",
     "unordered=True": "--method lca",
+    "but none were given. So every": "which this command does not read. So every",
+    " Pass covariates= for their own.": " For their own, use its predict in Python.",
     "raise max_iter": "raise --max-iter",
 }
 _CELL = re.compile(r"row (\d+), column (\d+) \(index \[[\d, ]+\]\)")

@@ -50,7 +50,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         action="append",
         default=[],
         help="once for each wave, in order: its columns, as for --items, which are matched by "
-        "their order; or its value in the --wave-column",
+        "their names, or else their order; or its value in the --wave-column",
     )
     add("--wave-column", metavar="NAME", help="for a file with a row for each subject and wave")
     add("--seed", type=int, default=0)

@@ -1,7 +1,11 @@
 """From a wide or a long file to the waves of the same subjects."""
 
 import argparse
+import contextlib
+import itertools
 import re
+import warnings
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,7 +18,7 @@ from .._io.roles import find_column, select
 from . import arguments, subjects
 from .preparing import read_answers, side_variables, weights_of
 
-_NUMBERED = re.compile(r"(\D*?)((?:^-)?\d+\.?\d*)(\D*)")  # such as "-1", "wave-2" or "3 months"
+_NUMBERED = re.compile(r"(\D*?)((?:^-)?\d+)(\D*)")  # such as "-1", "wave-2" or "3 months"
 
 
 class Waves(NamedTuple):
@@ -43,7 +47,10 @@ def read_waves(args: argparse.Namespace) -> Waves:
     if not args.wave_column:
         _check_wide(args)
         args.items = ",".join(args.wave)
-    found = read_answers(args, [args.weights, args.wave_column, *args.covariates])
+    with warnings.catch_warnings():
+        if args.wave_column:
+            warnings.filterwarnings("ignore", r".* identifier\(s\) repeat")
+        found = read_answers(args, [args.weights, args.wave_column, *args.covariates])
     if not subjects.is_dense(found.table):
         raise InputError("The command takes waves from a full table. For sparse ones, use Python.")
     waves = (_from_long if args.wave_column else _from_wide)(found.table, args)
@@ -66,21 +73,22 @@ def _check_wide(args: argparse.Namespace) -> None:
 
 
 def _from_wide(table: ResponseTable, args: argparse.Namespace) -> Waves:
-    """Items and covariates are matched by their positions, and keep the first wave's names."""
-    columns = [select(wave, table.items, "wave") for wave in args.wave]
-    _check_same_count("--wave", columns)
+    """The items keep the first wave's names."""
+    columns = _matched("--wave", [select(wave, table.items, "wave") for wave in args.wave])
     if len({name for wave in columns for name in wave}) < len(columns) * len(columns[0]):
         raise InputError("A column is in more than one --wave. Name each in its own wave alone.")
     for same in zip(*columns, strict=True):
         _check_same_scale(table, same)
     values = pd.DataFrame(np.asarray(table.values[:]), columns=table.items)
-    matched = listing([" = ".join(same) for same in zip(*columns, strict=True)], 12)
+    steps = [f"Matched the items of the {len(columns)} waves: {_as_words(columns)}."]
 
     missing, covariates = arguments.missing_codes(args), None
     if sets := [side_variables(table, one, "covariates", missing) for one in args.covariates]:
-        _check_same_count("--covariates", [list(one) for one in sets])
-        covariates = [one.set_axis(sets[0].columns, axis=1) for one in sets]
+        own = _matched("--covariates", [list(one) for one in sets])
+        names = ["/".join(dict.fromkeys(same)) for same in zip(*own, strict=True)]
+        covariates = [one[at].set_axis(names, axis=1) for one, at in zip(sets, own, strict=True)]
         covariates *= len(columns) // len(sets)
+        steps += [f"Matched the covariates: {_as_words(own)}."] if len(sets) > 1 else []
     return Waves(
         names=[f"wave {t}" for t in range(len(columns))],
         answers=[values[wave].set_axis(columns[0], axis=1) for wave in columns],
@@ -88,16 +96,46 @@ def _from_wide(table: ResponseTable, args: argparse.Namespace) -> Waves:
         weights=weights_of(table, args.weights) if args.weights else None,
         id_name=table.id_name,
         ids=table.ids,
-        steps=[f"Matched the items of the {len(columns)} waves by their order: {matched}."],
+        steps=steps,
     )
 
 
-def _check_same_count(flag: str, columns: list[list[str]]) -> None:
+def _matched(flag: str, columns: list[list[str]]) -> list[list[str]]:
+    """Each wave's columns in the first one's order: by their names where those tell, or as given.
+
+    Names tell if they are the same in all waves, or the same but for a wave's prefix and suffix.
+    """
     if len(set(map(len, columns))) > 1:
         raise InputError(
             f"The {flag} flags name {listing(list(map(len, columns)))} columns. Name as many in "
             "each wave, in the same order."
         )
+    shared = [name for name in columns[0] if all(name in wave for wave in columns)]
+    own = [[name for name in wave if name not in shared] for wave in columns]
+    stems = list(map(_stems, own))
+    if all(sorted(one) == sorted(stems[0]) for one in stems):
+        own = [[wave[one.index(s)] for s in stems[0]] for wave, one in zip(own, stems, strict=True)]
+    return [
+        [name if name in shared else next(rest) for name in columns[0]] for rest in map(iter, own)
+    ]
+
+
+def _stems(names: list[str]) -> list[str]:
+    """Without the beginning and the end that all share."""
+
+    def n_shared(texts: list[str]) -> int:
+        same = itertools.takewhile(
+            lambda letters: len(set(letters)) == 1, zip(*texts, strict=False)
+        )
+        return len(list(same))
+
+    first = n_shared(names)
+    last = n_shared([name[first:][::-1] for name in names])
+    return [name[first : len(name) - last] for name in names]
+
+
+def _as_words(columns: list[list[str]]) -> str:
+    return listing([" = ".join(same) for same in zip(*columns, strict=True)], 12)
 
 
 def _check_same_scale(table: ResponseTable, names: tuple[str, ...]) -> None:
@@ -118,8 +156,9 @@ def _from_long(table: ResponseTable, args: argparse.Namespace) -> Waves:
         raise InputError(
             f"Some rows lack their {args.id_column} or their {times.name}. Fill those."
         )
-    times = times.map(lambda time: f"{time:.15g}" if isinstance(time, float) else str(time).strip())
-    names = _in_order(times, args.wave)
+    is_numeric = times.dtype.kind in "iuf"
+    times = times.map(partial(_as_name, is_numeric))
+    names = _in_order(times, [_as_name(is_numeric, wave) for wave in args.wave])
     waves, (owners, ids) = pd.Index(names).get_indexer(times), pd.factorize(table.ids)
     rows = np.flatnonzero(waves >= 0)
     if (twice := pd.Series(owners[rows] * len(names) + waves[rows]).duplicated()).any():
@@ -159,13 +198,23 @@ def _from_long(table: ResponseTable, args: argparse.Namespace) -> Waves:
     )
 
 
+def _as_name(is_numeric: bool, time: object) -> str:
+    """In a column of numbers, 2019.10 and 2019.1 are one."""
+    with contextlib.suppress(ValueError):
+        return f"{float(str(time)):.15g}" if is_numeric else str(time).strip()
+    return str(time)
+
+
 def _is_fixed(values: Any, owners: Host) -> bool:
     """Whether no subject has two different ones."""
     return bool((values.groupby(owners).nunique() <= 1).all())
 
 
 def _in_order(times: pd.Series, asked: list[str]) -> list[str]:
-    """The waves that were asked for; or all, if they are numbers, numbered names or ISO dates."""
+    """The waves that were asked for; or all, if they are whole numbers, such names or ISO dates.
+
+    A number with decimals may be a month and a year, as 11.2019 is.
+    """
     found = times.unique().tolist()
     if asked:
         if lacking := [name for name in asked if name not in found]:

@@ -32,7 +32,8 @@ def as_variable(table: ResponseTable, name: str, missing: Any) -> pd.Series:
         cells = read_cells(column, {}, words, None, lambda row: f"row {row + 1}, column {name!r}")
         is_word = [word is not None and not scales.declines(word) for word in cells.words]
         if any(is_word):
-            given = is_word | ~np.isnan(cells.values)
+            is_code = np.isin(cells.values, Missing.of(missing).numbers)
+            given = is_word | ~(np.isnan(cells.values) | is_code)
             texts = [
                 text if kept else None for text, kept in zip(cells.spelled, given, strict=True)
             ]

@@ -5,7 +5,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._core.errors import InputError
+from .._core.arrays import Host
+from .._core.errors import InputError, warn
 from .._core.place import to_host
 from .._model.results import summary
 from .._model.results.errors import StandardErrors
@@ -63,6 +64,8 @@ def profiles(
     'Class profiles'
     """
     theta, intervals = theta_of(fit), intervals or getattr(fit, "intervals", None)
+    if intervals is not None:
+        _check_own(theta, intervals)
     shown = summary.most_telling(fit, max_items)
     ax, k = axes_for(ax, 1.6 + 0.24 * len(shown)), fit.n_clusters
     rows = np.arange(len(shown))
@@ -78,6 +81,19 @@ def profiles(
     some = f": the {len(shown)} of {len(theta):,} items that differ most"
     ax.set_title("Class profiles" + (some if len(shown) < len(theta) else ""))
     return with_legend(ax, k)
+
+
+def _check_own(theta: Host, intervals: Intervals | StandardErrors) -> None:
+    """Each class must lie nearer to its own intervals than the classes would in any other order."""
+    from scipy.optimize import linear_sum_assignment
+
+    middles = (to_host(intervals.theta_low) + to_host(intervals.theta_high)) / 2
+    if middles.shape != theta.shape:
+        raise InputError("The intervals are for other items or classes. Pass those of this fit.")
+    known = ~np.isnan(middles + theta).any(axis=1)
+    distances = np.abs(theta[known, :, None] - middles[known, None, :]).sum(axis=0)
+    if distances[linear_sum_assignment(distances)].sum() < distances.trace() / 2:
+        warn("The intervals seem to be for the classes in another order. Make them after relabel.")
 
 
 def heatmap(fit: Fitted, *, ax: "Axes | None" = None) -> "Axes":

@@ -98,7 +98,8 @@ def at_fit(
             model, parameters = rule.model_on(rows)
             found = model.prior.e_step(model.likelihood, parameters, "probabilities")
             total = found.log_likelihood + model.family.constant(Answers(answers.widened()))
-            total += model.likelihood.shared_term(parameters.family, found.statistics)
+            if found.lacks_shared_term:
+                total += model.likelihood.shared_term(parameters.family, found.statistics)
             criteria = model.criteria(found.statistics, total.item())
             sampling = are_sampling_weights(job)
             return AtFit(model, parameters, found.statistics, found.kept, criteria, sampling)

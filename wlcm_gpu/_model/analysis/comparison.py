@@ -92,9 +92,19 @@ def _check_nested(restricted: RefinedFit | Transitions, full: RefinedFit | Trans
             "The fits are of different subjects, as happens if some lack a covariate. Leave those "
             "out of the responses, and fit both models again."
         )
+    if len({(fit.weighted, bool(fit.sampling_weights)) for fit in (restricted, full)}) > 1:
+        raise InputError(
+            "The fits differ in their weights or in sampling_weights, so their likelihoods are on "
+            "different scales. Fit both in the same way."
+        )
     rules = [fit.rule for fit in (restricted, full) if fit.rule]
     if len({tuple(rule.family.measured(rule.shape[1])) for rule in rules}) > 1:
         raise InputError(
             "One model gives an item a normal density and the other does not, so neither contains "
             "the other. Name the same family for both."
+        )
+    if len({any(part.is_given_totals for part in rule.family.of_parts) for rule in rules}) > 1:
+        raise InputError(
+            "One family takes each row's total as given and the other does not, so neither "
+            "contains the other. Compare their BIC."
         )

@@ -10,9 +10,10 @@ import numpy as np
 from ..._core.arrays import Host, UserArray
 from ..._core.checks import check_choice
 from ..._core.errors import ConvergenceWarning, listing, warn
+from ..._core.rows import Rows
 from ..._kernels import structural
 from ..job import Options, takes_options
-from ..job.design import Scaling, with_all
+from ..job.design import Scaling, drawn_in, with_all
 from ..job.variables import Variables, variables_of
 from ..results.refined_fit import RefinedFit
 from ..results.relations import Covariates
@@ -98,14 +99,19 @@ def _in_second_step(step: FirstStep, variables: Variables, method: str) -> Covar
     table = (step.errors if by_label else np.diag(1 / step.shares))[None]
     k, p = len(step.shares), design.shape[1]
 
-    def evaluate(coef: Host) -> structural.Logit:
-        return data.scan(structural.logit, posterior, coef, table, by_label, width=4 * k * p)
+    def maximum(columns: Host, rows: Rows, start: Host) -> _Maximum:
+        def evaluate(coef: Host) -> structural.Logit:
+            return rows.scan(structural.logit, posterior, coef, table, by_label, width=4 * k * p)
 
-    start = np.zeros((1, k, p))
-    start[0, :, 0] = np.log(step.shares / step.shares[0])
+        return _newton(evaluate, start, np.abs(columns).max(axis=0), rows.frame.eps)
+
+    starts = [np.zeros((1, k, p))]
+    starts[0][0, :, 0] = np.log(step.shares / step.shares[0])
     with data.monitor.stage("regression"):
-        reach = np.abs(design).max(axis=0)
-        coef, inverse, converged = _newton(evaluate, start, reach, data.frame.eps)
+        if (near := drawn_in(design)) is not None:
+            starts.append(maximum(near, step.beside(near), starts[0]).coef)
+        maxima = [maximum(design, data, start) for start in starts]
+    coef, inverse, converged, _ = max(maxima, key=lambda found: found.log_likelihood)
 
     through_table = None
     if by_label:
@@ -143,6 +149,7 @@ class _Maximum(NamedTuple):
     coef: Host
     inverse: Host  # of the information
     converged: bool
+    log_likelihood: float
 
 
 def _newton(
@@ -159,13 +166,13 @@ def _newton(
         # A tiny step can still move the logit of a subject with a far value.
         moves = np.abs(step.reshape(coef.shape) * reach).max()
         if np.abs(step).max() < 100 * eps ** (2 / 3) and moves < _SETTLED:
-            return _Maximum(coef, inverse, converged=True)
+            return _Maximum(coef, inverse, True, found.log_likelihood.item())
         step = step.reshape(coef.shape) * min(1, _LONGEST_STEP / np.abs(step).max())
         floor = found.log_likelihood - 64 * eps * np.abs(found.log_likelihood)
         while (found := evaluate(coef + step)).log_likelihood < floor:
             step = step / 2
         coef = coef + step
-    return _Maximum(coef, inverse, converged=False)
+    return _Maximum(coef, inverse, False, found.log_likelihood.item())
 
 
 def _separated(variances: Host, names: tuple[str, ...]) -> Host:

@@ -11,6 +11,7 @@ from ..._kernels import diagnostics as kernels
 from ..._kernels import structural
 from ..job import Options, takes_options
 from ..job.gaps import by_answers
+from ..job.weights import as_sampling_weights
 from ..mixture.families import Ratings
 from ..mixture.families.correlated import CorrelatedNormal
 from ..mixture.information.sums import floors_of
@@ -68,6 +69,7 @@ def diagnostics(responses: UserArray, fit: RefinedFit, **options: Unpack[Options
         shares = shares if isinstance(fit, CovariateFit) else found.parameters.prior.shares[0, 0]
         levels = ItemLevels.of(fit.rule, ~unanswered_items(fit))
         at_nodes, plain = shares_at_nodes(fit.rule.family, shares), rows.in_units(None, None)
+        plain = as_sampling_weights(plain) if found.sampling else plain  # which count subjects
 
         if isinstance(fit, CovariateFit):
             patterns = PatternFit.none("each subject has shares of its own")
@@ -106,6 +108,7 @@ def _pairs(rows: Rows, levels: ItemLevels, shares: Host) -> tuple[Host | None, H
         expected = np.maximum(together[np.ix_(owners, owners)] * expected, 1e-9)
         is_known = (together > 1e-9 * together.max()) & ~np.eye(len(items), dtype=bool)
         own = by_pair((observed - expected) ** 2 / expected), np.outer(sizes - 1, sizes - 1)
+        is_known &= np.outer(sizes > 1, sizes > 1)
         found[:, items[:, None], items] = np.where(is_known, own, np.nan)
         found = (found + found.mT) / 2  # which differ by rounding
     return found[0], found[1]

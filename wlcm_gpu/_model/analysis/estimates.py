@@ -29,6 +29,7 @@ _ROWS = {
     "concentrations": ("concentration", ["class"]),
     "offset_variance": ("offset variance", []),
 }
+_AT_AN_END = 0.1  # standard errors from it: on the logit, that interval would be the whole range
 _PROBABILITIES = ("class_shares", "initial", "matrices", "category_probabilities")
 _WORDS = ("item", "other_item", "from_name", "class_name")
 _COLUMNS = [
@@ -77,11 +78,12 @@ def interval(estimate: Estimate, low: Any, high: Any) -> tuple[Host, Host]:
     with np.errstate(all="ignore"):
         above, below = value - low, high - value
         factors = (np.exp(sign * Z_95 * se * (1 / above + 1 / below)) for sign in (-1, 1))
+        is_inside = np.minimum(above, below) > _AT_AN_END * se
         first, last = (
             np.select(
-                [np.isfinite(above + below), np.isfinite(above)],
+                [is_inside & np.isfinite(above + below), is_inside & np.isfinite(above)],
                 [low + (above + below) / (1 + below / (above * factor)), low + above * factor],
-                value + sign * Z_95 * se,
+                np.clip(value + sign * Z_95 * se, low, high),
             )
             for sign, factor in zip((-1, 1), factors, strict=True)
         )

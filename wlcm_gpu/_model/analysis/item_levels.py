@@ -7,6 +7,7 @@ import numpy as np
 from ..._core.arrays import Host
 from ..mixture.families import AnyFamily, OrdinalWithFactor
 from ..mixture.families.binomial import Binomial
+from ..mixture.families.levels import OfLevels
 from ..results.mixture_rule import Mixture
 
 _MOST_TRIALS = 64  # of a binomial item that counts as having levels
@@ -20,22 +21,27 @@ class ItemLevels(NamedTuple):
     values: Host  # (m,)
     probabilities: Host  # (classes, m)
     are_all: bool  # whether no item is of a family without levels
+    n_idle: int  # the parameters of items that show one level, which change no frequency
 
     @staticmethod
     def of(rule: Mixture, answered: Host) -> "ItemLevels":
         """Of the items (J,) that anybody `answered`."""
-        rule = rule.with_family(*rule.family.at_nodes(rule.parameters.family))
+        k, rule = rule.shape[0], rule.with_family(*rule.family.at_nodes(rule.parameters.family))
         items, values, probabilities = (
             [np.zeros(0, int)],
             [np.zeros(0)],
             [np.zeros((rule.shape[0], 0))],
         )
-        are_all = True
+        are_all, n_idle = True, 0
         for (family, own_items), parameters in rule.parts:
             if (found := _table(family, parameters)) is None:
                 are_all = False
                 continue
-            occurs = (found[1].max(axis=0) > _NEVER) | isinstance(family, Binomial)
+            occurs = found[1].max(axis=0) > _NEVER
+            is_constant = found[1].min(axis=0).max(axis=0) > 1 - 1e-7
+            is_constant &= answered[list(own_items)]
+            occurs = np.where(is_constant, found[1][0] > 0.5, occurs | isinstance(family, Binomial))
+            n_idle += 0 if isinstance(family, OfLevels) else k * int(is_constant.sum())
             at, levels = np.nonzero((occurs & answered[list(own_items)]).T)
             items.append(np.array(own_items)[at])
             values.append(found[0][levels])
@@ -44,7 +50,7 @@ class ItemLevels(NamedTuple):
         joined = (
             np.concatenate(one, axis=-1)[..., order] for one in (items, values, probabilities)
         )
-        return ItemLevels(next(joined), next(joined), next(joined), are_all)
+        return ItemLevels(next(joined), next(joined), next(joined), are_all, n_idle)
 
 
 def shares_at_nodes(family: AnyFamily, shares: Host) -> Host:

@@ -7,9 +7,10 @@ import numpy as np
 from ..._core.errors import listing, warn
 from ..._core.place import to_host
 from ..._solvers.conditioning import checked
-from ..._solvers.em import Limits
+from ..._solvers.em import Limits, em
 from ..job import Job
 from ..job.columns import side_columns
+from ..job.design import drawn_in
 from ..job.variables import Variables
 from ..job.waves import as_subjects, weights_by_wave
 from ..job.weights import are_sampling_weights
@@ -46,10 +47,14 @@ def in_one_step(job: Job[None], fit: RefinedFit, variables: Variables) -> Covari
     statistics = plain.model.e_step(own, label=False)[0].statistics
     baseline = finish(plain, plain.model.softened(statistics, own, share=0), Limits(), label=False)
 
-    prior = regression.prior(side, Shares())
-    model = MixtureModel(plain.model.likelihood, prior, plain.constant)
-    start = model.softened(baseline.statistics, baseline.parameters, share=0)
-    found = finish(plain._replace(model=model), start, Limits(), label=True)
+    model = MixtureModel(plain.model.likelihood, regression.prior(side, Shares()), plain.constant)
+    starts = [model.softened(baseline.statistics, baseline.parameters, share=0)]
+    if (near := drawn_in(side)) is not None:
+        likelihood = plain.model.of_rows(rows.beside(side_columns(near, rows))).likelihood
+        tamed = MixtureModel(likelihood, regression.prior(near, Shares()))
+        starts.append(em(tamed, starts[0], Limits()).ends.parameters)
+    ends = [finish(plain._replace(model=model), start, Limits(), label=True) for start in starts]
+    found = max(ends, key=lambda end: end.criteria.log_likelihood)
     before, after = (
         one.classify(parameters, "probabilities").on_host()[0, regression.used]
         for one, parameters in ((plain.model, own), (model, found.parameters))

@@ -77,6 +77,7 @@ def outcomes(
         centres, units = _units(names, values, known)
         step.check_distinct(by_label=True)
         standard = np.where(known, (values - centres) / units, 0)
+        _check_not_explained(names, standard, known, design.columns)
         n_groups = math.ceil(len(names) / max(1, _AT_A_TIME // design.columns.shape[1]))
         parts = [
             _regressions(step, standard[:, group], known[:, group], design.columns)
@@ -129,6 +130,17 @@ def _design(covariates: UserArray | None, weights: Host) -> _Design:
     scaling = Scaling.of(variables.names, known)._replace(centres=means)
     columns = scaling.columns(variables.values, used)
     return _Design(columns, variables.names, variables.references, *scaling)
+
+
+def _check_not_explained(names: tuple[str, ...], values: Host, known: Host, columns: Host) -> None:
+    """The classes would differ in such an outcome by rounding alone. The values' range is 1."""
+    for name, outcome, has_it in zip(names, values.T, known.T, strict=True):
+        x, y = columns[has_it], outcome[has_it]
+        if x.shape[1] > 1 and np.abs(y - x @ np.linalg.lstsq(x, y)[0]).max() < 1e-9:
+            raise InputError(
+                f"The outcome {name} follows from the covariates, so nothing is left for the "
+                "classes to differ in. Leave it out of the one or the other."
+            )
 
 
 def _warn_of_few(names: tuple[str, ...], scarce: Host, alone: Host, has_covariates: bool) -> None:

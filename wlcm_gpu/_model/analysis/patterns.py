@@ -30,7 +30,7 @@ class PatternFit(NamedTuple):
     @staticmethod
     def none(reason: str) -> "PatternFit":
         """With why."""
-        return PatternFit(note=f"There is no G² or X², since {reason}. Look at the pairs of items.")
+        return PatternFit(note=f"There is no G² or X², since {reason}.")
 
 
 def pattern_fit(
@@ -61,7 +61,7 @@ def pattern_fit(
     g2 = max(0.0, 2 * float(counts @ (np.log(saturated) - logs)))
     x2 = float((counts * observed) @ (np.exp(-logs) - 1 / saturated))
     cells = math.prod(np.maximum(sizes, 1).tolist())
-    found = PatternFit(g2, x2, df=cells - 1 - n_parameters)
+    found = PatternFit(g2, x2, df=cells - 1 - (n_parameters - levels.n_idle))
     if sampling or found.df <= 0:
         cause = "of the sampling weights" if sampling else "no degrees of freedom are left"
         return found._replace(note=f"G² and X² have no p-values, because {cause}.")

@@ -6,7 +6,7 @@ from typing import Any, Unpack
 import numpy as np
 
 from ..._core.arrays import Host, UserArray
-from ..._core.errors import warn
+from ..._core.errors import listing, warn
 from ..._core.place import to_host
 from ..._solvers.starts import each
 from ..job import Options, takes_options
@@ -22,6 +22,8 @@ from ..results.refined_fit import RefinedFit
 from ..results.transitions import Transitions
 from .at_fit import at_fit
 from .estimates import Estimate, estimates_table, interval, range_of
+
+_SEVERAL = 1.5  # subjects
 
 
 @takes_options
@@ -79,6 +81,11 @@ def standard_errors(
 
     errors = _of_prior(information, inverse, fit)
     errors |= _of_family(information, inverse, fit, 1.0 if scale is None else scale.item())
+    if not found.model.family.is_shrunk:
+        answers = np.broadcast_to(
+            found.statistics.answers[0, 0], (information.family.k, fit.n_items)
+        )
+        _blank_lone_answers(errors, answers / information.unit, fit)
     estimates = {name: Estimate.of(getattr(fit, name), *own) for name, own in errors.items()}
     arrays: dict[str, Any] = {name: one.se for name, one in estimates.items()}
     low, high = interval(estimates["theta"], *range_of("theta", fit))
@@ -92,6 +99,22 @@ def standard_errors(
         n_parameters=fit.n_parameters,
         **arrays,
     )
+
+
+def _blank_lone_answers(
+    errors: dict[str, tuple[Host, Host]], answers: Host, fit: FittedMixture
+) -> None:
+    """The sandwich goes by how the answers (K, J) scatter, so it would give 0 for a single one."""
+    theta = to_host(fit.theta)
+    is_lone = answers.reshape(-1, fit.n_clusters, fit.n_items).mT.reshape(theta.shape) < _SEVERAL
+    if cells := np.argwhere(is_lone & ~np.isnan(theta + errors["theta"][0])).tolist():
+        named = [f"item {fit.items[j] if fit.items else j} in class {c}" for *_, j, c in cells]
+        warn(
+            f"Where an estimate rests on one subject, its standard error is NaN: {listing(named)}."
+        )
+    errors["theta"][0][is_lone] = np.nan
+    if "category_probabilities" in errors:
+        np.moveaxis(errors["category_probabilities"][0], -2, -1)[is_lone] = np.nan
 
 
 def _of_family(

@@ -6,10 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._core.arrays import Host
-from ..._core.errors import InputError, listing
+from ..._core.errors import InputError, listing, warn
 from .variables import Variables
 
 _QUARTILES_APART = 1.349  # standard deviations, for normal values
+_FAR, _NEAR = 50, 5  # units from a covariate's centre
 _COLLINEAR = 1e-8  # of a covariate's variance that the ones before it leave
 
 
@@ -33,7 +34,15 @@ class Scaling(NamedTuple):
             )
         check_independent(names, known)
         low, centres, high = np.quantile(known, [0.25, 0.5, 0.75], axis=0)
-        return Scaling(centres, np.where(high > low, (high - low) / _QUARTILES_APART, known.std(0)))
+        units = np.where(high > low, (high - low) / _QUARTILES_APART, known.std(axis=0))
+        distances = np.abs(known - centres) / units * (high > low)
+        for j in np.flatnonzero(distances.max(axis=0) > max(_FAR, len(known) ** 0.5)).tolist():
+            warn(
+                f"{names[j]} has the value {known[distances[:, j].argmax(), j]:g}, far from its "
+                f"middle half of {low[j]:g} to {high[j]:g}. One such value can decide a slope. "
+                "If it is a code for no answer, make it NaN; if the tail is real, take a logarithm."
+            )
+        return Scaling(centres, units)
 
     def columns(self, values: Host, used: Host) -> Host:
         """(..., N, 1 + P): an intercept and the covariates; all 0 for a subject who is not used."""
@@ -46,6 +55,15 @@ class Scaling(NamedTuple):
         change = np.diag([1, *(1 / self.units)])
         change[0, 1:] = -self.centres / self.units
         return change
+
+
+def drawn_in(columns: Host) -> Host | None:
+    """Those columns with their far values brought near, or None if they have none.
+
+    A far subject's class is uncertain, so the likelihood has a peak for each that it could be in.
+    The regression on these starts near the one that suits the other subjects.
+    """
+    return np.clip(columns, -_NEAR, _NEAR) if np.abs(columns).max() > _FAR else None
 
 
 def with_all(variables: Variables, weights: Host) -> Host:

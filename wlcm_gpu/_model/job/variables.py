@@ -133,6 +133,15 @@ def variables_by_wave(given: UserArray, n_rows: int, n_waves: int, every_level: 
             "arrays to match them by position."
         )
     joined = pd.concat(tables, ignore_index=True)
+    for name, column in joined.items():
+        if column.dtype != "category" and _as_numbers("covariate", column) is None:
+            # The first level is the reference, which every wave must have.
+            levels = column.value_counts().sort_index(key=lambda index: index.astype(str))
+            levels = levels.sort_values(ascending=False, kind="stable").index.tolist()
+            lacking = {
+                level: sum(not one[name].eq(level).any() for one in tables) for level in levels
+            }
+            joined[name] = pd.Categorical(column, sorted(levels, key=lacking.__getitem__))
     found = variables_of("covariate", joined, n_waves * n_rows, every_level)
     return found._replace(values=found.values.reshape(n_waves, n_rows, -1))
 

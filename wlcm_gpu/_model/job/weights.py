@@ -64,12 +64,13 @@ def are_sampling_weights(job: Job[Settings]) -> bool:
     return not value_range(weights).whole if job.sampling_weights is None else job.sampling_weights
 
 
-def warn_of_population_weights(job: Job[Settings]) -> None:
+def warn_of_population_weights(job: Job[Settings], rows_per_subject: int = 1) -> None:
     """For a result with criteria, which take the sum of the weights for the number of subjects."""
     weights = job.rows.weights
     if weights is None or job.sampling_weights is not None:
         return
     count, mean = (value.item() for value in _sums(weights))
+    count /= rows_per_subject
     if value_range(weights).whole:
         least = -weights.scan(cells.minus_least_above, np.zeros((1, 1, 1))).value.item()
         suspect = count > _MANY_ROWS and least >= _RARE

@@ -163,7 +163,7 @@ def mixture_fields(
     rule = Mixture.of(model, found.parameters)
     warn_of_loadings(rule)
     warn_of_few_counts(rule)
-    warn_of_population_weights(job)
+    warn_of_population_weights(job, model.prior.rows_per_subject)
     if are_ratings := isinstance(model.family, Ratings):
         warn_of_ratings(answers, job.absent is not None or job.nan_policy == "omit")
 

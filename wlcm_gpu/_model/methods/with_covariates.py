@@ -73,9 +73,9 @@ def _warn_of_separation(is_loose: Host, names: tuple[str, ...]) -> None:
     if is_loose.any():
         which = [names[a] for a in np.flatnonzero(is_loose.any(axis=0))]
         warn(
-            f"Separation: next to nobody is in some class, so the odds against class 0 have no "
-            f"finite estimate, and NaN errors, for {listing(which)}. Merge rare levels, leave a "
-            "covariate out, or let the slopes go by destination."
+            "Separation: next to nobody is in some class, or makes some move. So the odds against "
+            f"class 0 have no finite estimate, and NaN errors, for {listing(which)}. Merge rare "
+            "levels, or leave a covariate out."
         )
 
 

@@ -87,7 +87,9 @@ class Transitions(Record, FittedMixture, tag="Transitions"):
 
     def wave(self, t: int) -> Profiles:
         """The profiles in wave t, for a table or a plot."""
-        shares = self.shares[range(self.labels.shape[1])[t]]
+        if not -(n_waves := self.labels.shape[1]) <= t < n_waves:
+            raise InputError(f"The waves are 0 to {n_waves - 1}, so there is no wave {t}.")
+        shares = self.shares[t]
         shares = to_host(self.class_sizes) if np.isnan(shares).any() else shares
         sizes = shares / shares.sum() * to_host(self.class_sizes).sum()
         return Profiles.of(self, class_sizes=Place.of(self.theta).put(sizes))

@@ -46,7 +46,7 @@ class TransitionsByWave(Transitions, tag="TransitionsByWave"):
         return self.over(self.theta.shape[0]).dispersions
 
     def wave(self, t: int) -> Profiles:
-        t, shared = range(self.theta.shape[0])[t], super().wave(t)
+        shared, t = super().wave(t), t % self.theta.shape[0]
         return dataclasses.replace(
             shared,
             theta=self.theta[t, ...],

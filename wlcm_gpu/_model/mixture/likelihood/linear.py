@@ -14,9 +14,9 @@ from ...._kernels.features import Value
 from ...._kernels.mixture import Features, Keep
 from ..families.base import AnyFamily, LinearForm
 from ..families.records import Natural
-from ..records import EStep, Statistics, Terms
+from ..records import EStep, Parameters, Statistics, Terms
 from .design import Design
-from .general import Likelihood
+from .general import Likelihood, PriorOfRows
 
 
 class LinearLikelihood(Likelihood):
@@ -50,6 +50,10 @@ class LinearLikelihood(Likelihood):
         )
         statistics = self._statistics(found)._replace(entropy=found.entropy, won=found.won)
         return EStep(statistics, found.log_likelihood, found.kept, lacks_shared_term=True)
+
+    def e_step(self, prior: PriorOfRows, parameters: Parameters, keep: Keep) -> EStep:
+        """Under any other prior. The family's own scores, used here, have the shared term."""
+        return super().e_step(prior, parameters, keep)._replace(lacks_shared_term=False)
 
     def scores(self, parameters: Any, width: int) -> Rows:
         weights, offsets = self._natural(parameters)
