@@ -55,7 +55,8 @@ _LEAST_GAIN = 0.38
 _FEW = 5  # subjects for each class
 _ROUNDS = 1  # of K-means starts: the norms barely move with the last digits of the optimum
 _ROUGH = Limits(max_iter=100, tol=1e-4)  # with many items, the rule turns on far larger gains
-_TEST_WORK, _QUICK_TEST_WORK = 1e13, 3e8  # for one k: minutes, and a few milliseconds
+# The most work for one test of Lo, Mendell and Rubin: some seconds, and far less for the default.
+_TEST_WORK, _QUICK_TEST_WORK, _SAMPLED_TEST_WORK = 5e11, 3e9, 3e8
 _ALWAYS_TRIED, _FIRST_STAGE = 48, 12  # a larger max_k is approached in doubling stages
 
 
@@ -305,6 +306,7 @@ def _with_tests(
 
     mixtures, sampling = found.mixtures, are_sampling_weights(job)
     most = _TEST_WORK if job.settings.method == "bic" else _QUICK_TEST_WORK
+    most = most if rows.n_rows == job.rows.n_rows else _SAMPLED_TEST_WORK
     with job.rows.monitor.stage("Lo-Mendell-Rubin test"):
         # Equal rows may have been merged, which loses the squares of sampling weights.
         rows = rows if sampling else mixtures[0].model.given
