@@ -146,6 +146,10 @@ def test_columns_are_matched_by_their_names_where_those_tell(run, waves):
     )
     table[["q3_1", *table.columns.drop("q3_1")]].to_csv("wide.csv", index=False)
     flags = "--wave q*_0 --wave q*_1 --covariates y_0,job --covariates job,y_1 --missing -9"
+    assert (
+        "different places" in run("transitions", "wide.csv", "-k", 2, *flags.split(), status=1).err
+    )
+    flags = flags.replace("job,y_1", "y_1,job")
     printed = run("transitions", "wide.csv", "-k", 2, *flags.split())
     assert "q0_0 = q0_1, q1_0 = q1_1" in printed.out
     assert "y_0 = y_1, job = job" in printed.out

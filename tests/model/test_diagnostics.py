@@ -125,3 +125,13 @@ def test_an_item_that_all_answer_alike_changes_nothing(name):
     plain, found = (wg.diagnostics(values, fitted(name, values)) for values in (responses, wider))
     assert (found.g2, found.df) == (pytest.approx(plain.g2, abs=0.01), plain.df)
     pd.testing.assert_frame_equal(found.table, plain.table, atol=0.02)
+
+
+def test_items_that_nobody_answered_change_nothing():
+    responses = drawn("bernoulli", gaps=True)
+    wider = np.column_stack([np.full((N, 70), np.nan), responses])
+    with pytest.warns(wg.DataWarning, match="have no answers"):
+        plain, found = (
+            wg.diagnostics(rows, fitted("bernoulli", rows)) for rows in (responses, wider)
+        )
+    assert (found.x2, found.df) == (pytest.approx(plain.x2, abs=0.02), plain.df)

@@ -10,6 +10,7 @@ import pytest
 import torch
 
 import wlcm_gpu as wg
+from benchmarks import designs
 from tests.model import by_autograd as auto
 from tests.model.parts import Gamma, Geometric
 from wlcm_gpu._core.rows import Rows
@@ -303,3 +304,16 @@ def test_errors_from_before_a_relabelling_are_not_plotted_in_silence():
     fit = fitted("bernoulli", responses)
     with pytest.warns(wg.DataWarning, match="another order"):
         wg.plot.profiles(fit.relabel([1, 0]), wg.standard_errors(responses, fit))
+
+
+def test_the_scale_of_sampling_weights_changes_no_error():
+    responses, weights = (
+        designs.survey(1500, 0).responses,
+        np.random.default_rng(0).uniform(1, 2, 1500),
+    )
+    found = []
+    for scaled in (weights, 1e6 * weights):
+        with warnings.catch_warnings(action="ignore"):  # of weights that add up to a population
+            fit = wg.lca(responses, 3, sample_weight=scaled, random_state=0)
+        found.append(wg.standard_errors(responses, fit, sample_weight=scaled).theta)
+    np.testing.assert_allclose(*found, rtol=1e-4, equal_nan=False)

@@ -183,6 +183,26 @@ def test_a_move_that_nobody_makes_has_no_error():
     assert wg.standard_errors([responses] * 2, found).on_boundary["matrices"].all()
 
 
+def test_another_reference_brings_back_the_odds_that_an_empty_move_hid():
+    rng = np.random.default_rng(0)
+    before = rng.choice(3, N, p=[0.5, 0.3, 0.2])
+    after = np.where(before == 2, rng.integers(1, 3, N), rng.integers(3, size=N))
+    waves = [rng.poisson(1 + 30 * np.eye(3)[labels]) for labels in (before, after)]
+    with pytest.warns(wg.DataWarning, match="Separation"):
+        found = wg.transitions(waves, K, covariates=AGES[0], slopes_by="move", **QUICK)
+    assert np.isnan(found.slopes_se[0, 2, 0]).tolist() == [False, True, True]
+    assert np.isnan(found.relabel([2, 1, 0]).slopes_se[0, 0, 0]).tolist() == [False, False, True]
+
+
+@pytest.mark.filterwarnings("ignore:No subject answered both")
+def test_a_step_that_is_unknown_has_no_slopes_and_no_errors():
+    waves = [np.full_like(WAVES[0], np.nan).tolist(), WAVES[0], WAVES[2]]
+    with pytest.raises(wg.InputError, match="0 and 1 are unknown, so there can be no covariates"):
+        wg.transitions(waves, K, covariates=AGES[0], **QUICK)
+    with pytest.raises(wg.InputError, match="no standard errors"):
+        wg.standard_errors(waves, wg.transitions(waves, K, **QUICK))
+
+
 # In one wave
 
 

@@ -7,12 +7,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._core.errors import MissingExtraError
+from .._core.errors import InputError, MissingExtraError
 from .._model.analysis.comparison import compare
 from .._model.analysis.standard_errors import standard_errors
 from .._model.methods.transitions import transitions
 from .._model.mixture.families import candidates
-from .._model.mixture.information.sums import TooManyParametersError
 from .._model.results.base import long_table
 from .._model.results.classes import class_columns
 from . import arguments, classes, outputs
@@ -130,11 +129,13 @@ def _analyse(waves: "Waves", args: argparse.Namespace, console: Console) -> "Pan
     ]
     errors = invariance = None
     try:
-        errors = standard_errors(waves.answers, fit, **options) if args.out or args.json else None
-    except TooManyParametersError:
-        steps.append("Gave no standard errors, as the model has too many parameters.")
-    if args.test_invariance:
-        invariance = compare(waves.answers, fits[True], fits[False], **options)
+        if args.out or args.json:
+            errors = standard_errors(waves.answers, fit, **options)
+        if args.test_invariance:
+            invariance = compare(waves.answers, fits[True], fits[False], **options)
+    except InputError as error:  # the fit stands without them
+        lacking = "test of invariance" if errors else "standard errors, and no test"
+        console.warn(f"The results have no {lacking}. {error}")
     return Panel(
         source=Path(args.file).name,
         waves=waves.names,

@@ -103,7 +103,7 @@ def _from_wide(table: ResponseTable, args: argparse.Namespace) -> Waves:
 def _matched(flag: str, columns: list[list[str]]) -> list[list[str]]:
     """Each wave's columns in the first one's order: by their names where those tell, or as given.
 
-    Names tell if they are the same in all waves, or the same but for a wave's prefix and suffix.
+    Names tell if they are the same in all waves but for a wave's prefix and suffix.
     """
     if len(set(map(len, columns))) > 1:
         raise InputError(
@@ -111,12 +111,16 @@ def _matched(flag: str, columns: list[list[str]]) -> list[list[str]]:
             "each wave, in the same order."
         )
     shared = [name for name in columns[0] if all(name in wave for wave in columns)]
-    own = [[name for name in wave if name not in shared] for wave in columns]
-    stems = list(map(_stems, own))
-    if all(sorted(one) == sorted(stems[0]) for one in stems):
-        own = [[wave[one.index(s)] for s in stems[0]] for wave, one in zip(own, stems, strict=True)]
+    if moved := [name for name in shared if len({wave.index(name) for wave in columns}) > 1]:
+        raise InputError(
+            f"{moved[0]} has different places in the {flag} flags, so it is not clear what goes "
+            "with what. Give it one place in all; for a lagged value, copy its column."
+        )
+    stems = list(map(_stems, columns))
+    if any(sorted(own) != sorted(stems[0]) for own in stems):
+        return columns
     return [
-        [name if name in shared else next(rest) for name in columns[0]] for rest in map(iter, own)
+        [wave[own.index(s)] for s in stems[0]] for wave, own in zip(columns, stems, strict=True)
     ]
 
 

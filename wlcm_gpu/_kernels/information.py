@@ -6,7 +6,7 @@ s = (r₁g₁, ..., r_K g_K). Here the rows are on the first axis, since a CPU p
 
 import functools
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -57,6 +57,11 @@ class ScoreSums(Result):
     products: Summed  # Σ w s s'
     sampled: Summed  # Σ w² s s', if that was asked for
     subjects: Summed  # (1,): the rows with weight
+
+
+def spans_of(sizes: Iterable[int]) -> list[slice]:
+    """Of pieces with these sizes, one after the other."""
+    return [slice(*ends) for ends in itertools.pairwise(itertools.accumulate(sizes, initial=0))]
 
 
 def row_cells(block: Block, weights: Array) -> list[RowCells]:
@@ -161,8 +166,8 @@ def _gram(block: Block, scores: list[Any], members: Any) -> Any:
     if members is None:
         joined = block.xp.concat(scores, axis=1)
         return matmul(joined.mT, joined)
-    ends = np.cumsum([one.shape[1] for one in scores]).tolist()
-    spans, found = list(map(slice, [0, *ends], ends)), np.zeros((ends[-1],) * 2, scores[0].dtype)
+    spans = spans_of(one.shape[1] for one in scores)
+    found = np.zeros((spans[-1].stop,) * 2, scores[0].dtype)
     for one, span in zip(scores, spans, strict=True):
         found[span, span] = one.T @ one
     for a, b in itertools.combinations(range(len(scores)), 2):

@@ -34,6 +34,11 @@ class AtFit(NamedTuple):
     sampling: bool  # whether the rows have sampling weights
 
 
+def are_equally_likely(one: float, other: float) -> bool:
+    """Whether two log-likelihoods differ by no more than rounding."""
+    return math.isclose(one, other, rel_tol=_ROUNDING, abs_tol=0.01)
+
+
 def check_mixture(function: str, fit: RefinedFit, options: Options) -> None:
     """That it is a mixture of one wave, with rows and with the weights that it had."""
     require_weights(fit, options, function)
@@ -73,11 +78,9 @@ def at_fit(
     if isinstance(fit, Transitions):
         if fit.weighted and options.get("sample_weight") is None:
             raise InputError(f"The fit used sample_weight; pass the same weights to {function}.")
-        waves, (n_subjects, n_waves) = as_waves(responses, options, fit.items), fit.labels.shape
-        if len(responses) != n_waves or responses[0].shape[0] != n_subjects:
-            raise InputError(
-                f"The fit has {n_waves} waves of {n_subjects:,} subjects. Pass those to {function}."
-            )
+        waves, n_waves = as_waves(responses, options, fit.items), fit.labels.shape[1]
+        if len(responses) != n_waves:
+            raise InputError(f"The fit has {n_waves} waves. Pass those to {function}.")
         working = fit.over(n_waves)
         opened, rule = working.opened(waves.stack, waves.options, lambda: None), working.rule
     else:
@@ -88,6 +91,8 @@ def at_fit(
 
     with opened as job:
         answers = rows = job.rows
+        if n_waves > 1 and rows.n_rows != n_waves * fit.labels.shape[0]:
+            raise InputError(f"The fit has {fit.labels.shape[0]:,} subjects. Pass their waves.")
         if regression or n_waves > 1:
             answers, rows, _ = as_subjects(job, n_waves, regression.used if regression else None)
         if regression:
@@ -106,7 +111,7 @@ def at_fit(
 
         found = checked(rows, evaluate)
         own = found.criteria.log_likelihood
-        if not math.isclose(own, fit.log_likelihood, rel_tol=_ROUNDING, abs_tol=0.01):
+        if not are_equally_likely(own, fit.log_likelihood):
             warn(
                 f"These responses have the log-likelihood {own:,.1f}, and those of the fit had "
                 f"{fit.log_likelihood:,.1f}. Pass its own responses and weights, or the results of "

@@ -16,13 +16,13 @@ from ..mixture.search.runs import Runs, Tally
 from ..mixture.search.under_prior import Start
 from ..results.choice import Choice, Pending
 from ..results.fit import Fit
-
-_ROUNDING = 1e-5  # of a log-likelihood
+from .at_fit import are_equally_likely
 
 
 def with_model(choice: Choice, responses: UserArray, options: Options) -> Choice:
     """On a large R that model can take longer than the whole table, so it waits to be asked for."""
-    make = partial(_finished, choice, responses, options)
+    own = dataclasses.replace(choice, table=choice.table.copy())  # which a caller may sort
+    make = partial(_finished, own, responses, options)
     return dataclasses.replace(choice, model=Pending(make, options.get("group") is not None))
 
 
@@ -40,16 +40,12 @@ def _finished(choice: Choice, responses: UserArray, options: Options) -> Fit:
         own, listed = runs.criteria.log_likelihood, row["log_likelihood"]
         if choice.n_sampled:  # other rows may hold answers that a class had none of
             parameters = runs.as_start()
-        elif math.isfinite(listed) and not math.isclose(
-            own, listed, rel_tol=_ROUNDING, abs_tol=0.01
-        ):
+        elif math.isfinite(listed) and not are_equally_likely(own, listed):
             raise InputError(
                 "The responses or their weights have changed since select_k, so its model no "
                 "longer fits them. Read choice.fit before you change them, or call lca."
             )
         tally = Tally(int(row["starts"]), Tally.of(1).reached * int(row["replications"]))
-        found, start = (
-            finish(target, parameters, Limits(), label=True),
-            Start(target, parameters, "table", tally),
-        )
+        found = finish(target, parameters, Limits(), label=True)
+        start = Start(target, parameters, "table", tally)
         return as_refined_fit(job, answers, found, "lca", family.called, job.items, start)

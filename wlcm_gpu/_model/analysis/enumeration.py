@@ -90,7 +90,7 @@ def ratio_tests(
         if cannot_be_identified(runs.model, runs.ends.parameters, runs.ends.statistics, count):
             return None
         runs = runs if have_converged else runs.continued(Limits())
-        parameters, is_near = polished(runs.model, runs.ends.parameters)
+        parameters, is_near = polished(runs.model, runs.ends.parameters, sampling)
         return Maximum(parameters, runs.criteria) if is_near else None
 
     return [Test()] + [

@@ -75,19 +75,18 @@ def range_of(name: str, fit: FittedMixture) -> tuple[Any, Any]:
 def interval(estimate: Estimate, low: Any, high: Any) -> tuple[Host, Host]:
     """Wald's 95% interval on the logit between two ends, or on the logarithm above one."""
     value, se, _ = estimate
+    above, below = value - low, high - value
+    is_inside = np.minimum(above, below) > _AT_AN_END * se
+
+    def limit(step: Host) -> Host:
+        factor = np.exp(step * (1 / above + 1 / below))  # on the odds, or on the height
+        by_logit = low + (above + below) / (1 + below / (above * factor))
+        transformed = np.where(np.isfinite(below), by_logit, low + above * factor)
+        plain = np.clip(value + step, low, high)
+        return np.where(is_inside & np.isfinite(above), transformed, plain)
+
     with np.errstate(all="ignore"):
-        above, below = value - low, high - value
-        factors = (np.exp(sign * Z_95 * se * (1 / above + 1 / below)) for sign in (-1, 1))
-        is_inside = np.minimum(above, below) > _AT_AN_END * se
-        first, last = (
-            np.select(
-                [is_inside & np.isfinite(above + below), is_inside & np.isfinite(above)],
-                [low + (above + below) / (1 + below / (above * factor)), low + above * factor],
-                np.clip(value + sign * Z_95 * se, low, high),
-            )
-            for sign, factor in zip((-1, 1), factors, strict=True)
-        )
-    return first, last
+        return limit(-Z_95 * se), limit(Z_95 * se)
 
 
 def estimates_table(estimates: dict[str, Estimate], fit: FittedMixture) -> "pd.DataFrame":

@@ -7,11 +7,10 @@ import numpy as np
 from ..._core.arrays import Host
 from ..mixture.families import AnyFamily, OrdinalWithFactor
 from ..mixture.families.binomial import Binomial
-from ..mixture.families.levels import OfLevels
+from ..mixture.families.levels import NEVER, OfLevels
 from ..results.mixture_rule import Mixture
 
 _MOST_TRIALS = 64  # of a binomial item that counts as having levels
-_NEVER = 1e-9  # the probability of a level that no subject with weight gave to its item
 
 
 class ItemLevels(NamedTuple):
@@ -26,31 +25,37 @@ class ItemLevels(NamedTuple):
     @staticmethod
     def of(rule: Mixture, answered: Host) -> "ItemLevels":
         """Of the items (J,) that anybody `answered`."""
-        k, rule = rule.shape[0], rule.with_family(*rule.family.at_nodes(rule.parameters.family))
-        items, values, probabilities = (
-            [np.zeros(0, int)],
-            [np.zeros(0)],
-            [np.zeros((rule.shape[0], 0))],
+        k, at_nodes = rule.shape[0], rule.with_family(*rule.family.at_nodes(rule.parameters.family))
+        none = ItemLevels(np.zeros(0, int), np.zeros(0), np.zeros((at_nodes.shape[0], 0)), True, 0)
+        parts = [
+            _of_part(family, parameters, np.array(items), answered, k)
+            or none._replace(are_all=False)
+            for (family, items), parameters in at_nodes.parts
+        ]
+        items = np.concatenate([part.items for part in parts])
+        order = np.argsort(items, stable=True)
+        return ItemLevels(
+            items=items[order],
+            values=np.concatenate([part.values for part in parts])[order],
+            probabilities=np.hstack([part.probabilities for part in parts])[:, order],
+            are_all=all(part.are_all for part in parts),
+            n_idle=sum(part.n_idle for part in parts),
         )
-        are_all, n_idle = True, 0
-        for (family, own_items), parameters in rule.parts:
-            if (found := _table(family, parameters)) is None:
-                are_all = False
-                continue
-            occurs = found[1].max(axis=0) > _NEVER
-            is_constant = found[1].min(axis=0).max(axis=0) > 1 - 1e-7
-            is_constant &= answered[list(own_items)]
-            occurs = np.where(is_constant, found[1][0] > 0.5, occurs | isinstance(family, Binomial))
-            n_idle += 0 if isinstance(family, OfLevels) else k * int(is_constant.sum())
-            at, levels = np.nonzero((occurs & answered[list(own_items)]).T)
-            items.append(np.array(own_items)[at])
-            values.append(found[0][levels])
-            probabilities.append(found[1][:, levels, at])
-        order = np.argsort(np.concatenate(items), stable=True)
-        joined = (
-            np.concatenate(one, axis=-1)[..., order] for one in (items, values, probabilities)
-        )
-        return ItemLevels(next(joined), next(joined), next(joined), are_all, n_idle)
+
+
+def _of_part(
+    family: AnyFamily, parameters: Any, items: Host, answered: Host, k: int
+) -> ItemLevels | None:
+    """None for a family without levels. A binomial item has all of its counts, if it varies."""
+    if (found := _table(family, parameters)) is None:
+        return None
+    (values, probabilities), answered = found, answered[items]
+    is_constant = answered & (probabilities.min(axis=0).max(axis=0) > 1 - 1e-7)
+    occurs = (probabilities.max(axis=0) > NEVER) | isinstance(family, Binomial)
+    occurs = np.where(is_constant, probabilities[0] > 0.5, occurs) & answered
+    at, levels = np.nonzero(occurs.T)
+    n_idle = 0 if isinstance(family, OfLevels) else k * int(is_constant.sum())
+    return ItemLevels(items[at], values[levels], probabilities[:, levels, at], True, n_idle)
 
 
 def shares_at_nodes(family: AnyFamily, shares: Host) -> Host:

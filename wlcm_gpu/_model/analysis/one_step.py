@@ -15,7 +15,7 @@ from ..job.variables import Variables
 from ..job.waves import as_subjects, weights_by_wave
 from ..job.weights import are_sampling_weights
 from ..methods.mixture_fit import as_refined_fit, finish
-from ..methods.with_covariates import logits_of, moved_classes, warn_of_dropped
+from ..methods.with_covariates import at_optimum, moved_classes, warn_of_dropped
 from ..mixture.derivatives import derivatives_of
 from ..mixture.families import Answers
 from ..mixture.information.sums import check_size
@@ -32,7 +32,7 @@ from ..results.relations import Covariates
 def in_one_step(job: Job[None], fit: RefinedFit, variables: Variables) -> Covariates:
     """From the plain fit, whose classes keep their numbers."""
     require_plain(fit, "The method 'one-step'")
-    remedy = "Use the method 'two-step'"
+    remedy = "Use the method 'two-step', which takes a model of any size"
     check_size(derivatives_of(fit.rule.family, fit.rule.parameters.family), remedy=remedy)
     warn_of_other_responses(fit, checked(job.rows, fit.rule.labels))
     weights = weights_by_wave(job.rows, 1)[0]
@@ -65,7 +65,7 @@ def in_one_step(job: Job[None], fit: RefinedFit, variables: Variables) -> Covari
             "means what it did. Look at the new profiles in fit, or use the method 'two-step'."
         )
 
-    regression = dataclasses.replace(regression, coef=found.parameters.prior.coef[0, 0])
+    regression = at_optimum(regression, found, are_sampling_weights(job), fit.class_names)
     record = as_refined_fit(job, answers, found, "lca", fit.family, fit.items, by_size=False)
     record = dataclasses.replace(
         record,
@@ -74,9 +74,8 @@ def in_one_step(job: Job[None], fit: RefinedFit, variables: Variables) -> Covari
         class_names=fit.class_names,
         metadata=fit.metadata,
     )
-    logits = logits_of(found, regression, are_sampling_weights(job), "one-step", fit.class_names)
     return dataclasses.replace(
-        logits,
+        Covariates.of(regression, "one-step", fit.class_names),
         fit=CovariateFit.of(record, regression),
         baseline_log_likelihood=baseline.criteria.log_likelihood,
     )

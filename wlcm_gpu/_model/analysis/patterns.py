@@ -29,7 +29,7 @@ class PatternFit(NamedTuple):
 
     @staticmethod
     def none(reason: str) -> "PatternFit":
-        """With why."""
+        """No statistics, and a note with the reason."""
         return PatternFit(note=f"There is no G² or X², since {reason}.")
 
 
@@ -55,7 +55,9 @@ def pattern_fit(
         table = np.log(np.maximum(levels.probabilities[:, levels.items == j].T, 1e-300))
         logs += np.insert(table, 0, 0, axis=0)[own]
     logs = logsumexp(logs, axis=1)
-    _, gaps = np.unique((digits == 0) @ 2 ** np.arange(len(sizes)), return_inverse=True)
+    _, gaps = np.unique(
+        (digits[:, sizes > 0] == 0) @ 2 ** np.arange(np.count_nonzero(sizes)), return_inverse=True
+    )
     observed = counts / np.bincount(gaps, counts)[gaps]
 
     g2 = max(0.0, 2 * float(counts @ (np.log(saturated) - logs)))

@@ -8,7 +8,6 @@ import numpy as np
 from ..._core.arrays import Host, UserArray
 from ..._core.errors import listing, warn
 from ..._core.place import to_host
-from ..._solvers.starts import each
 from ..job import Options, takes_options
 from ..methods.with_covariates import FAULTS
 from ..mixture.derivatives import derivatives_of
@@ -16,6 +15,7 @@ from ..mixture.derivatives.base import propagated
 from ..mixture.information.identification import cannot_be_identified
 from ..mixture.information.sandwich import Sandwich, sandwich
 from ..mixture.information.sums import Information, check_size, information_of
+from ..mixture.priors import OverWaves
 from ..results.errors import StandardErrors
 from ..results.fitted_mixture import FittedMixture
 from ..results.refined_fit import RefinedFit
@@ -66,6 +66,8 @@ def standard_errors(
     array([[0.1, 0.1, 0.1]])
     """
     if isinstance(fit, FittedMixture) and fit.rule is not None:
+        if isinstance(fit.rule.prior, OverWaves):
+            fit.rule.prior.require_known_steps("standard errors")
         check_size(derivatives_of(fit.rule.family, fit.rule.parameters.family))
     with at_fit("standard_errors", responses, fit, options) as found:
         with found.model.rows.monitor.stage("standard errors"):
@@ -123,7 +125,7 @@ def _of_family(
     """The errors and the marks of the boundary, under the fit's names and in its layout."""
     family, k = information.family, fit.n_clusters
     spans = [slice(c * family.size, (c + 1) * family.size) for c in range(family.k)]
-    by_class = each(lambda *blocks: np.array(blocks), *map(inverse.of, spans))
+    by_class = inverse.of_each(spans)
     errors, marks = by_class.errors(family.variances)
 
     def as_in_fit(name: str, values: Host) -> Host:
@@ -151,14 +153,15 @@ def _of_prior(
 ) -> dict[str, tuple[Host, Host]]:
     """Of each origin's probabilities. With covariates, those are means over the subjects.
 
-    Their derivatives are the rows of the logit's curvature that belong to its intercepts.
+    The derivative of the mean of pₖ is the row of the logit's curvature for class k's intercept,
+    over the origin's weight. And pₖ(x) has the variance p̄ (1 - p̄) - E pₖ (1 - pₖ) among them.
     """
     (n_origins, k), p = information.members.shape, information.layout.places.shape[1]
     first, sizes = len(information.complete) - n_origins * k * p, information.members.sum(axis=1)
     spans = [slice(first + r * k * p, first + (r + 1) * k * p) for r in range(n_origins)]
     sizes = np.maximum(sizes, 1e-300)[:, None]
     slopes = np.array([information.complete[span, span][::p] for span in spans]) / sizes[..., None]
-    by_origin = each(lambda *blocks: np.array(blocks), *map(inverse.of, spans))
+    by_origin = inverse.of_each(spans)
     errors, marks = by_origin.errors(lambda covariances: propagated(slopes, covariances))
     if p > 1:  # the covariates are a sample too, so their subjects' own probabilities scatter
         shares = information.members / sizes

@@ -10,7 +10,6 @@ import numpy as np
 from ..._core.arrays import Host, UserArray
 from ..._core.checks import check_choice
 from ..._core.errors import InputError, listing, warn
-from ..._core.place import to_host
 from ..._kernels import markov
 from ..._solvers.em import MAX_ITER, Limits
 from ..._solvers.starts import each
@@ -32,7 +31,7 @@ from ..results.transitions_by_wave import TransitionsByWave
 from .base import Method, check_classes
 from .mixture_fit import Optimum, Request, check_varied, finish, mixture_fields, searched
 from .partition import Starts
-from .with_covariates import logits_of, moved_classes, warn_of_dropped
+from .with_covariates import at_optimum, moved_classes, warn_of_dropped
 
 SlopesBy: TypeAlias = Literal["destination", "move"]
 
@@ -129,6 +128,8 @@ def transitions(
         families = job.settings.candidates.families(answers, job.rows)
         unknown = np.flatnonzero(_unknown_steps(subjects.answered, chain.stationary))
         chain = dataclasses.replace(chain, unknown_steps=tuple(unknown.tolist()))
+        if regression:
+            chain.require_known_steps("covariates")
 
         start = searched(job, answers, families, chain, subjects.rows)
         found = finish(start.target, start.parameters, job.settings.limits, label=False)
@@ -232,6 +233,30 @@ def _flows(statistics: Statistics) -> Chain:
     return Chain(members[:, :, 0], members[:, :, 1:].reshape(1, 1, -1, k, k))
 
 
+def _profiles(
+    job: Job[Request], found: Optimum, sizes_per_wave: Host, items: tuple[str, ...] | None
+) -> tuple[UserArray, UserArray | None]:
+    """Θ̂ and `answered`, which are (J, K), or (T, J, K) if each wave has its own."""
+    model, k, theta = found.model, job.settings.k, found.model.theta(found.parameters)
+    weights = np.broadcast_to(found.statistics.answers[:, 0], theta.shape)
+    is_scarce = weights < found.criteria.n_subjects / job.rows.n_rows / 2
+    unanswered, are_free = model.family.unestimated(is_scarce, weights), theta.shape[1] > k
+
+    def by_set(values: Host) -> Host:
+        """(T or 1, K, J)."""
+        return values.reshape(-1, k, values.shape[2])
+
+    def public(values: Host) -> UserArray:
+        return job.small(values.mT[None] if are_free else values.mT)
+
+    theta = gaps.blank_unanswered(by_set(theta), by_set(unanswered), items)
+    if not job.rows.frame.gaps or model.counts_exposures:
+        return public(theta), None
+    sizes = sizes_per_wave[0] if are_free else sizes_per_wave.sum(axis=1)
+    answered = by_set(weights) / np.maximum(sizes, 1e-300)[..., None]
+    return public(theta), public(np.minimum(answered, 1))
+
+
 def _as_transitions(
     job: Job[Request],
     answers: Answers,
@@ -254,35 +279,22 @@ def _as_transitions(
         last.kept.weighted(model.rows.weights).scan(markov.likeliest).rows, n_waves, 1
     )
     if regression:
-        regression = dataclasses.replace(regression, coef=parameters.prior.coef[0, 0])
-        logits = logits_of(found, regression, are_sampling_weights(job), "transitions")
+        fields["regression"] = at_optimum(regression, found, are_sampling_weights(job))
         moves = each(as_probabilities, flows)
-        fields |= {"regression": regression, "covariates": logits}
         fields["rule"] = fields["rule"].with_prior(chain, moves)
         probabilities[~regression.used] = np.nan
     matrices = moves.moves[0].copy()
     matrices[:, list(chain.unknown_steps)] = np.nan
 
-    weights = last.statistics.answers[:, 0]
-    unanswered = weights < found.criteria.n_subjects / job.rows.n_rows / 2
-    unanswered = model.family.unestimated(unanswered, weights)
-    by_wave = np.concatenate([flows.initial, flows.moves[0].sum(axis=2)], axis=1)
-    sizes = by_wave.reshape(1, -1) if chain.by_wave else by_wave.sum(axis=1)
-    theta = model.theta(parameters)
-    by_set = -1, k, theta.shape[2]  # a set of classes for each wave, or one for all
-    unanswered = np.broadcast_to(unanswered, theta.shape).reshape(by_set)
-    theta = gaps.blank_unanswered(theta.reshape(by_set), unanswered, items)
-    # A multinomial's weights on the items are exposures, and not subjects.
-    answered = job.answered(weights, sizes) if model.rows is model.given else None
-    if chain.by_wave and answered is not None:
-        answered = job.small(to_host(answered).T.reshape(1, n_waves, k, -1).mT)
+    sizes_per_wave = np.concatenate([flows.initial, flows.moves[0].sum(axis=2)], axis=1)
+    theta, answered = _profiles(job, found, sizes_per_wave, items)
     return (TransitionsByWave if chain.by_wave else Transitions)(
         initial=job.small(moves.initial[0]),
         matrices=job.small(matrices),
-        theta=job.small(theta.mT[None] if chain.by_wave else theta.mT),
+        theta=theta,
         labels=job.small(np.where(labels < 0, -1, labels % k)[None, ..., 0], "int64"),
         probabilities=job.small(probabilities[None]),
-        class_sizes=job.small(by_wave.mean(axis=1)),
+        class_sizes=job.small(sizes_per_wave.mean(axis=1)),
         answered=answered,
         stationary=chain.stationary,
         family=job.settings.candidates.name_of(model.family),

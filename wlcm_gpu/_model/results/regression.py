@@ -18,6 +18,17 @@ from .classes import Names, titles
 from .mixture_rule import Mixture
 from .storage import Fields, Storable
 
+_SEPARATED = 50  # a standard error for a standard deviation, which no overlap of classes gives
+
+
+class Logits(NamedTuple):
+    """For m terms and K classes, as `Covariates` has them."""
+
+    coef: Host
+    covariance: Host
+    covariance_fixed: Host
+    is_loose: Host  # (m, K): those without a finite estimate, whose covariances are NaN
+
 
 class Applied(NamedTuple):
     """A mixture whose prior goes by covariates, with some subjects' own."""
@@ -45,6 +56,9 @@ class Regression(Storable, tag="Regression"):
     by_move: bool = False
     idle: Host  # (T, P): where a covariate is constant, and so has no slope
     coef: Host  # (K, m); empty until it is fitted
+    # (3, K, m, K, m), in no class's terms: the sandwich, the same for known profiles, and what the
+    # directions on the boundary would add at least.
+    covariances: Host
 
     @staticmethod
     def of(
@@ -54,10 +68,8 @@ class Regression(Storable, tag="Regression"):
         names, used = variables.names, with_all(variables, weights)
         n_waves, stationary = (chain.n_waves, chain.stationary) if chain else (1, False)
         known = variables.values[:, used]
-        scaling, idle = (
-            Scaling.of(names, np.concatenate(known)),
-            np.zeros((n_waves, len(names)), bool),
-        )
+        scaling = Scaling.of(names, np.concatenate(known))
+        idle = np.zeros((n_waves, len(names)), bool)
         if len(known) > 1:
             for waves in [[0], list(range(1, n_waves))] if stationary else np.c_[:n_waves].tolist():
                 own = np.concatenate(known[waves])
@@ -75,6 +87,7 @@ class Regression(Storable, tag="Regression"):
             by_move=by_move,
             idle=idle,
             coef=np.zeros((0, 0)),
+            covariances=np.zeros((3, 0, 0, 0, 0)),
         )
 
     @property
@@ -123,8 +136,24 @@ class Regression(Storable, tag="Regression"):
         ).to_own_units
         return change
 
+    def against_first(self) -> Logits:
+        """The coefficients against class 0, in the covariates' own units."""
+        k, m = self.coef.shape
+        contrast = np.eye(k) - np.eye(k)[0]
+        standard, own = np.kron(contrast, np.eye(m)), np.kron(contrast, self.to_own_units(k))
+        whole, fixed, held = self.covariances.reshape(3, k * m, k * m)
+        variances = np.vecdot(standard @ whole, standard)
+        is_loose = (np.vecdot(standard @ held, standard) > variances) | (variances > _SEPARATED**2)
+
+        def by_term(covariance: Host) -> Host:
+            found = np.where(is_loose[:, None] | is_loose, np.nan, own @ covariance @ own.T)
+            return found.reshape(k, m, k, m).transpose(1, 0, 3, 2)
+
+        coef = (own @ self.coef.ravel()).reshape(k, m).T
+        return Logits(coef, by_term(whole), by_term(fixed), is_loose.reshape(k, m).T)
+
     def term_names(self, k: int, class_names: Names) -> tuple[str, ...]:
-        """For a reader."""
+        """What each term is called in a table."""
 
         def name(term: Term) -> str:
             column = ("intercept", *self.names)[term.column]
@@ -136,8 +165,9 @@ class Regression(Storable, tag="Regression"):
 
     def of_classes(self, order: Host) -> Self:
         """With the classes in another order."""
-        coef = self.coef[order][:, self.layout(len(order)).in_order(order)]
-        return dataclasses.replace(self, coef=coef)
+        terms = self.layout(len(order)).in_order(order)
+        covariances = self.covariances[np.ix_(np.arange(3), order, terms, order, terms)]
+        return dataclasses.replace(self, coef=self.coef[order][:, terms], covariances=covariances)
 
     @property
     def format_version(self) -> int:

@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Self
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from ..._core.arrays import Host
 from .base import Record, long_table
 from .classes import Names, checked_names, checked_order, class_columns, titles
 from .covariate_fit import CovariateFit
+from .regression import Regression
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -63,6 +64,21 @@ class Covariates(Record, tag="Covariates"):
     fit: CovariateFit | None = None
     baseline_log_likelihood: float | None = None
 
+    @staticmethod
+    def of(regression: Regression, method: str, class_names: Names) -> "Covariates":
+        """Those of a model in one step. For the package's own use."""
+        coef, covariance, covariance_fixed, _ = regression.against_first()
+        return Covariates(
+            method=method,
+            names=regression.term_names(coef.shape[1], class_names),
+            coef=coef,
+            covariance=covariance,
+            covariance_fixed=covariance_fixed,
+            references=regression.references,
+            n_subjects=int(regression.used.sum()),
+            class_names=class_names,
+        )
+
     @property
     def log_likelihood(self) -> float | None:
         """Of the model in one step."""
@@ -102,8 +118,13 @@ class Covariates(Record, tag="Covariates"):
 
     def relabel(
         self, order: Sequence[int] | None = None, names: Sequence[str] | None = None
-    ) -> Self:
+    ) -> "Covariates":
         """As `Fit.relabel`. The odds are then against the new class 0."""
+        if self.fit:  # it still has the contrasts that had no estimate against the old class 0
+            fit = self.fit.relabel(order, names)
+            found = Covariates.of(fit.regression, self.method, fit.class_names)
+            baseline = self.baseline_log_likelihood
+            return dataclasses.replace(found, fit=fit, baseline_log_likelihood=baseline)
         new = checked_order(order, self.coef.shape[1])
 
         def against_first(values: Host, axis: int) -> Host:
@@ -116,7 +137,6 @@ class Covariates(Record, tag="Covariates"):
             covariance=against_first(against_first(self.covariance, 1), 3),
             covariance_fixed=against_first(against_first(self.covariance_fixed, 1), 3),
             class_names=checked_names(names, self.class_names, new),
-            fit=self.fit and self.fit.relabel(order, names),
         )
 
     @property

@@ -80,10 +80,16 @@ class Transitions(Record, FittedMixture, tag="Transitions"):
     labels: UserArray
     probabilities: UserArray
     stationary: bool
-    covariates: Covariates | None = None
     regression: Regression | None = None
 
     invariant: ClassVar[bool] = True
+
+    @property
+    def covariates(self) -> Covariates | None:
+        """All logits, against class 0."""
+        if self.regression is None:
+            return None
+        return Covariates.of(self.regression, "transitions", self.class_names)
 
     def wave(self, t: int) -> Profiles:
         """The profiles in wave t, for a table or a plot."""
@@ -460,25 +466,14 @@ class Transitions(Record, FittedMixture, tag="Transitions"):
         return rule
 
     def _relabelled(self, order: Host, names: Names) -> dict[str, Any]:
-        fields = super()._relabelled(order, names) | {
+        return super()._relabelled(order, names) | {
             "initial": in_order(self.initial, order),
             "matrices": in_order(in_order(self.matrices, order), order, axis=-2),
             "labels": renumbered(self.labels, order),
             "probabilities": in_order(self.probabilities, order),
             "rule": self.rule and self.rule.of_classes(order),
+            "regression": self.regression and self.regression.of_classes(order),
         }
-        if self.regression is None or self.covariates is None:
-            return fields
-        logits, k = self.covariates.relabel(order.tolist(), names), len(order)
-        terms = self.regression.layout(k).in_order(order)
-        logits = dataclasses.replace(
-            logits,
-            names=self.regression.term_names(k, names),
-            coef=logits.coef[terms],
-            covariance=logits.covariance[terms][:, :, terms],
-            covariance_fixed=logits.covariance_fixed[terms][:, :, terms],
-        )
-        return fields | {"covariates": logits, "regression": self.regression.of_classes(order)}
 
     @classmethod
     def from_arrays(cls, fields: Fields) -> Self:
@@ -516,7 +511,10 @@ class _Applied(NamedTuple):
 
 
 def by_subject(stacked: Rows, n_waves: int, width: int) -> Host:
-    """Rows (1, T x N, width) as (N, T, width). Those with a set for each wave have one not 0."""
+    """Rows (1, T x N, width) as (N, T, width).
+
+    With free profiles they are T times as wide. A sum picks the wave's block, as all others are 0.
+    """
     values = stacked.on_host().reshape(n_waves, stacked.n_rows // n_waves, -1, width)
     return values.sum(axis=2).swapaxes(0, 1)
 

@@ -8,7 +8,7 @@ from ...._core.arrays import Array, Host
 from ...._core.errors import InputError
 from ...._core.place import Place
 from ...._kernels.features import Value
-from ...._kernels.information import ClassTerms, RowCells
+from ...._kernels.information import ClassTerms, RowCells, spans_of
 from ..families import (
     AnyFamily,
     Categorical,
@@ -66,8 +66,7 @@ class _OfMixed(Derivatives[Mixed]):
         super().__init__(family, parameters, k, n_items)
         self._parts = list(map(derivatives_of, family.of_parts, parameters))
         self._items = [np.array(part.items) for part in family.parts]
-        ends = np.cumsum([part.size for part in self._parts]).tolist()
-        self._spans = list(map(slice, [0, *ends], ends))
+        self._spans = spans_of(part.size for part in self._parts)
 
     @property
     def size(self) -> int:

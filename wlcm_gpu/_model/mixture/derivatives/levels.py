@@ -9,10 +9,8 @@ from ...._core.arrays import Array, Host
 from ...._core.place import Place
 from ...._kernels.arithmetic import log_sum_exp
 from ...._kernels.information import ClassTerms, RowCells
-from ..families.levels import OfLevels
+from ..families.levels import NEVER, OfLevels
 from .base import Derivatives, Variances, beside, diagonal, over_rows, products, propagated
-
-_NEVER = 1e-9  # the probability of a level that no subject with weight gave to its item
 
 
 class _Cells(NamedTuple):
@@ -42,7 +40,7 @@ class OfCategories(Derivatives[OfLevels[Any, Any]]):
 
     @functools.cached_property
     def _cells(self) -> _Cells:
-        occurs = self._probabilities.max(axis=0) > _NEVER
+        occurs = self._probabilities.max(axis=0) > NEVER
         commonest = self._probabilities.sum(axis=0).argmax(axis=0)
         occurs[commonest, np.arange(self.n_items)] = False
         levels, items = np.nonzero(occurs)
@@ -153,10 +151,8 @@ class OfFactor(OfOrdinal):
 
     def terms(self, c: int, x: RowCells, weights: Array) -> ClassTerms:
         xp, z = Place.of(weights).xp, self._indicators(x)
-        within, (p, steps) = (
-            self._within(c, x, z),
-            beside(x, np.exp(self._at_nodes(c)), self._steps),
-        )
+        within = self._within(c, x, z)
+        (p, steps) = beside(x, np.exp(self._at_nodes(c)), self._steps)
 
         def with_loadings(values: Array, node: float) -> Array:
             return xp.concat([values, node * (values @ steps)], axis=1)

@@ -19,6 +19,8 @@ from .answers import Answers, check_level_count
 from .base import AnyFamily, Family, P, T
 from .records import Batch, Categories, Choices, ItemStatistics
 
+NEVER = 1e-9  # the probability of a level that no subject with weight gave to its item
+
 
 @dataclass(frozen=True)
 class OfLevels(Family[P, T]):

@@ -10,12 +10,12 @@ from typing import Any
 
 import numpy as np
 
+from ..families.levels import NEVER
 from ..model import MixtureModel
 from ..priors import Shares
 from ..records import Parameters, Statistics
 
 _MOST_CELLS = 4096  # a larger table is either identified, or fails the count of its frequencies
-_NEVER = 1e-9  # the probability of a level that no subject with weight gave to its item
 
 
 def cannot_be_identified(
@@ -31,7 +31,7 @@ def cannot_be_identified(
     if categories is None or not isinstance(model.prior, Shares):
         return False
     probabilities = categories.probabilities[0, 0]
-    k, sizes = len(probabilities), (probabilities.max(axis=0) > _NEVER).sum(axis=0)
+    k, sizes = len(probabilities), (probabilities.max(axis=0) > NEVER).sum(axis=0)
     are_free = n_parameters + 1 == k * (1 + (sizes - 1).sum()) and sizes.all()
     is_small = are_free and math.prod(sizes.tolist()) <= _MOST_CELLS
     return bool(is_small and _rank(tuple(sizes[sizes > 1].tolist()), k) <= n_parameters)

@@ -24,12 +24,17 @@ class Polished(NamedTuple):
     is_near: bool  # whether they gained little. If not, the fit had not converged on these rows.
 
 
-def polished(model: MixtureModel, parameters: Parameters) -> Polished:
+def one_subject(mean_weight: float, sampling: bool) -> float:
+    """The weight that counts as one subject: a repeat is one, unless all weights are small."""
+    return float(mean_weight if sampling else min(1, mean_weight))
+
+
+def polished(model: MixtureModel, parameters: Parameters, sampling: bool) -> Polished:
     """From one start. Many rows get one step, only to judge it, and keep the very same."""
     k = model.family.expected(parameters.family).shape[2]
     steps = min(_MOST_STEPS, _MOST_WORK // max(1, k * model.rows.n_stored))
     are_few = steps >= _FEWEST_STEPS
     ends, history, _ = em(model, parameters, Limits(steps if are_few else 2, _TOL))
     weight = ends.statistics.sizes.sum() / model.rows.n_rows
-    is_near = (history[-1] - history[0]).item() < NEAR * min(1, weight)
+    is_near = (history[-1] - history[0]).item() < NEAR * one_subject(weight, sampling)
     return Polished(ends.parameters if are_few and is_near else parameters, is_near)

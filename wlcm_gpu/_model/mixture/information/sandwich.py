@@ -16,8 +16,9 @@ from .sums import Information
 
 # A direction is on the boundary if the complete data's information in it is under that of so many
 # subjects. For a probability, that information is the number who are expected to give the answer.
-_FEWEST, _FEWEST_OF_MANY, _RAREST = 0.01, 0.1, 1e-6
-_STILL_GOING = 0.1  # a step of Newton's in one coordinate: at a maximum, only a bound stops that
+_FEWEST, _FEWEST_OF_MANY = 0.01, 0.1
+_RAREST = 1e-6  # between those two, it is this share of all subjects
+_STILL_GOING = 0.1  # a coordinate with a longer step of Newton's is heading for a bound
 _FLAT = 1e-2  # of the complete information: a direction with more is surely identified
 _SINGULAR, _SINGULAR_IN_FLOAT32 = 1e-10, 1e-6  # likewise
 
@@ -41,6 +42,10 @@ class Sandwich(NamedTuple):
         free, held = self.free[span], self.held[span]
         return Covariances(free @ (free @ self.covariance).T, (held @ held.T).toarray())
 
+    def of_each(self, spans: list[slice]) -> "Covariances":
+        """The same for several sets of as many coordinates, stacked."""
+        return each(lambda *blocks: np.array(blocks), *map(self.of, spans))
+
     def scaling(self, n_parameters: int) -> float:
         """The mean eigenvalue of A⁻¹ B. A parameter on the boundary counts as an ordinary one."""
         count = max(n_parameters, len(self.covariance))
@@ -56,7 +61,8 @@ class Covariances(NamedTuple):
     def errors(self, variances: Callable[[Host], Any]) -> tuple[Any, Any]:
         """Some estimates' standard errors, and which are on the boundary and so have NaN.
 
-        `variances` gives their arrays for a covariance of these coordinates.
+        `variances` gives their arrays for a covariance of these coordinates. An estimate is on the
+        boundary if the directions that are held would give it at least half of its variance.
         """
         own, held = variances(self.estimated), variances(self.held)
         marks = each(np.greater_equal, held, own)
@@ -81,7 +87,7 @@ def sandwich(
     of_prior = found.layout.basis(found.members.shape[1])
     basis = sparse.block_diag([found.family.basis(), of_prior], format="csc")
     basis = basis[:, -of_prior.shape[1] :] if of_prior_alone else basis
-    least = max(_FEWEST * found.unit, min(_RAREST * found.n_subjects, _FEWEST_OF_MANY * found.unit))
+    least = found.unit * np.clip(_RAREST * found.n_subjects / found.unit, _FEWEST, _FEWEST_OF_MANY)
     free, held = _directions(within(basis, complete), basis.T @ gradient, least)
     free, held = (basis @ free).tocsr(), (basis @ held).tocsr()
 

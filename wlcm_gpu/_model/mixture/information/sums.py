@@ -4,7 +4,6 @@ The observed information is that of the complete data less the missing informati
 posterior covariance of the complete data's gradient (Louis).
 """
 
-import itertools
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -22,7 +21,7 @@ from ..model import MixtureModel
 from ..priors import Logit, LogitChain, MarkovChain, OverWaves, Shares
 from ..priors.logit import Layout
 from ..records import Parameters
-from .polish import polished
+from .polish import one_subject, polished
 
 MOST_PARAMETERS = 4000  # a matrix then takes 128 MB, and several are held
 _NEGLIGIBLE = (
@@ -57,13 +56,16 @@ class Information(NamedTuple):
         return float(self.members[0].sum())
 
 
-def check_size(family: Derivatives[Any], of_prior: int = 0, remedy: str = "Use bootstrap") -> None:
-    """Before any pass."""
+def check_size(
+    family: Derivatives[Any],
+    of_prior: int = 0,
+    remedy: str = "For one wave without covariates, bootstrap takes a model of any size",
+) -> None:
+    """Raise unless the matrix is small enough. `of_prior` counts the prior's coordinates."""
     if (count := family.k * family.size + of_prior) > MOST_PARAMETERS:
         raise TooManyParametersError(
             f"The information matrix would have {count:,} parameters, counting any that the "
-            f"classes share once for each, and may have {MOST_PARAMETERS:,}. {remedy}, which takes "
-            "a model of any size."
+            f"classes share once for each, and may have {MOST_PARAMETERS:,}. {remedy}."
         )
 
 
@@ -73,7 +75,7 @@ def information_of(
     """At the maximum next to one start. Under `Shares`, its `posterior` may save a pass."""
     if not isinstance(model.prior, Shares | MarkovChain | Logit | LogitChain):
         raise InputError(f"The {model.prior.name} prior has no standard errors. Use bootstrap.")
-    nearer, is_near = polished(model, parameters)
+    nearer, is_near = polished(model, parameters, sampling)
     if isinstance(model.prior, Shares):
         posterior = posterior if nearer is parameters else None
         (found,), _ = under_shares(model, [nearer], sampling, posterior)
@@ -100,39 +102,42 @@ def under_shares(
         side_by_side = [model.classify(one, "probabilities").collect() for one in mixtures]
         posterior = rows.align(rows.place.xp.concat(side_by_side, axis=2))
     floors = floors_of(rows, np.concatenate(shares))
-    size, k = max(family.size for family in families) + 1, len(floors)
-    held = {"width": max(2 * size, rows.n_items) * (2 if rows.place.on_host else k)}
-    held["sums"] = max(_TALL, k * k * size // 32) * thread_limit()
+    k, size = len(floors), max(family.size for family in families) + 1
     found = rows.scan(
-        information.score_sums, families, floors, sampling, posterior.blockwise, **held
+        information.score_sums,
+        families,
+        floors,
+        sampling,
+        posterior.blockwise,
+        width=max(2 * size, rows.n_items) * (2 if rows.place.on_host else k),
+        sums=max(_TALL, k * k * size // 32) * thread_limit(),
     )
 
-    sizes = [family.size for family in families for _ in range(family.k)]
-    curvatures = _matrices(found.curvatures, sizes)
-    squares = _matrices(found.squares, [size + 1 for size in sizes])
     changes = [_to_logits(one.size, own) for one, own in zip(families, shares, strict=True)]
     change = scipy.linalg.block_diag(*changes)
-    once = change @ found.products @ change.T
-    products = change @ found.sampled @ change.T if sampling else once
+    by_weight = change @ found.products @ change.T  # Σ w s s'
+    products = change @ found.sampled @ change.T if sampling else by_weight
+    curvatures = _by_family(found.curvatures, [(one.k, one.size) for one in families])
+    squares = _by_family(found.squares, [(one.k, one.size + 1) for one in families])
 
-    each_own, start = [], 0
-    for family, p, to_logits in zip(families, shares, changes, strict=True):
-        own, span = list(itertools.islice(squares, family.k)), slice(start, start + len(to_logits))
-        members, start = np.array([one[-1, -1] for one in own]), span.stop
-        of_shares = members.sum() * (np.diag(p) - np.outer(p, p))
-        found_one = Information(
-            family=family,
+    def of_mixture(i: int, span: slice) -> Information:
+        to_logits, members = changes[i], squares[i][:, -1, -1]
+        of_shares = members.sum() * (np.diag(shares[i]) - np.outer(shares[i], shares[i]))
+        second_moments = to_logits @ scipy.linalg.block_diag(*squares[i]) @ to_logits.T
+        return Information(
+            family=families[i],
             layout=Layout.of(1),
             members=members[None],
-            gradient=to_logits @ np.concatenate([one[-1] for one in own]),
-            complete=scipy.linalg.block_diag(*itertools.islice(curvatures, family.k), of_shares),
-            missing=to_logits @ scipy.linalg.block_diag(*own) @ to_logits.T - once[span, span],
+            gradient=to_logits @ squares[i][:, -1].ravel(),
+            complete=scipy.linalg.block_diag(*curvatures[i], of_shares),
+            missing=second_moments - by_weight[span, span],
             products=products[span, span],
-            unit=_unit(members.sum() / found.subjects.item(), sampling),
+            unit=one_subject(members.sum() / found.subjects.item(), sampling),
             is_rough=bool(floors.any()) or rows.frame.dtype == "float32",
         )
-        each_own.append(found_one)
-    return each_own, products
+
+    spans = information.spans_of(map(len, changes))
+    return [of_mixture(i, span) for i, span in enumerate(spans)], products
 
 
 def floors_of(rows: Rows, shares: Host) -> Host:
@@ -140,9 +145,10 @@ def floors_of(rows: Rows, shares: Host) -> Host:
     return shares * (_NEGLIGIBLE if rows.shortcuts.allowed and rows.n_stored >= _MANY_VALUES else 0)
 
 
-def _matrices(flat: Host, sizes: list[int]) -> Iterator[Host]:
-    pieces = np.split(flat, np.cumsum(np.square(sizes))[:-1])
-    return (piece.reshape(size, size) for piece, size in zip(pieces, sizes, strict=True))
+def _by_family(flat: Host, shapes: list[tuple[int, int]]) -> list[Host]:
+    """Matrices (K, D, D) for each K and D, from all of them in a row."""
+    spans = information.spans_of(k * size * size for k, size in shapes)
+    return [flat[span].reshape(k, d, d) for span, (k, d) in zip(spans, shapes, strict=True)]
 
 
 def _to_logits(size: int, shares: Host) -> Host:
@@ -151,10 +157,6 @@ def _to_logits(size: int, shares: Host) -> Host:
     is_share = np.arange(len(identity)) % (size + 1) == size
     of_logits = identity[is_share] - np.outer(shares, is_share)
     return np.vstack([identity[~is_share], of_logits])
-
-
-def _unit(mean_weight: float, sampling: bool) -> float:
-    return float(mean_weight if sampling else min(1, mean_weight))
 
 
 def _over_paths(model: MixtureModel, parameters: Parameters, sampling: bool) -> Information:
@@ -167,10 +169,8 @@ def _over_paths(model: MixtureModel, parameters: Parameters, sampling: bool) -> 
         rows = rows.beside(rows.align(np.ones((1, rows.n_rows, 1), rows.frame.dtype)))
     assert isinstance(prior, Logit | LogitChain)
     assert rows.side is not None
-    family, layout = (
-        derivatives_of(model.family, parameters.family),
-        prior.layout(own.coef.shape[2]),
-    )
+    family = derivatives_of(model.family, parameters.family)
+    layout = prior.layout(own.coef.shape[2])
     coef = layout.by_origin(own.coef[0])
     check_size(family, coef.size)
 
@@ -199,7 +199,7 @@ def _over_paths(model: MixtureModel, parameters: Parameters, sampling: bool) -> 
         complete=scipy.linalg.block_diag(*found.curvatures, *found.logits),
         missing=found.half_squares + found.half_squares.T - found.products,
         products=found.sampled if sampling else found.products,
-        unit=_unit(found.members[0].sum() / found.subjects.item(), sampling),
+        unit=one_subject(found.members[0].sum() / found.subjects.item(), sampling),
         is_rough=rows.frame.dtype == "float32",
     )
 

@@ -5,6 +5,7 @@ The covariates are the rows' side columns, of which the first is all 1. There is
 from. Origins share some of their coefficients. Those are called *terms*, and there are m of them.
 """
 
+import itertools
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
@@ -51,18 +52,18 @@ class Layout(NamedTuple):
         stationary: bool = False,
         by_move: bool = False,
     ) -> "Layout":
-        """Unless they go `by_move`, the slopes depend on the destination alone."""
+        """Unless they go `by_move`, the slopes depend on the destination alone.
+
+        With two waves, two classes and one covariate, `places` is then [[0, 1], [2, 4], [3, 4]].
+        """
+
+        def term(wave: int, origin: int, column: int) -> Term:
+            is_by_origin = by_move or column == 0
+            return Term(1 if stationary else wave, origin if is_by_origin else None, column)
+
         used = [[Term(0, None, column) for column in range(n_columns)]]
-        for wave in range(1, n_waves):
-            used += [
-                [
-                    Term(
-                        1 if stationary else wave, origin if by_move or not column else None, column
-                    )
-                    for column in range(n_columns)
-                ]
-                for origin in range(k)
-            ]
+        for wave, origin in itertools.product(range(1, n_waves), range(k)):
+            used.append([term(wave, origin, column) for column in range(n_columns)])
         distinct = {term for of_origin in used for term in of_origin}
         terms = sorted(distinct, key=lambda term: (term.wave, term.column, term.origin or 0))
         return Layout(terms, np.array([list(map(terms.index, of_origin)) for of_origin in used]))

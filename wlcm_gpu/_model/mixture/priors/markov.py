@@ -7,6 +7,7 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 
 from ...._core.arrays import Array, Host
+from ...._core.errors import InputError, listing
 from ...._core.rows import Rows
 from ...._kernels import markov
 from ...._kernels.mixture import Keep
@@ -64,10 +65,8 @@ class OverWaves(Prior[P, T]):
 
     def e_step(self, likelihood: Likelihood, parameters: Parameters, keep: Keep) -> EStep:
         """Baum and Welch's: a pass for the scores, forward-backward, and a pass for the sums."""
-        rows, (_, starts, k, _) = (
-            likelihood.rows,
-            likelihood.family.expected(parameters.family).shape,
-        )
+        rows = likelihood.rows
+        (_, starts, k, _) = likelihood.family.expected(parameters.family).shape
         xp, width = rows.place.xp, starts * k
 
         def stacked(values: Array) -> Rows:
@@ -103,6 +102,15 @@ class OverWaves(Prior[P, T]):
             return found
         return found.using(DenseStorage(rows.weights.collect()[:, : found.n_rows, :]))
 
+    def require_known_steps(self, purpose: str) -> None:
+        """Raise if the answers say nothing of some step."""
+        if self.unknown_steps:
+            steps = listing([f"{t} and {t + 1}" for t in self.unknown_steps])
+            raise InputError(
+                f"The moves between the waves {steps} are unknown, so there can be no {purpose}. "
+                "Leave out a wave that nobody answered, or fit the waves on either side apart."
+            )
+
     def family_classes(self, classes: Host) -> Host:
         n_sets = self.n_waves if self.by_wave else 1
         return (classes + len(classes) * np.arange(n_sets)[:, None]).ravel()
@@ -136,10 +144,8 @@ class MarkovChain(OverWaves[Chain, Chain], name="markov"):
         return Smoothing(sums, found.log_likelihood, found.posterior)
 
     def log_likelihoods(self, log_probs: Rows, side: Rows | None, parameters: Chain) -> Rows:
-        args, scores = (
-            (parameters.initial[0], parameters.moves[0]),
-            self.own_scores(log_probs, log_probs),
-        )
+        args = (parameters.initial[0], parameters.moves[0])
+        scores = self.own_scores(log_probs, log_probs)
         return scores.scan(markov.log_likelihoods, *args, width=2 * scores.n_items).rows
 
     def draw(self, rng: np.random.Generator, parameters: Chain, n_subjects: int) -> Host:
