@@ -114,12 +114,13 @@ def chosen(problem, how, rule):
         wg.select_k, how.responses(problem.responses), rule, problem.k + 1, **how.options
     )
     assert choice.k == problem.k
-    exact = choice.table["log_likelihood"][choice.k - 1] if rule == "bic" else None
-    tested = choice.table["lr_sd"][choice.k - 1] if rule == "bic" else 0
-    labels = choice.fit.labels
-    return Answer(
-        labels, frozenset(choice.family.split(", ")), exact, np.nan_to_num(np.log1p(tested)) / 10
-    )
+    found = Answer(choice.fit.labels, frozenset(choice.family.split(", ")))
+    if rule != "bic":
+        return found
+    row = choice.table.iloc[choice.k - 1]
+    # With a class too few, any two may merge. So the test of K has one right value only at K = 2.
+    tested = [row.scaling, np.log1p(row.lr_sd) / 10 if choice.k == 2 else 0]
+    return found._replace(log_likelihood=row.log_likelihood, numbers=np.nan_to_num(tested))
 
 
 def moves(problem, how):
@@ -334,6 +335,13 @@ def test_what_builds_on_a_mixture_does_not_vary(method, recipe):
         # and the rule that then decides passes over a small class.
         recipe = recipe._replace(rare=False)
     assert_invariant(method, recipe)
+
+
+def test_the_test_of_k_does_not_vary():
+    recipe = Recipe(("yes/no", "count"), k=2, gaps="scattered", weights="whole")
+    problem = problem_of(recipe)
+    assert all(chosen(problem, plainly(problem), "bic").numbers)
+    assert_invariant("select_k by BIC", recipe)
 
 
 @pytest.mark.parametrize("gaps", ["none", "scattered"])

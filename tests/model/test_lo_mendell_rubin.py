@@ -63,6 +63,12 @@ def test_a_model_that_is_not_identified_has_no_test():
     assert choice.table["replications"].between(1, choice.table["starts"]).all()
 
 
+def test_a_class_for_each_subject_has_no_test():
+    with pytest.warns(wg.DataWarning, match="by chance"):
+        table = wg.select_k(np.random.default_rng(0).normal(size=(10, 3)), **SEED).table
+    assert table.loc[table["lmr_p"].isna(), "k"].tolist() == [1, 10]
+
+
 def test_the_chosen_model_is_that_of_its_row_and_is_made_once(tmp_path):
     responses = drawn("bernoulli")
     with mock.patch.object(chosen, "finish", wraps=chosen.finish) as finish:

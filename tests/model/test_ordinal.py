@@ -388,14 +388,22 @@ def test_bic_counts_the_classes_once_the_factor_is_allowed_for():
         assert wg.select_k(x, "bic", **options).k == 3
 
 
-def test_refine_bootstrap_and_covariates_keep_the_factor():
+def test_refine_and_bootstrap_keep_the_factor():
     fit, x = fit_of(WITH_FACTOR), answers_of(WITH_FACTOR)
     for again in (wg.refine(x, fit), wg.refine(x, wg.sck(x, 3, random_state=0), factors=1)):
         assert again.log_likelihood == pytest.approx(fit.log_likelihood, abs=1e-2)
     intervals = wg.bootstrap(x, fit, 20, random_state=0)
     assert ((intervals.theta_low < fit.theta) & (fit.theta < intervals.theta_high)).mean() > 0.9
-    found = wg.covariates(x, fit, np.random.default_rng(0).normal(fit.labels))
-    assert (found.se[1, 1:] > found.se_fixed[1, 1:]).all()
+
+
+def test_a_second_step_allows_for_the_errors_of_a_fit_with_a_factor():
+    """The classes are blurred, so the profiles' errors move their shares. One step is the check."""
+    x, labels = planted(range(4), np.full(8, 0.6), n=2000)
+    fit = wg.lca(x, 2, family="ordinal", factors=1, random_state=0)
+    age = np.random.default_rng(0).normal(labels)
+    found, joint = (wg.covariates(x, fit, age, method) for method in ("two-step", "one-step"))
+    assert found.se[0, 1] > 1.1 * found.se_fixed[0, 1]
+    np.testing.assert_allclose(found.se[:, 1], joint.se[:, 1], rtol=0.05)
 
 
 def test_the_command_gives_the_loadings(tmp_path, capsys):

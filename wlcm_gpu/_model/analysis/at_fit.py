@@ -47,7 +47,8 @@ def check_mixture(function: str, fit: RefinedFit, options: Options) -> None:
             f"{function} needs class probabilities, which a fit by {fit.method} lacks. Pass a fit "
             "from wg.lca, or wg.refine(responses, fit)."
         )
-    require_subjects(fit, function)
+    if options.get("group") is None:  # a rank's own shard may be empty
+        require_subjects(fit, function)
 
 
 @contextlib.contextmanager

@@ -12,6 +12,7 @@ from .sandwich import sandwich, within
 from .sums import under_shares
 
 _RAY = math.radians(70)  # along which the tail's integrand falls off fast, and hardly oscillates
+_NEGLIGIBLE = 1e-6  # of a term's weight in the null law, beside the largest
 
 
 class Maximum(NamedTuple):
@@ -62,6 +63,10 @@ def lo_mendell_rubin(
     root = vectors * np.sqrt(np.maximum(values, 0))
     signed = scipy.linalg.block_diag(one.covariance, -other.covariance)
     weights, adjusted = np.linalg.eigvalsh(root.T @ signed @ root), ratio / (1 + 1 / added)
+    if (
+        weights.max() <= _NEGLIGIBLE * np.abs(weights).max()
+    ):  # the larger one fits every row exactly
+        return found
     return found._replace(
         lr_mean=float(weights.sum()),
         lr_sd=math.sqrt(2 * weights @ weights),
