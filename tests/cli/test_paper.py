@@ -157,6 +157,15 @@ def test_columns_are_matched_by_their_names_where_those_tell(run, waves):
     assert "200 subject(s) lack a covariate" in printed.err
 
 
+def test_a_covariate_of_all_waves_does_not_hide_the_others_names(run, waves):
+    values = np.random.default_rng(0).normal(size=(5, 800))
+    added = dict(zip(["pay_a", "kids_a", "pay_b", "kids_b", "town"], values, strict=True))
+    pd.read_csv("wide.csv").assign(**added).to_csv("wide.csv", index=False)
+    flags = "--wave q*_0 --wave q*_1 --covariates pay_a,town,kids_a --covariates kids_b,town,pay_b"
+    printed = run("transitions", "wide.csv", "-k", 2, *flags.split())
+    assert "pay_a = pay_b, town = town, kids_a = kids_b" in printed.out
+
+
 def test_waves_with_decimals_need_their_order(run, waves):
     table = pd.read_csv("long.csv")
     table["time"] = table["time"].map({"T2": "11.2019", "T9": "03.2020", "T10": "01.2021"})

@@ -293,10 +293,10 @@ def test_an_estimate_that_rests_on_one_subject_has_no_error(family):
     responses = rng.binomial(4, 0.05 + 0.9 * labels[:, None], (500, 12)).astype(float)
     responses[300:, 0] = [2, *[np.nan] * 199]
     fit = wg.lca(responses, 2, family=family, variances="shared", nan_policy="omit", random_state=0)
-    with warnings.catch_warnings(record=True, action="always") as caught:
+    with pytest.warns(wg.DataWarning, match="one subject.*item 0 in class 1"):
         found = wg.standard_errors(responses, fit)
     assert np.isnan(found.theta[0]).tolist() == [False, True]
-    assert found.on_boundary["theta"][0, 1] or "item 0 in class 1" in str(caught[0].message)
+    assert not found.on_boundary["theta"][0, 1]
 
 
 def test_errors_from_before_a_relabelling_are_not_plotted_in_silence():

@@ -194,6 +194,16 @@ def test_another_reference_brings_back_the_odds_that_an_empty_move_hid():
     assert np.isnan(found.relabel([2, 1, 0]).slopes_se[0, 0, 0]).tolist() == [False, False, True]
 
 
+@pytest.mark.parametrize("slopes_by", ["destination", "move"])
+def test_a_table_of_logits_is_relabelled_as_its_model_is(slopes_by, tmp_path):
+    found = wg.transitions(WAVES, K, covariates=AGES[0], slopes_by=slopes_by, **QUICK)
+    found.covariates.save(tmp_path / "logits.npz")
+    new = np.roll(np.arange(K), 1), list("abc")[:K]
+    expected = found.relabel(*new).covariates.table
+    for logits in (found.covariates, wg.load(tmp_path / "logits.npz")):
+        pd.testing.assert_frame_equal(logits.relabel(*new).table, expected)
+
+
 @pytest.mark.filterwarnings("ignore:No subject answered both")
 def test_a_step_that_is_unknown_has_no_slopes_and_no_errors():
     waves = [np.full_like(WAVES[0], np.nan).tolist(), WAVES[0], WAVES[2]]

@@ -103,7 +103,8 @@ def _from_wide(table: ResponseTable, args: argparse.Namespace) -> Waves:
 def _matched(flag: str, columns: list[list[str]]) -> list[list[str]]:
     """Each wave's columns in the first one's order: by their names where those tell, or as given.
 
-    Names tell if they are the same in all waves but for a wave's prefix and suffix.
+    Names tell if they are the same in all waves but for a wave's prefix and suffix. A column that
+    serves every wave goes with itself.
     """
     if len(set(map(len, columns))) > 1:
         raise InputError(
@@ -116,16 +117,15 @@ def _matched(flag: str, columns: list[list[str]]) -> list[list[str]]:
             f"{moved[0]} has different places in the {flag} flags, so it is not clear what goes "
             "with what. Give it one place in all; for a lagged value, copy its column."
         )
-    stems = list(map(_stems, columns))
-    if any(sorted(own) != sorted(stems[0]) for own in stems):
+    first, *later = (_by_stem([name for name in wave if name not in shared]) for wave in columns)
+    if any(wave.keys() != first.keys() for wave in later):
         return columns
-    return [
-        [wave[own.index(s)] for s in stems[0]] for wave, own in zip(columns, stems, strict=True)
-    ]
+    partners = [{name: wave[stem] for stem, name in first.items()} for wave in (first, *later)]
+    return [[wave.get(name, name) for name in columns[0]] for wave in partners]
 
 
-def _stems(names: list[str]) -> list[str]:
-    """Without the beginning and the end that all share."""
+def _by_stem(names: list[str]) -> dict[str, str]:
+    """Each under what is left of it without the beginning and the end that all share."""
 
     def n_shared(texts: list[str]) -> int:
         same = itertools.takewhile(
@@ -135,7 +135,7 @@ def _stems(names: list[str]) -> list[str]:
 
     first = n_shared(names)
     last = n_shared([name[first:][::-1] for name in names])
-    return [name[first : len(name) - last] for name in names]
+    return {name[first : len(name) - last]: name for name in names}
 
 
 def _as_words(columns: list[list[str]]) -> str:

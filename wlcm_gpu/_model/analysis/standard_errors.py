@@ -109,14 +109,16 @@ def _blank_lone_answers(
     """The sandwich goes by how the answers (K, J) scatter, so it would give 0 for a single one."""
     theta = to_host(fit.theta)
     is_lone = answers.reshape(-1, fit.n_clusters, fit.n_items).mT.reshape(theta.shape) < _SEVERAL
-    if cells := np.argwhere(is_lone & ~np.isnan(theta + errors["theta"][0])).tolist():
+    se, on_boundary = errors["theta"]
+    if cells := np.argwhere(is_lone & ~np.isnan(theta) & (on_boundary | ~np.isnan(se))).tolist():
         named = [f"item {fit.items[j] if fit.items else j} in class {c}" for *_, j, c in cells]
         warn(
             f"Where an estimate rests on one subject, its standard error is NaN: {listing(named)}."
         )
-    errors["theta"][0][is_lone] = np.nan
+    se[is_lone], on_boundary[is_lone] = np.nan, False
     if "category_probabilities" in errors:
-        np.moveaxis(errors["category_probabilities"][0], -2, -1)[is_lone] = np.nan
+        se, on_boundary = (np.moveaxis(one, -2, -1) for one in errors["category_probabilities"])
+        se[is_lone], on_boundary[is_lone] = np.nan, False
 
 
 def _of_family(

@@ -63,6 +63,7 @@ class Covariates(Record, tag="Covariates"):
     class_names: Names = None
     fit: CovariateFit | None = None
     baseline_log_likelihood: float | None = None
+    regression: Regression | None = None  # of several waves, whose terms name classes too
 
     @staticmethod
     def of(regression: Regression, method: str, class_names: Names) -> "Covariates":
@@ -77,6 +78,7 @@ class Covariates(Record, tag="Covariates"):
             references=regression.references,
             n_subjects=int(regression.used.sum()),
             class_names=class_names,
+            regression=regression if regression.n_waves > 1 else None,
         )
 
     @property
@@ -126,6 +128,9 @@ class Covariates(Record, tag="Covariates"):
             baseline = self.baseline_log_likelihood
             return dataclasses.replace(found, fit=fit, baseline_log_likelihood=baseline)
         new = checked_order(order, self.coef.shape[1])
+        class_names = checked_names(names, self.class_names, new)
+        if self.regression:
+            return Covariates.of(self.regression.of_classes(new), self.method, class_names)
 
         def against_first(values: Host, axis: int) -> Host:
             moved = np.moveaxis(values, axis, -1)[..., new]
@@ -136,7 +141,7 @@ class Covariates(Record, tag="Covariates"):
             coef=against_first(self.coef, 1),
             covariance=against_first(against_first(self.covariance, 1), 3),
             covariance_fixed=against_first(against_first(self.covariance_fixed, 1), 3),
-            class_names=checked_names(names, self.class_names, new),
+            class_names=class_names,
         )
 
     @property
