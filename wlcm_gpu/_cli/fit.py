@@ -2,10 +2,11 @@
 
 import argparse
 import dataclasses
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from .._core.errors import InputError, MissingExtraError
+from .._core.errors import InputError
 from .._model.methods import METHODS
 from .._model.mixture.families import candidates
 from .._model.results.refined_fit import RefinedFit
@@ -195,8 +196,8 @@ def _as_json(analysis: "Analysis") -> dict[str, Any]:
     for name in ("covariates", "outcomes", "errors"):
         if found := getattr(analysis, name):
             result["estimates" if name == "errors" else name] = outputs.records(found.table)
-    for name, own in _tables(analysis).items():
-        if name.startswith(("outcome_", "classification", "absolute_fit")):
+    for name, own in _small_tables(analysis).items():
+        if own is not None:
             result[name.removesuffix(".csv")] = outputs.records(own)
     result |= {"class_names": fit.class_names} if fit.class_names else {}
     if isinstance(fit, RefinedFit):
@@ -210,13 +211,23 @@ def _as_json(analysis: "Analysis") -> dict[str, Any]:
     return result
 
 
+def _small_tables(analysis: "Analysis") -> dict[str, Any]:
+    """Those that --json has under the names of their files; None where the fit lacks one."""
+    checks, outcomes = analysis.diagnostics, analysis.outcomes
+    return {
+        "classification.csv": checks and checks.class_table,
+        "absolute_fit.csv": checks and checks.fit_table,
+        "outcome_contrasts.csv": outcomes and outcomes.contrast_table,
+        "outcome_slopes.csv": outcomes and outcomes.slope_table,
+    }
+
+
 def _tables(analysis: "Analysis") -> dict[str, Any]:
     """Those that the fit has, by the names of their files."""
     from .._report import tables
 
     fit, table = analysis.fit, analysis.table
-    checks, outcomes = analysis.diagnostics, analysis.outcomes
-    found = {
+    found = _small_tables(analysis) | {
         "category_probabilities.csv": tables.category_table(table, fit),
         "class_shares.csv": tables.share_table(fit),
         "variances.csv": tables.variance_table(table.items, fit),
@@ -225,19 +236,14 @@ def _tables(analysis: "Analysis") -> dict[str, Any]:
         "fit_indices.csv": analysis.choice and analysis.choice.table,
         "item_statistics.csv": analysis.item_table,
         "estimates.csv": analysis.errors and analysis.errors.table,
-        "classification.csv": checks and checks.class_table,
-        "absolute_fit.csv": checks and checks.fit_table,
-        "item_pairs.csv": checks and checks.table,
+        "item_pairs.csv": analysis.diagnostics and analysis.diagnostics.table,
         "class_covariates.csv": analysis.covariates and analysis.covariates.table,
-        "class_outcomes.csv": outcomes and outcomes.table,
-        "outcome_contrasts.csv": outcomes and outcomes.contrast_table,
-        "outcome_slopes.csv": outcomes and outcomes.slope_table,
+        "class_outcomes.csv": analysis.outcomes and analysis.outcomes.table,
     }
     return {name: found[name] for name in _TABLES if found[name] is not None}
 
 
 def _write(args: argparse.Namespace, analysis: "Analysis", console: Console) -> None:
-    from .._io.writing import write_csv
     from .._report import render
     from .._report.tables import theta_table
 
@@ -247,12 +253,5 @@ def _write(args: argparse.Namespace, analysis: "Analysis", console: Console) -> 
         labels["stability"] = fit.intervals.stability
     theta = theta_table(table.items, fit.theta, fit.class_names, fit.intervals)
     tables = _tables(analysis) | {"labels.csv": labels, "theta.csv": theta}
-    with outputs.staged(args.out, _FILES + _TABLES) as folder:
-        for name, content in tables.items():
-            write_csv(content, folder / name)
-        fit.save(folder / "model.npz")
-        try:
-            if not args.no_report:
-                (folder / "report.html").write_text(render(analysis), "utf-8", "replace")
-        except MissingExtraError as error:
-            console.warn(f"No report was written. {error}")
+    report = None if args.no_report else partial(render, analysis)
+    outputs.write_results(args.out, _FILES + _TABLES, tables, fit, report, console)

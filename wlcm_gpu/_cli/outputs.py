@@ -7,15 +7,17 @@ import shutil
 import signal
 import tempfile
 import threading
-from collections.abc import Container, Iterator, Sequence
+from collections.abc import Callable, Container, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._core.errors import InputError
+from .._core.errors import InputError, MissingExtraError
 from .._core.files import make_ready
+from .._model.results.base import BaseResult
 from .._model.results.classes import Names
+from .console import Console
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -61,6 +63,28 @@ def staged(folder: Path, names: Sequence[str]) -> Iterator[Path]:
                     os.replace(scratch / name, folder / name)
                 else:  # it would describe an earlier run
                     (folder / name).unlink(missing_ok=True)
+
+
+def write_results(
+    out: Path,
+    names: Sequence[str],
+    tables: Mapping[str, "pd.DataFrame"],
+    fit: BaseResult,
+    report: Callable[[], str] | None,
+    console: Console,
+) -> None:
+    """The tables, the model and any report, in the place of all earlier files of these `names`."""
+    from .._io.writing import write_csv
+
+    with staged(out, names) as folder:
+        for name, table in tables.items():
+            write_csv(table, folder / name)
+        fit.save(folder / "model.npz")
+        try:
+            if report:
+                (folder / "report.html").write_text(report(), "utf-8", "replace")
+        except MissingExtraError as error:
+            console.warn(f"No report was written. {error}")
 
 
 @contextlib.contextmanager

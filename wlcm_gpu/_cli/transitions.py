@@ -2,12 +2,13 @@
 
 import argparse
 import shlex
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._core.errors import InputError, MissingExtraError
+from .._core.errors import InputError
 from .._model.analysis.comparison import compare
 from .._model.analysis.standard_errors import standard_errors
 from .._model.methods.transitions import transitions
@@ -81,6 +82,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace, console: Console) -> None:
+    from .._report import render_panel
     from .waves import read_waves
 
     outputs.check_targets([args.out / name for name in _FILES] if args.out else [], args.file)
@@ -89,7 +91,8 @@ def run(args: argparse.Namespace, console: Console) -> None:
     panel = _analyse(waves, args, console)
     tables = _tables(panel, waves)
     if args.out:
-        _write(args, panel, tables, console)
+        report = None if args.no_report else partial(render_panel, panel)
+        outputs.write_results(args.out, _FILES, tables, panel.fit, report, console)
     if args.json:
         names = ("family", "log_likelihood", "n_parameters", "aic", "bic", "class_names")
         result = {name: getattr(panel.fit, name) for name in names}
@@ -171,20 +174,3 @@ def _tables(panel: "Panel", waves: "Waves") -> dict[str, "pd.DataFrame"]:
         "invariance": panel.invariance,
     }
     return tables | {f"{name}.csv": one.table for name, one in others.items() if one}
-
-
-def _write(
-    args: argparse.Namespace, panel: "Panel", tables: dict[str, "pd.DataFrame"], console: Console
-) -> None:
-    from .._io.writing import write_csv
-    from .._report import render_panel
-
-    with outputs.staged(args.out, _FILES) as folder:
-        for name, table in tables.items():
-            write_csv(table, folder / name)
-        panel.fit.save(folder / "model.npz")
-        try:
-            if not args.no_report:
-                (folder / "report.html").write_text(render_panel(panel), "utf-8", "replace")
-        except MissingExtraError as error:
-            console.warn(f"No report was written. {error}")

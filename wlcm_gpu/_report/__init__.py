@@ -11,6 +11,7 @@ from .._core.errors import require
 from .._core.version import __version__
 from .._model.mixture.families.correlated import correlated_part
 from .._model.results import summary
+from .._model.results.choice import lacks_tests
 from .._model.results.fitted import Fitted
 from .._model.results.refined_fit import RefinedFit
 from .._model.results.stems import without_stems
@@ -54,7 +55,7 @@ def render(analysis: Analysis) -> str:
         both=summary.both,
         figures=figures(analysis),
         grids=_grids(analysis),
-        lacks_tests=choice and "lmr_p" in choice.table and choice.table["lmr_p"][1:].isna().any(),
+        lacks_tests=choice and lacks_tests(choice.table),
         others=crosstabs(analysis.table, np.asarray(fit.labels), titles, analysis.counts),
         named_items=_NAMED_ITEMS,
     )

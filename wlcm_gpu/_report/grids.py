@@ -222,7 +222,7 @@ def diagnostic_grids(found: Diagnostics) -> dict[str, Grid]:
 def covariate_grid(found: Covariates, classes: list[str]) -> Grid:
     """Without the intercepts, which the CSV file has."""
     groups = []
-    for c, rows in enumerate(np.split(np.arange(len(found.table)), len(classes) - 1), start=1):
+    for c, (_, rows) in enumerate(found.table.groupby("class"), start=1):
         cells = [
             [
                 row.covariate,
@@ -231,7 +231,7 @@ def covariate_grid(found: Covariates, classes: list[str]) -> Grid:
                 "–" if math.isnan(row.se) else f"{_ratio(row.low)} to {_ratio(row.high)}",
                 cell("p", row.p_value),
             ]
-            for row in found.table.iloc[rows[found.is_slope]].itertuples()
+            for row in rows[found.is_slope].itertuples()
         ]
         groups.append(Group(f"{classes[c]} against {_within_text(classes[0])}", cells))
     return Grid(["", "Log-odds (standard error)", "Odds ratio", "95% interval", "p"], groups)
@@ -246,11 +246,12 @@ def _ratio(value: float) -> str:
 def outcome_grids(found: Outcomes, classes: list[str]) -> dict[str, Grid]:
     """The means, their contrasts, and any slopes."""
     means, contrasts, slopes = [], [], []
-    tables = np.split(np.arange(len(found.contrast_table)), len(found.names))
+    table = found.contrast_table
+    rows = np.split(np.arange(len(table)), len(found.names))
     for q, name in enumerate(found.names):
         tests = cell("{:,.1f}", found.wald[q]), cell("p", found.p_values[q])
         means.append([name, *with_errors(found.means[q], found.se[q]), *tests])
-        contrasts.append(Group(name, _contrasts(found.contrast_table.iloc[tables[q]], classes)))
+        contrasts.append(Group(name, _contrasts(table.iloc[rows[q]], classes)))
         if found.slopes is not None and found.slopes_se is not None:
             own = zip(found.covariates, found.slopes[q], found.slopes_se[q], strict=True)
             slopes.append(Group(name, [[f"on {x}", *with_errors(b, se)] for x, b, se in own]))

@@ -16,7 +16,7 @@ from ..mixture.families import Answers
 from ..mixture.model import MixtureModel
 from ..mixture.records import Criteria, Parameters, Statistics
 from ..results.covariate_fit import CovariateFit
-from ..results.fit import require_subjects, require_weights
+from ..results.fit import require_own_weights, require_subjects, require_weights
 from ..results.refined_fit import RefinedFit
 from ..results.transitions import Transitions
 
@@ -77,8 +77,7 @@ def at_fit(
     """It warns unless the responses give the fit's log-likelihood."""
     n_waves = 1
     if isinstance(fit, Transitions):
-        if fit.weighted and options.get("sample_weight") is None:
-            raise InputError(f"The fit used sample_weight; pass the same weights to {function}.")
+        require_own_weights(fit, options, function)
         waves, n_waves = as_waves(responses, options, fit.items), fit.labels.shape[1]
         if len(responses) != n_waves:
             raise InputError(f"The fit has {n_waves} waves. Pass those to {function}.")

@@ -16,6 +16,7 @@ from ..job import Options, takes_options
 from ..job.design import Scaling, drawn_in, with_all
 from ..job.variables import Variables, variables_of
 from ..results.refined_fit import RefinedFit
+from ..results.regression import SEPARATED
 from ..results.relations import Covariates
 from .first_step import FirstStep, first_step
 from .one_step import in_one_step
@@ -24,7 +25,6 @@ Correction: TypeAlias = Literal["two-step", "ml", "one-step"]
 
 _MOST_STEPS, _LONGEST_STEP = 100, 3.0  # of Newton's, in logits for a standard deviation
 _SETTLED = 0.1  # logits
-_SEPARATED = 50  # a standard error, in those units, that no overlap of classes gives
 
 
 @takes_options
@@ -177,7 +177,7 @@ def _newton(
 
 def _separated(variances: Host, names: tuple[str, ...]) -> Host:
     """Which of the K x (1 + P) coefficients have no finite estimate. A warning names them."""
-    loose = variances > _SEPARATED**2
+    loose = variances > SEPARATED**2
     if loose.any():
         which = [names[a] for a in np.flatnonzero(loose.any(axis=0)) if a] or names[:1]
         warn(

@@ -16,9 +16,8 @@ from ..results.refined_fit import RefinedFit
 from ..results.relations import Outcomes
 from .first_step import FirstStep, first_step
 
-_AT_A_TIME = (
-    32  # coefficients of a class that share their passes: the covariance grows as its square
-)
+# So many coefficients of a class share their passes. The covariance grows as the square of that.
+_AT_A_TIME = 32
 
 
 @takes_options

@@ -87,3 +87,12 @@ def as_subjects(job: Job[Settings], n_waves: int, used: Host | None = None) -> S
         weights = weights / weights[weights > 0].mean()
     whole = with_subject_weights(rows, weights)
     return Subjects(whole if rescales or used is not None else rows, whole, by_wave > 0)
+
+
+def by_subject(stacked: Rows, n_waves: int, width: int) -> Host:
+    """Rows (1, T x N, width) as (N, T, width).
+
+    With free profiles they are T times as wide. A sum picks the wave's block, as all others are 0.
+    """
+    values = stacked.on_host().reshape(n_waves, stacked.n_rows // n_waves, -1, width)
+    return values.sum(axis=2).swapaxes(0, 1)

@@ -16,7 +16,7 @@ from ..._solvers.starts import each
 from ..job import Job, Options, gaps, open_job, takes_options
 from ..job.columns import side_columns
 from ..job.variables import variables_by_wave
-from ..job.waves import as_subjects, as_waves, weights_by_wave
+from ..job.waves import as_subjects, as_waves, by_subject, weights_by_wave
 from ..job.weights import are_sampling_weights
 from ..mixture.families import Answers
 from ..mixture.families.candidates import Covariance, FamilyArgument, Variances
@@ -26,7 +26,7 @@ from ..mixture.priors.markov import Chain, as_probabilities
 from ..mixture.records import Parameters, Statistics
 from ..mixture.search.under_prior import Start
 from ..results.regression import Regression
-from ..results.transitions import Transitions, by_subject
+from ..results.transitions import Transitions
 from ..results.transitions_by_wave import TransitionsByWave
 from .base import Method, check_classes
 from .mixture_fit import Optimum, Request, check_varied, finish, mixture_fields, searched

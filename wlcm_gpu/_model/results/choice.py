@@ -19,10 +19,15 @@ _RULES = {
     "paper": "the paper's rule",
 }
 _LEFT_TO_TABLE = ["starts", "lr", "lr_mean", "lr_sd", "vlmr_p", "adjusted_lr", "scaling"]
-NO_TEST = (
+_NO_TEST = (
     "A row has no Lo-Mendell-Rubin test if it or the one before is not identified, if the family "
     "is ratings, or if the test would take long. The method 'bic' allows it more time."
 )
+
+
+def lacks_tests(table: "pd.DataFrame") -> bool:
+    """Whether a table of mixtures has a row past the first without a test of K."""
+    return "lmr_p" in table and bool(table["lmr_p"][1:].isna().any())
 
 
 class Pending:
@@ -108,8 +113,8 @@ class Choice(Tabled, tag="Choice"):
     def _details(self) -> list[str]:
         shown = self.table.drop(columns=_LEFT_TO_TABLE, errors="ignore")
         notes = [shown.to_string(index=False, float_format="{:.3f}".format)]
-        if "lmr_p" in shown and shown["lmr_p"][1:].isna().any():
-            notes.append(NO_TEST)
+        if lacks_tests(self.table):
+            notes.append(_NO_TEST)
         return notes
 
     def to_arrays(self) -> Fields:

@@ -299,11 +299,16 @@ class Fit(Fitted, tag="Fit"):
 
 
 def require_weights(fit: Fit, options: Options, function: str) -> None:
-    """A fit does not keep its weights, and going on without them would be silently wrong."""
+    """That it is a `Fit`, and has its weights."""
     if not isinstance(fit, Fit):
         raise InputError(
             f"{function} takes the responses and then a fit, not {type(fit).__name__}."
         )
+    require_own_weights(fit, options, function)
+
+
+def require_own_weights(fit: Fitted, options: Options, function: str) -> None:
+    """A fit does not keep its weights, and going on without them would be silently wrong."""
     if fit.weighted and options.get("sample_weight") is None:
         raise InputError(f"The fit used sample_weight; pass the same weights to {function}.")
 

@@ -18,7 +18,7 @@ from .classes import Names, titles
 from .mixture_rule import Mixture
 from .storage import Fields, Storable
 
-_SEPARATED = 50  # a standard error for a standard deviation, which no overlap of classes gives
+SEPARATED = 50  # a standard error for a standard deviation, which no overlap of classes gives
 
 
 class Logits(NamedTuple):
@@ -143,7 +143,7 @@ class Regression(Storable, tag="Regression"):
         standard, own = np.kron(contrast, np.eye(m)), np.kron(contrast, self.to_own_units(k))
         whole, fixed, held = self.covariances.reshape(3, k * m, k * m)
         variances = np.vecdot(standard @ whole, standard)
-        is_loose = (np.vecdot(standard @ held, standard) > variances) | (variances > _SEPARATED**2)
+        is_loose = (np.vecdot(standard @ held, standard) > variances) | (variances > SEPARATED**2)
 
         def by_term(covariance: Host) -> Host:
             found = np.where(is_loose[:, None] | is_loose, np.nan, own @ covariance @ own.T)

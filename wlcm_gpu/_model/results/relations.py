@@ -214,9 +214,7 @@ class Outcomes(Record, tag="Outcomes"):
     wald: Host
     wald_fixed: Host
     n_subjects: Host
-    covariance: Host | None = (
-        None  # (Q, K, K), of the means; None in a pickle of the second release
-    )
+    covariance: Host | None = None  # (Q, K, K), of the means; a pickle of format 2 lacks it
     class_names: Names = None
     covariates: tuple[str, ...] = ()
     references: dict[str, str] | None = None

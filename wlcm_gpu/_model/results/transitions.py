@@ -20,7 +20,7 @@ from ..._kernels.mixture import Keep
 from ..._rows.tables import in_memory
 from ..._solvers.conditioning import checked
 from ..job import Job, Options, takes_options
-from ..job.waves import as_waves, weights_by_wave
+from ..job.waves import as_waves, by_subject, weights_by_wave
 from ..mixture.priors import MarkovChain, OverWaves
 from . import summary
 from .base import Record, long_table
@@ -153,12 +153,12 @@ class Transitions(Record, FittedMixture, tag="Transitions"):
         return long_table(wave=waves[:, None, None], **columns, probability=self.matrices)
 
     def _details(self) -> list[str]:
-        return [*super()._details(), *([self.covariates.summary()] if self.covariates else [])]
+        logits = self.covariates
+        return [*super()._details(), *([logits.summary()] if logits else [])]
 
     def _details_in_html(self) -> str:
-        return super()._details_in_html() + (
-            self.covariates._repr_html_() if self.covariates else ""
-        )
+        logits = self.covariates
+        return super()._details_in_html() + (logits._repr_html_() if logits else "")
 
     def _tables(self) -> list[summary.Table]:
         def shares(values: UserArray, meaning: str) -> tuple[str, ...]:
@@ -269,12 +269,12 @@ class Transitions(Record, FittedMixture, tag="Transitions"):
         self._warn_of_lacking_totals()
         with self._applied(waves, covariates, options) as (job, working, rule, known):
 
-            def by_subject(rows: Rows) -> Rows:
+            def log_likelihoods(rows: Rows) -> Rows:
                 assert isinstance(rule.prior, OverWaves)
                 args = rule.log_probs(rows), rows.side, rule.parameters.prior
                 return rule.prior.log_likelihoods(*args)
 
-            found = checked(working.scored(job.rows.weighted(None)), by_subject)
+            found = checked(working.scored(job.rows.weighted(None)), log_likelihoods)
             return _blanked(job.column(found), known)
 
     def sample(self, n_subjects: int, random_state: Seed = None) -> Sample:
@@ -508,15 +508,6 @@ class _Applied(NamedTuple):
     working: Transitions  # from `over`
     rule: Mixture
     known: Host  # (n,) or (): who has all covariates
-
-
-def by_subject(stacked: Rows, n_waves: int, width: int) -> Host:
-    """Rows (1, T x N, width) as (N, T, width).
-
-    With free profiles they are T times as wide. A sum picks the wave's block, as all others are 0.
-    """
-    values = stacked.on_host().reshape(n_waves, stacked.n_rows // n_waves, -1, width)
-    return values.sum(axis=2).swapaxes(0, 1)
 
 
 def _blanked(values: UserArray, known: Host) -> UserArray:

@@ -64,9 +64,8 @@ class Influence:
                 *args, by_label, width
             )
 
-        rows = self._model.given
-        family = self._family
-        (k, free) = (len(self._shares), self._inverse.free)
+        rows, family = self._model.given, self._family
+        k, free = len(self._shares), self._inverse.free
         floors = floors_of(rows, self._shares)
         width = max(width, 2 * family.size)
         found = rows.scan(information.equation_derivatives, family, floors, *args, width=width)

@@ -63,10 +63,8 @@ def lo_mendell_rubin(
     root = vectors * np.sqrt(np.maximum(values, 0))
     signed = scipy.linalg.block_diag(one.covariance, -other.covariance)
     weights, adjusted = np.linalg.eigvalsh(root.T @ signed @ root), ratio / (1 + 1 / added)
-    if (
-        weights.max() <= _NEGLIGIBLE * np.abs(weights).max()
-    ):  # the larger one fits every row exactly
-        return found
+    if weights.max() <= _NEGLIGIBLE * np.abs(weights).max():
+        return found  # the larger mixture fits every row exactly
     return found._replace(
         lr_mean=float(weights.sum()),
         lr_sd=math.sqrt(2 * weights @ weights),

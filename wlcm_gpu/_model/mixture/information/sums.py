@@ -24,9 +24,7 @@ from ..records import Parameters
 from .polish import one_subject, polished
 
 MOST_PARAMETERS = 4000  # a matrix then takes 128 MB, and several are held
-_NEGLIGIBLE = (
-    1e-4  # a posterior, as a share of its class's prior. It may move an error's 4th digit.
-)
+_NEGLIGIBLE = 1e-4  # a posterior over its class's prior. It may move an error's 4th digit.
 _MANY_VALUES = 2**18  # from which it pays to leave those out
 _TALL = 64  # times 64 rows for each thread, whose many small steps take the interpreter's lock
 _VALUES_AT_ONCE = 2**22  # of several waves, which are copied to lie side by side

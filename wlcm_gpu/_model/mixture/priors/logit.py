@@ -195,13 +195,8 @@ class LogitChain(OverWaves[Coefficients, LogitSums], name="logit chain"):
         return _within_stride(parameters, step)
 
     def free_parameters(self, k: int) -> dict[str, int]:
-        k, n_steps = self._k(k), self.n_matrices
-        unknown = () if self.stationary and n_steps else self.unknown_steps
-        known = [
-            term
-            for term in self.layout(k).terms
-            if term.wave - 1 not in unknown and (term.wave, term.column) not in self.idle
-        ]
+        k = self._k(k)
+        known = [term for term in self.layout(k).terms if (term.wave, term.column) not in self.idle]
         return {"coefficients": (k - 1) * len(known)}
 
     def of_classes(self, parameters: Coefficients, classes: Host) -> Coefficients:

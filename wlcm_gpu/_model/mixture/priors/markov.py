@@ -119,12 +119,6 @@ class OverWaves(Prior[P, T]):
         """K, from the number of the family's classes."""
         return of_family // self.n_waves if self.by_wave else of_family
 
-    @property
-    def n_matrices(self) -> int:
-        """Those that the answers say something of."""
-        known = self.n_waves - 1 - len(self.unknown_steps)
-        return min(1, known) if self.stationary else known
-
 
 @dataclass(frozen=True)
 class MarkovChain(OverWaves[Chain, Chain], name="markov"):
@@ -176,8 +170,9 @@ class MarkovChain(OverWaves[Chain, Chain], name="markov"):
         return each(lambda p: (1 - _UNSEEN_MOVES) * p + _UNSEEN_MOVES / k, parameters)
 
     def free_parameters(self, k: int) -> dict[str, int]:
-        k = self._k(k)
-        return {"initial": k - 1, "moves": self.n_matrices * k * (k - 1)}
+        k, known = self._k(k), self.n_waves - 1 - len(self.unknown_steps)
+        n_matrices = min(1, known) if self.stationary else known
+        return {"initial": k - 1, "moves": n_matrices * k * (k - 1)}
 
     def count_subjects(self, statistics: Statistics) -> Host:
         return statistics.prior.initial.sum(axis=2)
