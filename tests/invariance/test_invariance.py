@@ -179,16 +179,35 @@ def with_covariates(problem, how):
     return mixture(joint.fit)._replace(numbers=numbers)
 
 
-def moves_by_covariates(problem, how):
-    """The second wave has the answers of other subjects, and profiles of its own."""
+def waves_with_age(problem, how):
+    """The second wave has the answers of other subjects."""
     others = np.random.default_rng(0).permutation(len(problem.labels))
     waves = [how.responses(problem.responses), how.responses(problem.responses[others])]
-    age = np.random.default_rng(0).normal(problem.labels + problem.labels[others], 2)[how.rows]
+    age = np.random.default_rng(0).normal(problem.labels + problem.labels[others], 2)
+    return waves, age[how.rows]
+
+
+def moves_by_covariates(problem, how):
+    """Each wave has profiles of its own."""
+    waves, age = waves_with_age(problem, how)
     found = wg.transitions(waves, problem.k, covariates=age, invariant=False, **how.options)
     found = found.relabel(np.argsort(found.initial_slopes[0]))
     errors = wg.standard_errors(waves, found, **how.options)
     numbers = [found.slopes, found.slopes_se, errors.matrices, errors.scaling, found.n_parameters]
     return Answer(found.labels[:, 0], found.family, numbers=np.concatenate(numbers, axis=None))
+
+
+def compared_moves(problem, how):
+    """A slope for each move, tested against one for each destination."""
+    waves, age = waves_with_age(problem, how)
+    shared, own = (
+        wg.transitions(waves, problem.k, covariates=age, slopes_by=kind, **how.options)
+        for kind in ("destination", "move")
+    )
+    own = own.relabel(np.argsort(own.initial_slopes[0]))
+    test = wg.compare(waves, shared, own, **how.options)
+    numbers = [own.slopes, own.slopes_se, test.df, test.scalings, test.p_value]
+    return Answer(own.labels[:, 0], own.family, numbers=np.concatenate(numbers, axis=None))
 
 
 def grades(problem, how):
@@ -260,6 +279,7 @@ METHODS = {
     "errors and diagnostics": inferred,
     "covariates in one step": with_covariates,
     "transitions by covariates": moves_by_covariates,
+    "slopes by move, and compare": compared_moves,
     "log_prob and impute": as_distribution,
     "partial_fit": in_batches,
     "lca's likeliest answers": likeliest,

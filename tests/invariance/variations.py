@@ -131,7 +131,7 @@ def _resumed(function, *args, **options):
         return found
 
 
-_OVER_WAVES = ("transitions", "transitions by covariates")
+_OVER_WAVES = ("transitions", "transitions by covariates", "slopes by move, and compare")
 _NO_CHECKPOINT = (
     "gom",
     *_OVER_WAVES,
