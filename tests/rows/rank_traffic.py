@@ -156,7 +156,8 @@ def check_a_kernel_that_fails_on_one_ranks_sample():
     ):
         fit = wg.rmk(own, 3, random_state=0, group=dist.group.WORLD)
     assert fit.info.kernel == "portable"
-    assert fit.info.objective == pytest.approx(wg.rmk(many, 3).info.objective, rel=1e-5)
+    expected = wg.rmk(many, 3, random_state=0)
+    assert fit.info.objective == pytest.approx(expected.info.objective, rel=1e-5)
 
 
 with simulate():
