@@ -7,6 +7,7 @@ import torch
 import torch.distributed as dist
 
 import wlcm_gpu as wg
+from tests.ranks import leave
 from wlcm_gpu.nn import LatentClasses
 
 rank = int(sys.argv[1])
@@ -31,4 +32,5 @@ for method, trainable in itertools.product(("sck", "rmk"), (False, True)):
     both = [torch.empty_like(learned) for _ in range(2)]
     dist.all_gather(both, learned.detach())
     assert torch.equal(*both)
-dist.destroy_process_group()
+del model
+leave()

@@ -9,12 +9,12 @@ import torch.distributed as dist
 
 import wlcm_gpu as wg
 from tests.model.families import FAMILIES, drawn
+from tests.ranks import leave
 from tests.support import with_gaps
 from wlcm_gpu.nn import Mixture
 
 rank = int(sys.argv[1])
 dist.init_process_group(store=dist.FileStore(sys.argv[2], 2), rank=rank, world_size=2)
-WORLD = dist.group.WORLD
 
 
 def assert_same_on_both(tensor):
@@ -43,7 +43,7 @@ def ddp_after_a_fit_on_one_rank(name, trainable):
         optimiser.step()
     assert (model(x[rank::2]).argmax(dim=-1) == wanted).float().mean() > 0.95
     assert_same_on_both(layer.log_prob(x))
-    assert_same_on_both(layer.partial_fit(x[rank::2], group=WORLD).log_prob(x))
+    assert_same_on_both(layer.partial_fit(x[rank::2], group=dist.group.WORLD).log_prob(x))
 
 
 def forty_batches(name):
@@ -54,8 +54,8 @@ def forty_batches(name):
     layer = unfitted(name)
     for t, batch in enumerate(np.array_split(responses, 40)):
         own = np.split(batch, [0 if t % 7 == 3 else 100])[rank]
-        shared.partial_fit(own, group=WORLD)
-        layer.partial_fit(torch.tensor(own), group=WORLD, **options)
+        shared.partial_fit(own, group=dist.group.WORLD)
+        layer.partial_fit(torch.tensor(own), group=dist.group.WORLD, **options)
         alone.partial_fit(batch)
     np.testing.assert_allclose(shared.theta_, alone.theta_, rtol=1e-8)
     best = wg.lca(responses, 3, **FAMILIES[name], **options).log_likelihood / len(responses)
@@ -66,23 +66,23 @@ def forty_batches(name):
 
 def a_fault_on_one_rank_is_an_error_on_both():
     x = torch.tensor(drawn("poisson", 400))
-    layer = unfitted("poisson").fit(x[rank::2], group=WORLD, n_init=0, random_state=0)
+    layer = unfitted("poisson").fit(x[rank::2], group=dist.group.WORLD, n_init=0, random_state=0)
     with pytest.raises(wg.InputError, match="hold -"):
-        layer.partial_fit(x - 100 * rank, group=WORLD)
+        layer.partial_fit(x - 100 * rank, group=dist.group.WORLD)
     for model in (layer, wg.LCA(3, family="poisson", n_init=0).fit(x)):
         with pytest.raises(ValueError, match="On rank 1"):
-            model.partial_fit(x[:, rank:], group=WORLD)
+            model.partial_fit(x[:, rank:], group=dist.group.WORLD)
     if rank == 1:
         layer.locations.copy_(layer.locations.flip(0))
     with pytest.raises(wg.InputError, match="ranks differ"):
-        layer.partial_fit(x, group=WORLD)
+        layer.partial_fit(x, group=dist.group.WORLD)
 
 
 def a_shared_refit_keeps_the_first_ranks_order():
     x, layer = torch.tensor(drawn("poisson", 400)), unfitted("poisson")
     if rank == 0:
         layer.fit(x, n_init=0, random_state=0).locations.copy_(layer.locations.flip(0))
-    layer.fit(x[rank::2], group=WORLD, keep_order=True, n_init=0, random_state=0)
+    layer.fit(x[rank::2], group=dist.group.WORLD, keep_order=True, n_init=0, random_state=0)
     assert layer.class_shares.argmax() == 2
 
 
@@ -93,4 +93,4 @@ for family in ("poisson", "multinomial", "mixed"):
     forty_batches(family)
 a_fault_on_one_rank_is_an_error_on_both()
 a_shared_refit_keeps_the_first_ranks_order()
-dist.destroy_process_group()
+leave()

@@ -20,6 +20,8 @@ rows, options = rows(), {}
 if ranks:
     import torch.distributed as dist
 
+    from tests.ranks import leave
+
     rank, timeout = int(ranks[0]), datetime.timedelta(seconds=120)
     dist.init_process_group("gloo", f"file://{ranks[1]}", timeout, world_size=2, rank=rank)
     rows, options = rows[400:] if rank else rows[:400], {"group": dist.group.WORLD}
@@ -37,4 +39,5 @@ with counted() as afresh:
 fit.save(Path(result).with_name(f"afresh-{Path(result).name}"))
 print(len(passes), len(afresh))
 if ranks:
-    dist.destroy_process_group()
+    del options, fit
+    leave()

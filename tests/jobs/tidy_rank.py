@@ -2,11 +2,10 @@
 
 import gc
 import sys
-from pathlib import Path
 
+from tests.ranks import assert_gloo_has_ended
 from wlcm_gpu._cli import main
 
 gc.disable()  # so that nothing is tidied by luck
 assert main(sys.argv[1:]) == 0
-threads = [path.read_text() for path in Path("/proc/self/task").glob("*/comm")]
-assert not [name for name in threads if "gloo" in name]
+assert_gloo_has_ended()

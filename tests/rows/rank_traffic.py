@@ -17,6 +17,7 @@ import wlcm_gpu as wg
 from benchmarks.workloads import ratings
 from tests.devices import counted
 from tests.devices.simulated import DEVICE, NAME, simulate
+from tests.ranks import leave
 from wlcm_gpu._core.backends.torch import TorchBackend
 from wlcm_gpu._core.monitor import Monitor
 from wlcm_gpu._core.place import to_host
@@ -171,4 +172,4 @@ with simulate():
         check_errors(heights)
         check_a_fit(heights)
 print("counted")
-dist.destroy_process_group()
+leave()
