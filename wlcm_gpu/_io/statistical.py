@@ -12,6 +12,7 @@ import pandas as pd
 from .._core.errors import InputError, require
 from .content import check_size
 from .header import distinct
+from .spelling import number, plain
 from .table import Form, Sheet
 
 SAS7BDAT = bytes(12) + b"\xc2\xea\x81\x60\xb3\x14\x11\xcf"
@@ -30,9 +31,9 @@ def _labelled(frame: pd.DataFrame, labels: Mapping[str, Any], values: Mapping[st
     sheet = named(frame)
     sheet.labels = {name: " ".join(label.split()) for name, label in labels.items() if label}
     for name, own in values.items():
-        codes = {
-            float(code): str(label) for code, label in own.items() if not isinstance(code, str)
-        }
+        # A variable of text may hold its codes as "1", "2" and so on.
+        pairs = ((number(plain(str(code)), "."), str(label)) for code, label in own.items())
+        codes = {code: label for code, label in pairs if code is not None}
         sheet.value_labels |= {name: codes} if codes else {}
     return sheet
 
@@ -61,6 +62,7 @@ def _with_readstat(function: str, data: bytes, form: Form) -> Sheet:
                     "The labels were read as Windows-1252. If they look wrong, pass encoding=."
                 ]
     sheet = _labelled(frame, meta.column_names_to_labels, meta.variable_value_labels)
+    sheet.measures = meta.variable_measure
     sheet.notes += notes
     return sheet
 

@@ -44,6 +44,7 @@ class Sheet:
     about: list[str] = field(default_factory=list)  # columns that the layout says are no items
     labels: dict[str, str] = field(default_factory=dict)  # what a column's name stands for
     value_labels: dict[str, dict[float, str]] = field(default_factory=dict)
+    measures: dict[str, str] = field(default_factory=dict)  # SPSS's nominal, ordinal or scale
     listed: list[str] = field(default_factory=list)  # columns in which "1,3" may be two codes
     aliases: list[list[str]] = field(default_factory=list)  # other rows of the header
     aside: dict[str, str] = field(default_factory=dict)  # no items unless asked for, and why
