@@ -9,11 +9,12 @@ from collections.abc import Sequence
 
 from .._core.errors import WlcmError
 from .._core.version import __version__
-from . import bench, check, demo, fit, predict, simulate, transitions
+from . import bench, check, demo, describe, fit, predict, simulate, transitions
 from .console import Console
 
 _COMMANDS = {
     "demo": demo,
+    "describe": describe,
     "fit": fit,
     "predict": predict,
     "transitions": transitions,
@@ -67,7 +68,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     parser, flags = _parser()
     args = parser.parse_args(_with_negative_values(argv))
     args.argv = argv
-    with Console(lacks=flags["fit"] - flags[args.command]) as console:
+    # Advice from `describe` may be for the fit that follows.
+    lacks = set() if args.command == "describe" else flags["fit"] - flags[args.command]
+    with Console(lacks) as console:
         try:
             return _COMMANDS[args.command].run(args, console) or 0
         except BrokenPipeError:  # as under `| head`

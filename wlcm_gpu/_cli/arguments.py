@@ -36,12 +36,18 @@ def add_reading(parser: argparse.ArgumentParser) -> Any:
 def add_items(group: Any) -> None:
     """The flags that say which columns are items, and what their words mean."""
     add = group.add_argument
+    add("--columns", metavar="FILE", help="what each column means; `describe` writes a draft")
     add("--items", help="names, ranges such as E1:O10 and patterns such as 'Q*', joined by commas")
     columns: dict[str, Any] = {"action": "append", "default": [], "metavar": "COLUMNS"}
     add("--exclude", help="columns that are no items", **columns)
     add("--include", help="columns that are items, though they would be set aside", **columns)
     add("--ticks", help="columns with all ticked options in one cell, to split", **columns)
-    add("--scale", metavar="WORDS", help="lowest to highest, or with numbers: 'no=0,yes=1'")
+    add(
+        "--scale",
+        action="append",
+        metavar="WORDS",
+        help="lowest to highest, or with numbers: 'no=0,yes=1'; once for each scale",
+    )
 
 
 def add_gaps(group: Any) -> None:

@@ -14,7 +14,7 @@ from .._core.errors import ConvergenceWarning, DataWarning
 _OPTIONS = (
     "items|missing|scale|layout|id_column|long_columns|header_line|separator|decimal|encoding|sheet"
     "|include|exclude|ticks|weights|max_bytes|nan_policy|device|library|kernel|variances|max_k"
-    "|max_iter|family|absent|factors|covariance"
+    "|max_iter|family|absent|factors|covariance|columns"
 )
 _QUOTED = r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\""""
 _ARGUMENT = re.compile(rf"\b({_OPTIONS})=(?:({_QUOTED})|\[([^\]]*)\]|(\d+))?")
@@ -74,7 +74,10 @@ class Console(warnings.catch_warnings):
         message = _ARGUMENT.sub(_as_flag, message)
         for phrase, flag in _PHRASES.items():
             message = message.replace(phrase, flag)
-        cause, *advice = re.split(r"(?<=\.) (?=[A-Z])", message)
+        return "\n".join(map(self._without_other_flags, message.split("\n")))
+
+    def _without_other_flags(self, line: str) -> str:
+        cause, *advice = re.split(r"(?<=\.) (?=[A-Z])", line)
         usable = [one for one in advice if self._lacks.isdisjoint(re.findall(r"--[a-z-]+", one))]
         return " ".join([cause, *usable])
 
@@ -83,7 +86,7 @@ class Console(warnings.catch_warnings):
         if message and (message := self.in_flags(message)) not in self.warnings:
             self.warnings.append(message)
             if not self.is_quiet:
-                self.note(f"warning: {message}")
+                self.note(f"warning: {message}".replace("\n", "\n  "))
 
     def fail(self, message: str) -> None:
         """Print an error."""

@@ -17,7 +17,8 @@ if TYPE_CHECKING:
     from .._report import Analysis
 
 EXAMPLES = """
-  wlcm-gpu fit survey.csv --out results
+  wlcm-gpu fit survey.csv --method lca --out results
+  wlcm-gpu fit survey.csv --method lca --columns columns.csv --out results
   wlcm-gpu fit ipip.csv -k 3 --items AS1:DO10 --missing 0 --drop-incomplete --json
   wlcm-gpu fit export.xlsx --items 'Q*' --scale 'poor,fair,good' --refine --out results
   wlcm-gpu fit survey.sav -k 3 --method lca --covariates age,sex --outcomes income --out results
@@ -28,7 +29,7 @@ EXAMPLES = """
   wlcm-gpu fit large.npy -k 8 --device cuda
   wlcm-gpu fit large.npy --method lca --checkpoint run.npz --progress --out results
   torchrun --nproc-per-node=4 -m wlcm_gpu fit large.npy -k 8 --device cuda --out results"""
-_FILES = ("labels.csv", "theta.csv", "model.npz", "report.html")
+_FILES = ("labels.csv", "theta.csv", outputs.COLUMNS, "model.npz", "report.html")
 # Written where the fit has them.
 _TABLES = (
     "category_probabilities.csv",
@@ -158,13 +159,17 @@ def run(args: argparse.Namespace, console: Console) -> None:
         results = analysis.titled_fit, *asked, analysis.covariates, analysis.outcomes
         console.show(*analysis.steps, *(f"\n{result!r}" for result in results if result))
     if args.out:
-        written = ", ".join(name for name in _FILES + _TABLES if (args.out / name).exists())
+        written = ", ".join(name for name in _names(args) if (args.out / name).exists())
         console.note(f"Wrote {written} to {args.out}.")
 
 
+def _names(args: argparse.Namespace) -> list[str]:
+    return outputs.but_the_given(_FILES + _TABLES, args.out, args.columns)
+
+
 def _prepare_targets(args: argparse.Namespace) -> None:
-    targets = [args.out / name for name in _FILES + _TABLES] if args.out else []
-    outputs.check_targets(targets, args.file)
+    targets = [args.out / name for name in _names(args)] if args.out else []
+    outputs.check_targets(targets, args.file, *filter(None, [args.columns]))
     if not (args.checkpoint and args.out):
         return
     checkpoint = args.checkpoint.resolve()
@@ -187,6 +192,7 @@ def _as_json(analysis: "Analysis") -> dict[str, Any]:
         "method": fit.method,
         **dataclasses.asdict(fit.info),
         "items": table.items,
+        "kinds": table.kinds,
         "left_out": table.left_out,
         "steps": analysis.steps,
         "warnings": analysis.warnings,
@@ -254,4 +260,4 @@ def _write(args: argparse.Namespace, analysis: "Analysis", console: Console) -> 
     theta = theta_table(table.items, fit.theta, fit.class_names, fit.intervals)
     tables = _tables(analysis) | {"labels.csv": labels, "theta.csv": theta}
     report = None if args.no_report else partial(render, analysis)
-    outputs.write_results(args.out, _FILES + _TABLES, tables, fit, report, console)
+    outputs.write_results(args.out, _names(args), tables, table.columns, fit, report, console)

@@ -1,6 +1,7 @@
 """The files that commands write. None replaces an earlier one until all are complete."""
 
 import contextlib
+import itertools
 import json
 import os
 import shutil
@@ -23,7 +24,9 @@ if TYPE_CHECKING:
     import pandas as pd
 
     from .._io import ResponseTable
+    from .._io.columns.description import Description
 
+COLUMNS = "columns.csv"
 _SCRATCH = ".incomplete-"
 
 
@@ -69,6 +72,7 @@ def write_results(
     out: Path,
     names: Sequence[str],
     tables: Mapping[str, "pd.DataFrame"],
+    columns: "Description",
     fit: BaseResult,
     report: Callable[[], str] | None,
     console: Console,
@@ -77,6 +81,10 @@ def write_results(
     from .._io.writing import write_csv
 
     with staged(out, names) as folder:
+        if COLUMNS in names:
+            columns.save(folder / COLUMNS)
+            if _is_newer(out / COLUMNS, out / "model.npz"):  # so somebody has edited it
+                keep_earlier(out / COLUMNS, folder / COLUMNS, console)
         for name, table in tables.items():
             write_csv(table, folder / name)
         fit.save(folder / "model.npz")
@@ -85,6 +93,26 @@ def write_results(
                 (folder / "report.html").write_text(report(), "utf-8", "replace")
         except MissingExtraError as error:
             console.warn(f"No report was written. {error}")
+
+
+def but_the_given(names: Sequence[str], out: Path | None, columns: str | None) -> list[str]:
+    """The files to write. The description that is being read stays as the user left it."""
+    is_given = out and columns and (out / COLUMNS).resolve() == Path(columns).resolve()
+    return [name for name in names if not (is_given and name == COLUMNS)]
+
+
+def _is_newer(path: Path, other: Path) -> bool:
+    return path.exists() and (not other.exists() or path.stat().st_mtime > other.stat().st_mtime)
+
+
+def keep_earlier(path: Path, new: Path, console: Console) -> None:
+    """Copy a description that is about to be replaced by another, since it may hold edits."""
+    if not path.is_file() or path.read_bytes() == new.read_bytes():
+        return
+    copies = (path.with_stem(f"{path.stem}-earlier-{n}") for n in itertools.count(1))
+    copy = next(one for one in copies if not one.exists() or one.read_bytes() == path.read_bytes())
+    shutil.copy2(path, copy)
+    console.note(f"Kept the earlier {path.name} as {copy}.")
 
 
 @contextlib.contextmanager

@@ -5,14 +5,13 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import numpy as np
 import pandas as pd
 
 from .._core.arrays import Host
 from .._core.errors import InputError
 from .._io import ResponseTable
 from .._io.reading import read_table
-from .._io.roles import find_column, select
+from .._io.roles import select
 from .._io.selection import Wishes
 from .._io.variables import as_variable
 from . import arguments, subjects
@@ -34,35 +33,51 @@ class Prepared(NamedTuple):
 def prepare(args: argparse.Namespace) -> Prepared:
     """Read the file as the flags of `fit` say."""
     categorical = args.method == "lca" and args.family in ("auto", "categorical")
-    unordered = args.refine == "categorical" or (categorical and not args.refine)
-    found = read_answers(
-        args, [args.weights, args.covariates, args.outcomes, args.adjust_for], unordered
+    takes_nominal = args.refine == "categorical" or (categorical and not args.refine)
+    found = read_answers(args, [args.covariates, args.outcomes, args.adjust_for], takes_nominal)
+    return found._replace(steps=[*found.steps, *weighting(found.table)])
+
+
+def read_file(
+    args: argparse.Namespace, side: Sequence[str | None] = (), **options: bool
+) -> ResponseTable:
+    """As the flags for reading and for items say. The `side` columns are no items."""
+    side = [name for name in (args.weights, *side) if name]
+    wishes = Wishes(
+        items=args.items,
+        exclude=",".join([*args.exclude, *side]),
+        include=",".join(args.include),
+        ticks=",".join(args.ticks),
+        weights=args.weights,
     )
-    if not args.weights:
-        return found
-    steps = [*found.steps, f"Weighted the subjects by {args.weights}."]
-    return found._replace(weights=weights_of(found.table, args.weights), steps=steps)
+    asked = request(
+        args,
+        wishes,
+        _HELD_BYTES,
+        missing=arguments.missing_codes(args),
+        scale=args.scale and [_scale(text) for text in args.scale],
+        columns=args.columns,
+        side=",".join(side),
+        **options,
+    )
+    return read_table(Path(args.file), asked)
 
 
 def read_answers(
-    args: argparse.Namespace, side: Sequence[str | None] = (), unordered: bool = False
+    args: argparse.Namespace, side: Sequence[str | None] = (), takes_nominal: bool = False
 ) -> Prepared:
-    """Read the file as the flags for items and gaps say. The `side` columns are no items."""
-    missing = arguments.missing_codes(args)
-    wishes = Wishes(
-        items=args.items,
-        exclude=",".join(filter(None, [*args.exclude, *side])),
-        include=",".join(args.include),
-        ticks=",".join(args.ticks),
-    )
-    options = {"scale": _scale(args.scale), "side": ",".join(filter(None, side))}
-    asked = request(args, wishes, _HELD_BYTES, missing=missing, unordered=unordered, **options)
-    table = read_table(Path(args.file), asked)
+    """The same, with the flags for gaps and weights."""
+    table = read_file(args, side, takes_nominal=takes_nominal)
     steps, n_read = table.describe(), len(table.ids)
-    if missing:
-        steps.append(f"Read {', '.join(missing)} as no answer.")
+    if args.columns:
+        steps.insert(0, f"Read the columns as {Path(args.columns).name} describes them.")
     table, has_gaps = _handle_gaps(table, args, steps)
-    return Prepared(table, n_read, has_gaps, None, steps)
+    return Prepared(table, n_read, has_gaps, table.weights, steps)
+
+
+def weighting(table: ResponseTable) -> list[str]:
+    """The step that says so, if the subjects have weights."""
+    return [f"Weighted the subjects by {c.name}." for c in table.columns.with_role("weight")]
 
 
 def side_variables(
@@ -73,9 +88,7 @@ def side_variables(
     return pd.DataFrame({name: as_variable(table, name, missing) for name in chosen})
 
 
-def _scale(text: str | None) -> Any:
-    if text is None:
-        return None
+def _scale(text: str) -> Any:
     words = text.split(";" if ";" in text else ",")
     if not any("=" in word for word in words):
         return words
@@ -105,17 +118,3 @@ def _handle_gaps(
     else:
         steps.append(f"Kept all {n:,} subjects, and fitted around the gaps that {count:,} have.")
     return table, bool(count)
-
-
-def weights_of(table: ResponseTable, name: str) -> Any:
-    """The column of that name, checked."""
-    name = find_column(name, list(table.other.columns))
-    column = table.other[name]
-    weights = pd.to_numeric(column, errors="coerce").to_numpy(float, na_value=np.nan)
-    if (bad := ~(np.isfinite(weights) & (weights >= 0))).any():
-        row = int(bad.argmax())
-        raise InputError(
-            f"The weight in column {name!r} of {table.id_name or 'row'} {table.ids[row]} is "
-            f"{column.iloc[row]}. Give every subject a weight of zero or more."
-        )
-    return weights

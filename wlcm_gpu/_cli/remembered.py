@@ -12,6 +12,7 @@ from .._core.arrays import Host
 from .._core.errors import InputError, listing
 from .._io import ResponseTable
 from .._io.background import REASONS
+from .._io.columns.description import Column, Description
 from .._io.reading import Reading, read_batches
 from .._io.selection import Wishes
 from .._model.job import Absent
@@ -33,6 +34,8 @@ def how_read(table: ResponseTable, missing: list[str]) -> dict[str, Any]:
     }
     known = {"missing": missing, "named": table.named, "id_column": table.id_name, "scales": scales}
     known |= {"ticks": table.ticks, "lists": table.lists}
+    items = [c for c in table.columns.with_role("item") if c.name not in table.left_out]
+    known["columns"] = {c.name: _as_json(c) for c in items if c.kind or c.levels or c.missing}
     if not subjects.is_dense(table):
         known["absent"] = table.absent
     if table.absent == "missing":  # a few ratings do not show an item's range, so all share one
@@ -43,6 +46,47 @@ def how_read(table: ResponseTable, missing: list[str]) -> dict[str, Any]:
     return known
 
 
+def _as_json(column: Column) -> dict[str, Any]:
+    levels = [[word, value] for word, value in column.levels.items()]
+    return {"kind": column.kind, "levels": levels, "missing": list(column.missing)}
+
+
+def _description(fit: Fitted, items: Sequence[str]) -> Description:
+    """Of the columns that the model's items came from."""
+    known = fit.metadata
+    stored = known["columns"] if "columns" in known else _from_scales(known, items)
+    origins = {
+        f"{name}: {option}": name for name, own in known.get("ticks", {}).items() for option in own
+    }
+    columns = []
+    for name in dict.fromkeys(origins.get(item.partition(" (column ")[0], item) for item in items):
+        own = stored.get(name, {})
+        levels, missing = dict(own.get("levels", ())), tuple(own.get("missing", ()))
+        # Without levels, a column holds plain numbers, and none of its words is to be guessed.
+        kind: Any = own.get("kind") if levels else "measure"
+        columns.append(Column(name, "item", kind, levels, missing, is_a_models=True))
+    return Description(columns, "the model")
+
+
+def _from_scales(known: dict[str, Any], items: Sequence[str]) -> dict[str, dict[str, Any]]:
+    """Earlier releases kept codes for all items, and scales beside which numbers may stand."""
+    missing, stored = known.get("missing", []), {}
+    for item in items:
+        scale = known.get("scales", {}).get(item, {})
+        stored[item] = {
+            "kind": "measure",
+            "levels": [(word, value) for word, value in scale.items() if value is not None],
+            "missing": [*missing, *(word for word, value in scale.items() if value is None)],
+        }
+    for name, options in known.get("ticks", {}).items():
+        stored[name] = {
+            "kind": "ticks",
+            "levels": [(one, 1) for one in options],
+            "missing": missing,
+        }
+    return stored
+
+
 def read_as_fitted(path: Path, args: argparse.Namespace, fit: Fitted, console: Console) -> Reading:
     """The file of `predict`."""
     known = fit.metadata
@@ -51,7 +95,9 @@ def read_as_fitted(path: Path, args: argparse.Namespace, fit: Fitted, console: C
             try:
                 return _by_name(path, args, fit, fit.items)
             except InputError:
-                if known.get("scales"):
+                own = known.get("columns", {}).values()
+                codes = {code for column in own for code in column["missing"]}
+                if known.get("scales") or not codes <= set(known.get("missing", ())):
                     raise
         if args.layout == "long" and _absent(fit):
             raise InputError(
@@ -80,8 +126,8 @@ def absent_for(table: ResponseTable, args: argparse.Namespace, fit: Fitted) -> A
 def _read(
     path: Path, args: argparse.Namespace, fit: Fitted, wishes: Wishes, **options: Any
 ) -> Reading:
-    missing = [*fit.metadata.get("missing", ()), *arguments.missing_codes(args)]
-    options |= {"missing": missing, "usual_absent": _absent(fit)}
+    fitted = () if "columns" in options else fit.metadata.get("missing", ())
+    options |= {"missing": [*fitted, *arguments.missing_codes(args)], "usual_absent": _absent(fit)}
     return read_batches(path, request(args, wishes, _HELD_BYTES, **options))
 
 
@@ -95,11 +141,9 @@ def _by_position(path: Path, args: argparse.Namespace, fit: Fitted) -> Reading:
 
 
 def _by_name(path: Path, args: argparse.Namespace, fit: Fitted, items: Sequence[str]) -> Reading:
-    # An item that was numeric gets the empty scale, so that nothing is guessed of it.
-    known = fit.metadata
-    scales = {item: known.get("scales", {}).get(item, {}) for item in items}
-    wishes = Wishes(list(items), ticks=known.get("ticks") or None, usual_id=known.get("id_column"))
-    reading = _read(path, args, fit, wishes, scale=scales, for_a_fit=True)
+    known, columns = fit.metadata, _description(fit, items)
+    wishes = Wishes(usual_id=known.get("id_column"))
+    reading = _read(path, args, fit, wishes, columns=columns, for_a_fit=True, takes_nominal=True)
     if len(reading.sample.items) != len(items):
         raise InputError(
             "The file's columns do not match the model's items one to one; rename them."

@@ -34,6 +34,7 @@ _FILES = (
     "estimates.csv",
     "class_covariates.csv",
     "invariance.csv",
+    outputs.COLUMNS,
     "model.npz",
     "report.html",
 )
@@ -85,14 +86,15 @@ def run(args: argparse.Namespace, console: Console) -> None:
     from .._report import render_panel
     from .waves import read_waves
 
-    outputs.check_targets([args.out / name for name in _FILES] if args.out else [], args.file)
+    files = outputs.but_the_given(_FILES, args.out, args.columns)
+    outputs.check_targets([args.out / name for name in files] if args.out else [], args.file)
     classes.check(args, args.k)
     waves = read_waves(args)
     panel = _analyse(waves, args, console)
     tables = _tables(panel, waves)
     if args.out:
         report = None if args.no_report else partial(render_panel, panel)
-        outputs.write_results(args.out, _FILES, tables, panel.fit, report, console)
+        outputs.write_results(args.out, files, tables, waves.columns, panel.fit, report, console)
     if args.json:
         names = ("family", "log_likelihood", "n_parameters", "aic", "bic", "class_names")
         result = {name: getattr(panel.fit, name) for name in names}
@@ -105,7 +107,7 @@ def run(args: argparse.Namespace, console: Console) -> None:
         results = panel.fit, panel.invariance
         console.show(*panel.steps, *(f"\n{result!r}" for result in results if result))
     if args.out:
-        written = ", ".join(name for name in _FILES if (args.out / name).exists())
+        written = ", ".join(name for name in files if (args.out / name).exists())
         console.note(f"Wrote {written} to {args.out}.")
 
 

@@ -14,9 +14,10 @@ import pandas as pd
 from .._core.arrays import Host
 from .._core.errors import InputError, listing
 from .._io import ResponseTable
+from .._io.columns.description import Description
 from .._io.roles import find_column, select
 from . import arguments, subjects
-from .preparing import read_answers, side_variables, weights_of
+from .preparing import read_answers, side_variables, weighting
 
 _NUMBERED = re.compile(r"(\D*?)((?:^-)?\d+)(\D*)")  # such as "-1", "wave-2" or "3 months"
 
@@ -31,6 +32,8 @@ class Waves(NamedTuple):
     id_name: str | None
     ids: Host
     steps: list[str]
+    columns: Description
+    kinds: tuple[str | None, ...]  # None for an item whose waves differ in it
 
 
 def read_waves(args: argparse.Namespace) -> Waves:
@@ -47,16 +50,16 @@ def read_waves(args: argparse.Namespace) -> Waves:
     if not args.wave_column:
         _check_wide(args)
         args.items = ",".join(args.wave)
+    takes_nominal = args.family in ("auto", "categorical")
     with warnings.catch_warnings():
         if args.wave_column:
             warnings.filterwarnings("ignore", r".* identifier\(s\) repeat")
-        found = read_answers(args, [args.weights, args.wave_column, *args.covariates])
+        found = read_answers(args, [args.wave_column, *args.covariates], takes_nominal)
     if not subjects.is_dense(found.table):
         raise InputError("The command takes waves from a full table. For sparse ones, use Python.")
     waves = (_from_long if args.wave_column else _from_wide)(found.table, args)
-    weighted = [f"Weighted the subjects by {args.weights}."] if args.weights else []
     read = found.steps[:-1] if args.wave_column else found.steps  # its last counts rows as subjects
-    return waves._replace(steps=[*read, *waves.steps, *weighted])
+    return waves._replace(steps=[*read, *waves.steps, *weighting(found.table)])
 
 
 def _check_wide(args: argparse.Namespace) -> None:
@@ -93,10 +96,12 @@ def _from_wide(table: ResponseTable, args: argparse.Namespace) -> Waves:
         names=[f"wave {t}" for t in range(len(columns))],
         answers=[values[wave].set_axis(columns[0], axis=1) for wave in columns],
         covariates=covariates,
-        weights=weights_of(table, args.weights) if args.weights else None,
+        weights=table.weights,
         id_name=table.id_name,
         ids=table.ids,
         steps=steps,
+        columns=table.columns,
+        kinds=tuple(_shared_kind(table, same) for same in zip(*columns, strict=True)),
     )
 
 
@@ -142,6 +147,11 @@ def _as_words(columns: list[list[str]]) -> str:
     return listing([" = ".join(same) for same in zip(*columns, strict=True)], 12)
 
 
+def _shared_kind(table: ResponseTable, names: tuple[str, ...]) -> str | None:
+    kinds = {table.kinds[table.items.index(name)] for name in names}
+    return "nominal" if "nominal" in kinds else kinds.pop() if len(kinds) == 1 else None
+
+
 def _check_same_scale(table: ResponseTable, names: tuple[str, ...]) -> None:
     """Each column's words were numbered on their own."""
     numbers: dict[str, float] = {}
@@ -185,10 +195,10 @@ def _from_long(table: ResponseTable, args: argparse.Namespace) -> Waves:
         fixed = [name for name in given if _is_fixed(given[name], owners)]
         own = given[fixed].groupby(owners).first()  # which holds in a wave that a subject missed
         covariates = [one.assign(**own) for one in by_wave(given)]
-    if args.weights:
-        weights = pd.Series(weights_of(table, args.weights))
+    if name := table.columns.name_of("weight"):
+        weights = pd.Series(table.weights)
         if not _is_fixed(weights, owners):
-            raise InputError(f"A subject has different {args.weights} in its rows. Give it one.")
+            raise InputError(f"A subject has different {name} in its rows. Give it one.")
         weights = weights.groupby(owners).first().to_numpy()
     step = f"Took {len(ids):,} subjects over the waves {listing(names, 12)} of {times.name}"
     return Waves(
@@ -199,6 +209,8 @@ def _from_long(table: ResponseTable, args: argparse.Namespace) -> Waves:
         id_name=table.id_name,
         ids=np.asarray(ids),
         steps=[f"{step}; {(places < 0).any(axis=0).sum():,} missed a wave."],
+        columns=table.columns,
+        kinds=table.kinds,
     )
 
 

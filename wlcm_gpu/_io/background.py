@@ -6,7 +6,7 @@ A table without such a battery, of counts or of measurements in unlike units, ke
 import collections
 import functools
 import re
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -16,7 +16,7 @@ from .codes import without_codes
 
 WEIGHT, TIMING, TOTAL, BACKGROUND = "weights", "timings", "totals", "background"
 OFF_SCALE, BOOKKEEPING = "on a far larger scale", "the survey tool's bookkeeping"
-CONSTANT = "the same for everybody"
+CONSTANT, CATEGORIES = "the same for everybody", "categories in no order"
 REASONS = WEIGHT, TIMING, TOTAL, BACKGROUND, OFF_SCALE, CONSTANT
 
 _PERSONAL = r"age|agegroup|agecat|gender|sex|female|male|alter|geschlecht|edad|sexo|sexe"
@@ -43,7 +43,8 @@ _LEAST_BATTERY, _WIDEST_SCALE = 3, 10
 _FAR = 20  # a range that no rating has, and that is several times the battery's
 _MANY_ROWS = 20
 _MANY_ENDS = 8
-_JUDGED_CELLS = 2**21
+_REGRESSED_ROWS, _MOST_REGRESSED = 2000, 300
+_UNEXPLAINED = 0.03  # of a column's variance
 
 
 def _words(name: str) -> str:
@@ -77,29 +78,18 @@ class _Span(NamedTuple):
         return self.whole and other.low <= self.low and self.high <= other.high
 
 
-def not_questions(
-    columns: Mapping[str, Host], labels: Mapping[str, str], n_made_up: int = 0
-) -> dict[str, str]:
-    """The columns to set aside, each with the reason. `labels` may say what a name stands for.
-
-    The first `n_made_up` rows hold real cells, but are no subjects.
-    """
-    if len(columns) <= _LEAST_BATTERY:
-        return {}
-    step = max(1, sum(map(len, columns.values())) // _JUDGED_CELLS)
-    sample = {name: column[n_made_up::step].astype(float) for name, column in columns.items()}
-    totals = dict.fromkeys(_sum_of_the_rest(sample), TOTAL)
-    survey = _Survey(sample, labels)
-    if not survey.has_battery():
-        return totals
-    reasons = {name: why for name in columns if (why := survey.reason(name, columns[name]))}
-    return dict.fromkeys(survey.off_scale(), OFF_SCALE) | totals | reasons
+_YEARS = _Span(1900, 2100, True)
 
 
-class _Survey:
+class Survey:
     """Columns by their look: a battery of ratings, those with a suspect name, and the others."""
 
-    def __init__(self, sample: Mapping[str, Host], labels: Mapping[str, str]) -> None:
+    def __init__(
+        self, sample: Mapping[str, Host], labels: Mapping[str, str], constant: Container[str]
+    ) -> None:
+        """`labels` may say what a name stands for. The `constant` columns are so in all rows."""
+        self._sample = sample = {name: column.astype(float) for name, column in sample.items()}
+        self._constant = constant
         self._positions = {name: position for position, name in enumerate(sample)}
         self._spans = spans = {name: _Span.of(column) for name, column in sample.items()}
         self._kinds = {name: kind for name in sample if (kind := _kind(name, labels.get(name, "")))}
@@ -113,6 +103,18 @@ class _Survey:
         self._others = [name for name in unsuspected if not spans[name].is_rating]
         self._scales = collections.Counter(spans[name] for name in self._battery)
 
+    def not_questions(self) -> dict[str, str]:
+        """The columns to set aside, each with the reason."""
+        if len(self._sample) <= _LEAST_BATTERY:
+            return {}
+        totals = dict.fromkeys(_sum_of_the_rest(self._sample), TOTAL)
+        if not self.has_battery:
+            return totals
+        totals |= dict.fromkeys(self._derived(), TOTAL)
+        reasons = {name: why for name in self._sample if (why := self._reason(name))}
+        return dict.fromkeys(self._off_scale(), OFF_SCALE) | totals | reasons
+
+    @functools.cached_property
     def has_battery(self) -> bool:
         """Whether most columns are ratings."""
         # Counts start at 0 and thin out by degrees, where ratings stop at the end of their scale.
@@ -121,22 +123,25 @@ class _Survey:
         enough = len(self._battery) >= max(_LEAST_BATTERY, 2 * len(self._others))
         return enough and len(ends_of_counts) < _MANY_ENDS
 
-    def reason(self, name: str, column: Host) -> str | None:
+    def _reason(self, name: str) -> str | None:
         """Why its name or its place shows that this column is no question, if they do."""
         kind, usual = self._kinds.get(name), self._usual
         if name in self._suspects and not self._is_a_topic(name):
             return kind
         if kind in (WEIGHT, TOTAL) and self._exceeds_battery(name):
             return kind
+        if self._spans[name].within(_YEARS):
+            return BACKGROUND
         at_an_end = name in (self._battery[0], self._battery[-1])
-        if at_an_end and usual.high > 1 and _is_constant(column):
+        is_constant = name in self._constant and len(self._sample[name]) >= _MANY_ROWS
+        if at_an_end and usual.high > 1 and is_constant:
             return CONSTANT  # such as consent
         like_a_state = self._spans[name].within(_Span(0, 2, True)) and usual.high != 1
         if name.endswith("_complete") and like_a_state:
             return BOOKKEEPING  # REDCap's state of a form
         return None
 
-    def off_scale(self) -> list[str]:
+    def _off_scale(self) -> list[str]:
         """Columns of a far larger range than the battery's, if that has mostly one scale."""
         spans, highs = self._spans, collections.Counter(s.high for s in self._scales.elements())
         alike = max(self._scales[self._usual], highs[max(highs)])
@@ -144,6 +149,23 @@ class _Survey:
             return []
         widest = max(_FAR, 4 * max(highs))
         return [name for name in self._others if spans[name].high - spans[name].low > widest]
+
+    def _derived(self) -> list[str]:
+        """The columns that the ratings all but fix, as they do a subscale's mean or sum."""
+        uses = self._scales
+        sums = [n for n in self._battery if uses[self._spans[n]] <= 2 and self._exceeds_usual(n)]
+        candidates = [*self._others, *sums]
+        ratings = [name for name in self._battery if name not in sums]
+        if not candidates or len(ratings) > _MOST_REGRESSED:
+            return []
+        design = np.stack([self._sample[name][:_REGRESSED_ROWS] for name in ratings], axis=1)
+        return [n for n in candidates if _is_fixed_by(design, self._sample[n][:_REGRESSED_ROWS])]
+
+    def _exceeds_usual(self, name: str) -> bool:
+        span = self._spans[name]
+        return span.high > self._usual.high + 1 or bool(
+            np.nanmax(self._sample[name] % 1, initial=0)
+        )
 
     @functools.cached_property
     def _usual(self) -> _Span:
@@ -163,13 +185,21 @@ class _Survey:
         return like_a_question and not _SURELY_BACKGROUND.fullmatch(_words(name))
 
 
+def _is_fixed_by(design: Host, column: Host) -> bool:
+    """By least squares, on the rows without a gap."""
+    rows = np.isfinite(design).all(axis=1) & np.isfinite(column)
+    n_spare = int(rows.sum()) - design.shape[1] - 1
+    if n_spare < _MANY_ROWS:
+        return False
+    x, y = design[rows] - design[rows].mean(axis=0), column[rows] - column[rows].mean()
+    residuals = y - x @ np.linalg.lstsq(x, y, rcond=None)[0]
+    with np.errstate(over="ignore", invalid="ignore"):
+        return bool(residuals @ residuals / n_spare < _UNEXPLAINED * y.var())
+
+
 def _kind(name: str, label: str) -> str | None:
     texts = [_words(name), _words(label)]
     return next((kind for kind, form in _NAMES.items() if any(map(form.fullmatch, texts))), None)
-
-
-def _is_constant(column: Host) -> bool:
-    return len(column) >= _MANY_ROWS and bool((column == column[0]).all())
 
 
 def _sum_of_the_rest(sample: Mapping[str, Host]) -> list[str]:

@@ -1,26 +1,28 @@
 """The subjects of a table of any length, a batch at a time.
 
-A first pass makes the digest, which is read as any small table is. That settles the items, their
-scales and the identifiers, and raises most errors. Every batch is then read just so.
+A first pass makes the digest, which is read as any small table is. That settles the description
+of its columns, and raises most errors. The description is then applied to every batch.
 """
 
 import dataclasses
-import itertools
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator, Sequence
 
 import numpy as np
 import pandas as pd
 
 from .._core.arrays import Host
-from . import layouts, ticks
-from .body import widened
+from . import layouts
+from .cells import ParsedSheet
 from .codes import is_sas_zero
-from .columns import Converter, as_matrix
+from .columns import applying
+from .columns.converting import Coding
+from .columns.description import Column
+from .columns.doubts import Doubts
 from .digest import digest
 from .repeats import Repeats
 from .request import Request
 from .selection import by_other_names
-from .sheets import from_sheet, locator, warn_of_repeats
+from .sheets import check_cells, from_sheet, locator, warn_of_repeats
 from .spelling import decimal_evidence, plain
 from .table import ResponseTable, Sheet, Source
 from .tidying import tidied
@@ -29,14 +31,14 @@ from .tidying import tidied
 class Batches:
     """Iterating gives a `ResponseTable` for each piece of the source."""
 
-    def __init__(self, source: Source, request: Request) -> None:
+    def __init__(self, source: Source, request: Request, doubts: Doubts) -> None:
         request.check_absent_applies(is_sparse=False)
-        self._source, self._request = source, request
+        self._source, self._request, self._doubts = source, request, doubts
         sheets = tidied(source.sheets())
-        if request.wishes.items is None:
+        if request.wanted.items is None:
             sheets = _unless_long(sheets)
         brief, self.skipped, self.stop = digest(sheets, request.missing.numbers)
-        table, sampled = from_sheet(brief, request), slice(brief.n_made_up, None)
+        table, sampled = from_sheet(brief, request, doubts), slice(brief.n_made_up, None)
         self.sample = dataclasses.replace(
             table,
             values=table.values[sampled],
@@ -44,17 +46,19 @@ class Batches:
             other=table.other.iloc[sampled].reset_index(drop=True),
             where=lambda row, item: table.where(row + brief.n_made_up, item),
         )
-        named = by_other_names(brief, request.wishes.items)
+        named = by_other_names(brief, request.wanted.items)
         self._decimals = {
-            name: brief.decimal or _decimal_of(named.frame[name])
-            for name in table.items
-            if name in named.frame and named.frame[name].dtype.kind == "O"
+            name: brief.decimal or _decimal_of(column)
+            for name, column in named.frame.items()
+            if column.dtype.kind == "O" and name in table.columns
         }
+        self._items = [c for c in table.columns.with_role("item") if c.name not in table.left_out]
+        self._coding = _shared_coding(self._items)
 
     @property
     def item_columns(self) -> list[str]:
         """The source's columns that the items come from."""
-        return [*self.sample.items, *self.sample.ticks]
+        return [column.name for column in self._items]
 
     def __iter__(self) -> Iterator[ResponseTable]:
         return self.with_other([])
@@ -62,6 +66,7 @@ class Batches:
     def with_other(self, names: list[str]) -> Iterator[ResponseTable]:
         """The batches, with these columns as their `other`."""
         key, repeats = self.sample.id_name, Repeats()
+        origins = [c.name for c in self._items for _ in (c.levels if c.kind == "ticks" else [c])]
         for sheet in self._sheets([*self.item_columns, *names, *([key] if key else [])]):
             rows = sheet.frame.index
             if key is not None:
@@ -71,8 +76,8 @@ class Batches:
                 self.sample,
                 values=self.values(sheet),
                 ids=rows.to_numpy() + 1 if key is None else ids.to_numpy(),
-                other=widened(sheet.frame[names].reset_index(drop=True)),
-                where=locator(sheet.where, rows, self.sample.items),
+                other=applying.other_columns(self._parsed(sheet), self.sample.columns, names),
+                where=locator(sheet.where, rows, origins),
             )
         if key is not None and (repeated := repeats.found()):
             sheet = next(one for one in self._sheets([key]) if repeated.first in one.frame.index)
@@ -91,44 +96,41 @@ class Batches:
                 kept = ~rows.isin(self.skipped[first:last]) & (rows < self.stop)
                 sheet = dataclasses.replace(sheet, frame=sheet.frame[kept])
             if len(sheet.frame):
-                yield by_other_names(sheet, self._request.wishes.items)
+                yield by_other_names(sheet, self._request.wanted.items)
+
+    def _parsed(self, sheet: Sheet) -> ParsedSheet:
+        return ParsedSheet(dataclasses.replace(sheet, notes=[]), self._decimals)
 
     def values(self, sheet: Sheet) -> Host:
         """(n, J): the answers in one of those sheets."""
-        table, missing = self.sample, self._request.missing
-        sheet = dataclasses.replace(sheet, notes=[])
-        if table.ticks:
-            sheet, _ = ticks.split(sheet, table.ticks, missing.words)
-        values = None if any(table.scales.values()) else self._plain_numbers(sheet)
-        if values is None:
-            values = as_matrix(self._converted(sheet))
-        return values.astype(np.promote_types(values.dtype, table.values.dtype), copy=False)
+        if (values := self._plain_numbers(sheet)) is None:
+            parsed = self._parsed(sheet)
+            # The digest has shown that no number lies off its levels; but it may lack a word.
+            worded = [c for c in self._items if sheet.frame[c.name].dtype.kind not in "biuf"]
+            check_cells(parsed, worded, self._request, self._doubts)
+            items = applying.items_of(parsed, self._items)
+            values = applying.as_matrix([item.numbers for item in items])
+        return values.astype(np.promote_types(values.dtype, self.sample.values.dtype), copy=False)
 
     def _plain_numbers(self, sheet: Sheet) -> Host | None:
-        """All items in one step, unless some cell needs the `Converter`."""
-        frame, codes = sheet.frame[self.sample.items], self._request.missing.numbers
-        if any(dtype.kind not in "iuf" for dtype in set(frame.dtypes)):
+        """All items in one step, if they are numbers that are coded alike."""
+        frame = sheet.frame[self.item_columns]
+        if self._coding is None or any(dtype.kind not in "iuf" for dtype in set(frame.dtypes)):
             return None
-        given = frame.to_numpy()
+        given = self._coding.recoded(frame.to_numpy())
         if np.isinf(given).any() or (given.dtype == np.float64 and is_sas_zero(given).any()):
             return None
-        if codes:
-            given = np.where(np.isin(given, codes), np.nan, given)
         with np.errstate(over="ignore"):
             values = given.astype(self.sample.values.dtype, order="C")
         is_exact = np.can_cast(given.dtype, values.dtype)
         return values if is_exact or np.array_equal(values, given, equal_nan=True) else None
 
-    def _converted(self, sheet: Sheet) -> list[Host]:
-        table, numbers = self.sample, dict[str, Host]()
-        for mark, run in itertools.groupby(table.items, self._decimals.get):
-            names = list(run)
-            scales = {name: table.scales.get(name, {}) for name in names}
-            marked = dataclasses.replace(sheet, decimal=mark or sheet.decimal)
-            converter = Converter(marked, self._request.missing, scales, unordered=False)
-            converter.convert(names, set(names))
-            numbers |= converter.numbers
-        return [numbers[name] for name in table.items]
+
+def _shared_coding(items: Sequence[Column]) -> Coding | None:
+    """The one that serves all these, if they only have the same missing codes."""
+    is_plain = not any(column.recodes or column.kind == "ticks" for column in items)
+    is_shared = len({column.missing for column in items}) == 1
+    return Coding(items[0]) if is_plain and is_shared else None
 
 
 def _unless_long(sheets: Iterator[Sheet]) -> Iterator[Sheet]:

@@ -1,9 +1,14 @@
-"""A column of text by its distinct cells, each read once: as a number, no answer, or a word."""
+"""Parse a column's cells, before anything is known of what they mean.
 
+A column of numbers stays as it is. One of text is read by its distinct cells, each just once.
+"""
+
+import collections
+import functools
 import numbers
 import re
-from collections.abc import Callable, Container, Iterable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Collection, Iterable, Mapping
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -11,123 +16,272 @@ import pandas as pd
 from .._core.arrays import Host
 from .._core.errors import InputError, InputTypeError
 from . import scales
-from .scales import Scale
-from .spelling import NO_ANSWER, ambiguous, code_and_label, decimal_evidence, number, plain
+from .codes import HIGH, LOW, is_sas_zero
+from .spelling import (
+    NO_ANSWER,
+    ambiguous,
+    code_and_label,
+    decimal_evidence,
+    number,
+    plain,
+    value_of,
+)
+from .table import Sheet, as_text
 
 MOST_CATEGORIES = 12
+MOST_LEVELS = 64
+DATES, FREE_TEXT, UNKNOWN_WORDS = "dates or times", "free text", "words of no known scale"
+NESTED = "a list in each cell"
+_JUDGED = 2000  # cells, by which a long column is known for one of free text or of measurements
 _DATE = re.compile(r"\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}|\d{1,2}:\d\d")
-_CODE_THEN_WORDS = re.compile(r"(-?\d{1,2}) ([^\W\d]\D*)")
+_CODE_BESIDE_WORDS = (
+    re.compile(r"(?P<code>-?\d{1,2}) (?P<label>[^\W\d]\D*)"),
+    re.compile(r"(?P<label>[^\W\d]\D*?)(?: [-–] | ?[=:] ?)(?P<code>-?\d{1,2})"),
+)
 _UNIT = re.compile(r"(sec(ond)?|min(ute)?|h|hr|hour|day|week|month|year|yr|mile|k?m|k?g|lb)s?\b")
 
 
 class Missing(NamedTuple):
-    """The user's codes for no answer."""
+    """Codes for no answer."""
 
+    codes: tuple[str, ...]  # as they were given
     numbers: tuple[float, ...]
-    words: frozenset[str]
+    words: frozenset[str]  # all of them, `plain`
 
     @staticmethod
     def of(missing: Any) -> "Missing":
         """From one code or several, as numbers or as text."""
         several = isinstance(missing, Iterable) and not isinstance(missing, str)
-        codes = [] if missing is None else list(missing) if several else [missing]
-        if not all(isinstance(code, str | numbers.Real) for code in codes):
+        given = [] if missing is None else list(missing) if several else [missing]
+        if not all(isinstance(code, str | numbers.Real) for code in given):
             raise InputTypeError(f"missing is {missing!r}; pass numbers or words.")
-        words = frozenset(plain(str(code)) for code in codes)
-        values = (number(word, ".") for word in words)
-        return Missing(tuple(value for value in values if value is not None), words)
+        codes = tuple(dict.fromkeys(filter(None, (str(code).strip() for code in given))))
+        values = (value_of(code) for code in codes)
+        found = tuple(value for value in values if value is not None)
+        return Missing(codes, found, frozenset(map(plain, codes)))
 
 
-class Cells(NamedTuple):
-    """All but `codes` have an entry for each distinct cell."""
+class Tally(NamedTuple):
+    """Distinct numbers in rising order, and how often each occurs."""
 
-    codes: Host  # (n,) an index into the rest; -1 for an empty cell
-    words: list[str | None]  # None for a number or no answer
-    values: Host  # NaN for a word or no answer
+    values: Host
     counts: Host
-    spelled: list[str]
 
-    def weight(self, wanted: Container[str | None]) -> int:
-        """The cells whose word is among those wanted."""
-        pairs = zip(self.words, self.counts, strict=True)
-        return sum(int(n) for word, n in pairs if word in wanted)
-
-    @property
-    def vocabulary(self) -> set[str]:
-        """The distinct words."""
-        return {word for word in self.words if word is not None}
+    @staticmethod
+    def of(values: Host, counts: Host | None = None) -> "Tally":
+        """NaN is passed over."""
+        given = ~np.isnan(values)
+        distinct, at = np.unique(values[given].astype(float), return_inverse=True)
+        weights = None if counts is None else counts[given]
+        return Tally(distinct, np.bincount(at, weights, len(distinct)).astype(np.int64))
 
     @property
-    def n_numbers(self) -> int:
-        """The cells that hold a number."""
-        return int(self.counts[~np.isnan(self.values)].sum())
+    def n(self) -> int:
+        return int(self.counts.sum())
 
     @property
-    def kind(self) -> str:
+    def is_whole(self) -> bool:
+        return bool((self.values == np.round(self.values)).all())
+
+    @property
+    def mean(self) -> float:
+        with np.errstate(over="ignore", invalid="ignore"):
+            return float(np.average(self.values, weights=self.counts))
+
+    @property
+    def variance(self) -> float:
+        with np.errstate(over="ignore", invalid="ignore"):
+            return float(np.average((self.values - self.mean) ** 2, weights=self.counts))
+
+    def count_of(self, value: float) -> int:
+        return int(self.counts[self.values == value].sum())
+
+    def without(self, codes: Collection[float]) -> "Tally":
+        if not len(codes):
+            return self
+        kept = ~np.isin(self.values, list(codes))
+        return Tally(self.values[kept], self.counts[kept])
+
+
+class Numbers:
+    """A column that the file holds as numbers."""
+
+    def __init__(self, values: Host) -> None:
+        self.values = values
+
+    def part(self, rows: slice) -> "Numbers":
+        return Numbers(self.values[rows])
+
+    @functools.cached_property
+    def tally(self) -> Tally:
+        """Of all cells. For many different numbers, it is of an even sample and the extremes."""
+        values, step = self.values, len(self.values) // _JUDGED
+        if step < 2:
+            return Tally.of(values)
+        sample, ends = values[::step], np.array([np.fmin.reduce(values), np.fmax.reduce(values)])
+        if len(np.unique(sample)) > MOST_LEVELS and ends[0] not in LOW and ends[1] not in HIGH:
+            weights = np.repeat([step, 1], [len(sample), 2])
+            return Tally.of(np.concatenate([sample, ends]), weights)
+        if values.dtype.kind in "iu" and 0 <= ends[0] <= ends[1] < 2**16:
+            counts = np.bincount(values.astype(np.intp, copy=False))
+            return Tally(np.flatnonzero(counts).astype(float), counts[counts > 0])
+        return Tally.of(*np.unique(values, return_counts=True))
+
+
+class Cell(NamedTuple):
+    """One of a column's distinct cells. It is a number, a word, or neither, as NA is."""
+
+    spelled: str
+    text: str  # the same, `plain`
+    value: float | None
+    word: str | None  # the text without a remark in brackets
+    label: str  # the words beside a number, as in "1 Very well"
+    n: int  # how often it occurs
+
+
+class Cells:
+    """A column of text."""
+
+    def __init__(self, distinct: list[Cell], codes: Host) -> None:
+        self.distinct = distinct
+        self.codes = codes  # (n,) an index into `distinct`; -1 for an empty cell
+
+    def part(self, rows: slice) -> "Cells":
+        """Its counts are still those of all rows."""
+        return Cells(self.distinct, self.codes[rows])
+
+    @functools.cached_property
+    def tally(self) -> Tally:
+        """Of the cells that are numbers."""
+        values = np.array([cell.value for cell in self.distinct], float)
+        return Tally.of(values, np.array([cell.n for cell in self.distinct]))
+
+    @functools.cached_property
+    def words(self) -> collections.Counter[str]:
+        """How often each occurs."""
+        counts = collections.Counter[str]()
+        for cell in self.distinct:
+            if cell.word is not None:
+                counts[cell.word] += cell.n
+        return counts
+
+    @functools.cached_property
+    def spellings(self) -> dict[str, str]:
+        """Each word as it is first spelled."""
+        return {c.word: c.spelled for c in reversed(self.distinct) if c.word is not None}
+
+    @property
+    def content(self) -> str:
         """What a column holds whose words are no answers."""
-        words = self.vocabulary
+        words = self.words
         if 2 * sum(bool(_DATE.search(word[:24])) for word in words) > len(words):
-            return "dates or times"
-        few = self.weight(words) >= 2 * len(words) and len(words) <= MOST_CATEGORIES
-        return "words of no known scale" if few else "free text"
-
-    def numbered(self, scale: Scale) -> Host:
-        """The number of each distinct cell, and last that of an empty one."""
-        pairs = zip(self.words, self.values, strict=True)
-        values = [value if word is None else scale.get(word, np.nan) for word, value in pairs]
-        return np.array([*values, scale.get("", np.nan)])
+            return DATES
+        few = words.total() >= 2 * len(words) and len(words) <= MOST_CATEGORIES
+        return UNKNOWN_WORDS if few else FREE_TEXT
 
 
-def read_cells(
-    column: pd.Series,
-    own: Scale,
-    missing: Missing,
-    decimal: str | None,
-    where: Callable[[int], str],
-) -> Cells:
-    """A cell that is in the scale `own` is a word, even if it looks like a number."""
+Parsed: TypeAlias = Numbers | Cells
+
+
+class ParsedSheet:
+    """A sheet's columns, each parsed when it is first needed."""
+
+    def __init__(self, sheet: Sheet, decimals: Mapping[str, str | None] | None = None) -> None:
+        """`decimals` has the marks that more rows than the sheet's have shown."""
+        self.sheet, self._decimals = sheet, decimals or {}
+        self._columns: dict[str, Parsed] = {}
+
+    def __getitem__(self, name: str) -> Parsed:
+        if name not in self._columns:
+            self._columns[name] = self._parsed(name, self.sheet.frame[name])
+        return self._columns[name]
+
+    def where(self, position: int, name: str) -> str:
+        """A cell's place in the file, in words."""
+        return self.sheet.where(int(self.sheet.frame.index[position]), name)
+
+    def note(self, note: str) -> None:
+        """Put something on record, once."""
+        if note not in self.sheet.notes:
+            self.sheet.notes.append(note)
+
+    def unlike_answers(self, name: str) -> str | None:
+        """Dates, lists or free text, if the first cells show so. That spares parsing the rest."""
+        column = self.sheet.frame[name]
+        if column.dtype.kind in "mM":
+            return DATES
+        if column.dtype.kind in "biuf":
+            return None
+        column = column.head(4 * _JUDGED).dropna().head(_JUDGED)
+        if len(column) and isinstance(column.iloc[0], list | dict | np.ndarray):
+            return NESTED
+        if len(column) < _JUDGED:
+            return None
+        head = self._cells(name, column)
+        return head.content if len(head.words) > _JUDGED // 2 else None
+
+    def _parsed(self, name: str, column: pd.Series) -> Parsed:
+        if column.dtype.kind not in "biuf":
+            return self._cells(name, column)
+        is_nullable = not isinstance(column.dtype, np.dtype)
+        values = column.to_numpy(float, na_value=np.nan) if is_nullable else column.to_numpy()
+        return Numbers(self._without_sas_zeros(values))
+
+    def _without_sas_zeros(self, values: Host) -> Host:
+        if values.dtype != np.float64 or not (zeros := is_sas_zero(values)).any():
+            return values
+        self.note("Read 5.4e-79 as 0: pandas writes that for the zeros of a SAS file.")
+        return np.where(zeros, 0.0, values)
+
+    def _cells(self, name: str, column: pd.Series) -> Cells:
+        decimal = self._decimals.get(name) or self.sheet.decimal
+        decimal = decimal or ("," if name in self.sheet.listed else None)
+        cells = read_cells(column, decimal, lambda at: self.where(at, name))
+        given = np.array([cell.value for cell in cells.distinct], float)
+        for at in np.flatnonzero((self._without_sas_zeros(given) == 0) & (given != 0)).tolist():
+            cells.distinct[at] = cells.distinct[at]._replace(value=0.0)
+        return cells
+
+
+def read_cells(column: pd.Series, decimal: str | None, where: Callable[[int], str]) -> Cells:
+    """Without a `decimal` mark, the column's own cells must show it."""
     try:
         codes, distinct = pd.factorize(column)
     except TypeError:  # lists and other nested values, as Parquet has
         codes, distinct = pd.factorize(column.astype(str))
     given = distinct.tolist()
-    cells = [float(c) if isinstance(c, numbers.Real | np.bool_) else plain(str(c)) for c in given]
-    texts = [cell for cell in cells if isinstance(cell, str)]
+    is_number = [isinstance(cell, numbers.Real | np.bool_) for cell in given]
+    spelled = [" ".join(text.split()) for text in as_text(pd.Series(given, dtype=object)).tolist()]
+    texts = [plain(text) for text, skipped in zip(spelled, is_number, strict=True) if not skipped]
     if decimal is None:
         decimal, either = decimal_evidence(texts)
         if decimal is None and either and "," in either:
-            raise InputError(ambiguous(either, where(int((codes == cells.index(either)).argmax()))))
+            at = [plain(text) for text in spelled].index(either)
+            raise InputError(ambiguous(either, where(int((codes == at).argmax()))))
 
-    coded = _codes_before_words(texts)
-    words: list[str | None] = [None] * len(cells)
-    values = np.full(len(cells), np.nan)
-    for i, cell in enumerate(cells):
-        text = cell if isinstance(cell, str) else f"{cell:.15g}"
-        if text in missing.words or (text in NO_ANSWER and text not in own):
+    coded = _codes_beside_words(texts)
+    counts = np.bincount(codes + 1, minlength=len(given) + 1)[1:].tolist()
+    cells = []
+    for cell, spelling, is_numeric, n in zip(given, spelled, is_number, counts, strict=True):
+        if is_numeric:
+            cells.append(Cell(f"{cell:.15g}", f"{cell:.15g}", float(cell), None, "", n))
             continue
-        code, label = coded.get(text) or code_and_label(text) or (None, "")
-        value = cell if isinstance(cell, float) else number(cell, decimal or ".")
-        value = code if value is None else value
-        if text in own:
-            words[i] = text
-        elif scales.declines(label):
-            words[i] = label
-        elif value is None:
-            words[i] = text if scales.declines(text) else scales.stem(text)
-        elif value not in missing.numbers:
-            values[i] = value
-    counts = np.bincount(codes + 1, minlength=len(cells) + 1)[1:]
-    return Cells(codes, words, values, counts, [" ".join(str(cell).split()) for cell in given])
+        text = plain(spelling)
+        value, label = coded.get(text) or code_and_label(text) or (number(text, decimal or "."), "")
+        word = None
+        if value is None and text not in NO_ANSWER:
+            word = text if scales.declines(text) else scales.stem(text)
+        cells.append(Cell(spelling, text, value, word, label, n))
+    return Cells(cells, codes)
 
 
-def _codes_before_words(texts: list[str]) -> dict[str, tuple[float, str]]:
-    """Cells such as "1 very well", if each number has its own words and those are no units."""
-    matches = [match for text in texts if (match := _CODE_THEN_WORDS.fullmatch(text))]
-    one_to_one = len({m[1] for m in matches}) == len({m[2] for m in matches}) == len(matches)
-    if (
-        not one_to_one
-        or len(matches) > 2 * MOST_CATEGORIES
-        or any(_UNIT.match(m[2]) for m in matches)
-    ):
-        return {}
-    return {match[0]: (float(match[1]), match[2]) for match in matches}
+def _codes_beside_words(texts: list[str]) -> dict[str, tuple[float, str]]:
+    """Cells such as "1 very well" or "hot - 5", if each number has its own words, and no unit."""
+    found: dict[str, tuple[float, str]] = {}
+    for form in _CODE_BESIDE_WORDS:
+        matches = [match for text in texts if (match := form.fullmatch(text))]
+        codes, labels = ({match[part] for match in matches} for part in ("code", "label"))
+        one_to_one = len(codes) == len(labels) == len(matches) <= 2 * MOST_CATEGORIES
+        if one_to_one and not any(map(_UNIT.match, labels)):
+            found |= {match[0]: (float(match["code"]), match["label"]) for match in matches}
+    return found

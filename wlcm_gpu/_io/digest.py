@@ -14,7 +14,6 @@ import pandas as pd
 
 from .._core.arrays import Host
 from . import roles
-from .columns import ROW_NUMBERS
 from .repeats import Repeats
 from .table import Sheet
 
@@ -54,7 +53,7 @@ def digest(sheets: Iterable[Sheet], missing: Sequence[float]) -> Digest:
         frame=cells,
         where=where,
         spelled=None if sheet.spelled is None else lambda name: cells[name],
-        aside=dict.fromkeys(rare.counting_up(), ROW_NUMBERS) | sheet.aside,
+        aside=dict.fromkeys(rare.counting_up(), roles.ROW_NUMBERS) | sheet.aside,
         keys=roles.identifiers(rows, keys.repeated()),
         n_made_up=len(made_up),
     )

@@ -8,8 +8,6 @@ from .._rows.lists import Lengths, element_names, list_lengths
 from . import roles
 from .selection import Wishes
 
-REASON = "a list in each cell"
-
 
 def to_open(
     lists: Mapping[str, Lengths],

@@ -12,13 +12,18 @@ from .._core.errors import InputError, listing, warn
 from .._model.job import Absent
 from . import roles
 from .body import widened
-from .columns import Converter, as_matrix
+from .cells import ParsedSheet
+from .columns import applying, given
+from .columns.converting import coded_alike
+from .columns.description import Column, Description
+from .columns.doubts import Doubts
+from .columns.swamping import doubt_wide_items
 from .content import check_size
 from .entries import LongTable, gather
 from .matrices import SPARSE_NOTES, without_entries
 from .request import Request
-from .review import review, warn_of_scales
 from .scales import Scale
+from .selection import OF_THE_SUBJECT, Wishes
 from .sheets import from_sheet
 from .spelling import plain
 from .table import ResponseTable, Sheet
@@ -35,7 +40,7 @@ class _UnreadableError(InputError):
     """The answers share no scale, though each item may have its own."""
 
 
-def from_long(sheets: Iterable[Sheet], request: Request) -> ResponseTable:
+def from_long(sheets: Iterable[Sheet], request: Request, doubts: Doubts) -> ResponseTable:
     """From the tidied pieces of a long table."""
     entries = gather(sheets, request.long_columns)
     if request.for_a_fit:
@@ -47,7 +52,7 @@ def from_long(sheets: Iterable[Sheet], request: Request) -> ResponseTable:
     absent = request.meaning_of_absent
     if (absent or (request.prefers_sparse and is_better)) and not _needs_columns(entries, request):
         try:
-            return _sparse(entries, request)
+            return _sparse(entries, request, doubts)
         except _UnreadableError as error:
             if not fits:
                 raise InputError(str(error)) from None
@@ -57,7 +62,7 @@ def from_long(sheets: Iterable[Sheet], request: Request) -> ResponseTable:
             "would pass the limit. Pass absent='missing' for a sparse one, or raise max_bytes=."
         )
     check_size(_CELL_BYTES * n_cells, request.form.max_bytes, "A row for each subject")
-    table = from_sheet(_wide(entries), request)
+    table = from_sheet(_wide(entries), request, doubts)
     if table.id_name == entries.subjects.name:
         table = dataclasses.replace(table, id_dtype=entries.id_dtype)
     return _made_sparse(table, entries, absent) if absent else table
@@ -65,23 +70,22 @@ def from_long(sheets: Iterable[Sheet], request: Request) -> ResponseTable:
 
 def _marks_ticks(entries: LongTable, request: Request) -> bool:
     """Whether a row only says that a box was ticked, so that the dense form has 0 for the rest."""
-    if request.for_a_fit:
-        return any("" in scale for scale in request.item_scales.values())
+    if request.columns is not None:
+        return any("" in column.levels for column in request.columns.values())
     return entries.cells.head(_REVIEWED).nunique() == 1
 
 
 def _needs_columns(entries: LongTable, request: Request) -> bool:
     """Whether some items are to be split from a cell, or taken from the subjects' own columns."""
-    wishes, names = request.wishes, [*entries.about, *entries.items]
+    wishes, names = request.wanted, [*entries.about, *entries.items]
     wanted = roles.mentioned(wishes.items, names) | roles.mentioned(wishes.include, names)
-    return bool(wishes.ticks) or not wanted.isdisjoint(entries.about)
+    splits = wishes.ticks or any(column.kind == "ticks" for column in request.stated.values())
+    return bool(splits) or not wanted.isdisjoint(entries.about)
 
 
 def _with_fitted_items(entries: LongTable, request: Request) -> LongTable:
     """With the model's items that nobody here answered. Warn of those that it does not know."""
-    wishes, names = request.wishes, [*entries.about, *entries.items]
-    options = {f"{name}: {one}" for name, own in (wishes.ticks or {}).items() for one in own}
-    wanted = [name for name in wishes.items if name not in options] + list(wishes.ticks or ())
+    wanted, names = request.wanted.items, [*entries.about, *entries.items]
     positions = roles.positions(wanted, names)
     known = {names[j] for j in positions if j is not None}
     if not known:
@@ -113,11 +117,11 @@ def _as_columns(entries: LongTable, columns: list[int] | None = None) -> pd.Data
 
 def _wide(entries: LongTable) -> Sheet:
     frame = pd.concat([entries.subjects, entries.about, _as_columns(entries)], axis=1)
-    position, given = {name: j for j, name in enumerate(entries.items)}, entries.answers
+    position, answers = {name: j for j, name in enumerate(entries.items)}, entries.answers
     return Sheet(
         frame,
-        given.notes,
-        decimal=given.decimal,
+        answers.notes,
+        decimal=answers.decimal,
         where=lambda row, name: entries.where(row, position.get(name), name),
         key=str(entries.subjects.name),
         about=list(entries.about),
@@ -156,106 +160,110 @@ def _marked(table: ResponseTable, absent: Absent) -> ResponseTable:
     )
 
 
-def _sparse(entries: LongTable, request: Request) -> ResponseTable:
+def _sparse(entries: LongTable, request: Request, doubts: Doubts) -> ResponseTable:
     """Every item is taken unless it is left out by name, or has no answer."""
-    wishes, items = request.wishes, entries.items
-    subject, position = str(entries.subjects.name), {name: j for j, name in enumerate(items)}
-    names = [subject, *entries.about, *items]
-    excluded = set(roles.select(wishes.exclude, names, "exclude") if wishes.exclude else ())
-    included = roles.select(wishes.include, items, "include") if wishes.include else []
-    asked = items if wishes.items is None else [*roles.select(wishes.items, items), *included]
-    taken = [name for name in dict.fromkeys(asked) if name not in excluded]
+    subject, position = str(entries.subjects.name), {n: j for j, n in enumerate(entries.items)}
+    about = [subject, *entries.about]
+    usual_id = request.wishes.usual_id if request.wishes.usual_id in about else subject
+    wishes = request.wishes._replace(id_column=request.wanted.id_column or usual_id)
+    request = dataclasses.replace(request, wishes=wishes)
+    description = given.of_bare_columns(request, entries.items, about, OF_THE_SUBJECT, doubts)
 
-    positions = entries.positions
-    if taken != items:
-        positions = positions[:, [position[name] for name in taken]]
+    items, positions = description.with_role("item"), entries.positions
+    if [column.name for column in items] != entries.items:
+        positions = positions[:, [position[column.name] for column in items]]
         positions.sort_indices()
-    numbers, scales, nominal = _numbers(entries, positions, taken, request)
+    numbers, items = _numbers(entries, positions, items, request, doubts)
     values = type(positions)((numbers, positions.indices, positions.indptr), positions.shape)
-
-    left_out = {subject: "identifier"}
-    left_out |= dict.fromkeys(entries.about, "the same in all of a subject's rows")
-    left_out |= dict.fromkeys(
-        sorted(set(items) - set(taken), key=position.__getitem__), "not asked for"
-    )
-    counts = np.bincount(values.indices[~np.isnan(numbers)], minlength=len(taken))
-    if wishes.items is None and not counts.all() and request.meaning_of_absent != "zero":
-        left_out |= {taken[j]: "empty" for j in np.flatnonzero(counts == 0).tolist()}
-        values, taken = values[:, np.flatnonzero(counts)], [n for n in taken if n not in left_out]
-    if not taken:
+    counts = np.bincount(values.indices[~np.isnan(numbers)], minlength=len(items))
+    if request.wanted.items is None and not counts.all() and request.meaning_of_absent != "zero":
+        for j in np.flatnonzero(counts == 0).tolist():
+            items[j] = items[j]._replace(role="ignore", reason="empty")
+        values = values[:, np.flatnonzero(counts)]
+    description = description.changed(items)
+    if not (items := description.with_role("item")):
         raise InputError("No item has an answer. Check long_columns=, missing= and exclude=.")
-    _review(values, taken, str(entries.cells.name), bool(scales))
+    taken = [column.name for column in items]
+    if not any(column.recodes for column in items):
+        doubt_wide_items(_variances(values), taken, doubts)
 
+    left_out = {name: c.reason for name, c in description.items() if c.role != "item"}
     other = _other(entries, [name for name in left_out if name in position], request)
-    key = wishes.usual_id if wishes.usual_id in other else subject
-    key = key if wishes.id_column is None else roles.find_column(wishes.id_column, list(other))
+    key = str(description.name_of("id"))
+    kept = [name for name in other if name != key]
     table = ResponseTable(
         values=values,
         items=taken,
-        ids=Sheet(other).text(str(key)).to_numpy(),
+        ids=Sheet(other).text(key).to_numpy(),
         id_name=key,
-        other=other.drop(columns=key),
-        left_out=left_out | {str(key): "identifier"},
-        scales={name: scales[name] for name in taken if name in scales},
+        other=applying.other_columns(ParsedSheet(Sheet(other)), description, kept),
+        left_out=left_out,
+        scales={c.name: applying.scale_of(c, {}) for c in items if c.recodes},
         notes=entries.answers.notes,
         named=True,
         where=lambda row, item: entries.where(row, position[taken[item]], taken[item]),
-        nominal=taken if nominal else [],
+        value_labels={c.name: {v: w for w, v in c.levels.items()} for c in items if c.recodes},
+        nominal=[column.name for column in items if column.kind == "nominal"],
         id_dtype=entries.id_dtype if key == subject else None,
+        columns=description,
+        kinds=tuple(column.kind for column in items),
     )
     return _marked(table, request.meaning_of_absent or "missing")
 
 
 def _numbers(
-    entries: LongTable, positions: Any, items: list[str], request: Request
-) -> tuple[Host, dict[str, Scale], bool]:
-    """The stored entries as numbers, each item's scale, and whether that has no order.
+    entries: LongTable, positions: Any, items: list[Column], request: Request, doubts: Doubts
+) -> tuple[Host, list[Column]]:
+    """The stored entries as numbers, and the items with the levels that their words were given.
 
-    The items that share a scale are read as one column, in the order of the file.
+    The items that are described alike are read as one column, in the order of the file.
     """
-    name, own = str(entries.cells.name), [request.item_scales.get(plain(item)) for item in items]
-    shared = {id(scale): scale for scale in own}
-    groups = np.array([list(shared).index(id(scale)) for scale in own], np.int16)
-    numbers, nominal = np.full(len(entries.cells), np.nan, np.float32), False
-    scales: dict[str, Scale] = {}
-    for group, scale in enumerate(shared.values()):
+    numbers, described = np.full(len(entries.cells), np.nan, np.float32), list(items)
+    own = [request.scales.by_item.get(plain(column.name)) for column in items]
+    for places in coded_alike(
+        [c._replace(levels=s or c.levels) for c, s in zip(items, own, strict=True)]
+    ):
         is_read = np.zeros(len(numbers), bool)
-        is_read[positions.data[(groups == group)[positions.indices]]] = True
+        is_read[positions.data[np.isin(np.arange(len(items)), places)[positions.indices]]] = True
         frame = entries.answers.frame if is_read.all() else entries.answers.frame[is_read]
-        sheet = dataclasses.replace(entries.answers, frame=frame, notes=[], listed=[])
-        given = (
-            {name: scale} if scale is not None else None if request.item_scales else request.scale
-        )
-        converter = Converter(sheet, request.missing, given, request.unordered)
+        sheet = dataclasses.replace(entries.answers, frame=frame, notes=[], listed=[], keys=[])
         try:
-            converter.convert([name], {name})
+            table = _as_one_item(sheet, items[places[0]], own[places[0]], request, doubts)
         except InputError as error:
             raise _UnreadableError(str(error)) from None
-        column = as_matrix([converter.numbers[name]])[:, 0]
-        numbers = numbers.astype(np.promote_types(numbers.dtype, column.dtype), copy=False)
-        numbers[is_read] = column
-        members = [items[j] for j in np.flatnonzero(groups == group).tolist()]
-        scales |= dict.fromkeys(members, converter.scales[name]) if converter.scales else {}
-        nominal |= bool(converter.nominal)
-        count = f"{len(members):,} item(s)"
+        numbers = numbers.astype(np.promote_types(numbers.dtype, table.values.dtype), copy=False)
+        numbers[is_read] = table.values[:, 0]
+        (found,) = table.columns.values()
+        for at in places:
+            described[at] = described[at]._replace(missing=found.missing)
+            if found.recodes:  # a few plain numbers do not show an item's kind
+                described[at] = described[at]._replace(kind=found.kind, levels=found.levels)
+        count = f"{len(places):,} item(s)"
         entries.answers.notes += [note.replace("1 item(s)", count) for note in sheet.notes]
-    return numbers[positions.data], scales, nominal
+    return numbers[positions.data], described
 
 
-def _review(values: Any, items: list[str], answer: str, is_worded: bool) -> None:
-    """Look for missing codes among all answers, and for items on a scale of their own."""
-    step = max(1, values.nnz // _REVIEWED)
+def _as_one_item(
+    sheet: Sheet, column: Column, scale: Scale | None, request: Request, doubts: Doubts
+) -> ResponseTable:
+    """A sheet of one column, which is read as this one would be."""
+    name, source = sheet.frame.columns[0], request.columns
+    stated = None if source is None else Description([column._replace(name=name)], source.source)
+    scales = request.scales._replace(by_item={} if scale is None else {plain(name): scale})
+    own = dataclasses.replace(request, wishes=Wishes([name]), scales=scales, columns=stated)
+    return from_sheet(sheet, own, doubts)
+
+
+def _variances(values: Any) -> Host:
+    """Each item's, from a sample of the answers; 0 if it has too few."""
+    step, n_items = max(1, values.nnz // _REVIEWED), values.shape[1]
     answers, columns = values.data[::step].astype(float), values.indices[::step]
     answers, columns = answers[~np.isnan(answers)], columns[~np.isnan(answers)]
-    if is_worded or not len(answers):
-        return
-    ends = [np.nanmin(values.data), np.nanmax(values.data)]
-    review(np.append(answers, ends)[:, None], [answer], worded=())
-    counts = np.maximum(np.bincount(columns, minlength=len(items)), 1)
-    means = np.bincount(columns, answers, len(items)) / counts
+    counts = np.maximum(np.bincount(columns, minlength=n_items), 1)
+    means = np.bincount(columns, answers, n_items) / counts
     with np.errstate(over="ignore"):
-        variances = np.bincount(columns, (answers - means[columns]) ** 2, len(items)) / counts
-    warn_of_scales(np.where(counts >= _LEAST_JUDGED, variances, 0), items)
+        variances = np.bincount(columns, (answers - means[columns]) ** 2, n_items) / counts
+    return np.where(counts >= _LEAST_JUDGED, variances, 0)
 
 
 def _other(entries: LongTable, left_out: list[str], request: Request) -> pd.DataFrame:

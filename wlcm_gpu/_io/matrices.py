@@ -12,11 +12,17 @@ from .._core.errors import InputError
 from .._core.place import is_sparse
 from .._model.job import Absent
 from .._rows.sparse import checked_answers
-from . import roles
+from .cells import ParsedSheet
+from .columns import applying, given
+from .columns.converting import Coding, coded_alike
+from .columns.description import Column
+from .columns.doubts import Doubts
 from .content import check_size
 from .header import distinct
 from .request import Request
-from .table import Form, Matrix, ResponseTable
+from .scales import is_for_numbers
+from .spelling import plain, value_of
+from .table import Form, Matrix, ResponseTable, Sheet
 
 SPARSE_NOTES = {
     "zero": "The matrix is sparse: an absent entry is a response of 0.",
@@ -25,21 +31,41 @@ SPARSE_NOTES = {
 
 
 class _Changed:
-    """Some columns of a store, with gaps for the missing codes."""
+    """Some columns of a store, with their numbers as their descriptions have them."""
 
-    def __init__(self, store: Any, columns: list[int] | None, codes: Sequence[float]) -> None:
-        self._store, self._columns, self._codes = store, columns, codes
-        self.shape = store.shape[0], store.shape[1] if columns is None else len(columns)
-        self.dtype = np.dtype(compute_dtype(store.dtype.name)) if codes else store.dtype
+    def __init__(self, store: Any, positions: list[int] | None, items: Sequence[Column]) -> None:
+        self._store, self._positions, self._names = store, positions, [c.name for c in items]
+        self._codings = [
+            (Coding(items[places[0]]), np.isin(np.arange(len(items)), places))
+            for places in coded_alike(items)
+            if _is_coded(items[places[0]])
+        ]
+        self.shape, self.dtype = (store.shape[0], len(items)), store.dtype
+        if self._codings:
+            self.dtype = np.dtype(compute_dtype(store.dtype.name))
 
     def __getitem__(self, rows: slice) -> Any:
         values = self._store[rows]
-        values = values if self._columns is None else values[:, self._columns]
-        if self._codes and is_sparse(values):
-            return without_entries(values, np.isin(values.data, self._codes)).astype(self.dtype)
-        if self._codes:
-            values = np.where(np.isin(values, self._codes), np.nan, values.astype(self.dtype))
-        return values
+        values = values if self._positions is None else values[:, self._positions]
+        if not self._codings:
+            return values
+        values = values.astype(self.dtype)
+        cells = values.data if is_sparse(values) else values
+        items = values.indices if is_sparse(values) else np.arange(self.shape[1])
+        for coding, is_own in self._codings:
+            own = cells[..., is_own[items]]
+            if (is_odd := coding.are_unlisted(own)).any():
+                item = items[is_own[items]][is_odd.nonzero()[-1][0]]
+                raise InputError(
+                    f"{self._names[item]} holds {own[is_odd][0]:g}, which is not among its levels. "
+                    "Make it one of them, or a missing code."
+                )
+            cells[..., is_own[items]] = coding.recoded(own)
+        return without_entries(values, np.isnan(cells)) if is_sparse(values) else values
+
+
+def _is_coded(column: Column) -> bool:
+    return bool(column.levels) or any(value_of(code) is not None for code in column.missing)
 
 
 def without_entries(matrix: Any, dropped: Host) -> Any:
@@ -77,10 +103,8 @@ def transposed(matrix: Matrix, form: Form) -> Matrix:
     )
 
 
-def from_matrix(matrix: Matrix, request: Request) -> ResponseTable:
-    """With the items that were asked for."""
-    items, exclude = request.wishes.items, request.wishes.exclude
-    codes, form = request.missing, request.form
+def from_matrix(matrix: Matrix, request: Request, doubts: Doubts) -> ResponseTable:
+    """With the items that were asked for. Nothing is guessed, since the values may be on disk."""
     values, notes = matrix.values, matrix.notes
     if len(values.shape) != 2:
         raise InputError(f"The array has shape {values.shape}; save one of (subjects, items).")
@@ -93,39 +117,60 @@ def from_matrix(matrix: Matrix, request: Request) -> ResponseTable:
     absent: Absent = (request.meaning_of_absent or "zero") if is_stored_sparse else "zero"
     if is_sparse(values):
         values = _as_csr(values, wide, absent)
-    if is_stored_sparse:
-        notes.append(SPARSE_NOTES[absent])
-        if codes.numbers and absent == "zero":
-            raise InputError(
-                "A sparse matrix cannot have missing answers while an absent entry is a 0. Leave "
-                "missing= out, or pass absent='missing'."
-            )
 
     other = pd.DataFrame(index=pd.RangeIndex(n_rows)) if matrix.other is None else matrix.other
-    excluded = set(roles.select(exclude, [*names, *other], "exclude") if exclude else ())
-    asked = names if items is None else roles.select(items, names)
-    taken, position = [n for n in asked if n not in excluded], {n: j for j, n in enumerate(names)}
-    columns = [position[name] for name in taken]
-    if taken != names or codes.numbers:
-        changed = _Changed(values, None if taken == names else columns, codes.numbers)
-        small = (
-            isinstance(values, np.ndarray)
-            and n_rows * len(taken) * values.itemsize <= form.max_bytes
-        )
+    description = given.of_bare_columns(request, names, list(other), given.ANNOTATIONS, doubts)
+    items = [_for_numbers(column, request) for column in description.with_role("item")]
+    is_coded = any(map(_is_coded, items))
+    if is_stored_sparse:
+        notes.append(SPARSE_NOTES[absent])
+        if is_coded and absent == "zero":
+            raise InputError(
+                "A sparse matrix cannot have missing answers or levels while an absent entry is a "
+                "0. Leave missing= out, or pass absent='missing'."
+            )
+    taken, position = [c.name for c in items], {name: j for j, name in enumerate(names)}
+    positions = [position[name] for name in taken]
+    if taken != names or is_coded:
+        changed = _Changed(values, None if taken == names else positions, items)
+        is_array = isinstance(values, np.ndarray)
+        small = is_array and n_rows * len(taken) * values.itemsize <= request.form.max_bytes
         values = changed[:] if small or is_sparse(values) else changed
-    left_out = dict.fromkeys(
-        sorted(set(names) - set(taken), key=position.__getitem__), "not asked for"
-    )
+
+    ids = np.arange(matrix.base, matrix.base + n_rows) if matrix.ids is None else matrix.ids
+    if (key := description.name_of("id")) is not None:
+        ids = Sheet(other).text(key).to_numpy()
+    kept = [name for name in other if name != key]
     return ResponseTable(
         values=values,
         items=taken,
-        ids=np.arange(matrix.base, matrix.base + n_rows) if matrix.ids is None else matrix.ids,
-        id_name=matrix.id_name,
-        other=other,
-        left_out=left_out | dict.fromkeys(other.columns, "annotations"),
-        scales={},
+        ids=ids,
+        id_name=key or matrix.id_name,
+        other=applying.other_columns(ParsedSheet(Sheet(other)), description, kept),
+        left_out={name: c.reason for name, c in description.items() if c.role != "item"}
+        | {name: given.ANNOTATIONS for name in other if name in position},
+        scales={c.name: applying.scale_of(c, {}) for c in items if c.recodes},
         notes=notes,
         named=matrix.items is not None,
-        where=lambda row, item: f"index [{row}, {columns[item]}]",
+        where=lambda row, item: f"index [{row}, {positions[item]}]",
+        nominal=[column.name for column in items if column.kind == "nominal"],
         absent=absent,
+        columns=description.changed(items),
+        kinds=tuple(column.kind for column in items),
     )
+
+
+def _for_numbers(column: Column, request: Request) -> Column:
+    """With the user's scale, if it recodes numbers."""
+    if column.kind == "ticks" or (column.kind == "nominal" and not request.takes_nominal):
+        raise InputError(
+            f"{column.name} is described as {column.kind}, which this fit of a matrix cannot take. "
+            "Give it another kind or role; or for categories in no order, pass unordered=True."
+        )
+    own = request.scales.by_item.get(plain(column.name)) if request.scales.by_item else None
+    scale = own or next(filter(is_for_numbers, request.scales.shared), None)
+    if not scale:
+        return column
+    missing = (*column.missing, *(word for word, value in scale.items() if np.isnan(value)))
+    levels = {word: value for word, value in scale.items() if word not in missing}
+    return column._replace(levels=levels, missing=missing)

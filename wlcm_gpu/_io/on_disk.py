@@ -12,6 +12,7 @@ from .._core.arrays import Host
 from .._core.errors import InputTypeError, listing
 from . import roles
 from .batches import Batches
+from .columns.doubts import Doubts
 from .parquet import Parquet
 from .request import Request
 from .table import ResponseTable
@@ -19,9 +20,11 @@ from .table import ResponseTable
 _OTHER_BYTES = 2**27  # of the columns that are no items, unless a command needs more
 
 
-def on_disk(source: Parquet, request: Request) -> ResponseTable:
+def on_disk(source: Parquet, request: Request, doubts: Doubts) -> ResponseTable:
     """Only the identifiers and the smaller of the other columns are held. It takes two passes."""
-    batches = Batches(source, request)
+    batches = Batches(source, request, doubts)
+    if request.is_draft:
+        return batches.sample
     sample, held = batches.sample, _other_to_hold(batches, request)
     ids, others, dtype = [], [], sample.values.dtype
     for batch in batches.with_other(held):
@@ -51,6 +54,7 @@ def _other_to_hold(batches: Batches, request: Request) -> list[str]:
         roles.mentioned(request.wishes.exclude, names),
         roles.mentioned(request.side, names),
     )
+    held |= {column.name for column in batches.sample.columns.with_role("weight")}
     room = _OTHER_BYTES
     for name in sorted(names, key=lambda name: (name not in named, sizes[name])):
         # A list's cells are views, whose size pandas does not see.

@@ -11,6 +11,7 @@ from .._core.errors import InputError, listing, require
 from .._rows.lists import as_elements, element_names, holds_lists, holds_numbers
 from . import lists, roles
 from .background import is_named_as_background
+from .cells import NESTED
 from .folders import Shard
 from .header import distinct
 from .parquet_file import ParquetFile
@@ -47,9 +48,9 @@ class Parquet:
             self._names[name]: str(kind) for name, kind in self._types.items() if is_integer(kind)
         }
         self._aside = dict.fromkeys(index, PANDAS_INDEX)
-        self._aside |= dict.fromkeys(files[0].partition_keys, "the files' partitions")
+        self._aside |= dict.fromkeys(files[0].partition_keys, roles.PARTITIONS)
         self._lists = [name for name, kind in self._types.items() if holds_lists(kind)]
-        self._aside |= dict.fromkeys(self._lists, lists.REASON)
+        self._aside |= dict.fromkeys(self._lists, NESTED)
         self._elements = self._open_lists(wishes) if wishes and self._lists else {}
 
     @property

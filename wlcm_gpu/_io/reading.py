@@ -9,6 +9,8 @@ from .._core.uncompiled import not_compiled
 from .._model.job import Absent
 from . import layouts, matrices
 from .batches import Batches
+from .columns.description import Description
+from .columns.doubts import Doubts
 from .content import check_size
 from .formats import open_text, read_file
 from .long import from_long
@@ -45,6 +47,7 @@ def read_responses(
     sheet: str | None = None,
     max_bytes: int = Form.max_bytes,
     absent: Absent | None = None,
+    columns: str | os.PathLike[str] | Description | None = None,
 ) -> ResponseTable:
     """Read a survey export: text, Excel, SPSS, Stata, SAS, Parquet, or a matrix of numbers.
 
@@ -61,8 +64,8 @@ def read_responses(
     missing : number, str, list of them or None
         What means no answer, beside empty cells, NA and the like.
     scale : list, dict or None
-        Words from lowest to highest, which get 1, 2, ...; a dict from word to number; or a dict
-        from item to one of these.
+        Words from lowest to highest, which get 1, 2, ...; a dict from word or number to number; a
+        list of several such scales; or a dict from item to scale.
     layout : {"wide", "long", "items-in-rows"}
         Whether a row holds a subject, an answer or an item.
     id_column : str or None
@@ -88,6 +91,10 @@ def read_responses(
         What an entry means that a long table or a sparse file does not hold. Either gives sparse
         `values`. By default it is a 0 in a sparse file, and no answer in a long table, which is
         then dense, with NaN. Pass the table's `absent` on to the fit.
+    columns : path or None
+        A description of the columns, which gives each its role, kind, levels and missing codes in
+        the place of the guesses. `table.columns.save(path)` writes a draft. The other arguments
+        apply on top of it.
 
     Returns
     -------
@@ -109,7 +116,9 @@ def read_responses(
         missing=missing,
         scale=scale,
         layout=layout,
+        columns=columns,
         unordered=unordered,
+        takes_nominal=unordered,
         long_columns=long_columns,
         absent=absent,
     )
@@ -118,10 +127,20 @@ def read_responses(
 
 def read_table(path: Path, request: Request) -> ResponseTable:
     """All subjects. The values of Parquet that is too large to hold stay on disk."""
-    content = _open(path, request, text_in_pieces=request.layout == "long")
+    content, doubts = (
+        _open(path, request, text_in_pieces=request.layout == "long"),
+        _doubts(request),
+    )
     if isinstance(content, Parquet) and request.layout == "wide":
-        return on_disk(content, request)
-    return _in_memory(content, request)
+        table = on_disk(content, request, doubts)
+    else:
+        table = _in_memory(content, request, doubts)
+    doubts.warn()
+    return table
+
+
+def _doubts(request: Request) -> Doubts:
+    return Doubts.about(request.columns, request.is_draft, request.for_a_fit)
 
 
 class Reading(NamedTuple):
@@ -137,11 +156,15 @@ def read_batches(path: Path, request: Request) -> Reading:
     Any other file is one batch, which is also the sample.
     """
     content = _open(path, request, text_in_pieces=request.layout != "items-in-rows")
+    doubts = _doubts(request)
     if isinstance(content, Parquet | Text) and request.layout == "wide":
-        batches = Batches(content, request)
-        return Reading(batches.sample, batches)
-    table = _in_memory(content, request)
-    return Reading(table, [table])
+        batches = Batches(content, request, doubts)
+        reading = Reading(batches.sample, batches)
+    else:
+        table = _in_memory(content, request, doubts)
+        reading = Reading(table, [table])
+    doubts.warn()
+    return reading
 
 
 def _open(path: Path, request: Request, text_in_pieces: bool) -> Sheet | Matrix | Parquet | Text:
@@ -153,7 +176,7 @@ def _open(path: Path, request: Request, text_in_pieces: bool) -> Sheet | Matrix 
     content = read_file(path, form)
     if not isinstance(content, list):
         return content
-    parquet = Parquet(content, request.wishes if request.layout == "wide" else None)
+    parquet = Parquet(content, request.wanted if request.layout == "wide" else None)
     if request.layout == "items-in-rows":
         check_size(parquet.n_bytes, form.max_bytes, "A table with the items in rows")
     elif request.layout == "long" or parquet.n_bytes > request.held_bytes:
@@ -161,21 +184,23 @@ def _open(path: Path, request: Request, text_in_pieces: bool) -> Sheet | Matrix 
     return parquet.whole()
 
 
-def _in_memory(content: Sheet | Matrix | Parquet | Text, request: Request) -> ResponseTable:
+def _in_memory(
+    content: Sheet | Matrix | Parquet | Text, request: Request, doubts: Doubts
+) -> ResponseTable:
     form, layout = request.form, request.layout
     if isinstance(content, Parquet | Text):
-        return from_long(tidied(content.sheets()), request)
+        return from_long(tidied(content.sheets()), request, doubts)
     if isinstance(content, Sheet):
         content = tidy(content)
         content = layouts.coordinate_list(content, form) or content
     if isinstance(content, Matrix):
         matrix = matrices.transposed(content, form) if layout == "items-in-rows" else content
-        return matrices.from_matrix(matrix, request)
+        return matrices.from_matrix(matrix, request, doubts)
     if layout == "long":
-        return from_long([content], request)
+        return from_long([content], request, doubts)
     request.check_absent_applies(is_sparse=False)
     if layout == "items-in-rows":
         content = layouts.transposed(content)
-    elif request.wishes.items is None:
+    elif request.wanted.items is None:
         layouts.refuse_if_long(content)
-    return from_sheet(content, request)
+    return from_sheet(content, request, doubts)

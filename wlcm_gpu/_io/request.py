@@ -9,10 +9,13 @@ from typing import Any, get_args
 from .._core.checks import check_choice, check_count
 from .._core.errors import InputError
 from .._model.job import Absent
-from . import scales
 from .cells import Missing
+from .columns.description import Column, Description
+from .columns.loading import load
 from .layouts import LAYOUTS
+from .scales import UserScales
 from .selection import Wishes
+from .spelling import plain
 from .table import Form
 
 
@@ -23,11 +26,14 @@ class Request:
     wishes: Wishes
     form: Form
     missing: Missing
-    scale: Any = None
+    scales: UserScales
+    columns: Description | None = None
     layout: str = "wide"
     unordered: bool = False
     long_columns: str | Sequence[str] | None = None
     absent: Absent | None = None
+    takes_nominal: bool = False  # whether the fit can use codes in no order
+    is_draft: bool = False  # whether only the description is wanted, so that no cell stops it
     most_held: int | None = None  # bytes of a table to read at once, if fewer than `max_bytes`
     prefers_sparse: bool = False  # for a long table, wherever that form is much smaller
     side: str | None = None  # columns that `other` must have, however large the table is
@@ -35,29 +41,56 @@ class Request:
     usual_absent: Absent | None = None  # what a model's absent entries were
 
     @staticmethod
-    def checked(wishes: Wishes, form: Form, missing: Any, **options: Any) -> "Request":
+    def checked(
+        wishes: Wishes,
+        form: Form,
+        missing: Any,
+        scale: Any = None,
+        columns: Any = None,
+        **options: Any,
+    ) -> "Request":
         """From the arguments as the user gave them."""
-        request = Request(wishes=wishes, form=form, missing=Missing.of(missing), **options)
+        scales, described = UserScales.of(scale), load(columns)
+        request = Request(
+            wishes=wishes,
+            form=form,
+            missing=Missing.of([*Missing.of(missing).codes, *scales.missing]),
+            scales=scales,
+            columns=described,
+            **options,
+        )
         check_choice("layout", request.layout, LAYOUTS)
         if request.absent is not None:
             check_choice("absent", request.absent, get_args(Absent))
         separator, line = form.separator, form.header_line
         if separator is not None and (len(separator.encode()) != 1 or separator in '"\n\r'):
             raise InputError(f"separator is {separator!r}; pass one character, or ' ' for spaces.")
-        own, per_item = scales.user_scales(request.scale)
+        stated = (word for c in request.stated.values() for word in (*c.levels, *c.missing))
         form = dataclasses.replace(
             form,
             decimal=form.decimal and check_choice("decimal", form.decimal, (".", ",")),
             header_line=line if line is None else check_count("header_line", line, 0),
             max_bytes=check_count("max_bytes", form.max_bytes),
-            words=request.missing.words.union(own, *per_item.values()),
+            words=request.missing.words.union(scales.words, map(plain, stated)),
         )
         return dataclasses.replace(request, form=form)
 
     @functools.cached_property
-    def item_scales(self) -> dict[str, scales.Scale]:
-        """The scales of single items, by their `plain` names. Equal ones are one object."""
-        return scales.user_scales(self.scale)[1]
+    def stated(self) -> dict[str, Column]:
+        """The columns that the user or a model has described, by their `plain` names."""
+        return {plain(name): column for name, column in (self.columns or {}).items()}
+
+    @functools.cached_property
+    def wanted(self) -> Wishes:
+        """The wishes, with what they leave open taken from a given description."""
+        wishes, columns = self.wishes, self.columns
+        if columns is None:
+            return wishes
+        items = [column.name for column in columns.with_role("item")]
+        return wishes._replace(
+            items=items if wishes.items is None else wishes.items,
+            id_column=wishes.id_column or columns.name_of("id"),
+        )
 
     @property
     def meaning_of_absent(self) -> Absent | None:

@@ -39,6 +39,14 @@ _QUALTRICS_EXTRA = re.compile(r".+_(TEXT|DO(_.+)?)")  # "other, namely" and disp
 _KOBO = re.compile(
     r"_(index|id|uuid|submission_time|validation_status|notes|submitted_by|tags|_version__)"
 )
+_SOSCI = re.compile(
+    r"SERIAL|REF|QUESTNNR|MODE|STARTED|TIME(\d{3}|_SUM|_RSI)|MAILSENT|LASTDATA|Q_VIEWER|MAXPAGE"
+    r"|MISSING|MISSREL|DEG_(TIME|MISS)|DEGRADE"
+)
+_MAY_BE_RATED = ("status", "progress", "duration")  # bookkeeping, but also things to ask about
+_OF_A_SUBJECT = re.compile(rf"id|.*({_WHO}|row|worker|session|patient).*|.{{1,3}}ids?")
+_FEW_CODES, _JUDGED_ROWS = 12, 2000
+ROW_NUMBERS, GROUP_CODES, PARTITIONS = "row numbers", "codes of groups", "the files' partitions"
 _MOST_COMMAS = 16  # in a name
 LEAST_COUNTED = 8  # rows, before numbers that count up are taken for an identifier
 
@@ -63,6 +71,36 @@ def is_bookkeeping(name: str) -> bool:
     )
 
 
+def bookkeeping(frame: pd.DataFrame) -> set[str]:
+    """The columns that the survey tool wrote about the response itself."""
+    found = {name for name in frame.columns if is_bookkeeping(name)}
+    if not {"QUESTNNR", "MAXPAGE", "MISSREL"}.isdisjoint(frame.columns):
+        found |= {name for name in frame.columns if _SOSCI.fullmatch(name)}
+    return {name for name in found if not (plain(name) in _MAY_BE_RATED and _is_rated(frame, name))}
+
+
+def _is_rated(frame: pd.DataFrame, name: str) -> bool:
+    """Whether its answers are on a scale that other columns have."""
+    head = frame.head(_JUDGED_ROWS)
+    own = set(as_text(head[name].dropna()).str.removesuffix(".0"))
+    if not 2 < len(own) <= _FEW_CODES:
+        return False
+    others = (
+        set(as_text(head[other].dropna()).str.removesuffix(".0"))
+        for other in head.columns
+        if not is_bookkeeping(other)
+    )
+    return sum(len(own ^ other) <= max(len(own), len(other)) / 2 for other in others) > 1
+
+
+def holds_group_codes(column: pd.Series) -> bool:
+    """Whether a column such as party_id or school_id has too few values to identify anybody."""
+    name = plain(str(column.name))
+    if not _ID.fullmatch(name) or _OF_A_SUBJECT.fullmatch(name):
+        return False
+    return as_text(column.dropna()).nunique() <= min(_FEW_CODES, column.count() / 3)
+
+
 def identifiers(frame: pd.DataFrame, repeated: Container[str] = ()) -> list[str]:
     """The columns that identify subjects, the likeliest first.
 
@@ -73,7 +111,7 @@ def identifiers(frame: pd.DataFrame, repeated: Container[str] = ()) -> list[str]
         return name not in repeated and all_differ(frame[name])
 
     names = frame.columns
-    sure = [name for name in names if _ID.fullmatch(plain(name))]
+    sure = [n for n in names if _ID.fullmatch(plain(n)) and not holds_group_codes(frame[n])]
     found = sure + [name for name in names if _MAYBE_ID.fullmatch(plain(name)) and is_unique(name)]
     if not found and len(names) > 1 and is_unique(names[0]) and _looks_like_keys(frame[names[0]]):
         is_one_of_two = is_unique(names[1]) and _looks_like_keys(frame[names[1]], True)
@@ -135,6 +173,12 @@ def find_column(name: Any, names: Sequence[str]) -> str:
     return names[_Finder(names).one(str(name))]
 
 
+def hint(name: str, names: Sequence[str]) -> str:
+    """A sentence for a name that is not among these."""
+    near = difflib.get_close_matches(name, names[:5000], 3)
+    return f"Did you mean {listing(near)}?" if near else f"It has {listing(names)}."
+
+
 def select(items: Any, names: Sequence[str], option: str = "items") -> list[str]:
     """The columns that an option names, by name, by range such as "E1:O10", or by pattern."""
     finder = _Finder(names)
@@ -187,9 +231,7 @@ class _Finder:
     def one(self, name: str) -> int:
         if (j := self.at(name)) is not None:
             return j
-        near = difflib.get_close_matches(name, self.names[:5000], 3)
-        hint = f"Did you mean {listing(near)}?" if near else f"It has {listing(self.names)}."
-        raise InputError(f"The file has no column {name.strip()!r}. {hint}")
+        raise InputError(f"The file has no column {name.strip()!r}. {hint(name, self.names)}")
 
     def many(self, part: str) -> Sequence[int]:
         ends = part.split(":") if part.count(":") == 1 else [part]

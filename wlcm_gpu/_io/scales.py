@@ -1,15 +1,15 @@
 """Answers in words: the common scales, and the user's own. Words are never ordered by spelling."""
 
+import collections
 import math
 import numbers
 import re
 from collections.abc import Collection, Mapping, Sequence
-from typing import Any, TypeAlias
-
-import pandas as pd
+from dataclasses import dataclass
+from typing import Any, NamedTuple, TypeAlias
 
 from .._core.errors import InputError, InputTypeError
-from .spelling import number, plain
+from .spelling import plain, value_of
 
 Scale: TypeAlias = dict[str, float]
 
@@ -23,10 +23,13 @@ _DEGREES = {
 }
 # Between whole ranks, to mark a scale that has only one pole.
 _DENIALS = {"not at all": -5.5, "not": -4.5, "not very|not too|not so|not that": -2.5}
-_DECLINING = (
+_UNDECIDED = re.compile(
     r"(i )?(don't|dont|do not|can't|cannot|can not) (know|say|choose|remember|recall|decide|tell)"
-    r"|(i'm |im |i am )?(not sure|unsure)|dk|no idea|not applicable|inapplicable|iap|n/?a"
-    r"|(this |it )?(doesn't|doesnt|does not) apply( to me)?|no (opinion|answer|response)"
+    r"|(i'm |im |i am )?(not sure|unsure)|no opinion"
+)
+_DECLINING = (
+    rf"{_UNDECIDED.pattern}|dk|no idea|not applicable|inapplicable|iap|n/?a"
+    r"|(this |it )?(doesn't|doesnt|does not) apply( to me)?|no (answer|response)"
     r"|(i'd |i would |i |would )?(prefer|rather) not( to)? (say|answer|disclose|respond)"
     r"|(i )?(don't|do not) (want|wish) to (say|answer)|refus(ed|al)( to answer)?|skipped"
     r"|declined?( to (say|answer|state))?|not (asked|answered|ascertained|stated)|missing"
@@ -63,46 +66,154 @@ def _ordered(*levels: str, first: float = 1, step: float = 1) -> Scale:
     return {word: first + i * step for i, level in enumerate(levels) for word in level.split("|")}
 
 
-_BIPOLAR = [
-    _bipolar("agree", "disagree"),
-    _bipolar("satisfied", "dissatisfied", "unsatisfied"),
-    _bipolar("likely", "unlikely"),
-    _bipolar("accurate", "inaccurate"),
-    _bipolar("approve", "disapprove"),
-    _bipolar("support", "oppose"),
-    *(_bipolar(s, f"un{s}") for s in ("favorably", "favourably", "favorable", "favourable")),
-    *(_bipolar(s, f"un{s}") for s in ("important", "interested", "concerned", "happy", "helpful")),
-    *(_bipolar(s, f"un{s}") for s in ("confident", "comfortable", "worried", "familiar", "safe")),
-    _bipolar("useful", "useless"),
+@dataclass(frozen=True, eq=False)
+class Family:
+    """Words that have an order. A questionnaire uses some of them."""
+
+    ranks: Scale  # words of one rank mean the same
+    usual: Sequence[Scale] = ()  # the first that holds all words seen gives their numbers
+    is_bipolar: bool = False
+
+    def numbered(self, seen: Collection[str]) -> Scale:
+        """The levels of the scale on which these words were seen, from lowest to highest.
+
+        A level that nobody chose keeps its number if the scale is a usual one, or if somebody
+        chose its opposite.
+        """
+        scale = next((one for one in self.usual if set(seen) <= set(one)), None)
+        if scale is None:
+            ranks = {self.ranks[word] for word in seen}
+            if self.is_bipolar and not any(rank % 1 for rank in ranks):
+                ranks |= {-rank for rank in ranks}
+            numbers = {rank: i + 1.0 for i, rank in enumerate(sorted(ranks))}
+            scale = {word: numbers[rank] for word, rank in self.ranks.items() if rank in ranks}
+
+        def likeness(word: str) -> int:
+            """Beside "very likely" goes "very unlikely", and not "strongly unlikely"."""
+            return max(len(set(word.split()) & set(other.split())) for other in seen)
+
+        levels: Scale = {}
+        for value in sorted(set(scale.values())):
+            words = [word for word in scale if scale[word] == value]
+            if chosen := [word for word in words if word in seen]:
+                levels |= dict.fromkeys(chosen, value)
+            elif value == round(value):  # "maybe" is no level unless it was chosen
+                levels[max(words, key=likeness)] = value
+        return levels
+
+
+def _fixed(*levels: str, first: float = 1, step: float = 1) -> Family:
+    scale = _ordered(*levels, first=first, step=step)
+    return Family(scale, [scale])
+
+
+_POLES = [
+    ("agree", "disagree"),
+    ("satisfied", "dissatisfied", "unsatisfied"),
+    ("likely", "unlikely"),
+    ("accurate", "inaccurate"),
+    ("approve", "disapprove"),
+    ("support", "oppose"),
+    *((s, f"un{s}") for s in ("favorably", "favourably", "favorable", "favourable")),
+    *((s, f"un{s}") for s in ("important", "interested", "concerned", "happy", "helpful")),
+    *((s, f"un{s}") for s in ("confident", "comfortable", "worried", "familiar", "safe")),
+    ("useful", "useless"),
+    ("easy", "difficult", "hard"),
+    ("positive", "negative"),
+    ("effective", "ineffective"),
 ]
-# The first that holds every word in the file is used, so an unchosen level keeps its number.
-_FREQUENCY = [
-    _ordered("never", "rarely|seldom", "sometimes", "often|frequently", "always"),
-    _ordered("never", "rarely|seldom", "sometimes", "often", "very often"),
-    _ordered("never", "rarely|seldom", "occasionally", "often|frequently", "always"),
-    _ordered("never", "rarely|seldom", "sometimes", "usually|most of the time", "always"),
-    _ordered("never", "sometimes", "about half the time", "most of the time", "always"),
-    _ordered("never", "almost never", "sometimes", "fairly often", "very often"),
-]
-_ANY_FREQUENCY = _ordered(
-    *("never", "almost never|very rarely", "rarely|seldom", "occasionally", "sometimes"),
-    *("about half the time", "fairly often", "often|frequently", "very often|very frequently"),
-    *("usually|most of the time", "almost always", "always"),
+_FREQUENCY = Family(
+    _ordered(
+        *("never", "almost never|very rarely", "rarely|seldom", "occasionally", "sometimes"),
+        *("about half the time", "fairly often", "often|frequently", "very often|very frequently"),
+        *("usually|most of the time", "almost always", "always"),
+    ),
+    [
+        _ordered("never", "rarely|seldom", "sometimes", "often|frequently", "always"),
+        _ordered("never", "rarely|seldom", "sometimes", "often", "very often"),
+        _ordered("never", "rarely|seldom", "occasionally", "often|frequently", "always"),
+        _ordered("never", "rarely|seldom", "sometimes", "usually|most of the time", "always"),
+        _ordered("never", "sometimes", "about half the time", "most of the time", "always"),
+        _ordered("never", "almost never", "sometimes", "fairly often", "very often"),
+    ],
 )
-_INTENSITY = _ordered(
-    *("not at all", "very little|not much|not very much", "a little|a little bit|slightly"),
-    *("somewhat", "moderately|a moderate amount", "quite a bit|quite a lot"),
-    *("very|very much|a lot", "a great deal", "extremely|completely"),
+_INTENSITY = Family(
+    _ordered(
+        *("not at all", "very little|not much|not very much", "a little|a little bit|slightly"),
+        *("somewhat", "moderately|a moderate amount", "quite a bit|quite a lot"),
+        *("very|very much|a lot", "a great deal", "extremely|completely"),
+    )
 )
-_YES_NO = _ordered(
+YES_NO = _fixed(
     "|".join(["no|n|false|nay|unchecked|non|nein|nee|nej|não", *UNTICKED]),
     "maybe",
     "yes|y|true|yea|checked|selected|ticked|mentioned|quoted|sí|si|sì|oui|ja|sim",
     first=0,
     step=0.5,
 )
-FAMILIES: list[Scale] = [*_BIPOLAR, _ANY_FREQUENCY, _YES_NO, _INTENSITY]
-KNOWN = frozenset(word for family in FAMILIES for word in family)
+_FAIR = "fair|average|acceptable|satisfactory|ok|okay|neither poor nor good|neither good nor poor"
+_QUALITY = Family(
+    _ordered(
+        *("terrible", "very poor|very bad", "poor|bad", "below average"),
+        f"{_FAIR}|neither good nor bad|neither bad nor good|neutral",
+        *("above average", "good", "very good", "excellent", "outstanding"),
+    ),
+    [
+        _ordered("poor", "fair", "good", "excellent"),
+        _ordered("poor", "fair", "good", "very good", "excellent"),
+        _ordered("very poor|very bad", "poor|bad", _FAIR, "good", "very good"),
+    ],
+)
+_SYMPTOMS = [
+    # As in the PHQ and the GAD-7, Kessler's scales and the SF-36, the WHO-5, the CES-D, the SDQ.
+    _fixed(
+        *("not at all", "several days"),
+        "more than half the days|more than half of the days|over half the days",
+        "nearly every day|nearly everyday|almost every day",
+    ),
+    Family(
+        _ordered(
+            *("none of the time", "a little of the time", "some of the time"),
+            *("a good bit of the time", "most of the time", "all of the time|all the time"),
+        )
+    ),
+    _fixed(
+        *("at no time", "some of the time", "less than half of the time|less than half the time"),
+        *("more than half of the time|more than half the time", "most of the time"),
+        "all of the time|all the time",
+    ),
+    _fixed(
+        *("rarely or none of the time", "some or a little of the time"),
+        "occasionally or a moderate amount of time|occasionally or a moderate amount of the time",
+        "most or all of the time",
+    ),
+    _fixed("not true", "somewhat true|somewhat or sometimes true", "certainly true|very true"),
+    Family(
+        _ordered(
+            *("none|absent", "very mild|minimal", "mild|slight", "moderate", "moderately severe"),
+            *("severe", "very severe|extreme"),
+        )
+    ),
+]
+FAMILIES = [
+    *(Family(_bipolar(*poles), is_bipolar=True) for poles in _POLES),
+    *(_FREQUENCY, YES_NO, _INTENSITY, _QUALITY, *_SYMPTOMS),
+]
+KNOWN = frozenset(word for family in FAMILIES for word in family.ranks)
+
+
+def with_synonyms(scale: Scale) -> Scale:
+    """With the known words that mean what one of its own does, such as "seldom" for "rarely"."""
+    if not scale or not KNOWN.issuperset(scale):
+        return scale
+    family = next((one for one in FAMILIES if set(scale) <= set(one.ranks)), None)
+    if family is None:
+        return scale
+    numbers = collections.defaultdict(set)
+    for word, value in scale.items():
+        numbers[family.ranks[word]].add(value)
+    clear = {rank: min(values) for rank, values in numbers.items() if len(values) == 1}
+    return {word: clear[rank] for word, rank in family.ranks.items() if rank in clear} | scale
 
 
 def stem(word: str) -> str:
@@ -113,7 +224,7 @@ def stem(word: str) -> str:
 
 def is_rating(word: str) -> bool:
     """Whether this is a level of a known scale, other than yes or no."""
-    return word in KNOWN and word not in _YES_NO
+    return word in KNOWN and word not in YES_NO.ranks
 
 
 def is_tick_box(scale: Scale) -> bool:
@@ -122,46 +233,49 @@ def is_tick_box(scale: Scale) -> bool:
     return len(ticks) == 1 < len(scale) and scale[ticks[0]] == 1
 
 
-def recodes_numbers(scale: Scale, column: pd.Series) -> bool:
-    """Whether it names codes for no answer, or says what the blanks beside these numbers are."""
-    codes = {number(word, ".") for word in scale}
-    if any(math.isnan(value) and number(word, ".") is not None for word, value in scale.items()):
-        return True
-    return "" in scale and set(column.dropna().unique()) <= codes
-
-
 def declines(word: str) -> bool:
     """Whether this is "don't know" or the like, which has no place on a scale."""
     return _DECLINED.fullmatch(word) is not None
 
 
-def numbered(family: Scale, seen: Collection[str]) -> Scale:
-    """The numbers of a family's words, given those that occur anywhere in the file."""
-    if family is _YES_NO:
-        return family
-    ranks = {family[word] for word in seen}
-    if family is _ANY_FREQUENCY:
-        for scale in _FREQUENCY:
-            if all(word in scale for word in seen):
-                return scale
-    elif family is not _INTENSITY and not any(rank % 1 for rank in ranks):
-        # A level that nobody chose still exists if its opposite does
-        ranks |= {-rank for rank in ranks}
-    levels = sorted(ranks)
-    return {word: levels.index(rank) + 1.0 for word, rank in family.items() if rank in ranks}
+def is_undecided(word: str) -> bool:
+    """Whether this is "not sure" or the like, which some scales have as their middle."""
+    return _UNDECIDED.fullmatch(word) is not None
 
 
-def user_scales(scale: Any) -> tuple[Scale, dict[str, Scale]]:
-    """The `scale` argument as one scale for all items, and scales for single items."""
-    if scale is None:
-        return {}, {}
-    if isinstance(scale, Mapping) and all(
-        isinstance(one, Mapping | list | tuple) for one in scale.values()
-    ):
-        shared: dict[str, Scale] = {}  # equal scales become one, and are reported once
-        each = ((plain(str(item)), _user_scale(one)) for item, one in scale.items())
-        return {}, {item: shared.setdefault(repr(one), one) for item, one in each}
-    return _user_scale(scale), {}
+class UserScales(NamedTuple):
+    """The `scale` argument, with its words as the user spelled them."""
+
+    shared: list[Scale]  # each is for the items whose answers it holds
+    by_item: dict[str, Scale]  # under the items' `plain` names; NaN marks no answer
+    missing: list[str]  # the words to which a shared scale gave no number
+
+    @staticmethod
+    def of(scale: Any) -> "UserScales":
+        if scale is None:
+            return UserScales([], {}, [])
+        if isinstance(scale, Mapping) and all(map(_is_scale, scale.values())):
+            each = {plain(str(item)): _user_scale(one) for item, one in scale.items()}
+            return UserScales([], each, [])
+        is_several = isinstance(scale, list | tuple) and all(map(_is_scale, scale))
+        given = [_user_scale(one) for one in (scale if is_several else [scale])]
+        missing = [word for one in given for word, value in one.items() if math.isnan(value)]
+        shared = [{word: one[word] for word in one if word not in missing} for one in given]
+        return UserScales([one for one in shared if one], {}, missing)
+
+    @property
+    def words(self) -> set[str]:
+        """All of them, `plain`."""
+        return {plain(word) for one in (*self.shared, *self.by_item.values()) for word in one}
+
+
+def is_for_numbers(scale: Scale) -> bool:
+    """Whether it does nothing but recode numbers."""
+    return all(value_of(word) is not None for word in scale)
+
+
+def _is_scale(value: Any) -> bool:
+    return isinstance(value, Mapping | list | tuple)
 
 
 def _user_scale(scale: Any) -> Scale:
@@ -179,13 +293,7 @@ def _user_scale(scale: Any) -> Scale:
         value = math.nan if value is None else value
         if not isinstance(value, numbers.Real) or math.isinf(value):
             raise InputError(f"scale gives {word!r} the value {value!r}; pass a finite number.")
-        if plain(str(word)) in found:
+        if plain(str(word)) in map(plain, found):
             raise InputError(f"scale names {word!r} twice, letter case aside. Name it once.")
-        found[plain(str(word))] = float(value)
+        found[" ".join(str(word).split())] = float(value)
     return found
-
-
-def in_words(scale: Scale, seen: Collection[str]) -> str:
-    """The part of a scale that was seen, for a note."""
-    words = sorted((word for word in seen if not math.isnan(scale[word])), key=scale.__getitem__)
-    return ", ".join(f"{word} = {scale[word]:g}" for word in words)

@@ -1,93 +1,112 @@
 """Which of a sheet's columns to read as items, by the user's wishes and by their names."""
 
 import dataclasses
-from collections.abc import Container, Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import pandas as pd
 
-from .._core.errors import warn
 from . import roles, ticks
 from .background import BOOKKEEPING
-from .cells import Missing
+from .columns.description import Column
 from .spelling import plain
 from .table import Sheet, as_text
 
 _HEAD = 2000  # rows by which a column is known for one of joined options
+IDENTIFIER, JOINED, NOT_ASKED = "identifier", "several options in a cell", "not asked for"
+OF_THE_SUBJECT = "the same in all of a subject's rows"
 
 
 class Wishes(NamedTuple):
-    """The arguments of `read_responses` that name columns."""
+    """The arguments that name columns."""
 
     items: Any = None
     exclude: Any = None
     include: Any = None
     ticks: Any = None
     id_column: str | None = None
-    usual_id: str | None = (
-        None  # the identifiers, if the file has this column and no other is named
-    )
+    usual_id: str | None = None  # the identifiers, if the file has this column and none is named
+    weights: str | None = None
 
 
 class Selection(NamedTuple):
     """The columns before their cells are read."""
 
-    sheet: Sheet  # with joined options split
+    sheet: Sheet  # under the names that the wishes use
     candidates: list[str]
     required: set[str]
-    left_out: dict[str, str]  # with the reason; identifiers first
-    ticks: dict[str, list[str]]
+    left_out: dict[str, str]  # with the reason
+    key: str | None  # the identifiers
+    ticks: dict[str, Sequence[str] | None]  # the candidates to split, with any given options
     is_automatic: bool
 
 
 def select_columns(
-    sheet: Sheet, wishes: Wishes, missing: Missing, scaled: Container[str]
+    sheet: Sheet, wishes: Wishes, stated: Mapping[str, Column], guesses_key: bool
 ) -> Selection:
-    """A column whose `plain` name is `scaled` has its own scale, and nothing is guessed of it."""
-    sheet, made = by_other_names(sheet, wishes.items), dict[str, dict[str, str]]()
-    if isinstance(wishes.ticks, Mapping):  # then `items` may name the options themselves
-        names = sheet.frame.columns.tolist()
-        known = {roles.find_column(n, names): one for n, one in wishes.ticks.items()}
-        sheet, made = ticks.split(sheet, known, missing.words)
-        wishes = wishes._replace(ticks=None)
+    """Nothing is guessed of the columns that are `stated`, under their `plain` names."""
+    sheet = by_other_names(sheet, wishes.items)
     names = sheet.frame.columns.tolist()
+    options: dict[str, Sequence[str] | None] = {}
+    if isinstance(wishes.ticks, Mapping):
+        options = {roles.find_column(name, names): one for name, one in wishes.ticks.items()}
+        wishes = wishes._replace(ticks=None)
+    # Given options may be named as if they were columns.
+    boxes = {f"{name}: {one}": (name, one) for name, own in options.items() for one in own or ()}
 
     def named(option: str) -> list[str]:
         given = getattr(wishes, option)
         if given is None or (option != "items" and not given):
             return []
-        found = roles.select(given, [*names, *sheet.lists], option)
+        found = roles.select(given, [*names, *sheet.lists, *boxes], option)
         return list(dict.fromkeys(one for name in found for one in sheet.lists.get(name, [name])))
 
-    asked, to_split = named("items"), named("ticks")
-    included = named("include")
+    asked, included, excluded = named("items"), named("include"), named("exclude")
+    options = _chosen_options(options, boxes, asked, excluded)
+    asked = [boxes[name][0] if name in boxes else name for name in asked]
     if not asked:  # a list column that nobody named was opened as the obvious choice
         asked = [
             name for one in sheet.lists.values() if set(one).isdisjoint(included) for name in one
         ]
-    wanted = list(dict.fromkeys([*asked, *included, *to_split]))
-    id_column = wishes.id_column
-    if id_column is None and wishes.usual_id in set(names) - set(wanted):
-        id_column = wishes.usual_id
-    left_out = _set_aside(sheet, bool(asked), wanted, named("exclude"), id_column)
-    candidates = [name for name in (wanted if asked else names) if name not in left_out]
-    for name in candidates:
-        if name not in to_split and plain(name) not in scaled and _is_joined(sheet, name):
+    to_split = named("ticks")
+    wanted = list(dict.fromkeys([*asked, *(n for n in included if n not in boxes), *to_split]))
+    keys = _keys(sheet, wishes, set(wanted), guesses_key)
+    left_out = dict.fromkeys(keys, IDENTIFIER)
+    left_out = _set_aside(sheet, bool(asked), set(wanted), set(excluded)) | left_out
+    options |= {name: options.get(name) for name in to_split}
+    for name in wanted if asked else names:
+        if name in left_out or name in options:
+            continue
+        if (column := stated.get(plain(name))) and column.kind == "ticks":
+            options[name] = list(column.levels)
+        elif not column and _is_joined(sheet, name):
             if name in wanted:
-                to_split.append(name)
+                options[name] = None
             else:
-                left_out[name] = "several options in a cell"
-                _advise_split(sheet, name)
-    if to_split:
-        sheet, more = ticks.split(sheet, dict.fromkeys(to_split), missing.words)
-        made |= more
+                left_out[name] = JOINED
+    return Selection(
+        sheet=sheet,
+        candidates=[name for name in (wanted if asked else names) if name not in left_out],
+        required=set(wanted),
+        left_out=left_out,
+        key=next(iter(keys), None),
+        ticks={name: own for name, own in options.items() if name not in left_out},
+        is_automatic=not asked,
+    )
 
-    def split(columns: list[str]) -> list[str]:
-        return [item for name in columns for item in made.get(name, {"": name}).values()]
 
-    candidates = split([name for name in candidates if name not in left_out])
-    options = {name: list(one) for name, one in made.items()}
-    return Selection(sheet, candidates, set(split(wanted)), left_out, options, not asked)
+def _chosen_options(
+    options: Mapping[str, Sequence[str] | None],
+    boxes: Mapping[str, tuple[str, str]],
+    asked: list[str],
+    excluded: list[str],
+) -> dict[str, Sequence[str] | None]:
+    """Of each column's given options, those that were asked for, or else all."""
+    chosen: dict[str, Sequence[str] | None] = {}
+    for name, given in options.items():
+        own = [boxes[item][1] for item in asked if item in boxes and boxes[item][0] == name]
+        chosen[name] = [one for one in own or given or () if f"{name}: {one}" not in excluded]
+    return chosen
 
 
 def by_other_names(sheet: Sheet, items: Any) -> Sheet:
@@ -111,25 +130,36 @@ def _renamed(sheet: Sheet, former: dict[str, str]) -> Sheet:
     )
 
 
+def _keys(sheet: Sheet, wishes: Wishes, wanted: set[str], guesses: bool) -> list[str]:
+    """The columns of identifiers. The first is the one to use."""
+    names, id_column = sheet.frame.columns.tolist(), wishes.id_column
+    if id_column is None and wishes.usual_id in set(names) - wanted:
+        id_column = wishes.usual_id
+    keys = [sheet.key] if sheet.key else sheet.keys if guesses else []
+    keys = [
+        k for k in (roles.identifiers(sheet.frame) if keys is None else keys) if k not in wanted
+    ]
+    return keys if id_column is None else [roles.find_column(id_column, names), *keys]
+
+
 def _set_aside(
-    sheet: Sheet, only_wanted: bool, wanted: list[str], excluded: list[str], id_column: str | None
+    sheet: Sheet, only_wanted: bool, wanted: set[str], excluded: set[str]
 ) -> dict[str, str]:
     """The columns that are no items whatever they hold."""
-    names, kept, dropped = sheet.frame.columns.tolist(), set(wanted), set(excluded)
-    keys = [sheet.key] if sheet.key else sheet.keys
-    keys = [k for k in (roles.identifiers(sheet.frame) if keys is None else keys) if k not in kept]
-    if id_column is not None:
-        keys.insert(0, roles.find_column(id_column, names))
-    left_out = dict.fromkeys(keys, "identifier")
-    for name in names:
-        if name in dropped or (only_wanted and name not in kept):
-            left_out.setdefault(name, "not asked for")
-        elif name in sheet.about and name not in kept:
-            left_out.setdefault(name, "the same in all of a subject's rows")
-        elif name not in kept and roles.is_bookkeeping(name):
-            left_out.setdefault(name, BOOKKEEPING)
-        elif name in sheet.aside and name not in kept:
-            left_out.setdefault(name, sheet.aside[name])
+    left_out, bookkeeping = {}, set() if only_wanted else roles.bookkeeping(sheet.frame)
+    for name in sheet.frame.columns:
+        if name in excluded or (only_wanted and name not in wanted):
+            left_out[name] = NOT_ASKED
+        elif name in wanted:
+            continue
+        elif name in sheet.about:
+            left_out[name] = OF_THE_SUBJECT
+        elif name in bookkeeping:
+            left_out[name] = BOOKKEEPING
+        elif name in sheet.aside:
+            left_out[name] = sheet.aside[name]
+        elif roles.holds_group_codes(sheet.frame[name]):
+            left_out[name] = roles.GROUP_CODES
     return left_out
 
 
@@ -144,11 +174,3 @@ def _is_joined(sheet: Sheet, name: str) -> bool:
         return sheet.decimal is None and ticks.lists_codes(cells.tolist())
     counts: pd.Series = cells.value_counts()
     return ticks.lists_words(counts.index.tolist(), counts.tolist())
-
-
-def _advise_split(sheet: Sheet, name: str) -> None:
-    decimals = " If its commas are decimal marks, pass decimal=','." if name in sheet.listed else ""
-    warn(
-        f"Left out {name}, whose cells seem to list ticked options. For a 0/1 item for each "
-        f"option, pass ticks={name!r}.{decimals}"
-    )

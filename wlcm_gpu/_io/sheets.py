@@ -1,103 +1,139 @@
-"""From a sheet with a row for each subject to a `ResponseTable`."""
+"""From a sheet with a row for each subject to a `ResponseTable`: parse, describe, apply."""
 
-from collections.abc import Callable
+import dataclasses
+from collections.abc import Callable, Sequence
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
+from .._core.arrays import Host
 from .._core.errors import InputError, listing, warn
-from . import background, layouts, roles
-from .body import widened
-from .columns import Converter, as_matrix
+from . import layouts, roles
+from .cells import ParsedSheet
+from .columns import applying, given
+from .columns.applying import Item
+from .columns.categories import without_categories
+from .columns.description import Column, Description
+from .columns.doubts import Doubts, explain
+from .columns.guessing import guess
 from .request import Request
-from .review import review
-from .selection import select_columns
+from .selection import Selection, select_columns
 from .spelling import plain
 from .table import ResponseTable, Sheet
 
 
-def from_sheet(sheet: Sheet, request: Request) -> ResponseTable:
-    """Choose the items, and turn their cells into numbers."""
+def from_sheet(sheet: Sheet, request: Request, doubts: Doubts) -> ResponseTable:
+    """The caller warns of the `doubts`."""
+    selection = _select(sheet, request)
+    parsed = ParsedSheet(selection.sheet)
+    draft = guess(parsed, selection, request, doubts)
+    used = draft
+    if not request.takes_nominal:
+        used = without_categories(parsed, draft, _named(request, list(draft)), doubts)
+    _check_has_items(used, selection, request, doubts)
+    check_cells(parsed, used.with_role("item"), request, doubts)
+    return dataclasses.replace(_applied(parsed, used), columns=draft)
+
+
+def _select(sheet: Sheet, request: Request) -> Selection:
+    given.check_names(request, [*sheet.frame.columns, *sheet.lists])
+    stated = dict.fromkeys(request.scales.by_item, Column("", "item")) | request.stated
+    guesses_key = request.columns is None or request.for_a_fit
     try:
-        selection = select_columns(sheet, request.wishes, request.missing, request.item_scales)
+        return select_columns(sheet, request.wanted, stated, guesses_key)
     except InputError:
         if request.for_a_fit and request.layout == "wide":
-            layouts.refuse_if_items_are_cells(sheet, request.wishes.items)
+            layouts.refuse_if_items_are_cells(sheet, request.wanted.items)
         raise
-    converter = Converter(selection.sheet, request.missing, request.scale, request.unordered)
-    sheet, left_out = selection.sheet, dict(selection.left_out)
-    frame, names = sheet.frame, sheet.frame.columns.tolist()
-    key = next((name for name, reason in left_out.items() if reason == "identifier"), None)
-    converter.convert(selection.candidates, selection.required)
-    left_out |= converter.left_out
-    numbers = {
-        name: converter.numbers[name] for name in selection.candidates if name not in left_out
-    }
-    if selection.is_automatic:
-        aside = background.not_questions(numbers, sheet.labels, sheet.n_made_up)
-        left_out |= {name: why for name, why in aside.items() if name not in selection.required}
-        _advise(left_out, sheet.notes)
-    taken = [name for name in numbers if name not in left_out]
-    if not taken:
-        reasons = [f"{name} ({reason})" for name, reason in left_out.items()]
-        raise InputError(
+
+
+def _named(request: Request, names: list[str]) -> set[str]:
+    """The columns that a flag asks for."""
+    wishes = request.wishes
+    return roles.mentioned(wishes.items, names) | roles.mentioned(wishes.include, names)
+
+
+def _check_has_items(
+    description: Description, selection: Selection, request: Request, doubts: Doubts
+) -> None:
+    if not description.with_role("item"):
+        reasons = [f"{name} ({column.reason})" for name, column in description.items()]
+        problem = (
             f"No column holds answers: {listing(reasons)}. Name the items with items=, or check "
             "separator=, header_line= and layout=."
         )
-    if roles.ITEM_KEY.fullmatch(plain(names[0])) and names[0] in left_out and sheet.key is None:
-        warn(
-            f"The first column is {names[0]!r}. If the rows are items, pass layout='items-in-rows'."
+        if not request.is_draft:
+            raise InputError(problem)
+        doubts.add(problem)
+    first = selection.sheet.frame.columns[0]
+    is_guessed = selection.sheet.key is None and request.columns is None
+    if is_guessed and roles.ITEM_KEY.fullmatch(plain(first)) and description[first].role != "item":
+        doubts.add(
+            f"The first column is {first!r}. If the rows are items, pass layout='items-in-rows'."
         )
-    values = as_matrix([numbers[name] for name in taken])
-    review(values, taken, converter.scales, sheet.n_made_up)
-    blank = [n for n in left_out if n.startswith("Unnamed: ") and frame[n].isna().all()]
-    left_out = {name: left_out[name] for name in names if name in left_out and name not in blank}
+
+
+def check_cells(
+    parsed: ParsedSheet, items: Sequence[Column], request: Request, doubts: Doubts
+) -> None:
+    """Every cell of an item must be an answer, or a code for none."""
+    if not (odd := applying.odd_cells(parsed, items)):
+        return
+    is_stated = (plain(n) in request.stated or plain(n) in request.scales.by_item for n in odd)
+    has_levels = all(is_stated) or all(one.are_numbers for one in odd.values())
+    problem = explain(parsed, odd, has_levels, [c.name for c in items if c.kind != "ticks"])
+    if request.is_draft:
+        doubts.add(problem)
+        return
+    lines = [column.line for column in items if column.name in odd and column.line]
+    if lines and request.columns is not None:
+        remedy = f"Or change the levels on line {listing(lines)} of {request.columns.source}."
+        raise InputError(f"{problem} {remedy}")
+    raise InputError(f"{problem} {doubts.remedy}".strip())
+
+
+def _applied(parsed: ParsedSheet, description: Description) -> ResponseTable:
+    sheet, columns, key = parsed.sheet, description.with_role("item"), description.name_of("id")
+    frame = sheet.frame
+    items = applying.items_of(parsed, columns)
+    applying.put_on_record(parsed, columns)
+    left_out = {n: description[n].reason for n in frame if n in description}
+    left_out = {name: why for name, why in left_out.items() if description[name].role != "item"}
+    single = [column for column in columns if column.kind != "ticks"]
+    scales = {c.name: applying.scale_of(c, sheet.value_labels.get(c.name, {})) for c in single}
+    labels = {column.name: applying.value_labels(parsed, column) for column in single}
     return ResponseTable(
-        values=values,
-        items=taken,
+        values=_matrix(items, len(frame)),
+        items=[item.name for item in items],
         ids=frame.index.to_numpy() + 1 if key is None else _ids(sheet, key),
         id_name=key,
-        other=widened(frame[[name for name in left_out if name != key]].reset_index(drop=True)),
+        other=applying.other_columns(parsed, description, [n for n in left_out if n != key]),
         left_out=left_out,
-        scales={name: scale for name, scale in converter.scales.items() if name not in left_out},
+        scales={name: scale for name, scale in scales.items() if scale},
         notes=sheet.notes,
         named=sheet.named,
-        where=locator(sheet.where, frame.index, taken),
+        where=locator(sheet.where, frame.index, [item.column.name for item in items]),
         labels=sheet.labels,
-        value_labels={
-            n: one
-            for n, one in converter.value_labels.items()
-            if n not in left_out or n in sheet.value_labels
-        },
-        nominal=[name for name in converter.nominal if name not in left_out],
-        ticks=selection.ticks,
+        value_labels=sheet.value_labels | {name: own for name, own in labels.items() if own},
+        nominal=[column.name for column in columns if column.kind == "nominal"],
+        ticks={column.name: list(column.levels) for column in columns if column.kind == "ticks"},
         lists={name: len(elements) for name, elements in sheet.lists.items()},
         id_dtype=None if key is None else sheet.whole_dtype(key),
+        kinds=tuple("binary" if i.column.kind == "ticks" else i.column.kind for i in items),
     )
 
 
-def _advise(left_out: dict[str, str], notes: list[str]) -> None:
-    """Say what to do about the columns that were set aside by a guess."""
-
-    def those(*reasons: str) -> list[str]:
-        return [name for name, reason in left_out.items() if reason in reasons]
-
-    if guessed := those(*background.REASONS):
-        notes.append(f"To take such a column as an item, name it: include={guessed[0]!r}.")
-    for name in those(background.WEIGHT)[:1]:
-        notes.append(f"To weight the subjects by it, use weights={name!r} in the fit.")
-    if swamping := those(background.TIMING, background.OFF_SCALE):
-        warn(
-            f"Left out {listing(swamping)}, which would swamp the ratings. To keep such a column, "
-            f"pass include={swamping[0]!r}."
-        )
+def _matrix(items: Sequence[Item], n_rows: int) -> Host:
+    """A draft may have no item."""
+    return applying.as_matrix([item.numbers for item in items]) if items else np.empty((n_rows, 0))
 
 
 def locator(
-    where: Callable[[int, str], str], rows: pd.Index, items: list[str]
+    where: Callable[[int, str], str], rows: pd.Index, columns: list[str]
 ) -> Callable[[int, int], str]:
-    """A sheet's `where`, for the positions in a matrix of these rows and items."""
-    return lambda row, item: where(int(rows[row]), items[item])
+    """A sheet's `where`, for the positions in a matrix that comes from these rows and columns."""
+    return lambda row, item: where(int(rows[row]), columns[item])
 
 
 def _ids(sheet: Sheet, key: str) -> Any:

@@ -42,6 +42,12 @@ def number(word: str, decimal: str) -> float | None:
     return labelled[0] if labelled else None
 
 
+def value_of(code: str) -> float | None:
+    """The number that a level or a missing code names. A spreadsheet may have given it a comma."""
+    value = number(plain(code), ".")
+    return number(plain(code), ",") if value is None else value
+
+
 def code_and_label(word: str) -> tuple[float, str] | None:
     """The parts of a `plain` cell such as "5 - agree" or "agree (5)"."""
     match = _CODE_FIRST.fullmatch(word) or _CODE_LAST.fullmatch(word)

@@ -8,9 +8,10 @@ import numpy as np
 import pandas as pd
 
 from .._core.arrays import Host
-from .._core.errors import listing
+from .._core.errors import InputError, listing
 from .._model.job import Absent
 from .._model.results.summary import shorten
+from .columns.description import Description
 
 PANDAS_INDEX = "pandas' index"  # a reason in `Sheet.aside`
 
@@ -130,6 +131,8 @@ class ResponseTable:
     ticks : for each column that was split into tick boxes, its options.
     lists : for each list column whose elements are items, their number.
     id_dtype : the identifiers' type, if the file stores them as whole numbers.
+    columns : the description by which the file was read. `columns.save(path)` writes it.
+    kinds : each item's kind, as in that description; None where it does not say.
     absent : whether an entry that sparse `values` do not store is a "zero" or "missing".
     """
 
@@ -150,6 +153,23 @@ class ResponseTable:
     lists: dict[str, int] = field(default_factory=dict)
     id_dtype: str | None = None
     absent: Absent = "zero"
+    columns: Description = field(default_factory=Description)
+    kinds: tuple[str | None, ...] = ()
+
+    @property
+    def weights(self) -> Host | None:
+        """(N,): the column that has the role "weight", for a fit's `sample_weight`."""
+        if (name := self.columns.name_of("weight")) is None:
+            return None
+        column = self.other[name]
+        weights = pd.to_numeric(column, errors="coerce").to_numpy(float, na_value=np.nan)
+        if (bad := ~(np.isfinite(weights) & (weights >= 0))).any():
+            row = int(bad.argmax())
+            raise InputError(
+                f"The weight in column {name!r} of {self.id_name or 'row'} {self.ids[row]} is "
+                f"{column.iloc[row]}. Give every subject a weight of zero or more."
+            )
+        return weights
 
     def describe(self) -> list[str]:
         """Which columns were taken, which were left and why, and the notes."""

@@ -1,22 +1,22 @@
 """Tick boxes: a column for each box, or all that were ticked joined in one cell."""
 
-import dataclasses
 import itertools
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 import pandas as pd
 
-from .._core.errors import InputError, warn
+from .._core.arrays import Host
+from .._core.errors import InputError, listing, warn
 from . import scales
 from .header import distinct
 from .scales import Scale
 from .spelling import NO_ANSWER, number, plain
-from .table import Sheet, as_text
+from .table import as_text
 
 _HEAD = 500  # rows: a column that has several values in these is no box
-_MOST_OPTIONS = 200
+_FEW_OPTIONS, _MOST_OPTIONS = 40, 200
 _JOINTS = (";", "|", ",")
 
 
@@ -90,7 +90,8 @@ def lists_words(cells: Sequence[str], counts: Sequence[int]) -> bool:
     ).value_counts()
     several = sum(count for one, count in zip(options, counts, strict=True) if len(one) > 1)
     ends = {one[0] for one in options} & {one[-1] for one in options}
-    return several > 1 and bool(ends) and len(uses) <= 40 and (uses > 1).mean() > 0.6
+    are_reused = (uses > 1).mean() > 0.6 if len(uses) <= _FEW_OPTIONS else uses.median() >= 4
+    return several > 1 and bool(ends) and len(uses) <= _MOST_OPTIONS and bool(are_reused)
 
 
 def _joint(cells: Iterable[str]) -> str:
@@ -98,56 +99,52 @@ def _joint(cells: Iterable[str]) -> str:
     return next((joint for joint in _JOINTS if joint in text), ",")
 
 
-def split(
-    sheet: Sheet, wanted: Mapping[str, Sequence[str] | None], missing: frozenset[str]
-) -> tuple[Sheet, dict[str, dict[str, str]]]:
-    """The sheet with a 0/1 column for each option, and each column's options with their names.
-
-    A blank cell has nothing ticked. Where no options are given, they are those that occur.
-    """
-    pieces, made, origins = [], dict[str, dict[str, str]](), dict[str, str]()
-    for name, column in sheet.frame.items():
-        if name not in wanted:
-            pieces.append(column)
-            continue
-        made[name] = {}
-        for option, ticked in _options(sheet.text(name), wanted[name], missing).items():
-            item = distinct([*sheet.frame.columns, *origins, f"{name}: {option}"], [])[-1]
-            made[name][option], origins[item] = item, name
-            pieces.append(pd.Series(ticked, column.index, name=item))
-        sheet.notes.append(f"Split {name} into {len(made[name])} tick boxes: ticked = 1, else 0.")
-
-    def where(row: int, name: str) -> str:
-        return sheet.where(row, origins.get(name, name))
-
-    return dataclasses.replace(sheet, frame=pd.concat(pieces, axis=1), where=where), made
+def options_in(column: pd.Series, missing: frozenset[str]) -> list[str]:
+    """Those that occur in a column of text, as each is first spelled."""
+    spelled: dict[str, str] = {}
+    for options in _chosen(column.unique(), (), missing):
+        spelled = (options or {}) | spelled
+        if len(spelled) > _MOST_OPTIONS:
+            raise InputError(
+                f"{column.name} has over {_MOST_OPTIONS} different options, so it looks like free "
+                "text. Leave it out of ticks=."
+            )
+    return sorted(spelled.values(), key=lambda option: (number(option, ".") or 0, option))
 
 
-def _options(
-    column: pd.Series, known: Sequence[str] | None, missing: frozenset[str]
-) -> dict[str, np.ndarray]:
+def split(column: pd.Series, options: Sequence[str], missing: frozenset[str]) -> list[Host]:
+    """A 0/1 column for each option. A blank cell has nothing ticked."""
     codes, cells = pd.factorize(column)
-    joint, spelled, chosen = _joint(cells), dict[str, str](), []
-    silent = np.array([plain(c) in missing or scales.declines(plain(c)) for c in cells], bool)
-    whole = set(map(plain, known or ()))
-    for cell, is_silent in zip(cells, silent, strict=True):
-        # A comma within brackets is part of an option.
-        parts = [] if is_silent else re.split(rf"{re.escape(joint)}(?![^()]*\))", cell)
-        if parts and plain(cell) in whole:  # so is one in a known option that stands alone
-            parts = [cell]
-        options = {plain(part): part.strip() for part in parts if plain(part) not in NO_ANSWER}
-        spelled = options | spelled
-        chosen.append(options)
-    if len(spelled) > _MOST_OPTIONS:
-        raise InputError(
-            f"{column.name} has {len(spelled):,} different options, so it looks like free text. "
-            "Leave it out of ticks=."
+    chosen = _chosen(cells, options, missing)
+    if new := {option for one in chosen for option in one or ()} - set(map(plain, options)):
+        warn(
+            f"Passed over options of {column.name} that the fit or the description did not have: "
+            f"{listing(sorted(new))}."
         )
-    if known is None:
-        known = sorted(spelled.values(), key=lambda option: (number(option, ".") or 0, option))
-    elif new := sorted(set(spelled) - set(map(plain, known))):
-        warn(f"Passed over options of {column.name} that the fit did not have: {', '.join(new)}.")
-    return {
-        option: np.where(silent, np.nan, [plain(option) in one for one in chosen])[codes]
-        for option in known
-    }
+    return [
+        np.array([np.nan if one is None else plain(option) in one for one in chosen], float)[codes]
+        for option in options
+    ]
+
+
+def item_names(name: str, options: Iterable[str], taken: Iterable[str]) -> list[str]:
+    """For the options' columns, beside those that are `taken`."""
+    others = list(taken)
+    return distinct([*others, *(f"{name}: {option}" for option in options)], [])[len(others) :]
+
+
+def _chosen(
+    cells: Iterable[str], known: Sequence[str], missing: frozenset[str]
+) -> list[dict[str, str] | None]:
+    """Each cell's options under their `plain` forms; None for no answer."""
+    joint, whole = _joint(cells), set(map(plain, known))
+
+    def options(cell: str) -> dict[str, str] | None:
+        if plain(cell) in missing or scales.declines(plain(cell)):
+            return None
+        # A comma within brackets is part of an option. So is one in a known option by itself.
+        parts = re.split(rf"{re.escape(joint)}(?![^()]*\))", cell)
+        parts = [cell] if plain(cell) in whole else parts
+        return {plain(one): " ".join(one.split()) for one in parts if plain(one) not in NO_ANSWER}
+
+    return [options(cell) for cell in cells]

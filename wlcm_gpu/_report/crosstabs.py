@@ -39,7 +39,7 @@ def crosstabs(table: ResponseTable, labels: Host, classes: list[str], weights: H
 
 def _rows(table: ResponseTable, name: str, labels: Host, k: int, weights: Host) -> Any:
     kept = table.other[name].notna().to_numpy() & (labels >= 0)
-    if table.left_out[name] in ("identifier", "free text") or not kept.any():
+    if (name in table.columns and table.columns[name].role == "ignore") or not kept.any():
         return None
     column, groups = table.other[name][kept], (labels[kept], weights[kept], k)
     numeric, words = column.dtype.kind in "iuf", table.value_labels.get(name, {})

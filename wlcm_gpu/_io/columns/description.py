@@ -1,0 +1,99 @@
+"""The description of a file's columns, and its form as a table."""
+
+import io
+import os
+from collections.abc import Iterable, Iterator, Mapping
+from pathlib import Path
+from typing import Literal, NamedTuple, TypeAlias
+
+import pandas as pd
+
+from ..spelling import value_of
+from ..writing import write_csv
+from .notation import guarded, write_levels, write_words
+
+Role: TypeAlias = Literal["item", "background", "id", "weight", "ignore"]
+Kind: TypeAlias = Literal["binary", "ordinal", "nominal", "count", "measure", "ticks"]
+
+FIELDS = ("column", "role", "kind", "levels", "missing", "note")
+
+
+class Column(NamedTuple):
+    """What one column means."""
+
+    name: str
+    role: Role
+    kind: Kind | None = None
+    levels: Mapping[str, float] = {}  # each answer's number; of ticks, the options
+    missing: tuple[str, ...] = ()
+    note: str = ""
+    reason: str = ""  # why it is no item
+    line: int | None = None  # of the description that it was read from
+    is_a_models: bool = False  # then a plain number may be new, and the model judges it
+
+    @property
+    def recodes(self) -> bool:
+        """Whether some level is a word, or stands for another number than its own."""
+        return any(value_of(word) != value for word, value in self.levels.items())
+
+    @property
+    def is_closed(self) -> bool:
+        """Whether its levels are all its answers. A count or a measure may hold other numbers."""
+        if self.kind in ("count", "measure"):
+            return False
+        return self.recodes if self.is_a_models else bool(self.levels)
+
+    def as_row(self) -> tuple[str, ...]:
+        """Its `FIELDS`."""
+        is_ticks = self.kind == "ticks"
+        levels = write_words(self.levels) if is_ticks else write_levels(self.levels, self.kind)
+        return self.name, self.role, self.kind or "", levels, write_words(self.missing), self.note
+
+
+class Description(Mapping[str, Column]):
+    """Each column of a file, by its name. The items are fitted in this order."""
+
+    def __init__(self, columns: Iterable[Column] = (), source: str = "the description") -> None:
+        self._columns = {column.name: column for column in columns}
+        self.source = source  # for messages
+
+    def __getitem__(self, name: str) -> Column:
+        return self._columns[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._columns)
+
+    def __len__(self) -> int:
+        return len(self._columns)
+
+    def __repr__(self) -> str:
+        return repr(self.to_frame())
+
+    def with_role(self, role: Role) -> list[Column]:
+        """In their order."""
+        return [column for column in self._columns.values() if column.role == role]
+
+    def name_of(self, role: Literal["id", "weight"]) -> str | None:
+        """The one column with this role, if there is one."""
+        return next((column.name for column in self.with_role(role)), None)
+
+    def changed(self, columns: Iterable[Column]) -> "Description":
+        """With these in the place of their namesakes."""
+        return Description([*self._columns.values(), *columns], self.source)
+
+    def to_frame(self) -> pd.DataFrame:
+        """A row of text for each column."""
+        rows = [column.as_row() for column in self._columns.values()]
+        return pd.DataFrame(rows, columns=list(FIELDS), dtype=object)
+
+    def to_csv(self) -> str:
+        """Text that a spreadsheet opens and saves without changing a name or a word."""
+        text, frame = io.StringIO(), self.to_frame()
+        write_csv(frame.apply(lambda cells: cells.map(guarded)), text)
+        return text.getvalue()
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """As CSV, which `columns=` reads back."""
+        text = self.to_csv()
+        # Without the mark, Excel takes UTF-8 for the system's code page.
+        Path(path).write_text(text, "utf-8" if text.isascii() else "utf-8-sig", "replace", "")

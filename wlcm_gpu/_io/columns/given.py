@@ -1,0 +1,99 @@
+"""Match a description that the user gave to the columns of a file."""
+
+from collections.abc import Sequence
+
+from ..._core.errors import InputError, listing
+from .. import background, roles
+from ..request import Request
+from ..selection import IDENTIFIER, NOT_ASKED, OF_THE_SUBJECT
+from .description import Column, Description, Role
+from .doubts import Doubts
+
+WEIGHTS, ANNOTATIONS = "the subjects' weights", "annotations"
+_AS_DESCRIBED: dict[Role, str] = {"background": background.BACKGROUND, "ignore": "ignored"}
+_ABOUT_SUBJECTS = NOT_ASKED, OF_THE_SUBJECT, ANNOTATIONS, roles.GROUP_CODES, roles.PARTITIONS
+
+
+def check_names(request: Request, names: Sequence[str]) -> None:
+    """Every line must name a column of the file."""
+    if request.columns is None or request.for_a_fit:
+        return
+    columns = list(request.columns.values())
+    for column, at in zip(columns, roles.positions(list(request.columns), names), strict=True):
+        if at is None:
+            line = f"Line {column.line} of " if column.line else "A line of "
+            raise InputError(
+                f"{line}{request.columns.source} describes {column.name!r}, but the file has no "
+                f"such column. {roles.hint(column.name, names)} Correct or remove the line."
+            )
+
+
+def matched(request: Request, names: Sequence[str], doubts: Doubts) -> dict[str, Column]:
+    """The given columns, under the names that they have in the file."""
+    if request.columns is None:
+        return {}
+    places = roles.positions(list(request.columns), names)
+    found = {
+        names[at]: column._replace(name=names[at], reason="", note="")
+        for column, at in zip(request.columns.values(), places, strict=True)
+        if at is not None
+    }
+    wishes = request.wishes
+    named = [wishes.items, wishes.include, wishes.exclude, wishes.ticks, wishes.id_column]
+    known = set(found).union(*(roles.mentioned(one, names) for one in named))
+    if not request.for_a_fit and (lacking := [name for name in names if name not in known]):
+        doubts.add(
+            f"Left out {listing(lacking)}, for which {request.columns.source} has no line. Give "
+            "each a line, with the role ignore if it is of no use."
+        )
+    return found
+
+
+def aside(reason: str, column: Column | None, request: Request) -> tuple[str, Role]:
+    """The reason and the role of a column that is no item, of which `column` may be given."""
+    if request.columns is None or request.for_a_fit:
+        return reason, "background" if reason in _ABOUT_SUBJECTS else "ignore"
+    if column is None:
+        return "not described", "ignore"
+    if column.role == "weight" and not request.wishes.weights:
+        return WEIGHTS, "weight"
+    if column.role in _AS_DESCRIBED:
+        return _AS_DESCRIBED[column.role], column.role
+    return NOT_ASKED, "background"
+
+
+def of_bare_columns(
+    request: Request, items: list[str], others: list[str], reason: str, doubts: Doubts
+) -> Description:
+    """For a table whose cells are not examined: its `items` are taken, unless the user says no.
+
+    The `others` are about the subjects, for this `reason`.
+    """
+    about = set(others).difference(items)
+    others = [name for name in others if name in about]
+    names, wishes = [*others, *items], request.wanted
+    check_names(request, names)
+    stated = matched(request, names, doubts)
+    excluded = set(roles.select(wishes.exclude, names, "exclude") if wishes.exclude else ())
+    included = roles.select(wishes.include, items, "include") if wishes.include else []
+    asked = items if wishes.items is None else [*roles.select(wishes.items, items), *included]
+    taken = dict.fromkeys(name for name in asked if name not in excluded)
+    if not taken:
+        raise InputError("Every item is left out. Check items= and exclude=.")
+    special: dict[str, tuple[str, Role]] = {}
+    if wishes.weights:
+        special[roles.find_column(wishes.weights, others)] = WEIGHTS, "weight"
+    if wishes.id_column and others:
+        special[roles.find_column(wishes.id_column, others)] = IDENTIFIER, "id"
+
+    def described(name: str) -> Column:
+        column = stated.get(name) or Column(name, "item")
+        if name in taken:
+            missing = tuple(dict.fromkeys([*column.missing, *request.missing.codes]))
+            return column._replace(role="item", missing=missing)
+        usual = reason if name in about else NOT_ASKED
+        why, role = special.get(name) or aside(usual, stated.get(name), request)
+        return column._replace(role=role, reason=why)
+
+    in_order = iter(taken)
+    return Description(described(next(in_order) if name in taken else name) for name in names)

@@ -1,0 +1,114 @@
+"""How levels, codes and names are written in the cells of a description."""
+
+import math
+import re
+from collections.abc import Container, Iterable, Mapping, Sequence
+
+from ..._core.errors import InputError
+from ..spelling import is_number, plain, value_of
+from ..writing import inert
+
+BLANK = "(blank)"  # the level of an empty cell
+_ESCAPED = re.compile(r"\\([\\|=(])")
+_PART = re.compile(r"(?:\\[\\|=(]|[^|])+")
+_WITH_VALUE = re.compile(r"((?:\\[\\|=(]|[^=]|(?<=[<>])=)*+)=([^=]*)")
+# What a spreadsheet would save as another number, a date or a truth value.
+_MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]{0,6}"
+_CONVERTED = re.compile(
+    r"(?!-?(0|[1-9]\d{0,10})$)[-+(]?[$€£]?[.,]?\d[\d.,/: -]*(e[-+]?\d+|[ap]m|%|\))?"
+    rf"|true|false|wahr|falsch|vrai|faux|\d+[-/ ]?{_MONTH}[-/ \d]*|{_MONTH}[-/ ]?\d+",
+    re.IGNORECASE,
+)
+
+
+def guarded(text: str) -> str:
+    """Behind an apostrophe, if a spreadsheet would not keep it as it is."""
+    return f"'{text}" if _needs_guard(text) else text
+
+
+def unguarded(text: str) -> str:
+    """The text that was `guarded`."""
+    return text[1:] if text.startswith("'") and _needs_guard(text) else text
+
+
+def _needs_guard(text: str) -> bool:
+    text = text.lstrip("'")
+    return inert(text) != text or _CONVERTED.fullmatch(text) is not None
+
+
+def spelled(value: float) -> str:
+    """The shortest text that gives this number back."""
+    return repr(float(value) + 0.0).removesuffix(".0")
+
+
+def write_words(words: Iterable[str]) -> str:
+    """Between bars."""
+    return "|".join(map(_escaped, words))
+
+
+def read_words(text: str) -> tuple[str, ...]:
+    """What `write_words` wrote."""
+    return tuple(_unescaped(part) for part in _parts(text))
+
+
+def write_levels(levels: Mapping[str, float], kind: str | None) -> str:
+    """With their numbers, unless their order alone gives those."""
+    if _by_order(list(levels), kind) == list(levels.values()):
+        return write_words(levels)
+    return "|".join(f"{_escaped(word)}={spelled(value)}" for word, value in levels.items())
+
+
+def read_levels(text: str, kind: str | None, missing: Container[object] = ()) -> dict[str, float]:
+    """Each level's number. Those that are `missing`, as `plain` words or numbers, take none."""
+    pairs = [_word_and_value(part) for part in _parts(text)]
+    seen: set[str] = set()
+    for word, _ in pairs:
+        if plain(word) in seen:
+            raise InputError(f"the levels name {word!r} twice, letter case aside. Name it once.")
+        seen.add(plain(word))
+    pairs = [
+        pair for pair in pairs if not (plain(pair[0]) in missing or value_of(pair[0]) in missing)
+    ]
+    words = [word for word, _ in pairs]
+    if all(value is None for _, value in pairs):
+        return dict(zip(words, _by_order(words, kind), strict=True))
+    levels, last = {}, 0.0
+    for word, value in pairs:
+        own = value_of(word) if value is None else value
+        levels[word] = last = last + 1 if own is None else own
+    return levels
+
+
+def _by_order(words: Sequence[str], kind: str | None) -> list[float]:
+    """Numbers take their own values, in rising order. Words count from 1, or if binary from 0."""
+    values = [value for word in words if (value := value_of(word)) is not None]
+    if len(values) == len(words):
+        return sorted(values)
+    first = 0 if kind == "binary" else 1
+    return [float(first + i) for i in range(len(words))]
+
+
+def _word_and_value(part: str) -> tuple[str, float | None]:
+    match = _WITH_VALUE.fullmatch(part)
+    if match is None:
+        return _unescaped(part), None
+    value = value_of(match[2]) if is_number(plain(match[2])) else None
+    if value is None or not math.isfinite(value):
+        raise InputError(
+            f"the level {part!r} has no number after its '='. Give it one, put the word in "
+            "`missing`, or write \\= for a sign that is part of the word."
+        )
+    return _unescaped(match[1].strip()), value
+
+
+def _parts(text: str) -> list[str]:
+    return [part.strip() for part in _PART.findall(text) if part.strip()]
+
+
+def _escaped(word: str) -> str:
+    text = re.sub(r"[\\|=]", r"\\\g<0>", word)
+    return f"\\{text}" if text.casefold() == BLANK else text or BLANK
+
+
+def _unescaped(part: str) -> str:
+    return "" if part.casefold() == BLANK else _ESCAPED.sub(r"\1", part)
