@@ -40,6 +40,18 @@ KINDS = {
     "amount": lambda rng, high: rng.exponential(1 + 300 * high),
 }
 BY_NAME = {"graded": _graded, "genes": _genes}  # which Hypothesis does not draw
+AS_STATED = {  # the kind that a caller would state for each
+    "yes/no": "binary",
+    "vote": "binary",
+    "rating": "ordinal",
+    "graded": "ordinal",
+    "code": "nominal",
+    "count": "count",
+    "words": "count",
+    "genes": "count",
+    "measure": "measure",
+    "amount": "measure",
+}
 ALONE = ("words", "amount")  # whose families "auto" gives to all items or to none
 MEASURES = ("measure", "amount")  # whose units are arbitrary
 ON_ONE_SCALE = ("yes/no", "vote", "rating", "count", "measure")  # which suit sums of squares
@@ -85,6 +97,7 @@ class Problem(NamedTuple):
     k: int
     weights: np.ndarray | None
     measures: np.ndarray  # (J,): the items whose units are arbitrary
+    kinds: np.ndarray  # (J,): as a caller would state them
 
 
 def _is_clear(recipe):
@@ -130,4 +143,5 @@ def problem_of(recipe):
     for kind in recipe.kinds:
         responses[:, kinds == kind] = (KINDS | BY_NAME)[kind](rng, high[:, kinds == kind])
     responses[GAPS[recipe.gaps](rng, n, j)] = np.nan
-    return Problem(responses, labels, k, WEIGHTS[recipe.weights](rng, n), np.isin(kinds, MEASURES))
+    weights, stated = WEIGHTS[recipe.weights](rng, n), np.array([AS_STATED[one] for one in kinds])
+    return Problem(responses, labels, k, weights, np.isin(kinds, MEASURES), stated)

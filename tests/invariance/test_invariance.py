@@ -22,6 +22,7 @@ from wlcm_gpu._core import shortcuts
 from wlcm_gpu._core.place import to_host
 from wlcm_gpu._core.tuning import Tuning, using
 from wlcm_gpu._kernels import cells
+from wlcm_gpu._model.mixture.families import Kinds
 from wlcm_gpu._model.mixture.search import contest, left_out, optimum
 from wlcm_gpu._model.mixture.search.runs import Tally
 from wlcm_gpu._solvers import sampling
@@ -107,6 +108,11 @@ def not_linear(problem, how):
     return mixture(
         how.call(wg.lca, how.responses(positive), problem.k, family=names, **how.options)
     )
+
+
+def by_kinds(problem, how):
+    family, responses = Kinds(problem.kinds[how.items]), how.responses(problem.responses)
+    return mixture(how.call(wg.lca, responses, problem.k, family=family, **how.options))
 
 
 def chosen(problem, how, rule):
@@ -265,6 +271,7 @@ METHODS = {
     "gom": grades,
     "lca": fitted(wg.lca, mixture),
     "lca with a family that is not linear": not_linear,
+    "lca by kinds": by_kinds,
     "lca of ratings": fitted(wg.lca, mixture, family="ratings"),
     "lca of ordinal items": fitted(wg.lca, mixture, family="ordinal"),
     "lca with a factor": fitted(wg.lca, mixture, family="ordinal", factors=1),
@@ -393,6 +400,16 @@ def test_ratings_do_not_vary(gaps):
 @pytest.mark.parametrize("method", ["lca of ordinal items", "lca with a factor"])
 def test_ordinal_items_do_not_vary(method, gaps):
     assert_invariant(method, Recipe(("graded",), n_items=30, gaps=gaps, weights="whole"))
+
+
+@pytest.mark.parametrize("gaps", ["none", "scattered"])
+def test_the_families_of_stated_kinds_do_not_vary(gaps):
+    kinds = "yes/no", "graded", "code", "count", "measure"
+    recipe = Recipe(kinds, n_items=30, gaps=gaps, weights="whole")
+    problem = problem_of(recipe)
+    found = by_kinds(problem, plainly(problem)).family
+    assert found[:15:3] == ("bernoulli", "ordinal", "categorical", "poisson", "normal")
+    assert_invariant("lca by kinds", recipe)
 
 
 @pytest.mark.parametrize("gaps", ["none", "scattered"])

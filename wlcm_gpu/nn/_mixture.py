@@ -84,7 +84,7 @@ class Mixture(StoredMixture):
         super().__init__(n_items, n_clusters, asked, trainable, device, dtype)
 
     def extra_repr(self) -> str:
-        family = self.family if isinstance(self.family, str) else "mixed"
+        family = "mixed" if isinstance(self.family, tuple) else self.family
         return f"{super().extra_repr()}, family={family!r}"
 
     # What can be differentiated

@@ -65,7 +65,8 @@ class StoredMixture(FittedModule):
         self._layout: str | None = None
         if layout := asked.layout(self.n_clusters, self.n_items):
             self._make_room(layout)
-        self._described: dict[str, Any] = {"family": self.family, "nan_policy": "omit"}
+        family = "auto" if model.is_automatic else self.family
+        self._described: dict[str, Any] = {"family": family, "nan_policy": "omit"}
         self._first_rows: dict[str, Host] = {}
         self._seen_fitted: int | None = None  # the identity of the buffer that said so
 
@@ -193,7 +194,7 @@ class StoredMixture(FittedModule):
                 f"The state is of {k} classes and {j} items, but the "
                 f"module has {self.n_clusters} and {self.n_items}. Make it with the same."
             )
-        if self.family != "auto" and asked != given:
+        if "auto" not in asked and asked != given:
             raise InputError(
                 f"The state is of the family {described['family']!r}, but the module's is "
                 f"{self.family!r}. Make it with the same, or with family='auto'."

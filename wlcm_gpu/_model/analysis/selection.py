@@ -137,7 +137,7 @@ def select_k(
         check_choice("method", method, get_args(Rule))
         count = check_repeats("n_resamples", n_resamples, least=0)
         candidates = Candidates.checked(family, variances, trials, factors, covariance)
-        names_a_model = candidates.family != "auto" or candidates.relates_items
+        names_a_model = not candidates.is_automatic or candidates.relates_items
         if method in ("paper", "edge") and (count or names_a_model):
             raise InputError(
                 f"method={method!r} fits no mixture. For family, factors, covariance and "
@@ -244,7 +244,7 @@ def _by_mixtures(
     is_thorough = exact or by_bic
     limits, random_starts = (Limits(), None) if is_thorough else (_ROUGH, 0)
     if request.method == "auto":  # its thresholds are for the gains of the plainer families
-        families = [family for family in families if not family.is_screened] or families
+        families = [family for family in families if not family.has_screened_part] or families
 
     widest, effort = max(most, FIRST_K), request.effort._replace(tol=KMEANS_EFFORT.tol)
     subset = subset_of(answers.rows, widest, rng)

@@ -12,9 +12,10 @@ from ..._solvers.conditioning import checked
 from ..._solvers.em import Limits
 from ..._solvers.sampling import large_sample, takes_sample
 from ..job import Job
-from ..mixture.families import Answers, Multinomial
+from ..mixture.families import Answers, Kinds, Multinomial
 from ..mixture.families.base import AnyFamily
 from ..mixture.families.binomial import Binomial
+from ..mixture.families.by_kind import misfit
 from ..mixture.families.candidates import Candidates, Variances, name_for_each
 from ..mixture.families.correlated import correlated_part
 from ..mixture.families.normal import Normal, NormalByClass
@@ -37,6 +38,7 @@ def start_at(init: Fit, job: Job[Request], answers: Answers) -> Start:
     """For `lca`. A mixture keeps its model; from a partition, the families compete."""
     with job.rows.monitor.stage("start"):
         if isinstance(init, RefinedFit):
+            _refuse(conflict_of_kinds(init.rule.family, job.settings.candidates, answers))
             init = _on_these_answers(init, job, answers)
             families = [init.rule.family]
         else:
@@ -71,7 +73,12 @@ def _on_these_answers(init: RefinedFit, job: Job[Request], answers: Answers) -> 
 
 def check_same_model(init: Fit | None, asked: Candidates) -> None:
     """A mixture keeps its model, so no argument may ask for another."""
-    if isinstance(init, RefinedFit) and (conflict := conflict_with(init, asked)):
+    if isinstance(init, RefinedFit):
+        _refuse(conflict_with(init, asked))
+
+
+def _refuse(conflict: str | None) -> None:
+    if conflict:
         raise InputError(
             f"init keeps its model, which has {conflict}. Leave that argument out, or use refine "
             "to take a fit's classes to another model."
@@ -79,7 +86,7 @@ def check_same_model(init: Fit | None, asked: Candidates) -> None:
 
 
 def conflict_with(init: RefinedFit, asked: Candidates) -> str | None:
-    """What a mixture has that the arguments ask otherwise, in words."""
+    """What a mixture has that the arguments ask otherwise, in words. Kinds need the answers."""
     family, parts = init.rule.family, init.rule.family.of_parts
     own_variances = kinds_of_variances(family)
     own_trials = {part.trials for part in parts if isinstance(part, Binomial)}
@@ -95,6 +102,11 @@ def conflict_with(init: RefinedFit, asked: Candidates) -> str | None:
     if asked.trials is not None and own_trials - {asked.trials}:
         return f"{max(own_trials - {asked.trials})} trials, but trials is {asked.trials}"
     return None
+
+
+def conflict_of_kinds(family: AnyFamily, asked: Candidates, answers: Answers) -> str | None:
+    """What a mixture has that does not suit the items' kinds, in words, if any were given."""
+    return misfit(family, asked.family, answers) if isinstance(asked.family, Kinds) else None
 
 
 def kinds_of_variances(family: AnyFamily) -> set[Variances]:

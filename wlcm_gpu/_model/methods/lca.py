@@ -60,12 +60,13 @@ def lca(
         Of any kind that `sck` takes.
     n_clusters : int
         K, the number of classes.
-    family : str, or a list of J str
+    family : str, a list of J str, or Kinds
         "auto", or any that `refine` takes. "auto" takes the least BIC on all rows, among the
         families that the values allow, for all items alike and item by item. It passes over the
         overdispersed families where the classes differ in their totals, and over "ordinal" where
         the levels' order explains too little: there they could win by BIC and lose the classes.
         The negative binomial's BIC is first corrected for scoring each row's total twice.
+        `Kinds` are "auto" among the families that suit each item's kind.
     variances : {"auto", "shared", "class"}
         Whether a normal item has one variance, or one in each class. "auto" goes by BIC.
     trials : int or None
@@ -147,8 +148,9 @@ def fit_mixture(
         fit = as_refined_fit(
             job, answers, found, "lca", name, job.items, start, by_size=init is None
         )
-        if candidates.family == "auto" and not isinstance(init, RefinedFit):
-            warn_of_skewed_items(fit, answers)
+        if candidates.is_automatic and not isinstance(init, RefinedFit):
+            if candidates.covariance != "full":  # which asks for normal items
+                warn_of_skewed_items(fit, answers)
             if isinstance(prior, Shares):
                 warn_of_ignored_volume(start.target, found.parameters)
         return dataclasses.replace(fit, class_names=init.class_names if init else None)
@@ -159,13 +161,15 @@ def _best_start(
 ) -> Start:
     with job.rows.monitor.stage("start"):
         families = job.settings.candidates.families(answers, job.rows)
-    if rival and (rival.family.is_screened or not any(one.is_screened for one in families)):
+    if rival and (
+        rival.family.has_screened_part or not any(one.has_screened_part for one in families)
+    ):
         families = [rival.family]
     start = searched(job, answers, families, prior, answers.rows)
     if not rival:
         return start
     if (family := start.target.model.family) != rival.family:
-        if family.is_screened:
+        if family.has_screened_part:
             return start
         start = searched(job, answers, [rival.family], prior, answers.rows)
     given = rival.in_units(start.target.model.rows.frame).parameters

@@ -117,9 +117,20 @@ def warn_of_skewed_items(fit: RefinedFit, answers: Answers) -> None:
 
 
 def warn_of_ignored_volume(target: Target, parameters: Parameters) -> None:
-    """Where a family that goes by proportions finds next to no classes in them."""
+    """Where a family that goes by proportions finds next to no classes in them.
+
+    Beside other items, which may have classes of their own, nothing shows what it has missed.
+    """
     family = target.model.family
-    if not family.is_given_totals or parameters.prior.shares.shape[2] == 1:
+    by_totals = [part for part in family.of_parts if part.is_given_totals]
+    if not by_totals or parameters.prior.shares.shape[2] == 1:
+        return
+    if not family.is_given_totals:
+        warn(
+            f"BIC gave the counts the {by_totals[0].name} family, which goes by the proportions "
+            "among them. If the classes may differ in how high their counts are, pass a list of "
+            "families that has 'poisson' for them."
+        )
         return
     fitted = Runs.of(target, parameters, ["fit"], Limits(1))
     pooled = fitted.ends.statistics.regrouped(lambda sums: sums.sum(axis=2, keepdims=True))

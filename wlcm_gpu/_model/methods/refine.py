@@ -7,7 +7,7 @@ from ..._core.arrays import UserArray
 from ..._solvers.em import MAX_ITER, Limits
 from ..job import Options, takes_options
 from ..job.checkpoint import CheckpointPath
-from ..mixture.families import Answers, AnyFamily
+from ..mixture.families import Answers, AnyFamily, Kinds
 from ..mixture.families.candidates import (
     Candidates,
     Covariance,
@@ -21,7 +21,7 @@ from ..results.mixture_rule import Mixture
 from ..results.refined_fit import RefinedFit
 from ..results.rule import Rule
 from .base import Method
-from .from_fit import kinds_of_variances, start_from
+from .from_fit import conflict_of_kinds, kinds_of_variances, start_from
 from .long_job import open_long_job
 from .mixture_fit import as_refined_fit, check_limits, check_varied, finish, refit_mixture
 
@@ -57,13 +57,14 @@ def refine(
         Of any kind that `sck` takes.
     fit : Fit
         Whose classes are the start.
-    family : str, or a list of J str
+    family : str, a list of J str, or Kinds
         One of the paper's seven, "categorical", "ordinal", "multinomial", "negative_binomial",
         "dirichlet_multinomial" or "ratings"; or a list with one for each item.
         "auto" keeps the family of a fit that is a mixture, unless the next four
         arguments ask for another. Otherwise it chooses by BIC as `lca` does, but not a family
         that takes a row's total as given. A fit in such a family keeps it whatever `variances` and
         `trials` are. "uniform" uses the exponential's likelihood.
+        `Kinds` are as "auto", but keep or choose only a family that suits each item's kind.
     variances : {"shared", "class", "auto"} or None
         Whether a normal item has one variance, or one in each class. "auto" goes by BIC. By default
         they are as in a fit that has any, and else shared.
@@ -109,12 +110,12 @@ def refine(
             defaults.factors if factors is None else factors,
             defaults.covariance if covariance is None else covariance,
         )
-        keeps_family = candidates == own
-        but_for_variances = candidates._replace(variances=own.variances)
+        keeps_family = _without_kinds(candidates) == own
+        but_for_variances = _without_kinds(candidates)._replace(variances=own.variances)
         if isinstance(fit.rule, Mixture) and fit.rule.family.is_given_totals:
             keeps_family = but_for_variances._replace(trials=None) == own  # it uses neither
-        if own.relates_items and but_for_variances == own:  # so no other family competes
-            candidates = candidates._replace(family=cast(RefinedFit, fit).family)
+        if not isinstance(family, Kinds):  # which need the answers
+            candidates = _in_related_family(candidates, fit)
         return _Request(candidates, keeps_family, check_limits(max_iter, tol))
 
     require_weights(fit, options, "refine")
@@ -123,6 +124,11 @@ def refine(
         candidates, keeps_family, limits = job.settings
         with job.rows.monitor.stage("start"):
             answers = check_varied(Answers.for_many_passes(job.rows))
+            if isinstance(family, Kinds) and isinstance(fit.rule, Mixture):
+                if conflict_of_kinds(fit.rule.family, candidates, answers):
+                    keeps_family = False
+                else:
+                    candidates = _in_related_family(candidates, fit)
             if keeps_family and _can_go_on(fit.rule, answers):
                 families, name = [fit.rule.family], cast(RefinedFit, fit).family
             else:
@@ -146,8 +152,20 @@ def _asked_for(fit: Fit) -> Candidates:
     return Candidates("auto", variances, None, int(family.has_factor), covariance)
 
 
+def _without_kinds(asked: Candidates) -> Candidates:
+    return asked._replace(family="auto") if asked.is_automatic else asked
+
+
+def _in_related_family(asked: Candidates, fit: Fit) -> Candidates:
+    """If a fit is to keep its factor or its full covariance, no other family competes."""
+    own = _asked_for(fit)
+    if own.relates_items and _without_kinds(asked)._replace(variances=own.variances) == own:
+        return asked._replace(family=cast(RefinedFit, fit).family)
+    return asked
+
+
 def _names_own(family: FamilyArgument, fit: Fit) -> bool:
-    """Whether the argument is "auto", or the fit's own family."""
+    """Whether the argument is "auto", kinds, or the fit's own family."""
     own = ("auto", fit.family) if isinstance(fit, RefinedFit) else ("auto",)
     asked = Candidates.checked(family, "auto", None, 0, "diagonal").family
     return name_for_each(asked, fit.n_items) in [name_for_each(one, fit.n_items) for one in own]
@@ -161,7 +179,7 @@ def _rivals(families: list[AnyFamily], kept: Rule | None) -> list[AnyFamily]:
     """
     name = kept.family.name if isinstance(kept, Mixture) else None
     own = [one for one in families if one.is_given_totals and one.name == name]
-    return own or [one for one in families if not one.is_given_totals]
+    return own or [one for one in families if not any(p.is_given_totals for p in one.of_parts)]
 
 
 def _can_go_on(rule: Rule, answers: Answers) -> TypeGuard[Mixture]:

@@ -28,6 +28,7 @@ from ..job.gaps import by_answers
 from ..job.together import from_first_rank
 from ..mixture.families import Answers, Ordinal, Ratings
 from ..mixture.families.answers import in_em_precision
+from ..mixture.families.candidates import name_for_each
 from ..mixture.families.records import Batch, ItemStatistics
 from ..mixture.model import MixtureModel
 from ..mixture.records import Parameters
@@ -35,7 +36,7 @@ from ..results.first_rows import FirstRows
 from ..results.mixture_rule import Mixture
 from ..results.refined_fit import RefinedFit
 from ..results.running import Running
-from .from_fit import conflict_with
+from .from_fit import conflict_of_kinds, conflict_with
 from .lca import lca
 from .mixture_fit import Request, check_varied
 from .unlike import warn_if_unlike
@@ -152,15 +153,18 @@ def _after_batch(
     if step:
         running = dataclasses.replace(running, first_rows=None)
     own_step = step or _step(running, answers.n_subjects)
-    batch = Batch(answers, own_step, asked.trials, was_chosen=asked.family == "auto")
+    batch = Batch(answers, own_step, asked.trials, was_chosen=asked.is_automatic)
     rule = running.rule
     rule = rule.with_family(*rule.family.taking(rule.parameters.family, batch))
     refusal = rule.family.refusal(answers)
-    if refusal and not (running.first_rows and asked.family == "auto"):
+    if refusal and not (running.first_rows and asked.is_automatic):
         raise InputError(
             f"{refusal.cause}. The model keeps the family of its first rows, and is unchanged. "
             "Correct that answer, or begin again and name a family that takes it."
         )
+    conflict = conflict_of_kinds(rule.family, asked, answers)
+    if conflict and not running.first_rows:
+        raise InputError(f"The model so far has {conflict}. Call fit, or begin with a new model.")
     if running.first_rows:
         kept = _at_most_enough(answers.rows, job)
         first_rows = running.first_rows.followed_by(FirstRows.of(kept, job.dtype))
@@ -169,7 +173,7 @@ def _after_batch(
             found = dataclasses.replace(found, n_subjects=running.n_subjects, first_rows=None)
             return _after_batch(found, job, arguments, options)
         has_doubled = running.n_subjects + answers.n_subjects >= 2 * running.n_searched
-        if refusal or has_doubled or _are_enough(*first_rows.extent, job):
+        if refusal or conflict or has_doubled or _are_enough(*first_rows.extent, job):
             return _searched(first_rows, running, job, arguments, options)
         running = dataclasses.replace(running, first_rows=first_rows)
     return _stepped(dataclasses.replace(running, rule=rule), batch, may_drift=bool(step))
@@ -256,9 +260,12 @@ def _with_room_to_grow(first_rows: FirstRows, arguments: Mapping[str, Any]) -> R
     BIC spares parameters that these few rows cannot pay for, and that the rows to come will need.
     """
     fit = lca(first_rows.matrix, **arguments)
-    if arguments.get("family", "auto") != "auto" or not isinstance(fit.rule.family, Ordinal):
+    was_chosen = "auto" in name_for_each(arguments.get("family", "auto"), 1)
+    if not was_chosen or not any(isinstance(part, Ordinal) for part in fit.rule.family.of_parts):
         return fit
-    free = lca(first_rows.matrix, **{**arguments, "family": "categorical"})
+    names = ["categorical" if one == "ordinal" else one for one in name_for_each(fit.family, 1)]
+    family = names[0] if len(set(names)) == 1 else names
+    free = lca(first_rows.matrix, **{**arguments, "family": family})
     return min(fit, free, key=lambda one: one.aic)
 
 

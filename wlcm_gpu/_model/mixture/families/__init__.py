@@ -14,6 +14,7 @@ from .dirichlet_multinomial import DirichletMultinomial
 from .example import Example
 from .exponential import Exponential
 from .factor import OrdinalWithFactor
+from .item_kinds import Kinds
 from .mixed import Mixed
 from .multinomial import Multinomial
 from .negative_binomial import NegativeBinomial
@@ -35,6 +36,7 @@ __all__ = [
     "DirichletMultinomial",
     "Example",
     "Family",
+    "Kinds",
     "Mixed",
     "Multinomial",
     "NegativeBinomial",

@@ -18,7 +18,7 @@ from ...._solvers.conditioning import check_cells
 
 FEW_LEVELS = 20  # whole numbers within a smaller range may be ratings or codes, and are counted
 # Of a categorical item, and of all together: each level costs as much as a family of one feature.
-_MOST_LEVELS, _MOST_LEVELS_IN_ALL = 64, 1024
+MOST_LEVELS, _MOST_LEVELS_IN_ALL = 64, 1024
 _FAR = 1e4  # times an item's range: beyond this from 0, its variance needs it centred
 
 
@@ -91,6 +91,11 @@ class Answers:
         if len(self.items) == self.rows.n_items:
             return None
         return np.isin(np.arange(self.rows.n_items), self.items)[None, None].astype(float)
+
+    @property
+    def vary(self) -> Host:
+        """For each item: whether it has at least two different answers."""
+        return self.lows < self.highs
 
     @property
     def are_few_whole_numbers(self) -> bool:
@@ -176,18 +181,34 @@ class Answers:
             present = self._counts > is_zero * 4 * self.rows.frame.eps * self._counts.sum()
             present[[0, -1]] = True
             return tuple((self.low + np.flatnonzero(present)).tolist())
-        found = [self.lows]  # each item's least level, its next, and so on
-        while (found[-1] < self.highs).any() and len(found) <= _MOST_LEVELS:
-            found.append(self._least_above(found[-1]))
-        levels = np.unique(np.array(found)[np.isfinite(found)])
-        if len(found) > _MOST_LEVELS:
+        found = self._rising_levels
+        levels = np.unique(found[np.isfinite(found)])
+        if len(found) > MOST_LEVELS:
             raise InputError(
                 f"The answers to item {self.items[np.isfinite(found[-1]).argmax()]} take more than "
-                f"{_MOST_LEVELS} values, too many for a categorical item or an ordinal one. Bin "
+                f"{MOST_LEVELS} values, too many for a categorical item or an ordinal one. Bin "
                 "them, or choose another family."
             )
         check_level_count(len(levels))
         return tuple(levels.tolist()) or (self.low,)
+
+    @functools.cached_property
+    def _rising_levels(self) -> Host:
+        """Each item's least level, its next, and so on, up to one more than it may have."""
+        found = [self.lows]
+        while (found[-1] < self.highs).any() and len(found) <= MOST_LEVELS:
+            found.append(self._least_above(found[-1]))
+        return np.array(found)
+
+    @property
+    def level_counts(self) -> Host:
+        """Each item's number of distinct answers, up to one more than `MOST_LEVELS`."""
+        return np.isfinite(self._rising_levels).sum(axis=0)
+
+    @functools.cached_property
+    def have_three_levels(self) -> Host:
+        """For each item: whether any answer lies between its least and its greatest."""
+        return self._least_above(self.lows) < self.highs
 
     @property
     def level_shares(self) -> Host:

@@ -164,6 +164,11 @@ class Family(Component[P], Generic[P, T]):
         return [self]
 
     @property
+    def has_screened_part(self) -> bool:
+        """Whether the family of any of its items `is_screened`, and so the whole is."""
+        return any(part.is_screened for part in self.of_parts)
+
+    @property
     def description(self) -> str:
         """For a reader."""
         return self.name

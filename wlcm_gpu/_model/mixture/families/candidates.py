@@ -5,6 +5,7 @@ from typing import Literal, NamedTuple, TypeAlias, get_args
 
 import numpy as np
 
+from ...._core.arrays import Host
 from ...._core.checks import check_choice, check_count, check_repeats
 from ...._core.errors import InputError, InputTypeError
 from ...._core.rows import Rows
@@ -12,10 +13,12 @@ from .answers import Answers
 from .base import REGISTRY, AnyFamily
 from .bernoulli import Bernoulli
 from .binomial import Binomial
+from .by_kind import may_compete, names_to_add, names_with_covariances, names_with_factor
 from .categorical import Categorical
 from .dirichlet_multinomial import DirichletMultinomial
 from .exponential import Exponential
 from .factor import TAKE_A_FACTOR, with_factor
+from .item_kinds import UNKNOWN, Kinds, check_kinds
 from .kinds import (
     DISPERSIONS,
     are_amounts,
@@ -37,7 +40,7 @@ from .ratings import Ratings
 from .records import Choices
 from .signed import Signed
 
-FamilyArgument: TypeAlias = str | Sequence[str]
+FamilyArgument: TypeAlias = str | Sequence[str] | Kinds
 Variances: TypeAlias = Literal["auto", "shared", "class"]
 Covariance: TypeAlias = Literal["diagonal", "full"]
 
@@ -50,7 +53,9 @@ def family_names() -> list[str]:
 
 
 def name_for_each(family: FamilyArgument, n_items: int) -> tuple[str, ...]:
-    """One name repeated for all items, or a list of names as it is."""
+    """One name repeated for all items, or a list of names as it is. Kinds leave each to "auto"."""
+    if isinstance(family, Kinds):
+        return ("auto",) * len(family.of_items)
     return (family,) * n_items if isinstance(family, str) else tuple(family)
 
 
@@ -63,7 +68,7 @@ def check_name_count(names: Sequence[str], n_items: int) -> None:
 class Candidates(NamedTuple):
     """Which families compete: the caller's arguments about them, checked."""
 
-    family: str | tuple[str, ...]
+    family: str | tuple[str, ...] | Kinds
     variances: Variances
     trials: int | None
     factors: int
@@ -101,25 +106,59 @@ class Candidates(NamedTuple):
         return Candidates(names, variances, trials, factors, covariance)
 
     @property
+    def is_automatic(self) -> bool:
+        """Whether the answers choose the family: among all, or among those that suit the kinds."""
+        return self.family == "auto" or isinstance(self.family, Kinds)
+
+    @property
     def relates_items(self) -> bool:
         """Whether it asks for items that stay correlated within a class."""
         return bool(self.factors) or self.covariance == "full"
 
     def families(self, answers: Answers, given: Rows) -> list[AnyFamily]:
         """The families to try. The rows as they were `given` can say where a wrong zero is."""
-        kinds = {"auto": (False, True), "shared": (False,), "class": (True,)}[self.variances]
-        is_full = self.covariance == "full"
-        each = [Choices(self.trials, by_class, is_full) for by_class in kinds]
-        if self.family == "auto" and not self.relates_items:
+        if not self.is_automatic:
+            return self._named(self.family, answers, given)
+        if isinstance(self.family, Kinds):
+            kinds = self.family.of_varying(answers)
+            if (kinds != UNKNOWN).any():
+                return self._by_kind(kinds, answers, given)
+        if self.relates_items:
+            return self._named(
+                names_for_factor(answers) if self.factors else "normal", answers, given
+            )
+        warn_of_stray_cells(answers)
+        return self._automatic(answers)
+
+    @property
+    def _choices(self) -> list[Choices]:
+        """One for each form of the variances that competes."""
+        forms = {"auto": (False, True), "shared": (False,), "class": (True,)}[self.variances]
+        return [Choices(self.trials, by_class, self.covariance == "full") for by_class in forms]
+
+    def _automatic(self, answers: Answers) -> list[AnyFamily]:
+        each = self._choices
+        rated = self.variances != "class" and are_ratings(answers)
+        if rated and answers.are_scarce:
+            return _for_scarce_ratings(answers, each[0])
+        usual = list(dict.fromkeys(f for choices in each for f in _allowed(answers, choices)))
+        return [Ratings.for_answers(answers, each[0]), *usual] if rated else usual
+
+    def _by_kind(self, kinds: Host, answers: Answers, given: Rows) -> list[AnyFamily]:
+        """The automatic families that suit the kinds, and those that the kinds call for besides."""
+        check_kinds(kinds, answers)
+        if self.relates_items:
+            names_for = names_with_factor if self.factors else names_with_covariances
+            return self._named(names_for(kinds, answers), answers, given)
+        if (kinds[answers.vary] == UNKNOWN).any():
             warn_of_stray_cells(answers)
-            rated = self.variances != "class" and are_ratings(answers)
-            if rated and answers.are_scarce:
-                return _for_scarce_ratings(answers, each[0])
-            usual = list(dict.fromkeys(f for choices in each for f in _allowed(answers, choices)))
-            return [Ratings.for_answers(answers, each[0]), *usual] if rated else usual
-        family: FamilyArgument = self.family
-        if family == "auto":
-            family = "normal" if is_full else names_for_factor(answers)
+        kept = [one for one in self._automatic(answers) if may_compete(one, kinds, answers)]
+        if answers.are_scarce and any(isinstance(one, Ratings) for one in kept):
+            return kept
+        added = names_to_add(kept, kinds, answers)
+        return kept + [one for names in added for one in self._named(names, answers, given)]
+
+    def _named(self, family: FamilyArgument, answers: Answers, given: Rows) -> list[AnyFamily]:
         names = name_for_each(family, given.n_items)
         check_name_count(names, given.n_items)
         if self.variances == "class" and "ratings" in names:
@@ -127,21 +166,24 @@ class Candidates(NamedTuple):
                 "The ratings family has one variance. Leave out variances='class', or pass "
                 "family='normal'."
             )
-        if self.factors and sum(name in TAKE_A_FACTOR for name in names) < 2:
+        if self.factors and (count := sum(name in TAKE_A_FACTOR for name in names)) < 2:
             raise InputError(
-                "A factor is what several ordinal or yes/no items share, but there is only one. "
-                "Leave out factors."
+                "A factor is what several ordinal or yes/no items share, but there is "
+                f"{'only one' if count else 'none'}. Leave out factors."
             )
-        families = list(dict.fromkeys(_by_item(names, answers, choices) for choices in each))
+        families = list(dict.fromkeys(_by_item(names, answers, one) for one in self._choices))
         families[0].check_support(answers, given)
         return [with_factor(one) for one in families] if self.factors else families
 
     def name_of(self, family: AnyFamily) -> str | tuple[str, ...]:
         """What to report as the fit's family."""
-        return family.called if self.family == "auto" else self.family
+        asked = self.family
+        return family.called if isinstance(asked, Kinds) or asked == "auto" else asked
 
 
-def _checked_names(family: FamilyArgument) -> str | tuple[str, ...]:
+def _checked_names(family: FamilyArgument) -> str | tuple[str, ...] | Kinds:
+    if isinstance(family, Kinds):
+        return family
     if isinstance(family, str):
         return check_choice("family", family, ["auto", *family_names()])
     if not isinstance(family, Sequence | np.ndarray):

@@ -86,7 +86,9 @@ class Contest:
 
     def _rivals(self, k: int) -> list[Runs]:
         """The families' first steps. A screened one gets at most a trial, unless it wins."""
-        plain = [family for family in self.families if not family.is_screened] or self.families
+        plain = [
+            family for family in self.families if not family.has_screened_part
+        ] or self.families
         rivals = [self.first_steps(family, k) for family in plain]
         screened = [family for family in self.families if family not in plain]
         due = [family for family in screened if self._is_due(family, rivals)]

@@ -2,12 +2,13 @@
 
 import numpy as np
 
+from ...._solvers.em import Limits
 from ..families import Categorical, Multinomial, Ordinal
 from ..families.binomial import Binomial
 from ..families.overdispersed import FEW_COUNTS
 from ..families.poisson import Poisson
 from ..families.records import EDGE
-from .runs import Runs
+from .runs import Runs, sound
 from .subset import Subset
 
 _MOST_OF_GAIN = 0.8  # of the categorical's over one class: order must explain this much
@@ -48,18 +49,12 @@ def order_hides_classes(trial: Runs, rivals: list[Runs], subset: Subset) -> bool
     That is so for codes in no order, and for ratings whose classes differ in their use of the
     extremes. With few subjects, BIC would still prefer the fewer parameters.
     """
-    free = next(
-        (runs.best() for runs in rivals if isinstance(runs.model.family, Categorical)), None
-    )
-    if free is None or not isinstance(trial.model.family, Ordinal):
+    free = _without_order(trial, rivals)
+    if free is None:
         return False
-    family, likelihood = free.model.family, free.model.likelihood
-    pooled = likelihood.item_statistics(free.ends.statistics).pooled()
-    shares = family.categories(family.m_step(pooled, None, 0.0))
-    assert shares is not None
-    logs = np.log(np.maximum(shares.probabilities, EDGE))
-    of_one = np.sum((shares.probabilities * logs).sum(axis=3) * pooled.answers)
-    n_of_one = sum(family.free_parameters(pooled, 1).values())
+    pooled = free.model.likelihood.item_statistics(free.ends.statistics).pooled()
+    of_one = _log_likelihood_of_one_class(free)
+    n_of_one = sum(free.model.family.free_parameters(pooled, 1).values())
     by_chance = subset.design_effect() / 2  # for each parameter
 
     def gain(runs: Runs) -> float:
@@ -68,3 +63,29 @@ def order_hides_classes(trial: Runs, rivals: list[Runs], subset: Subset) -> bool
         return float(found.log_likelihood - of_one - by_chance * (found.n_parameters - n_of_one))
 
     return gain(trial) + trial.reach < _MOST_OF_GAIN * gain(free)
+
+
+def _without_order(trial: Runs, rivals: list[Runs]) -> Runs | None:
+    """The best rival in which the trial's ordinal items are categorical, if it has any."""
+    if not any(isinstance(part, Ordinal) for part in trial.model.family.of_parts):
+        return None
+    n_items = trial.model.rows.n_items
+    are_ordinal = np.broadcast_to(trial.model.family.called, n_items) == "ordinal"
+    free = [
+        runs
+        for runs in rivals
+        if (np.broadcast_to(runs.model.family.called, n_items)[are_ordinal] == "categorical").all()
+    ]
+    return min(sound(free), key=lambda runs: runs.comparable.bic).best() if free else None
+
+
+def _log_likelihood_of_one_class(runs: Runs) -> float:
+    """In the family of these runs. That of categorical items alone needs no pass."""
+    family, statistics = runs.model.family, runs.ends.statistics
+    if not isinstance(family, Categorical):
+        merged = statistics.regrouped(lambda sums: sums.sum(axis=2, keepdims=True))
+        single = Runs.of(runs.target, runs.model.m_step(merged, None), ["one class"], Limits(1))
+        return float(single.criteria.log_likelihood)
+    pooled = runs.model.likelihood.item_statistics(statistics).pooled()
+    shares = family.categories(family.m_step(pooled, None, 0.0)).probabilities
+    return float(np.sum((shares * np.log(np.maximum(shares, EDGE))).sum(axis=3) * pooled.answers))
