@@ -15,6 +15,7 @@ import wlcm_gpu as wg
 from tests.rows.problem import N, assert_all_functions_agree, sorted_problem
 from tests.support import means_by_class, stored_answers, with_gaps
 from wlcm_gpu._core.monitor import Monitor
+from wlcm_gpu._model.mixture.families import Kinds
 
 rank, timeout = int(sys.argv[1]), datetime.timedelta(seconds=120)
 dist.init_process_group("gloo", f"file://{sys.argv[2]}", timeout, world_size=3, rank=rank)
@@ -46,6 +47,10 @@ table = pd.DataFrame(mine, columns=range(100, 140))
 fit = wg.rmk(table.iloc[:, np.roll(np.arange(40), 7 * rank)], 3, group=group)
 assert fit.items == tuple(map(str, table))
 np.testing.assert_allclose(fit.theta, means_by_class(data.responses, data.labels))
+kinds = Kinds(["measure"] * 5 + ["nominal"] + ["count"] * 34)
+fit = wg.lca(mine, 3, family=kinds, variances="shared", random_state=0, group=group)
+assert fit.family == ("normal",) * 5 + ("categorical",) + ("poisson",) * 34
+np.testing.assert_array_equal(fit.labels, data.labels[own])
 longer = np.tile(data.responses[own], (3, 1))  # only the last rank's shard is small
 for method, options in ((wg.rmk, {}), (wg.lca, {"family": ["normal"] * 5 + ["poisson"] * 35})):
     fit = method(torch.tensor(longer), 3, random_state=0, group=group, **options)
