@@ -251,7 +251,7 @@ def _write(args: argparse.Namespace, analysis: "Analysis", console: Console) -> 
     labels = outputs.label_table(table, fit.labels, fit.class_names, analysis.probabilities)
     if fit.intervals is not None:
         labels["stability"] = fit.intervals.stability
-    theta = theta_table(table.items, fit.theta, fit.class_names, fit.intervals)
+    theta = theta_table(table.items, fit.theta, fit.class_names, fit.intervals, table.nominal)
     tables = _tables(analysis) | {"labels.csv": labels, "theta.csv": theta}
     report = None if args.no_report else partial(render, analysis)
     outputs.write_results(args.out, _FILES + _TABLES, tables, fit, report, console)

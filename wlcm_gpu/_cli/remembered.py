@@ -33,6 +33,10 @@ def how_read(table: ResponseTable, missing: list[str]) -> dict[str, Any]:
     }
     known = {"missing": missing, "named": table.named, "id_column": table.id_name, "scales": scales}
     known |= {"ticks": table.ticks, "lists": table.lists}
+    known["categories"] = {
+        item: sorted([float(code), word] for code, word in table.value_labels.get(item, {}).items())
+        for item in table.nominal
+    }
     if not subjects.is_dense(table):
         known["absent"] = table.absent
     if table.absent == "missing":  # a few ratings do not show an item's range, so all share one

@@ -12,7 +12,9 @@ from .._core.version import __version__
 from .._model.mixture.families.correlated import correlated_part
 from .._model.results import summary
 from .._model.results.choice import lacks_tests
+from .._model.results.errors import StandardErrors
 from .._model.results.fitted import Fitted
+from .._model.results.nominal import words_by_item
 from .._model.results.refined_fit import RefinedFit
 from .._model.results.stems import without_stems
 from . import grids
@@ -52,7 +54,7 @@ def render(analysis: Analysis) -> str:
         headline=dataclasses.replace(fit, labels=counted).headline,
         stems=without_stems(summary.names_of(fit)).stems,
         classes=classes,
-        both=summary.both,
+        has_nominal=bool(words_by_item(fit)),
         figures=figures(analysis),
         grids=_grids(analysis),
         lacks_tests=choice and lacks_tests(choice.table),
@@ -122,7 +124,7 @@ def _of_mixture(analysis: Analysis, fit: RefinedFit, classes: list[str]) -> dict
         "shares": grids.share_grid(estimates("class_shares"), np.asarray(fit.class_sizes), classes)
     }
     if analysis.errors:
-        found["theta"] = grids.item_grid(estimates("theta"), items, classes)
+        found["theta"] = _profile_grid(fit, analysis.errors, items, classes)
     if fit.variances is not None:
         found["variances"] = grids.item_grid(estimates("variances"), items, classes)
     if correlated_part(fit.rule.family):
@@ -136,6 +138,19 @@ def _of_mixture(analysis: Analysis, fit: RefinedFit, classes: list[str]) -> dict
         probabilities = estimates("category_probabilities")
         found["categories"] = grids.category_grid(probabilities, items, levels, classes)
     return found
+
+
+def _profile_grid(
+    fit: RefinedFit, errors: StandardErrors, items: dict[int, str], classes: list[str]
+) -> Grid:
+    """Θ̂ with its errors. A nominal item has the probability of its most telling answer."""
+    profile, theta = summary.profile_of(fit), Estimates.of(fit, errors, "theta")
+    shown = Estimates(profile.values, theta.errors.copy(), theta.held.copy())
+    if profile.levels:
+        answers = Estimates.of(fit, errors, "category_probabilities")
+        for j, level in profile.levels.items():
+            shown.errors[j], shown.held[j] = answers.errors[j, level], answers.held[j, level]
+    return grids.item_grid(shown, {j: profile.names[j] for j in items}, classes)
 
 
 def _panel_grids(panel: Panel) -> dict[str, Grid]:
@@ -154,6 +169,8 @@ def _panel_grids(panel: Panel) -> dict[str, Grid]:
         for t, (before, after) in enumerate(itertools.pairwise(waves))
     ]
     items, theta = _items(fit.wave(0), _TABLED_ITEMS), estimates("theta")
+    nominal = words_by_item(fit)
+    items = {j: title for j, title in items.items() if j not in nominal}
     profiles = [
         Group(wave, [theta.row(title, (*at, j)) for j, title in items.items()])
         for at, wave in ([((), "")] if fit.invariant else [((t,), w) for t, w in enumerate(waves)])

@@ -13,6 +13,7 @@ from .._model.results.choice import Choice
 from .._model.results.diagnostics import Diagnostics
 from .._model.results.errors import Comparison, StandardErrors
 from .._model.results.fit import Fit
+from .._model.results.nominal import words_by_item
 from .._model.results.relations import Covariates, Outcomes
 from .._model.results.transitions import Transitions
 from .tables import item_table
@@ -55,7 +56,11 @@ class Analysis:
             labels = [
                 f"{label} ({item})" for item, label in zip(self.table.items, labels, strict=True)
             ]
-        return dataclasses.replace(self.fit, items=tuple(labels))
+        words = {
+            labels[j]: list(map(list, own.items())) for j, own in words_by_item(self.fit).items()
+        }
+        metadata = self.fit.metadata | {"categories": words}
+        return dataclasses.replace(self.fit, items=tuple(labels), metadata=metadata)
 
 
 @dataclass(frozen=True, kw_only=True)

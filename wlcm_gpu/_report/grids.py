@@ -180,6 +180,11 @@ def item_statistics_grid(table: pd.DataFrame, items: Mapping[int, str]) -> Grid:
     counts, moments = table["answers"].to_numpy(), table[["mean", "sd"]].to_numpy()
     rows = [[title, f"{counts[j]:,}", *with_errors(moments[j])] for j, title in items.items()]
     head = ["", "Answers", "Mean", "Standard deviation"]
+    if "commonest" in table:
+        head.append("Commonest answer")
+        for row, j in zip(rows, items, strict=True):
+            word, share = table.loc[j, ["commonest", "commonest_share"]]
+            row.append("–" if math.isnan(share) else f"{word} ({share:.0%})")
     return Grid(head, [Group("", rows)], is_cut=len(rows) < len(table))
 
 

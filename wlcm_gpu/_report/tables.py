@@ -13,6 +13,7 @@ from .._model.results.base import long_table
 from .._model.results.classes import Names, class_columns
 from .._model.results.fit import Fit
 from .._model.results.intervals import Intervals
+from .._model.results.nominal import word_for
 from .._model.results.refined_fit import RefinedFit
 
 
@@ -35,7 +36,10 @@ def category_table(table: ResponseTable, fit: Fit) -> pd.DataFrame | None:
 
 
 def item_table(table: ResponseTable, weights: Host) -> pd.DataFrame | None:
-    """A row for each item among all subjects with weight; None unless the answers are in memory."""
+    """A row for each item among all subjects with weight; None unless the answers are in memory.
+
+    A nominal item has its commonest answer in place of a mean and a standard deviation.
+    """
     if type(table.values) is not np.ndarray:
         return None
 
@@ -51,7 +55,21 @@ def item_table(table: ResponseTable, weights: Host) -> pd.DataFrame | None:
         )
 
     found = pd.DataFrame(map(described, table.values.T), columns=["answers", "mean", "sd"])
-    return pd.concat([pd.Series(table.items, name="item"), found], axis=1)
+    found = pd.concat([pd.Series(table.items, name="item"), found], axis=1)
+    if not (nominal := found.index[found["item"].isin(table.nominal)].tolist()):
+        return found
+    found.loc[nominal, ["mean", "sd"]] = np.nan
+    modes = [_commonest(table, j, weights) for j in nominal]
+    return found.join(pd.DataFrame(modes, nominal, ["commonest", "commonest_share"]))
+
+
+def _commonest(table: ResponseTable, j: int, weights: Host) -> tuple[str | None, float]:
+    """An item's answer with the most weight, and its share."""
+    by_code = pd.Series(weights).groupby(table.values[:, j].astype(float)).sum()
+    if not by_code.sum():
+        return None, np.nan
+    words = table.value_labels.get(table.items[j], {})
+    return word_for(by_code.idxmax(), words), by_code.max() / by_code.sum()
 
 
 def share_table(fit: Fit) -> pd.DataFrame | None:
@@ -89,11 +107,17 @@ def loading_table(items: Sequence[str], fit: Fit) -> pd.DataFrame | None:
 
 
 def theta_table(
-    items: Sequence[str], theta: Any, names: Names = None, intervals: Intervals | None = None
+    items: Sequence[str],
+    theta: Any,
+    names: Names = None,
+    intervals: Intervals | None = None,
+    nominal: Sequence[str] = (),
 ) -> pd.DataFrame:
-    """Θ̂ with the items' names, and the ends of any intervals."""
+    """Θ̂ with the items' names, and the ends of any intervals. `nominal` items stay empty."""
     columns = by_class(names, np.asarray(theta))
     if intervals:
         columns |= by_class(names, np.asarray(intervals.theta_low), "_low")
         columns |= by_class(names, np.asarray(intervals.theta_high), "_high")
-    return pd.DataFrame({"item": items} | columns)
+    found = pd.DataFrame({"item": items} | columns)
+    found.loc[found["item"].isin(nominal), list(columns)] = np.nan
+    return found

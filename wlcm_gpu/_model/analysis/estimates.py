@@ -10,6 +10,7 @@ from ..._core.place import to_host
 from ..results.base import long_table
 from ..results.classes import class_columns
 from ..results.fitted_mixture import FittedMixture
+from ..results.nominal import words_by_item
 from ..results.relations import Z_95
 
 if TYPE_CHECKING:
@@ -119,6 +120,8 @@ def _rows(name: str, estimate: Estimate, fit: FittedMixture) -> "pd.DataFrame":
     kept = ~np.isnan(estimate.value)
     if name == "category_probabilities":  # of a level that the item has
         kept &= np.nan_to_num(estimate.value).max(axis=-1, keepdims=True) > 1e-8
+    if name == "theta":  # a mean of codes in no order says nothing
+        kept &= ~np.isin(positions["item"], list(words_by_item(fit)))
     if name == "covariances":
         kept &= positions["item"] < positions["other_item"]
     return table[kept.ravel()]

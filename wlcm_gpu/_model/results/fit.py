@@ -54,7 +54,9 @@ class Fit(Fitted, tag="Fit"):
     intervals : Intervals or None
         The result of `bootstrap`, if it was attached to be saved with the model.
     metadata : dict
-        Anything that JSON can hold, saved with the model.
+        Anything that JSON can hold, saved with the model. The command puts a list of [code, word]
+        for each nominal item under "categories", and summaries and plots then show no means of
+        those codes.
     """
 
     labels: UserArray

@@ -8,20 +8,19 @@ import numpy as np
 from ..._core.arrays import Host, UserArray
 from ..._core.place import to_host
 from .classes import Names, titles
+from .nominal import Described, nominal_items
 from .stems import without_stems
 
 _MOST_CLASSES, _MOST_VARIANCES = 12, 8  # lines of a summary
 
 
-class Summarised(Protocol):
+class Summarised(Described, Protocol):
     """What a summary reads of a fit."""
 
     @property
     def theta(self) -> UserArray: ...
     @property
     def class_sizes(self) -> UserArray: ...
-    @property
-    def items(self) -> tuple[str, ...] | None: ...
     @property
     def answered(self) -> UserArray | None: ...
     @property
@@ -32,8 +31,20 @@ class Contrast(NamedTuple):
     """An item that sets a class apart."""
 
     name: str
-    own: float  # the class's expected answer
+    own: float  # the class's expected answer, or its probability of the `word`
     others: float  # that of all other subjects together
+    word: str | None = None  # of a nominal item: the answer that most marks the class
+
+    @property
+    def figures(self) -> tuple[str, str]:
+        """`own` and `others` as text."""
+        if self.word is None:
+            return both(self.own, self.others)
+        return f"{self.own:.0%}", f"{self.others:.0%}"
+
+    def __str__(self) -> str:
+        answer = "" if self.word is None else f" = {shorten(self.word, 24)}"
+        return f"{shorten(self.name, 30)}{answer} ({', '.join(self.figures)})"
 
 
 def names_of(fit: Summarised) -> list[str]:
@@ -46,12 +57,38 @@ def short_names(fit: Summarised) -> list[str]:
     return without_stems(names_of(fit)).names
 
 
+class Profile(NamedTuple):
+    """What stands for each item in a plot or a table of the classes.
+
+    That is Θ̂, but for a nominal item it is the probability of its most telling answer.
+    """
+
+    values: Host  # (J, K); NaN for a nominal item without probabilities
+    names: list[str]
+    levels: dict[int, int]  # of the nominal items with probabilities: that answer in `categories`
+
+
+def profile_of(fit: Summarised) -> Profile:
+    """Of a fit of one matrix."""
+    values, names, levels = to_host(fit.theta).astype(float), short_names(fit), {}
+    for j, item in nominal_items(fit).items():
+        values[j] = np.nan
+        if item is not None:
+            levels[j] = level = item.most_telling
+            values[j], names[j] = item.probabilities[level], f"{names[j]} = {item.words[level]}"
+    return Profile(values, names, levels)
+
+
 class _Contrasts(NamedTuple):
-    """(J, K): Θ̂, the same for all other subjects together, and how much their difference tells."""
+    """(J, K): Θ̂, the same for all other subjects together, and how much their difference tells.
+
+    For a nominal item they are the probabilities of one answer, which has its word in `words`.
+    """
 
     own: Host
     others: Host
     strength: Host
+    words: dict[tuple[int, int], str]  # by item and class
 
 
 def _units(fit: Summarised) -> Host:
@@ -61,21 +98,36 @@ def _units(fit: Summarised) -> Host:
     return np.sqrt(np.nan_to_num(np.fmax.reduce(to_host(variances), axis=1), nan=1))
 
 
+def _of_others(values: Host, weights: Host) -> Host:
+    """For each class along the last axis, the mean of the other classes; its own without any."""
+    totals = np.nan_to_num(values) * weights
+    others = weights.sum(axis=-1, keepdims=True) - weights
+    rest = (totals.sum(axis=-1, keepdims=True) - totals) / np.where(others > 0, others, 1)
+    return np.where(others > 0, rest, values)
+
+
 def _contrasts(fit: Summarised) -> _Contrasts:
-    theta, sizes = to_host(fit.theta).astype(float), to_host(fit.class_sizes).astype(float)
-    answered = ~np.isnan(theta) * (1 if fit.answered is None else to_host(fit.answered))
+    """A nominal item's difference is the total variation distance, which no order changes."""
+    own, sizes = to_host(fit.theta).astype(float), to_host(fit.class_sizes).astype(float)
+    answered = ~np.isnan(own) * (1 if fit.answered is None else to_host(fit.answered))
     weights = sizes * answered
-    totals = np.nan_to_num(theta) * weights
-    others = weights.sum(axis=1, keepdims=True) - weights
-    rest = (totals.sum(axis=1, keepdims=True) - totals) / np.where(others > 0, others, 1)
-    rest = np.where(others > 0, rest, theta)
+    rest, words = _of_others(own, weights), {}
+    differences = np.nan_to_num(np.abs(own - rest))
+    for j, item in nominal_items(fit).items():
+        differences[j] = 0
+        if item is None:
+            continue
+        of_others = _of_others(item.probabilities, weights[j])
+        excess = np.nan_to_num(item.probabilities - of_others)
+        differences[j] = np.abs(excess).sum(axis=0) / 2
+        for k, level in enumerate(map(item.best_by, excess.T)):
+            own[j, k], rest[j, k] = item.probabilities[level, k], of_others[level, k]
+            words[j, k] = item.words[level]
     # As a standard error would have it, where few on either side answered.
+    others = weights.sum(axis=1, keepdims=True) - weights
     fewer = np.minimum(answered, others / np.maximum(sizes.sum() - sizes, 1e-300))
-    return _Contrasts(
-        theta,
-        rest,
-        np.nan_to_num(np.abs(theta - rest)) * np.sqrt(np.abs(fewer)) / _units(fit)[:, None],
-    )
+    strength = differences * np.sqrt(np.abs(fewer)) / _units(fit)[:, None]
+    return _Contrasts(own, rest, strength, words)
 
 
 def most_telling(fit: Summarised, most: int) -> Host:
@@ -83,6 +135,8 @@ def most_telling(fit: Summarised, most: int) -> Host:
     theta = to_host(fit.theta)
     spans = np.nan_to_num(np.fmax.reduce(theta, axis=1) - np.fmin.reduce(theta, axis=1))
     spans = spans / _units(fit)
+    for j, item in nominal_items(fit).items():
+        spans[j] = 0 if item is None else item.spans.sum() / 2
     if fit.answered is not None:
         spans = _contrasts(fit).strength.max(axis=1)  # a class's few answers make a chance span
     return np.sort(np.argsort(-spans, kind="stable")[:most])
@@ -90,11 +144,15 @@ def most_telling(fit: Summarised, most: int) -> Host:
 
 def distinctive(fit: Summarised, most: int) -> list[list[Contrast]]:
     """For each class, the items where it is furthest from the rest."""
-    (theta, rest, strength), names = _contrasts(fit), short_names(fit)
+    (own, rest, strength, words), names = _contrasts(fit), short_names(fit)
     order = np.argsort(-strength, axis=0, kind="stable")[:most]
     return [
-        [Contrast(names[j], theta[j, k], rest[j, k]) for j in order[:, k] if strength[j, k] > 0]
-        for k in range(theta.shape[1])
+        [
+            Contrast(names[j], own[j, k], rest[j, k], words.get((j, k)))
+            for j in order[:, k]
+            if strength[j, k] > 0
+        ]
+        for k in range(own.shape[1])
     ]
 
 
@@ -140,7 +198,7 @@ def _classes(fit: Summarised, estimates: Estimates | None) -> Table:
     shares = ("share",) if in_model is None else ("by label", "in model")
     table: Table = [("class", "size", *shares, "set apart by (class, others)")]
     for k, items in enumerate(distinctive(fit, 3)[:_MOST_CLASSES]):
-        apart = "; ".join(f"{shorten(name, 30)} ({', '.join(both(a, b))})" for name, a, b in items)
+        apart = "; ".join(map(str, items))
         size = f"{sizes[k]:,.1f}" if sizes.dtype.kind == "f" else f"{sizes[k]:,}"
         further = () if in_model is None else (f"{in_model[k]:.1%}",)
         table.append(
