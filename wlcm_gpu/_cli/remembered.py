@@ -36,6 +36,10 @@ def how_read(table: ResponseTable, missing: list[str]) -> dict[str, Any]:
     known |= {"ticks": table.ticks, "lists": table.lists}
     items = [c for c in table.columns.with_role("item") if c.name not in table.left_out]
     known["columns"] = {c.name: _as_json(c) for c in items if c.kind or c.levels or c.missing}
+    known["categories"] = {
+        item: sorted([float(code), word] for code, word in table.value_labels.get(item, {}).items())
+        for item in table.nominal
+    }
     if not subjects.is_dense(table):
         known["absent"] = table.absent
     if table.absent == "missing":  # a few ratings do not show an item's range, so all share one
