@@ -12,6 +12,7 @@ from .._core.errors import InputError, listing, warn
 from .header import distinct
 from .layouts import long_columns
 from .table import Sheet
+from .tidying import without_blank_rows
 
 
 class LongTable(NamedTuple):
@@ -41,7 +42,7 @@ class LongTable(NamedTuple):
 def gather(sheets: Iterable[Sheet], names: Sequence[str] | None) -> LongTable:
     """From the tidied pieces of a table, whose subject, item and answer columns may be named."""
     subjects, items, cells = _Keys(), _Keys(), []
-    for number, sheet in enumerate(sheets):
+    for number, sheet in enumerate(without_blank_rows(sheets)):
         if number == 0:
             subject, item, answer = long_columns(sheet, names)
             about = _About([name for name in sheet.frame if name not in (subject, item, answer)])

@@ -9,13 +9,13 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from .._core.errors import InputError, listing, require
-from . import containers, statistical
+from .._core.errors import InputError, listing
+from . import containers, statistical, transport
 from .content import ZIP, check_size, read_bytes, read_chunks, unless_unreadable, zip_members
+from .excel import read_excel
 from .folders import PARQUET, Shard, is_pattern, shards_in
-from .header import HEAD_ROWS, find_header
+from .market import matrix_market
 from .table import Form, Matrix, Sheet
 from .text import Text, read_text
 
@@ -40,6 +40,8 @@ def read_file(path: Path, form: Form) -> Sheet | Matrix | list[Shard]:
             return _guarded(".npy", lambda: np.load(path, mmap_mode="r", allow_pickle=False))
         if start == containers.HDF5:
             return _guarded("HDF5", lambda: containers.read_hdf5(path, form))
+        if start.startswith(ZIP) and (root := containers.zarr_root_in(path)) is not None:
+            return _guarded("zipped Zarr", lambda: containers.read_zipped_zarr(path, root, form))
     data = read_bytes(path, form.max_bytes)
     if data.startswith(PARQUET):
         return [Shard(path.name, data, {})]
@@ -72,44 +74,6 @@ def _guarded(name: str, read: Callable[[], Any]) -> Any:
     with unless_unreadable("The file", name):
         found = read()
     return found if isinstance(found, Sheet | Matrix | None) else Matrix(found, [])
-
-
-def _excel(data: bytes, form: Form) -> Sheet:
-    engine = "openpyxl" if data.startswith(b"PK") else "xlrd"
-    require(engine, "files")
-    with pd.ExcelFile(io.BytesIO(data), engine=engine) as book:
-        if form.sheet is not None and form.sheet not in book.sheet_names:
-            raise InputError(f"sheet is {form.sheet!r}; pass one of {listing(book.sheet_names)}.")
-        hidden = [] if form.sheet else _hidden_sheets(book.book)
-        names = [form.sheet] if form.sheet else [n for n in book.sheet_names if n not in hidden]
-        sheets = pd.read_excel(book, names, header=None, dtype=object, keep_default_na=False)
-        others = [name for name in book.sheet_names if name in sheets and sheets[name].size]
-    if not others:
-        raise InputError("The workbook is empty. Export it again.")
-    # A cover page is smaller than the table that it introduces.
-    chosen = max(others, key=lambda name: sheets[name].size)
-    grid = sheets[chosen]
-    grid = grid.loc[:, (grid != "").any().cummax()]  # a table need not start in column A
-    rows = [[str(cell) for cell in row] for row in grid.head(HEAD_ROWS).fillna("").to_numpy()]
-    header = find_header(rows, list(range(1, len(rows) + 1)), form)
-    body = grid.iloc[header.body :].fillna("#ERROR").reset_index(drop=True)  # such as #DIV/0!
-    body.columns = pd.Index(header.names)
-    if len(others) > 1:
-        header.notes.append(f"Read the sheet {chosen!r}, the largest of {listing(others)}.")
-    if hidden:
-        header.notes.append(f"Passed over the hidden sheets {listing(hidden)}; sheet= reads one.")
-
-    def where(row: int, name: str) -> str:
-        return f"row {header.body + row + 1} of sheet {chosen!r}, column {name!r}"
-
-    body = body.where(body != "").infer_objects()
-    return Sheet(body, header.notes, header.named, form.decimal, where, aliases=header.rows)
-
-
-def _hidden_sheets(book: Any) -> list[str]:
-    if hasattr(book, "worksheets"):
-        return [sheet.title for sheet in book.worksheets if sheet.sheet_state != "visible"]
-    return [sheet.name for sheet in book.sheets() if sheet.visibility]
 
 
 def _npy(data: bytes, _: Form) -> Any:
@@ -149,14 +113,14 @@ def _is_stata(data: bytes) -> bool:
 
 
 _FORMATS: list[tuple[str, Callable[[bytes], bool], Callable[[bytes, Form], Any]]] = [
-    ("an Excel workbook", _is_workbook, _excel),
+    ("an Excel workbook", _is_workbook, read_excel),
     ("an .npz archive", _starts(ZIP), _npz),
     (".npy", _starts(_NPY), _npy),
     ("SPSS", _starts(b"$FL2", b"$FL3"), statistical.read_spss),
     ("Stata", _is_stata, statistical.read_stata),
     ("SAS", _starts(statistical.SAS7BDAT), statistical.read_sas),
-    ("SAS transport", _starts(b"HEADER RECORD*******LIB"), statistical.read_sas_transport),
-    ("Matrix Market", _starts(b"%%MatrixMarket"), containers.matrix_market),
+    ("SAS transport", _starts(transport.LIBRARY), statistical.read_sas_transport),
+    ("Matrix Market", _starts(b"%%MatrixMarket"), matrix_market),
 ]
 _AS_CSV = "Export the table as CSV."
 _UNREAD = {

@@ -14,6 +14,7 @@ from .content import check_size
 from .header import distinct
 from .spelling import number, plain
 from .table import Form, Sheet
+from .transport import one_member
 
 SAS7BDAT = bytes(12) + b"\xc2\xea\x81\x60\xb3\x14\x11\xcf"
 
@@ -24,7 +25,7 @@ def named(frame: pd.DataFrame) -> Sheet:
         frame = frame.reset_index(allow_duplicates=True)
     notes: list[str] = []
     frame.columns = pd.Index(distinct([str(name) for name in frame.columns], notes))
-    return Sheet(frame.reset_index(drop=True), notes)
+    return Sheet(frame.reset_index(drop=True), notes, declares_rows=True)
 
 
 def _labelled(frame: pd.DataFrame, labels: Mapping[str, Any], values: Mapping[str, Any]) -> Sheet:
@@ -69,7 +70,11 @@ def _with_readstat(function: str, data: bytes, form: Form) -> Sheet:
 
 read_spss = functools.partial(_with_readstat, "read_sav")
 read_sas = functools.partial(_with_readstat, "read_sas7bdat")
-read_sas_transport = functools.partial(_with_readstat, "read_xport")
+
+
+def read_sas_transport(data: bytes, form: Form) -> Sheet:
+    """One of the file's data sets."""
+    return _with_readstat("read_xport", one_member(data, form.sheet), form)
 
 
 def read_stata(data: bytes, _: Form) -> Sheet:

@@ -52,6 +52,7 @@ class Sheet:
     keys: list[str] | None = None  # the identifiers, where more rows than these have decided
     whole_dtypes: dict[str, str] = field(default_factory=dict)  # which a null hides in the frame
     n_made_up: int = 0  # the first rows of a digest, which are no subjects
+    declares_rows: bool = False  # whether the file counts its rows, so a blank one is a subject
 
     def text(self, name: str) -> pd.Series:
         """A column as it was spelled."""
@@ -105,6 +106,7 @@ class Matrix(NamedTuple):
     id_name: str | None = None
     other: pd.DataFrame | None = None
     base: int = 1  # the number of the first row
+    is_turned: bool = False  # whether the file had the items in rows, and that is undone already
 
 
 @dataclass(frozen=True, eq=False, repr=False)

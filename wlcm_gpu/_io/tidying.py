@@ -1,4 +1,7 @@
-"""Drop the rows that are nobody's: empty ones, repeated headers, previews and footers."""
+"""Drop the rows that are nobody's: empty ones, repeated headers, previews and footers.
+
+In a file of SPSS, SAS or Stata, an empty row is a subject without answers, and stays.
+"""
 
 import collections
 import dataclasses
@@ -10,6 +13,7 @@ import pandas as pd
 
 from .._core.arrays import Host
 from .._core.errors import InputError
+from . import roles
 from .spelling import plain
 from .table import Sheet, as_text
 
@@ -18,6 +22,7 @@ _PREVIEWS = {
     "status": ["survey preview", "survey test", "spam"],
     "distributionchannel": ["preview", "test"],
 }
+_NO_ROWS = "The file has no rows of answers. Export it again."
 _MOST_WORDS = 1024  # a column with more holds no answers
 _FOOT = 16  # rows: a last sheet with fewer may be all footer, and is judged with the one before
 
@@ -25,7 +30,7 @@ _FOOT = 16  # rows: a last sheet with fewer may be all footer, and is judged wit
 def tidy(sheet: Sheet) -> Sheet:
     """The sheet without empty rows, footnotes and rows of totals."""
     (kept,) = tidied([sheet])
-    return kept
+    return _with_hidden_keys(kept) if kept.declares_rows else kept
 
 
 def tidied(sheets: Iterable[Sheet]) -> Iterator[Sheet]:
@@ -44,13 +49,66 @@ def tidied(sheets: Iterable[Sheet]) -> Iterator[Sheet]:
             yield held
         held, may_join = sheet, True
     if held is None:
-        raise InputError("The file has no rows of answers. Export it again.")
+        raise InputError(_NO_ROWS)
     held.notes += strays.notes()
-    frame = held.frame
+    yield _without_footers(held, above)
+
+
+def filled_rows(frame: pd.DataFrame) -> pd.DataFrame:
+    """The rows that are not empty."""
+    empty = np.arange(len(frame))
+    for _, column in frame.items():
+        empty = empty[_blank(column.iloc[empty] if len(empty) < len(frame) else column)]
+        if not len(empty):
+            return frame
+    return frame.drop(index=frame.index[empty])
+
+
+def without_blank_rows(sheets: Iterable[Sheet]) -> Iterator[Sheet]:
+    """For the layouts in which a row is no subject, so that an empty one means nothing."""
+    n_empty, notes = 0, None
+    for sheet in sheets:
+        frame = filled_rows(sheet.frame)
+        n_empty += len(sheet.frame) - len(frame)
+        if len(frame):
+            notes = sheet.notes
+            yield dataclasses.replace(sheet, frame=frame)
+    if notes is None:
+        raise InputError(_NO_ROWS)
+    notes += skipped_empty(n_empty)
+
+
+def skipped_empty(n_rows: int) -> list[str]:
+    """The note, if there were any."""
+    return [f"Skipped {n_rows:,} empty row(s)."] if n_rows else []
+
+
+def _without_footers(sheet: Sheet, above: "_Above") -> Sheet:
+    """The empty rows around a footer go with it."""
+    filled = frame = filled_rows(sheet.frame)
     while len(frame) > 1 and (kind := _footer(frame, above)):
-        held.notes.append(f"Skipped {kind} below the table ({_row(held, frame.index[-1])}).")
+        sheet.notes.append(f"Skipped {kind} below the table ({_row(sheet, frame.index[-1])}).")
         frame = frame.iloc[:-1]
-    yield dataclasses.replace(held, frame=frame)
+    if len(frame) == len(filled):
+        return sheet
+    kept = sheet.frame.loc[: frame.index[-1]]
+    sheet.notes += skipped_empty(len(sheet.frame) - len(kept) - (len(filled) - len(frame)))
+    return dataclasses.replace(sheet, frame=kept)
+
+
+def _with_hidden_keys(sheet: Sheet) -> Sheet:
+    """With the identifiers and row numbers that the gaps of empty subjects would hide."""
+    filled = filled_rows(sheet.frame)
+    if len(filled) in (0, len(sheet.frame)):
+        return sheet
+    keys = roles.identifiers(filled)
+    counting = [
+        name
+        for name, column in filled.items()
+        if column.dtype.kind in "iuf" and roles.counts_up(column.to_numpy(float))
+    ]
+    aside = dict.fromkeys(counting, "row numbers") | sheet.aside
+    return dataclasses.replace(sheet, key=keys[0] if len(keys) == 1 else None, aside=aside)
 
 
 def _joined(first: Sheet, second: Sheet) -> Sheet:
@@ -82,13 +140,14 @@ class _Strays:
     """Drops the rows that are known by themselves, and counts them over all sheets."""
 
     def __init__(self) -> None:
-        self._n_inside = self._n_trailing = 0  # empty rows
+        self._n_empty = 0
         self._is_first, self._had_rule = True, False
         self._counts = collections.Counter[str]()
         self._firsts: dict[str, str] = {}
 
     def without(self, sheet: Sheet) -> Sheet:
-        frame = self._without_empty(sheet.frame)
+        frame = sheet.frame if sheet.declares_rows else filled_rows(sheet.frame)
+        self._n_empty += len(sheet.frame) - len(frame)
         if self._is_first and len(frame) > 2 and _is_rule(frame):
             frame, self._had_rule = frame.iloc[1:], True
         self._is_first = False
@@ -100,22 +159,8 @@ class _Strays:
                 frame = frame[~strays]
         return dataclasses.replace(sheet, frame=frame)
 
-    def _without_empty(self, frame: pd.DataFrame) -> pd.DataFrame:
-        empty = np.arange(len(frame))
-        for _, column in frame.items():
-            empty = empty[_blank(column.iloc[empty] if len(empty) < len(frame) else column)]
-            if not len(empty):
-                break
-        dropped = frame.index[empty]
-        frame = frame.drop(index=dropped) if len(empty) else frame
-        self._n_trailing += len(dropped)
-        if len(frame):
-            below = int((dropped > frame.index[-1]).sum())
-            self._n_inside, self._n_trailing = self._n_inside + self._n_trailing - below, below
-        return frame
-
     def notes(self) -> list[str]:
-        notes = [f"Skipped {self._n_inside:,} empty row(s)."] if self._n_inside else []
+        notes = skipped_empty(self._n_empty)
         if self._had_rule:
             notes.append("Skipped a row of dashes below the header.")
         return notes + [
@@ -126,14 +171,17 @@ class _Strays:
 
 
 def _is_rule(frame: pd.DataFrame) -> bool:
-    """Whether the first row has nothing but dashes, and no identifier where the next has one."""
-    first, second = (
-        as_text(row.fillna("")).str.strip()
-        for row in (frame.iloc[0].astype(object), frame.iloc[1].astype(object))
-    )
-    return (
-        not first.iloc[0] and bool(second.iloc[0]) and first.iloc[1:].str.fullmatch("[-–—]+").all()
-    )
+    """Whether the first row has only dashes and blanks, and is no subject who gave no answer.
+
+    A subject has an identifier where the others have one, and no long dashes.
+    """
+    first, second = (as_text(frame.iloc[i].astype(object).fillna("")).str.strip() for i in (0, 1))
+    dashes = first[first != ""]
+    if dashes.empty or not dashes.str.fullmatch(r"[-–—]+|\[-\]|\(-\)").all():
+        return False
+    lacks_first_cell = not first.iloc[0] and bool(second.iloc[0])
+    is_drawn = dashes.str.fullmatch("-{3,}").all()
+    return bool(lacks_first_cell or is_drawn or roles.identifiers(frame.iloc[1:]))
 
 
 def _headers(frame: pd.DataFrame) -> Host:
