@@ -1,5 +1,6 @@
 """Bring a sheet to one row for each subject, and know the other layouts."""
 
+import dataclasses
 import re
 from collections.abc import Sequence
 from typing import Any
@@ -7,12 +8,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._core.errors import InputError, listing
+from .._core.errors import InputError, listing, warn
 from .content import check_size
+from .crossed import crossed_columns
 from .header import distinct
 from .roles import ITEM_KEY, all_differ, is_bookkeeping, names_subjects, positions, select
 from .spelling import NO_ANSWER, is_number, plain
 from .table import PANDAS_INDEX, Form, Matrix, Sheet, as_text
+from .tidying import filled_rows, without_blank_rows
 
 LAYOUTS = ("wide", "long", "items-in-rows")
 _ANSWER = re.compile(r"response|answer|value|rating|score|resp|vote|count")
@@ -90,21 +93,43 @@ def _is_aside(frame: pd.DataFrame, name: str) -> bool:
 
 
 def refuse_if_long(sheet: Sheet) -> None:
-    """A row for each answer, read as wide, would give a matrix of nonsense."""
+    """A row for each answer, read as wide, would give a matrix of nonsense.
+
+    Where only the table's structure suggests one, this warns.
+    """
+    sheet = dataclasses.replace(sheet, frame=filled_rows(sheet.frame))
+    if keys := _evident_keys(sheet):
+        raise InputError(
+            f"{_seems_long(*keys)} Pass layout='long', or name the columns with items=."
+        )
+    if found := crossed_columns(sheet.frame):
+        warn(
+            f"{_seems_long(found.subject, found.item)} If so, pass layout='long' and "
+            f"long_columns={','.join(found)!r}. If each row is a subject, name the columns with "
+            "items=."
+        )
+
+
+def _seems_long(subject: str, item: str) -> str:
+    return (
+        f"Subjects repeat in {subject!r}, once for each value of {item!r}, so this looks like a "
+        "row for each answer."
+    )
+
+
+def _evident_keys(sheet: Sheet) -> tuple[str, str] | None:
+    """The subject and item columns of a table that is long by its names, or has no further one."""
     frame = sheet.frame
     if not 3 <= frame.shape[1] <= _MOST_COLUMNS:
-        return
+        return None
     subject, item, answer = _long_names(sheet)
     if not (subject and item and answer):
         if sum(not _is_aside(frame, name) for name in frame.columns) != 3:
-            return
+            return None
         subject, item = subject or frame.columns[0], item or frame.columns[1]
     keys = frame[list({subject, item})].head(10_000).apply(as_text)
-    if len(keys) > 5 and (keys.nunique() <= len(keys) / 2).all() and not keys.duplicated().any():
-        raise InputError(
-            f"Subjects repeat in {subject!r}, once for each value of {item!r}, so this looks like "
-            "a row for each answer. Pass layout='long', or name the columns with items=."
-        )
+    repeat = len(keys) > 5 and (keys.nunique() <= len(keys) / 2).all()
+    return (subject, item) if repeat and not keys.duplicated().any() else None
 
 
 def refuse_if_items_are_cells(sheet: Sheet, items: Sequence[str]) -> None:
@@ -176,6 +201,7 @@ def _names_rows(sheet: Sheet, name: str) -> bool:
 
 def transposed(sheet: Sheet) -> Sheet:
     """A row for each item, with its name in the first column that holds no answers."""
+    (sheet,) = without_blank_rows([sheet])
     frame, corner = sheet.frame, sheet.frame.columns[0]
     frame = frame.loc[
         :, frame.notna().any().to_numpy() | ~frame.columns.str.startswith("Unnamed: ")
