@@ -257,7 +257,6 @@ def test_loom_stays_on_disk_with_its_cells_as_subjects(labels):
     assert len(labels("genes-in-rows.loom")) == 30
 
 
-@pytest.mark.xfail(reason="reading.py does not look at Matrix.is_turned", strict=True)
 def test_loom_is_not_turned_twice():
     table = wg.read_responses(FAULTS / "genes-in-rows.loom", layout="items-in-rows")
     assert_array_equal(dense(table), stored("genes-in-rows.loom", "matrix").T)
@@ -336,6 +335,16 @@ def test_blank_subjects_of_spss_get_no_class(labels):
     found = labels("last-subjects-blank.sav")
     assert (len(found), (found == -1).sum()) == (40, 3)
     assert_array_equal(found == -1, expected.isna().all(axis=1))
+
+
+def test_blank_subjects_need_no_weight_and_no_wave(labels, run, tmp_path):
+    frame = ANSWERS.assign(weight=np.linspace(0.5, 2, 40)).reindex(range(43))
+    pyreadstat.write_sav(frame, path := tmp_path / "t.sav")
+    assert (labels(path, "--weights", "weight") == -1).sum() == 3
+    frame = (ANSWERS % 2).assign(id=np.arange(40) // 2, wave=np.arange(40) % 2)
+    pyreadstat.write_sav(frame.reindex(range(43)), path)
+    printed = run("transitions", path, "-k", 2, "--wave-column", "wave", "--id-column", "id")
+    assert "Took 20 subjects" in printed.out + printed.err
 
 
 def test_blank_subjects_hide_no_identifier_and_no_total(tmp_path):

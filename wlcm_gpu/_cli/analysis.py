@@ -20,14 +20,12 @@ from .._model.analysis.diagnostics import diagnostics
 from .._model.analysis.outcomes import outcomes
 from .._model.analysis.selection import select_k
 from .._model.analysis.standard_errors import standard_errors
-from .._model.job import Options, open_job
+from .._model.job import Options
 from .._model.job.checkpoint import Slot
 from .._model.job.gaps import warn_of_blanks, without_warnings_of_blanks
 from .._model.methods import METHODS, lca
 from .._model.methods.mixture_fit import Request
 from .._model.methods.refine import refine
-from .._model.mixture.families import Answers
-from .._model.mixture.families.kinds import names_by_item
 from .._model.results.choice import Choice
 from .._model.results.fit import Fit
 from .._model.results.fitted import host_theta
@@ -101,8 +99,9 @@ def analyse(args: argparse.Namespace, console: Console, team: Team) -> Analysed:
         how |= _relations(args)
         if args.covariance == "full":  # as in the table for K
             how["variances"] = args.variances or "auto"
+        family = table.family if args.refine in (None, "auto") else args.refine
         with without_warnings_of_blanks():
-            fit = refined = refine(share.values, fit, args.refine or "auto", **how, **share.options)
+            fit = refined = refine(share.values, fit, family, **how, **share.options)
         steps.append(
             f"Refined the classes by EM, for the family {refined.rule.family.description}."
         )
@@ -219,7 +218,7 @@ def _fit(
     elif args.rank != "auto":
         raise InputError(f"--method {args.method} has no rank. Leave out --rank.")
     if "family" in parameters:
-        own |= _family(table, args, share)
+        own |= _family(table, args)
     elif args.family != "auto" and args.k != "auto":
         raise InputError(
             f"--method {args.method} has no family. Pass --method lca, or --refine {args.family}."
@@ -250,20 +249,10 @@ def _fit(
     return fit
 
 
-def _family(table: ResponseTable, args: argparse.Namespace, share: _Share) -> dict[str, Any]:
-    """Codes in no order can only be categorical."""
-    family = args.family
-    if table.nominal and family == "auto":
-        options = Options(nan_policy="omit", absent=table.absent, group=share.options.get("group"))
-        with open_job(share.values, options, lambda: None) as job:
-            family = names_by_item(Answers(job.rows), np.isin(table.items, table.nominal))
-        if args.factors:
-            pairs = zip(family, table.items, strict=True)
-            family = [
-                "ordinal" if name == "categorical" and item not in table.nominal else name
-                for name, item in pairs
-            ]
-        family = family[0] if len(set(family)) == 1 else family
+def _family(table: ResponseTable, args: argparse.Namespace) -> dict[str, Any]:
+    """For a mixture, "auto" goes by the items' kinds."""
+    is_mixture = args.method == "lca" or args.refine
+    family = table.family if args.family == "auto" and is_mixture else args.family
     return {"family": family, "variances": args.variances or "auto"} | _relations(args)
 
 
@@ -279,7 +268,7 @@ def _choose(
     if args.method == "lca":
         own["n_init"] = args.n_init
     if args.k_method in ("auto", "bic"):
-        own |= _family(table, args, share)
+        own |= _family(table, args)
     own["checkpoint"] = next(share.checkpoints)
     choice = select_k(share.values, args.k_method, args.max_k, **own, **share.options)
     if choice.k is None:

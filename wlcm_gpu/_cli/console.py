@@ -83,10 +83,11 @@ class Console(warnings.catch_warnings):
 
     def warn(self, message: str | None) -> None:
         """Print a warning, if there is one and it has not been printed."""
-        if message and (message := self.in_flags(message)) not in self.warnings:
-            self.warnings.append(message)
+        lines = self.in_flags(message or "").split("\n")
+        if message and " ".join(lines) not in self.warnings:
+            self.warnings.append(" ".join(lines))
             if not self.is_quiet:
-                self.note(f"warning: {message}".replace("\n", "\n  "))
+                self.note("warning: " + "\n  ".join(lines))
 
     def fail(self, message: str) -> None:
         """Print an error."""

@@ -36,10 +36,7 @@ def how_read(table: ResponseTable, missing: list[str]) -> dict[str, Any]:
     known |= {"ticks": table.ticks, "lists": table.lists}
     items = [c for c in table.columns.with_role("item") if c.name not in table.left_out]
     known["columns"] = {c.name: _as_json(c) for c in items if c.kind or c.levels or c.missing}
-    known["categories"] = {
-        item: sorted([float(code), word] for code, word in table.value_labels.get(item, {}).items())
-        for item in table.nominal
-    }
+    known["categories"] = categories(table)
     if not subjects.is_dense(table):
         known["absent"] = table.absent
     if table.absent == "missing":  # a few ratings do not show an item's range, so all share one
@@ -48,6 +45,14 @@ def how_read(table: ResponseTable, missing: list[str]) -> dict[str, Any]:
     elif subjects.is_dense(table) and len(table.items) <= _MOST_RANGES:
         known["ranges"] = np.nan_to_num(subjects.ranges(table), posinf=0, neginf=0).tolist()
     return known
+
+
+def categories(table: ResponseTable) -> dict[str, Any]:
+    """Each nominal item's codes, with their words."""
+    return {
+        item: sorted([float(code), word] for code, word in table.value_labels.get(item, {}).items())
+        for item in table.nominal
+    }
 
 
 def _as_json(column: Column) -> dict[str, Any]:

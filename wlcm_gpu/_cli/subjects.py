@@ -52,6 +52,13 @@ def incomplete_rows(table: "ResponseTable") -> Host:
     return np.concatenate([np.zeros(0, bool), *found])
 
 
+def blank_rows(table: "ResponseTable") -> Host:
+    """Which rows of a dense table have no answer at all."""
+    if table.values.dtype.kind != "f" or not is_dense(table):
+        return np.zeros(table.values.shape[0], bool)
+    return np.concatenate([np.isnan(block).all(axis=1) for block in _blocks(table.values)])
+
+
 def first_gap(table: "ResponseTable", row: int) -> int:
     """The first item that this subject did not answer."""
     values = table.values[row : row + 1]

@@ -1,6 +1,7 @@
 """Find classes over several waves, and the moves between them."""
 
 import argparse
+import dataclasses
 import shlex
 from functools import partial
 from pathlib import Path
@@ -9,10 +10,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._core.errors import InputError
+from .._core.place import to_host
 from .._model.analysis.comparison import compare
 from .._model.analysis.standard_errors import standard_errors
 from .._model.methods.transitions import transitions
-from .._model.mixture.families import candidates
+from .._model.mixture.families import Kinds, candidates
 from .._model.results.base import long_table
 from .._model.results.classes import class_columns
 from . import arguments, classes, outputs
@@ -118,7 +120,8 @@ def _analyse(waves: "Waves", args: argparse.Namespace, console: Console) -> "Pan
     options |= {"sample_weight": waves.weights, "sampling_weights": args.sampling_weights}
     options["nan_policy"] = "omit"
     model: dict[str, Any] = {"covariates": waves.covariates, "slopes_by": args.slopes_by}
-    model |= {"family": args.family, "variances": args.variances, "stationary": args.stationary}
+    family = Kinds(waves.kinds) if args.family == "auto" else args.family
+    model |= {"family": family, "variances": args.variances, "stationary": args.stationary}
     model |= {"n_init": "auto" if args.n_init is None else args.n_init, "random_state": args.seed}
     kinds = (True, False) if args.test_invariance else (not args.free_profiles,)
     fits = {
@@ -126,6 +129,8 @@ def _analyse(waves: "Waves", args: argparse.Namespace, console: Console) -> "Pan
         for kind in kinds
     }
     fit = classes.relabelled(fits[not args.free_profiles], args)
+    if waves.categories:
+        fit = dataclasses.replace(fit, metadata={"categories": waves.categories})
     steps = [
         *waves.steps,
         f"Fitted a mixture of the family {fit.info.family}. {fit.info.starts_at_best} of "
@@ -165,10 +170,12 @@ def _tables(panel: "Panel", waves: "Waves") -> dict[str, "pd.DataFrame"]:
     classes = class_columns(fit.class_names, np.arange(fit.n_clusters))
     wave = None if fit.invariant else times[:, None, None]
     items = np.array(fit.items)[:, None]
+    is_nominal = np.array([kind == "nominal" for kind in waves.kinds])[:, None]
+    theta = np.where(is_nominal, np.nan, to_host(fit.theta))
     tables = {
         "labels.csv": long_table(**{key: waves.ids[:, None]} | by_subject),
         "transitions.csv": fit.table,
-        "theta.csv": long_table(wave=wave, item=items, **classes, theta=fit.theta),
+        "theta.csv": long_table(wave=wave, item=items, **classes, theta=theta),
     }
     others = {
         "estimates": panel.errors,

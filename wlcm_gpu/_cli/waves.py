@@ -18,6 +18,7 @@ from .._io.columns.description import Description
 from .._io.roles import find_column, select
 from . import arguments, subjects
 from .preparing import read_answers, side_variables, weighting
+from .remembered import categories
 
 _NUMBERED = re.compile(r"(\D*?)((?:^-)?\d+)(\D*)")  # such as "-1", "wave-2" or "3 months"
 
@@ -34,6 +35,7 @@ class Waves(NamedTuple):
     steps: list[str]
     columns: Description
     kinds: tuple[str | None, ...]  # None for an item whose waves differ in it
+    categories: dict[str, Any]  # the words of the nominal items
 
 
 def read_waves(args: argparse.Namespace) -> Waves:
@@ -102,6 +104,7 @@ def _from_wide(table: ResponseTable, args: argparse.Namespace) -> Waves:
         steps=steps,
         columns=table.columns,
         kinds=tuple(_shared_kind(table, same) for same in zip(*columns, strict=True)),
+        categories={name: own for name, own in categories(table).items() if name in columns[0]},
     )
 
 
@@ -165,6 +168,8 @@ def _check_same_scale(table: ResponseTable, names: tuple[str, ...]) -> None:
 
 
 def _from_long(table: ResponseTable, args: argparse.Namespace) -> Waves:
+    if (is_nobody := (table.ids == "") & subjects.blank_rows(table)).any():
+        table = subjects.keep_rows(table, ~is_nobody)
     times = table.other[find_column(args.wave_column, list(table.other.columns))]
     if times.isna().any() or (pd.isna(table.ids) | (table.ids == "")).any():
         raise InputError(
@@ -211,6 +216,7 @@ def _from_long(table: ResponseTable, args: argparse.Namespace) -> Waves:
         steps=[f"{step}; {(places < 0).any(axis=0).sum():,} missed a wave."],
         columns=table.columns,
         kinds=table.kinds,
+        categories=categories(table),
     )
 
 

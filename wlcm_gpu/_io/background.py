@@ -17,6 +17,7 @@ from .codes import without_codes
 WEIGHT, TIMING, TOTAL, BACKGROUND = "weights", "timings", "totals", "background"
 OFF_SCALE, BOOKKEEPING = "on a far larger scale", "the survey tool's bookkeeping"
 CONSTANT, CATEGORIES = "the same for everybody", "categories in no order"
+ABOUT_THE_SUBJECT = BACKGROUND, WEIGHT, TIMING
 REASONS = WEIGHT, TIMING, TOTAL, BACKGROUND, OFF_SCALE, CONSTANT
 
 _PERSONAL = r"age|agegroup|agecat|gender|sex|female|male|alter|geschlecht|edad|sexo|sexe"
@@ -88,7 +89,10 @@ class Survey:
         self, sample: Mapping[str, Host], labels: Mapping[str, str], constant: Container[str]
     ) -> None:
         """`labels` may say what a name stands for. The `constant` columns are so in all rows."""
-        self._sample = sample = {name: column.astype(float) for name, column in sample.items()}
+        sample = {
+            name: np.where(np.isinf(one), np.nan, one.astype(float)) for name, one in sample.items()
+        }
+        self._sample = sample
         self._constant = constant
         self._positions = {name: position for position, name in enumerate(sample)}
         self._spans = spans = {name: _Span.of(column) for name, column in sample.items()}

@@ -69,8 +69,8 @@ class Tally(NamedTuple):
 
     @staticmethod
     def of(values: Host, counts: Host | None = None) -> "Tally":
-        """NaN is passed over."""
-        given = ~np.isnan(values)
+        """Of the finite ones."""
+        given = np.isfinite(values)
         distinct, at = np.unique(values[given].astype(float), return_inverse=True)
         weights = None if counts is None else counts[given]
         return Tally(distinct, np.bincount(at, weights, len(distinct)).astype(np.int64))
@@ -106,8 +106,8 @@ class Tally(NamedTuple):
 class Numbers:
     """A column that the file holds as numbers."""
 
-    def __init__(self, values: Host) -> None:
-        self.values = values
+    def __init__(self, values: Host, n_made_up: int = 0) -> None:
+        self.values, self._n_made_up = values, n_made_up
 
     def part(self, rows: slice) -> "Numbers":
         return Numbers(self.values[rows])
@@ -115,12 +115,18 @@ class Numbers:
     @functools.cached_property
     def tally(self) -> Tally:
         """Of all cells. For many different numbers, it is of an even sample and the extremes."""
+        if self._n_made_up:  # a digest's first rows only show which values occur
+            own = Numbers(self.values[self._n_made_up :]).tally
+            rare = np.setdiff1d(self.values[: self._n_made_up], own.values)
+            return Tally.of(np.append(own.values, rare), np.append(own.counts, np.ones(len(rare))))
         values, step = self.values, len(self.values) // _JUDGED
         if step < 2:
             return Tally.of(values)
         sample, ends = values[::step], np.array([np.fmin.reduce(values), np.fmax.reduce(values)])
         if len(np.unique(sample)) > MOST_LEVELS and ends[0] not in LOW and ends[1] not in HIGH:
-            weights = np.repeat([step, 1], [len(sample), 2])
+            if values.dtype.kind == "f":  # one fraction shows that it is no count
+                ends = np.append(ends, values[np.argmax(np.trunc(values) < values)])
+            weights = np.repeat([step, 1], [len(sample), len(ends)])
             return Tally.of(np.concatenate([sample, ends]), weights)
         if values.dtype.kind in "iu" and 0 <= ends[0] <= ends[1] < 2**16:
             counts = np.bincount(values.astype(np.intp, copy=False))
@@ -225,7 +231,7 @@ class ParsedSheet:
             return self._cells(name, column)
         is_nullable = not isinstance(column.dtype, np.dtype)
         values = column.to_numpy(float, na_value=np.nan) if is_nullable else column.to_numpy()
-        return Numbers(self._without_sas_zeros(values))
+        return Numbers(self._without_sas_zeros(values), self.sheet.n_made_up)
 
     def _without_sas_zeros(self, values: Host) -> Host:
         if values.dtype != np.float64 or not (zeros := is_sas_zero(values)).any():
@@ -236,14 +242,16 @@ class ParsedSheet:
     def _cells(self, name: str, column: pd.Series) -> Cells:
         decimal = self._decimals.get(name) or self.sheet.decimal
         decimal = decimal or ("," if name in self.sheet.listed else None)
-        cells = read_cells(column, decimal, lambda at: self.where(at, name))
+        cells = _read_cells(column, decimal, self.sheet.n_made_up, lambda at: self.where(at, name))
         given = np.array([cell.value for cell in cells.distinct], float)
         for at in np.flatnonzero((self._without_sas_zeros(given) == 0) & (given != 0)).tolist():
             cells.distinct[at] = cells.distinct[at]._replace(value=0.0)
         return cells
 
 
-def read_cells(column: pd.Series, decimal: str | None, where: Callable[[int], str]) -> Cells:
+def _read_cells(
+    column: pd.Series, decimal: str | None, n_made_up: int, where: Callable[[int], str]
+) -> Cells:
     """Without a `decimal` mark, the column's own cells must show it."""
     try:
         codes, distinct = pd.factorize(column)
@@ -260,7 +268,7 @@ def read_cells(column: pd.Series, decimal: str | None, where: Callable[[int], st
             raise InputError(ambiguous(either, where(int((codes == at).argmax()))))
 
     coded = _codes_beside_words(texts)
-    counts = np.bincount(codes + 1, minlength=len(given) + 1)[1:].tolist()
+    counts = np.bincount(codes[n_made_up:] + 1, minlength=len(given) + 1)[1:].clip(min=1).tolist()
     cells = []
     for cell, spelling, is_numeric, n in zip(given, spelled, is_number, counts, strict=True):
         if is_numeric:

@@ -83,7 +83,8 @@ def read_responses(
     header_line : int or None
         The line of the names, from 1; or 0 if there are none.
     separator, decimal, encoding, sheet : str or None
-        These settle what the file leaves ambiguous. `sheet` also names a matrix in HDF5 or Zarr.
+        These settle what the file leaves ambiguous. `sheet` also names a matrix in HDF5 or Zarr,
+        a genome of Cell Ranger, or a data set of SAS.
     max_bytes : int
         The size limit, after decompression: 1 GiB. Larger Parquet stays on disk, as `.npy`, HDF5
         and Zarr do. Text and Parquet in the long layout have no limit, if `absent` is given.
@@ -194,7 +195,8 @@ def _in_memory(
         content = tidy(content)
         content = layouts.coordinate_list(content, form) or content
     if isinstance(content, Matrix):
-        matrix = matrices.transposed(content, form) if layout == "items-in-rows" else content
+        is_to_turn = layout == "items-in-rows" and not content.is_turned
+        matrix = matrices.transposed(content, form) if is_to_turn else content
         return matrices.from_matrix(matrix, request, doubts)
     if layout == "long":
         return from_long([content], request, doubts)

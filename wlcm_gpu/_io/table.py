@@ -10,6 +10,7 @@ import pandas as pd
 from .._core.arrays import Host
 from .._core.errors import InputError, listing
 from .._model.job import Absent
+from .._model.mixture.families import Kinds
 from .._model.results.summary import shorten
 from .columns.description import Description
 
@@ -159,12 +160,22 @@ class ResponseTable:
     kinds: tuple[str | None, ...] = ()
 
     @property
+    def family(self) -> Kinds | str:
+        """For `lca` and `select_k`: the choice among the families that suit the items' kinds."""
+        return Kinds(self.kinds) if any(self.kinds) else "auto"
+
+    @property
     def weights(self) -> Host | None:
         """(N,): the column that has the role "weight", for a fit's `sample_weight`."""
         if (name := self.columns.name_of("weight")) is None:
             return None
         column = self.other[name]
-        weights = pd.to_numeric(column, errors="coerce").to_numpy(float, na_value=np.nan)
+        weights = pd.to_numeric(column, errors="coerce").to_numpy(float, True, np.nan)
+        for row in np.flatnonzero(column.isna()).tolist():  # a blank row needs no weight
+            answers = self.values[row : row + 1]
+            if not (isinstance(answers, np.ndarray) and np.isnan(answers).all()):
+                break
+            weights[row] = 0
         if (bad := ~(np.isfinite(weights) & (weights >= 0))).any():
             row = int(bad.argmax())
             raise InputError(

@@ -68,6 +68,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     reading = arguments.add_reading(parser)
     arguments.add_items(reading)
     arguments.add_gaps(reading)
+    parser.set_defaults(weights=None)
 
 
 def run(args: argparse.Namespace, console: Console) -> int:

@@ -116,7 +116,9 @@ def from_file(args: argparse.Namespace, methods: Sequence[str], console: Console
     """The file as `fit` reads it. Its classes are unknown, so a reference fit stands in."""
     from ..preparing import read_answers
 
-    table, _, has_gaps, _, steps = read_answers(args)
+    table, _, has_gaps, weights, steps = read_answers(args)
+    if weights is not None:
+        steps.append("Timed the fits without the subjects' weights.")
     console.locate_with(table.where)
     dtype = args.dtype or table.values.dtype.name
     responses, rounded = _in_memory(table.values, dtype, table.where)

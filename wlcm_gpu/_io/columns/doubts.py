@@ -74,7 +74,7 @@ def missing_advice(parsed: ParsedSheet, codes: list[str], others: Collection[str
     values = [value for code in codes if (value := value_of(code)) is not None]
     if harmed := [n for n in others if any(map(parsed[n].tally.count_of, values))]:
         return (
-            "mark it as missing in those columns alone, since it is an answer to "
-            f"{listing(harmed, 3)}"
+            f"put it in the field `missing` of those columns alone: in {listing(harmed, 3)} the "
+            "same number is an answer"
         )
     return f"pass missing=[{', '.join(codes)}]"

@@ -18,6 +18,7 @@ from .notation import spelled
 
 _SCALE_TOPS = range(3, 8)  # of the scales that start at 1 more often than at 0
 _LEAST_ONES = 30  # answers, before the zeros beside them count as few
+_MOST_BATTERIES = 4  # in a warning
 _RARER = 4  # times
 
 
@@ -87,6 +88,8 @@ def keep_users_codes_apart(draft: Draft, name: str, missing: Missing) -> None:
     parsed = draft.parsed[name]
     apart = without_codes(parsed.tally.values)[1]
     words = parsed.words if isinstance(parsed, Cells) else {}
+    if any(not scales.declines(word) for word in words):  # among words, any number stands apart
+        apart = parsed.tally.values.tolist()
     draft.add_missing(name, [c for c in missing.codes if value_of(c) in apart or plain(c) in words])
 
 
@@ -211,17 +214,21 @@ def _report(
     for name, codes in suspects.items():
         if codes:
             draft.remark(name, f"If {listing(list(map(spelled, codes)))} is no answer, mark it.")
-    parts = [
-        f"{', '.join(map(spelled, codes))} in {listing(names)}" for codes, names in found.items()
-    ]
+    sentences = [_in_words(codes, names) for codes, names in found.items()][:_MOST_BATTERIES]
     codes = sorted({code for own in found for code in own})
     harmed = [
         name
         for name in draft.items
         if any(draft.answers(name).count_of(c) for c in codes if c not in suspects.get(name, ()))
     ]
-    looks = "look like codes" if len(codes) > 1 else "looks like a code"
     advice = missing_advice(draft.parsed, [spelled(code) for code in codes], harmed)
-    draft.doubts.add(
-        f"Unlike the other answers, {' and '.join(parts)} {looks} for no answer. If so, {advice}."
-    )
+    if n_more := sum(map(len, list(found.values())[_MOST_BATTERIES:])):
+        sentences.append(f"So do some answers to {n_more:,} more item(s).")
+    draft.doubts.add(f"{' '.join(sentences)} If so, {advice}.")
+
+
+def _in_words(codes: tuple[float, ...], names: list[str]) -> str:
+    unlike = "Far rarer than" if codes == (0,) else "Far from"
+    looks = "look like codes" if len(codes) > 1 else "looks like a code"
+    listed = ", ".join(map(spelled, codes))
+    return f"{unlike} the other answers to {listing(names)}, {listed} {looks} for no answer."

@@ -14,6 +14,11 @@ _AS_DESCRIBED: dict[Role, str] = {"background": background.BACKGROUND, "ignore":
 _ABOUT_SUBJECTS = NOT_ASKED, OF_THE_SUBJECT, ANNOTATIONS, roles.GROUP_CODES, roles.PARTITIONS
 
 
+def line_of(column: Column, description: Description) -> str:
+    """To start a sentence with."""
+    return f"{f'Line {column.line}' if column.line else 'A line'} of {description.source}"
+
+
 def check_names(request: Request, names: Sequence[str]) -> None:
     """Every line must name a column of the file."""
     if request.columns is None or request.for_a_fit:
@@ -21,10 +26,9 @@ def check_names(request: Request, names: Sequence[str]) -> None:
     columns = list(request.columns.values())
     for column, at in zip(columns, roles.positions(list(request.columns), names), strict=True):
         if at is None:
-            line = f"Line {column.line} of " if column.line else "A line of "
             raise InputError(
-                f"{line}{request.columns.source} describes {column.name!r}, but the file has no "
-                f"such column. {roles.hint(column.name, names)} Correct or remove the line."
+                f"{line_of(column, request.columns)} describes {column.name!r}, but the file has "
+                f"no such column. {roles.hint(column.name, names)} Correct or remove the line."
             )
 
 

@@ -9,7 +9,7 @@ from ..._core.errors import InputError, listing
 from .. import background, roles, ticks
 from ..cells import Cells, Missing, ParsedSheet
 from ..request import Request
-from ..scales import Scale, is_for_numbers
+from ..scales import KNOWN, Scale, is_for_numbers
 from ..selection import IDENTIFIER, JOINED, Selection
 from ..spelling import plain, value_of
 from . import gaps, given, kinds, words
@@ -40,7 +40,9 @@ def guess(
     _add_options(draft, selection.ticks)
     _recode_numbers(draft, request.scales.shared)
     kinds.add_kinds(draft, [name for name in draft.items if name not in draft.stated])
+    _check_stated_kinds(draft, request)
 
+    _advise(draft)
     gaps.doubt_spared_codes(draft, spared)
     gaps.doubt_likely_codes(draft, [name for name in draft.items if _is_open(draft, name, request)])
     is_wide = _doubt_wide_items(draft)
@@ -51,8 +53,19 @@ def guess(
     kinds.list_levels(draft, [name for name in draft.items if name not in draft.stated])
 
     others = [] if request.for_a_fit else _describe_others(draft, request, set(guessed))
-    _advise(draft)
     return draft.finished([] if request.for_a_fit else [*draft.items, *others])
+
+
+def _check_stated_kinds(draft: Draft, request: Request) -> None:
+    if request.columns is None or request.for_a_fit:
+        return
+    for column in (draft.columns[name] for name in draft.items if name in draft.stated):
+        if found := kinds.contradiction(column.kind, draft.answers(column.name)):
+            raise InputError(
+                f"{given.line_of(column, request.columns)} gives {column.name} the kind "
+                f"{column.kind}, but it has {found}. Choose another kind, or mark what is no "
+                "answer as missing."
+            )
 
 
 def _is_open(draft: Draft, name: str, request: Request) -> bool:
@@ -107,16 +120,20 @@ def _set_aside_background(draft: Draft, request: Request) -> None:
     _mark_declared_nominal(draft)
     nominal = [name for name in draft.items if draft.columns[name].kind == "nominal"]
     ordered = [name for name in draft.items if draft.columns[name].kind != "nominal"]
-    step = max(1, len(ordered) * len(sheet.frame) // _JUDGED_CELLS)
+    step = max(1, len(draft.items) * len(sheet.frame) // _JUDGED_CELLS)
     rows = slice(sheet.n_made_up, None, step)  # a digest's first rows are no subjects
-    sample = {n: Coding(draft.columns[n]).numbers(draft.parsed[n].part(rows)) for n in ordered}
+    sample = {n: Coding(draft.columns[n]).numbers(draft.parsed[n].part(rows)) for n in draft.items}
     constant = {
         name
         for name in ordered
         if len(draft.answers(name).values) == 1 and draft.answers(name).n == len(sheet.frame)
     }
-    survey = background.Survey(sample, sheet.labels, constant)
+    survey = background.Survey({name: sample[name] for name in ordered}, sheet.labels, constant)
     reasons = survey.not_questions()
+    if nominal and not survey.has_battery:  # the questions may be the categories
+        found = background.Survey(sample, sheet.labels, constant).not_questions()
+        named = {n: found[n] for n in ordered if found.get(n) in background.ABOUT_THE_SUBJECT}
+        reasons |= {} if len(named) == len(ordered) > 1 else named
 
     uses = collections.Counter(tuple(map(plain, draft.columns[name].levels)) for name in nominal)
     for name in nominal:
@@ -234,7 +251,12 @@ def _describe_others(draft: Draft, request: Request, were_items: set[str]) -> li
     fresh = [name for name in examined if name not in were_items]
     gaps.add_labelled_codes(draft, fresh)
     words.add_levels(draft, fresh, request.scales)
-    described = [name for name in examined if draft.columns[name].role == "background"]
+    described = [
+        name
+        for name in examined
+        if draft.columns[name].role in ("background", "weight")
+        and Coding(draft.columns[name]).odd(draft.parsed[name]) is None
+    ]
     for name in described:
         labels, answers = gaps.labels_of(draft, name), draft.answers(name).values.tolist()
         is_labelled = set(answers) <= set(labels) and not isinstance(draft.parsed[name], Cells)
@@ -266,6 +288,13 @@ def _advise(draft: Draft) -> None:
         draft.parsed.note(
             f"To take such categories as an item, pass include={name!r} with unordered=True."
         )
+    for name in those(background.CATEGORIES):
+        levels = list(map(plain, draft.columns[name].levels))
+        if name.endswith("?") or len(KNOWN.intersection(levels)) > 1:  # so it may be a question
+            draft.doubts.add(
+                f"Left out a column that may be a question: {name} holds words of no known scale "
+                f"({listing(list(map(repr, levels)))}). If they have an order, pass it as scale=."
+            )
     for name in those(background.WEIGHT)[:1]:
         draft.parsed.note(f"To weight the subjects by it, use weights={name!r} in the fit.")
         draft.remark(name, "To weight the subjects by it, give it the role weight.")

@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from ..._core.errors import listing
 from ..._model.mixture.families.answers import FEW_LEVELS
 from ..cells import MOST_LEVELS, Tally
 from .description import Kind
@@ -30,9 +31,24 @@ def add_kinds(draft: Draft, names: Sequence[str]) -> None:
             kind: Kind | None = "binary" if len(set(column.levels.values())) <= 2 else "ordinal"
         else:
             kind = kinds.get(name)
-        if kind == "binary" and len(values) > 2:  # a likely code is an answer until it is marked
+        # A likely code is an answer until it is marked.
+        if kind == "binary" and len(values) > 2:
             kind = "ordinal"
+        elif kind == "count" and values[0] < 0:
+            kind = "measure"
         draft.change(name, kind=kind)
+
+
+def contradiction(kind: Kind | None, answers: Tally) -> str | None:
+    """What in a column's answers rules out this kind, if anything does."""
+    values = answers.values
+    if kind == "binary" and len(values) > 2:
+        return f"the answers {listing(list(map(spelled, values)))}"
+    if kind in ("ordinal", "nominal") and len(values) > MOST_LEVELS:
+        return f"more than {MOST_LEVELS} different answers"
+    if kind == "count" and len(odd := values[(values < 0) | (values != np.round(values))]):
+        return f"the answer {odd[0]:g}"
+    return None
 
 
 def list_levels(draft: Draft, names: Sequence[str]) -> None:

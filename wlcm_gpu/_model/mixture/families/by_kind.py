@@ -123,7 +123,9 @@ def _rival_names(kinds: Host, answers: Answers) -> dict[str, str]:
     """For some kinds, a family that competes with the plainest one."""
     rivals = {}
     ordinal, counts = kinds == "ordinal", kinds == "count"
-    if ordinal.any() and answers.have_three_levels[ordinal].any():
+    # Beside counts or measures, the rival would double a contest that is long already.
+    are_alone = not np.isin(kinds, ("count", "measure")).any()
+    if are_alone and ordinal.any() and answers.have_three_levels[ordinal].any():
         rivals["ordinal"] = "ordinal"
     # It takes the total of its items as given, so it cannot describe a few counts beside others.
     are_enough = counts.sum() >= min(FEW_COUNTS, max(2, answers.vary.sum()))
