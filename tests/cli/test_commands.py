@@ -138,7 +138,8 @@ def test_without_the_plot_extra_the_rest_is_written(run, monkeypatch):
     run("fit", CLEAN, "-k", 2, "--out", "o")
     monkeypatch.setitem(sys.modules, "jinja2", None)
     assert "[plot]" in run("fit", CLEAN, "-k", 3, "--out", "o").err
-    assert {path.name for path in Path("o").iterdir()} == {"labels.csv", "theta.csv", "model.npz"}
+    written = {path.name for path in Path("o").iterdir()}
+    assert written == {"labels.csv", "theta.csv", "columns.csv", "model.npz"}
 
 
 def test_formulas_stay_text(run):

@@ -136,8 +136,12 @@ def test_fit_on_disk_is_fit_in_memory(flags, run):
     printed = run("fit", "parts", *QUICK, *flags, "--out=stored", STREAMED, "--kernel=portable")
     assert "stay on disk" in printed.out
     for path in Path("held").glob("*.csv"):
-        found = pd.read_csv(Path("stored", path.name))
-        pd.testing.assert_frame_equal(found, pd.read_csv(path), atol=1e-4, rtol=0)
+        # The notes of a description are of a sample, where the table is not held.
+        found, held = (
+            pd.read_csv(one).drop(columns="note", errors="ignore")
+            for one in (Path("stored", path.name), path)
+        )
+        pd.testing.assert_frame_equal(found, held, atol=1e-4, rtol=0)
 
 
 def test_a_parquet_name_gets_parquet(models, run):

@@ -408,7 +408,7 @@ def test_the_families_of_stated_kinds_do_not_vary(gaps):
     recipe = Recipe(kinds, n_items=30, gaps=gaps, weights="whole")
     problem = problem_of(recipe)
     found = by_kinds(problem, plainly(problem)).family
-    assert found[:15:3] == ("bernoulli", "ordinal", "categorical", "poisson", "normal")
+    assert found[:15:3] == ("bernoulli", "categorical", "categorical", "poisson", "normal")
     assert_invariant("lca by kinds", recipe)
 
 

@@ -33,12 +33,12 @@ def test_known_scales(read, cells, numbers):
 
 
 def test_unknown_words_are_listed_and_never_ordered(read):
-    text = column("good", "poor", "fair", "good", "poor", "fair")
+    text = column("loud", "soft", "firm", "loud", "soft", "firm")
     for options in ({}, {"items": "q"}):
-        with pytest.raises(ValueError, match=r"(?=.*'fair')(?=.*'good')(?=.*'poor').*scale="):
+        with pytest.raises(ValueError, match=r"(?=.*'firm')(?=.*'loud')(?=.*'soft').*scale="):
             read(text, **options)
-    assert read(text, scale=["Poor", "Fair", "Good"]).values[:3, 0].tolist() == [3, 1, 2]
-    assert read(text, scale={"poor": -1, "fair": 0, "good": 1}).values[:3, 0].tolist() == [1, -1, 0]
+    assert read(text, scale=["Soft", "Firm", "Loud"]).values[:3, 0].tolist() == [3, 1, 2]
+    assert read(text, scale={"soft": -1, "firm": 0, "loud": 1}).values[:3, 0].tolist() == [1, -1, 0]
     with pytest.raises(ValueError, match="Line 5, column 'q' holds 'agre'"):
         read(column("Agree", "Disagree", "Agree", "Agre"))
     with pytest.warns(wg.DataWarning, match="a, b hold words of no known scale"):

@@ -105,14 +105,14 @@ def test_what_cannot_be_read_names_its_line(read, text, message):
         read(text)
 
 
-@pytest.mark.parametrize("cell", ["about 5", "#DIV/0!"])
-def test_an_unreadable_column_is_named_with_its_line(read, cell):
+@pytest.mark.parametrize(("cell", "is_lost"), [("about 5", True), ("#DIV/0!", False)])
+def test_an_unreadable_cell_is_named_with_its_line(read, cell, is_lost):
     text, message = (
         TEXT.replace("005,5", f"005,{cell}"),
         f"Line 6, column 'Q1' holds '{cell.lower()}'",
     )
     with pytest.warns(wg.DataWarning, match=message):
-        assert read(text).left_out["Q1"] == "unreadable"
+        assert (read(text).left_out.get("Q1") == "unreadable") == is_lost
     with pytest.raises(ValueError, match=message):
         read(text, items="Q1:Q4")
 
@@ -135,8 +135,8 @@ def test_a_fault_far_down_a_long_file(read):
     lines = ["id,a,b", *(f"{i},{i % 5},{i % 3}" for i in range(300_000, 0, -1)), "007,1,2"]
     assert read("\n".join(lines[:5000] + lines[-1:])).ids[-1] == "007"
     lines[299_990] = "x,oops,1"
-    with pytest.raises(ValueError, match="Line 299991, column 'a'"):
-        read("\n".join(lines))
+    with pytest.warns(wg.DataWarning, match="Line 299991, column 'a'"):
+        assert np.argwhere(np.isnan(read("\n".join(lines)).values)).tolist() == [[299_989, 0]]
 
 
 @pytest.mark.parametrize("comment", ["fine by me", '"two\nlines, one cell"'])

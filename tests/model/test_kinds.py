@@ -36,6 +36,8 @@ def survey(names):
     rng = np.random.default_rng(0)
     kinds, families, draws = zip(*(ITEMS[name] for name in names), strict=True)
     columns = [draw(rng, (LABELS + j) % 2) for j, draw in enumerate(draws)]
+    if {"count", "measure"} & set(kinds):  # beside which ratings are categorical, as for "auto"
+        families = tuple(name.replace("ordinal", "categorical") for name in families)
     return np.column_stack(columns).astype(float), Kinds(kinds), families
 
 

@@ -12,7 +12,7 @@ from .converting import Coding
 from .description import Column, Description, Role
 from .doubts import Doubts
 
-_COMMONEST = 5  # values in a note
+_COMMONEST, _MOST_LISTED = 5, 20  # values in a note, and those of which it gives only the range
 
 
 class Draft:
@@ -85,15 +85,17 @@ class Draft:
         parsed, labels = self.parsed[name], self.parsed.sheet.value_labels.get(name, {})
         if isinstance(parsed, Cells):
             counts = collections.Counter({cell.spelled: cell.n for cell in parsed.distinct})
-            shown = [f"{shorten(text, 40)} ({n:,})" for text, n in counts.most_common(_COMMONEST)]
-        elif len(parsed.tally.values) > 4 * _COMMONEST:
-            return f"From {parsed.tally.values[0]:g} to {parsed.tally.values[-1]:g}."
+        elif len(values := parsed.tally.values) > _MOST_LISTED:
+            return f"From {values[0]:g} to {values[-1]:g}."
         else:
-            pairs = sorted(zip(*parsed.tally, strict=True), key=lambda pair: -pair[1])
-            shown = [
-                f"{value:g} {labels.get(value, '')}".strip() + f" ({n:,})"
-                for value, n in pairs[:_COMMONEST]
-            ]
+            names = (f"{value:g} {labels.get(value, '')}".strip() for value in values.tolist())
+            counts = collections.Counter(
+                dict(zip(names, parsed.tally.counts.tolist(), strict=True))
+            )
+        total = counts.total()
+        shown = [
+            f"{shorten(one, 40)} ({n / total:.0%})" for one, n in counts.most_common(_COMMONEST)
+        ]
         return f"Commonest: {', '.join(shown)}." if shown else ""
 
 
