@@ -36,7 +36,9 @@ def survey(names):
     rng = np.random.default_rng(0)
     kinds, families, draws = zip(*(ITEMS[name] for name in names), strict=True)
     columns = [draw(rng, (LABELS + j) % 2) for j, draw in enumerate(draws)]
-    if {"count", "measure"} & set(kinds):  # beside which ratings are categorical, as for "auto"
+    if {"nominal", "count", "measure"} & set(
+        kinds
+    ):  # beside which ratings are categorical, as for "auto"
         families = tuple(name.replace("ordinal", "categorical") for name in families)
     return np.column_stack(columns).astype(float), Kinds(kinds), families
 
@@ -91,7 +93,10 @@ def test_kinds_give_the_fit_of_their_list_of_families(names):
         ("yes/no", ["bernoulli"]),
         ("rating", ["binomial", "categorical", "ordinal"]),
         ("code", ["categorical"]),
-        ("visits", ["poisson", "multinomial", "negative_binomial", "dirichlet_multinomial"]),
+        (
+            "visits",
+            ["poisson", "binomial", "multinomial", "negative_binomial", "dirichlet_multinomial"],
+        ),
         ("height", ["normal", "exponential"]),
     ],
 )

@@ -165,6 +165,12 @@ def doubt_likely_codes(draft: Draft, names: Sequence[str]) -> None:
     """Name the numbers that stand apart from the answers of a battery. They stay answers."""
     batteries: dict[tuple[float, float], list[str]] = collections.defaultdict(list)
     suspects = {name: list(draft.likely_codes(name)) for name in names}
+    counts = [
+        name for name in names if draft.columns[name].kind == "count" and draft.answers(name).n
+    ]
+    reach = max((draft.answers(n).without(suspects[n]).values[-1] for n in counts), default=0)
+    for name in counts:  # a 55 is no code where other counts run as high
+        suspects[name] = [code for code in suspects[name] if code > 2 * reach]
     for name in names:
         if len(rest := draft.answers(name).without(suspects[name]).values):
             batteries[rest[0], rest[-1]].append(name)

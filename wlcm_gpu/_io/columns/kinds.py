@@ -16,7 +16,7 @@ _TAIL = 2.2  # standard deviations above the mean: the top of a scale is nearer,
 _LEAST_AT_TOP = 5  # answers, for the top of a skewed scale
 _DISPERSION, _WIDE_DISPERSION = 10, 100  # variance over mean, of a count and of one that is often 0
 _MANY_COUNTS, _OFTEN = 16, 0.2  # columns, and a share of their answers
-_LEAST_BATTERY = 3
+_BATTERY = 3  # columns, at least
 
 
 def add_kinds(draft: Draft, names: Sequence[str]) -> None:
@@ -63,7 +63,8 @@ def list_levels(draft: Draft, names: Sequence[str]) -> None:
 
 def _kinds(answers: Mapping[str, Tally]) -> dict[str, Kind]:
     whole = {name: tally for name, tally in answers.items() if tally.is_whole}
-    counts = _counts(whole)
+    natural = {name: tally for name, tally in whole.items() if tally.values[0] >= 0}
+    counts = _table_of_counts(natural) or _lone_counts(natural, len(answers))
     kinds: dict[str, Kind] = dict.fromkeys(answers, "measure")
     for name, tally in whole.items():
         low, high = tally.values[0], tally.values[-1]
@@ -72,64 +73,80 @@ def _kinds(answers: Mapping[str, Tally]) -> dict[str, Kind]:
         elif max(-low, high) < FEW_LEVELS:
             is_pair = len(tally.values) <= 2 and (high - low <= 1 or (low, high) == (-1, 1))
             kinds[name] = "binary" if is_pair else "ordinal"
-        elif _is_long_count(tally):
-            kinds[name] = "count"
     return kinds
 
 
-def _counts(whole: Mapping[str, Tally]) -> set[str]:
-    """Counts thin out by degrees, where a battery's columns all stop at the top of its scale."""
-    natural = {name: tally for name, tally in whole.items() if tally.values[0] >= 0}
-    long = [tally for tally in natural.values() if tally.values[-1] >= FEW_LEVELS]
-    n_zeros, n = sum(tally.count_of(0) for tally in long), sum(tally.n for tally in long)
-    if len(long) >= _MANY_COUNTS and n_zeros > _OFTEN * n:  # such as words, or an image's pixels
-        batteries = _batteries(natural)
-        on_scales = {name for top in batteries if top < FEW_LEVELS for name in batteries[top]}
-        return set(natural) - set(on_scales if len(on_scales) > len(natural) / 4 else ())
+def _table_of_counts(natural: Mapping[str, Tally]) -> set[str]:
+    """If most columns are counts, such as of words, then all are but a plain battery of ratings.
 
+    Counts thin out by degrees, where a battery's columns all stop at the top of its scale.
+    """
     graded = {name: tally for name, tally in natural.items() if tally.values[-1] > 1}
-    batteries = _batteries(graded)
-    on_scales = {name for battery in batteries.values() for name in battery}
-    thinning = {name for name in graded if name not in on_scales and not _tops_out(graded[name])}
-    from_zero = {name for name in thinning if graded[name].values[0] == 0}
-    if len(from_zero) >= max(_LEAST_BATTERY, len(graded) / 4) and 2 * len(thinning) > len(graded):
-        n_pairs = len(natural) - len(graded)
-        are_rare = sum(t.count_of(1) < _OFTEN * t.n for n, t in natural.items() if n not in graded)
-        return set(natural if 2 * are_rare >= n_pairs else graded) - on_scales
-    top = max((top for top in batteries if top < FEW_LEVELS), default=1)
-    return {name for name in from_zero if top < graded[name].values[-1] < FEW_LEVELS}
+    long = [tally for tally in graded.values() if tally.values[-1] >= FEW_LEVELS]
+    n_zeros, n = sum(tally.count_of(0) for tally in long), sum(tally.n for tally in long)
+    are_often_zero = len(long) >= _MANY_COUNTS and n_zeros > _OFTEN * n  # as pixels are, too
+
+    on_scales = _on_scales(graded)
+    thinning = [t for name, t in graded.items() if name not in on_scales and not _tops_out(t)]
+    n_from_zero = sum(tally.values[0] == 0 for tally in thinning)
+    thin_out = 2 * len(thinning) > len(graded) and n_from_zero >= max(_BATTERY, len(graded) / 4)
+    if not (are_often_zero or thin_out):
+        return set()
+    ratings = {
+        n for n in on_scales if graded[n].values[-1] < FEW_LEVELS and _is_near_top(graded[n])
+    }
+    pairs = [tally for name, tally in natural.items() if name not in graded]
+    are_rare = 2 * sum(tally.count_of(1) < _OFTEN * tally.n for tally in pairs) >= len(pairs)
+    ratings = on_scales if 2 * len(ratings) > len(on_scales) else set()
+    return set(natural if are_rare else graded) - ratings
 
 
-def _batteries(columns: Mapping[str, Tally]) -> dict[float, list[str]]:
-    """Those that share the top of a scale, under that top."""
+def _lone_counts(natural: Mapping[str, Tally], n_columns: int) -> set[str]:
+    """Beside other kinds: those that thin out above the batteries' scales, and long ones."""
+    short = {name: t for name, t in natural.items() if 1 < t.values[-1] < FEW_LEVELS}
+    top = max((short[name].values[-1] for name in _on_scales(short)), default=1)
+    from_zero = {name: t for name, t in short.items() if t.values[0] == 0 and not _tops_out(t)}
+    counts = {name for name, tally in from_zero.items() if tally.values[-1] > top}
+
+    long = {name: tally for name, tally in natural.items() if tally.values[-1] >= FEW_LEVELS}
+    counts |= {name for name, tally in long.items() if _is_often_zero(tally)}
+    # One that is seldom 0 may be a measurement in whole units. It goes with the other long ones.
+    possible = {name for name, t in long.items() if t.variance <= _DISPERSION * t.mean}
+    likely = {name for name in possible if long[name].mean ** 2 < 9 * long[name].variance}
+    n_long = n_columns - len(natural) + len(long)
+    return counts | (possible if 2 * len(likely) > n_long else set())
+
+
+def _on_scales(columns: Mapping[str, Tally]) -> set[str]:
+    """Those that share the top of a scale.
+
+    Where few answers reach that top, most columns must have it, and none a slightly higher one.
+    """
     by_top: dict[float, list[str]] = collections.defaultdict(list)
     for name, tally in columns.items():
         by_top[tally.values[-1]].append(name)
-    return {
-        top: names
-        for top, names in by_top.items()
-        if top > 1
-        and len(names) >= min(_LEAST_BATTERY, len(columns))
-        and (
-            2 * sum(_tops_out(columns[n]) for n in names) >= len(names)
-            or 2 * len(names) > len(columns)
-        )
-    }
+
+    def is_battery(top: float, names: list[str]) -> bool:
+        if len(names) < min(_BATTERY, len(columns)):
+            return False
+        if 2 * sum(_tops_out(columns[name]) for name in names) >= len(names):
+            return True
+        return 2 * len(names) > len(columns) and not {top + 1, top + 2} & set(by_top)
+
+    return {name for top, names in by_top.items() if is_battery(top, names) for name in names}
+
+
+def _is_near_top(tally: Tally) -> bool:
+    return bool(tally.values[-1] - tally.mean < _TAIL * np.sqrt(tally.variance))
 
 
 def _tops_out(tally: Tally) -> bool:
     """Whether its highest answer is the top of a scale, and no count's tail."""
-    mean, variance = tally.mean, tally.variance
-    is_near = tally.values[-1] - mean < _TAIL * np.sqrt(variance)
     is_common = tally.counts[-1] >= max(_LEAST_AT_TOP, tally.count_of(tally.values[-1] - 1) / 3)
-    return bool(is_near or is_common)
+    return bool(is_common) or _is_near_top(tally)
 
 
-def _is_long_count(tally: Tally) -> bool:
-    """A count reaches down towards 0."""
-    if tally.values[0] < 0:
-        return False
-    mean, variance = tally.mean, tally.variance
-    is_often_zero = tally.count_of(0) == tally.counts.max() and not _tops_out(tally)
-    most = _WIDE_DISPERSION if is_often_zero else _DISPERSION
-    return bool(mean * mean < 9 * variance and variance <= most * mean)
+def _is_often_zero(tally: Tally) -> bool:
+    """Whether 0 is its commonest answer, from which the others thin out as a count's do."""
+    is_commonest = tally.count_of(0) == tally.counts.max()
+    return is_commonest and not _tops_out(tally) and tally.variance <= _WIDE_DISPERSION * tally.mean

@@ -20,7 +20,7 @@ _SUITED = {
     "binary": ("bernoulli", "signed", "categorical", "ordinal", "binomial", "ratings"),
     "ordinal": ("categorical", "ordinal", "binomial", "ratings"),
     "nominal": ("categorical",),
-    "count": ("poisson", "negative_binomial", "multinomial", "dirichlet_multinomial"),
+    "count": ("poisson", "binomial", "negative_binomial", "multinomial", "dirichlet_multinomial"),
     "measure": ("normal", "exponential", "ratings"),
 }
 _PLAINEST = {
@@ -123,9 +123,9 @@ def _rival_names(kinds: Host, answers: Answers) -> dict[str, str]:
     """For some kinds, a family that competes with the plainest one."""
     rivals = {}
     ordinal, counts = kinds == "ordinal", kinds == "count"
-    # Beside counts or measures, the rival would double a contest that is long already.
-    are_alone = not np.isin(kinds, ("count", "measure")).any()
-    if are_alone and ordinal.any() and answers.have_three_levels[ordinal].any():
+    # As for "auto", it competes where all items are on scales, and most have several levels.
+    are_alone = not np.isin(kinds, ("nominal", "count", "measure")).any()
+    if are_alone and ordinal.any() and (ordinal & answers.have_three_levels).mean() > 0.5:
         rivals["ordinal"] = "ordinal"
     # It takes the total of its items as given, so it cannot describe a few counts beside others.
     are_enough = counts.sum() >= min(FEW_COUNTS, max(2, answers.vary.sum()))
