@@ -2,6 +2,7 @@
 
 import argparse
 import contextlib
+import re
 import warnings
 from collections.abc import Callable, Generator, Iterator
 from functools import partial
@@ -21,6 +22,7 @@ from . import arguments, subjects
 from .console import Console
 from .remembered import absent_for, outside_the_fit
 
+_NEW_LEVEL = re.compile(r"such as (-?[\d.e+-]+) in column (\d+)")
 _SLIGHT = 1e-6  # a batch's weight beside that of the sample
 
 
@@ -41,7 +43,7 @@ def labelled(
     options |= {"nan_policy": "omit", "absent": absent_for(sample, args, fit)}
     classify = partial(_classes, fit, args.log_likelihood)
     low, high = np.array([np.inf]), np.array([-np.inf])
-    with _once_of_each_kind(console):
+    with _once_of_each_kind(console, sample):
         for table in reading.batches:
             console.locate_with(table.where)
             least, most = subjects.ranges(table)
@@ -99,13 +101,18 @@ def _of_batch(
 
 
 @contextlib.contextmanager
-def _once_of_each_kind(console: Console) -> Iterator[None]:
+def _once_of_each_kind(console: Console, table: ResponseTable) -> Iterator[None]:
     """Each batch would repeat a warning with a cell of its own. Its first words tell its kind."""
+
+    def in_words(found: re.Match[str]) -> str:
+        item = table.items[int(found[2])]
+        word = table.value_labels.get(item, {}).get(float(found[1]))
+        return f"such as {repr(word) if word else found[1]} in {item}"
 
     def show(message: Warning | str, *_: Any, **__: Any) -> None:
         kind = str(message).split()[:4]
         if all(said.split()[:4] != kind for said in console.warnings):
-            console.warn(str(message))
+            console.warn(_NEW_LEVEL.sub(in_words, str(message)))
 
     with warnings.catch_warnings():
         warnings.showwarning = show

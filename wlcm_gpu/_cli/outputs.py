@@ -1,6 +1,8 @@
 """The files that commands write. None replaces an earlier one until all are complete."""
 
 import contextlib
+import dataclasses
+import hashlib
 import itertools
 import json
 import os
@@ -14,10 +16,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._core.errors import InputError, MissingExtraError
+from .._core.errors import InputError, MissingExtraError, WlcmError
 from .._core.files import make_ready
-from .._model.results.base import BaseResult
+from .._model.methods.loading import load
 from .._model.results.classes import Names
+from .._model.results.fit import Fit
+from .._model.results.transitions import Transitions
 from .console import Console
 
 if TYPE_CHECKING:
@@ -27,6 +31,7 @@ if TYPE_CHECKING:
     from .._io.columns.description import Description
 
 COLUMNS = "columns.csv"
+_DRAFT = "columns_sha256"
 _SCRATCH = ".incomplete-"
 
 
@@ -73,7 +78,7 @@ def write_results(
     names: Sequence[str],
     tables: Mapping[str, "pd.DataFrame"],
     columns: "Description",
-    fit: BaseResult,
+    fit: Fit | Transitions,
     report: Callable[[], str] | None,
     console: Console,
 ) -> None:
@@ -83,8 +88,10 @@ def write_results(
     with staged(out, names) as folder:
         if COLUMNS in names:
             columns.save(folder / COLUMNS)
-            if _is_newer(out / COLUMNS, out / "model.npz"):  # so somebody has edited it
+            if (out / COLUMNS).exists() and _is_edited(out):
                 keep_earlier(out / COLUMNS, folder / COLUMNS, console)
+            # The model remembers the draft, so that a later run can tell whether it was edited.
+            fit = dataclasses.replace(fit, metadata=fit.metadata | {_DRAFT: _digest(folder)})
         for name, table in tables.items():
             write_csv(table, folder / name)
         fit.save(folder / "model.npz")
@@ -101,8 +108,17 @@ def but_the_given(names: Sequence[str], out: Path | None, columns: str | None) -
     return [name for name in names if not (is_given and name == COLUMNS)]
 
 
-def _is_newer(path: Path, other: Path) -> bool:
-    return path.exists() and (not other.exists() or path.stat().st_mtime > other.stat().st_mtime)
+def _is_edited(out: Path) -> bool:
+    """Whether the folder's description may be other than the draft that came with its model."""
+    try:
+        earlier: Any = load(out / "model.npz")
+        return bool(_digest(out) != earlier.metadata[_DRAFT])
+    except (WlcmError, OSError, AttributeError, KeyError):
+        return True
+
+
+def _digest(folder: Path) -> str:
+    return hashlib.sha256((folder / COLUMNS).read_bytes()).hexdigest()
 
 
 def keep_earlier(path: Path, new: Path, console: Console) -> None:

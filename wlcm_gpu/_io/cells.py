@@ -8,6 +8,7 @@ import functools
 import numbers
 import re
 from collections.abc import Callable, Collection, Iterable, Mapping
+from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -34,10 +35,8 @@ DATES, FREE_TEXT, UNKNOWN_WORDS = "dates or times", "free text", "words of no kn
 NESTED = "a list in each cell"
 _JUDGED = 2000  # cells, by which a long column is known for one of free text or of measurements
 _DATE = re.compile(r"\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}|\d{1,2}:\d\d")
-_CODE_BESIDE_WORDS = (
-    re.compile(r"(?P<code>-?\d{1,2}) (?P<label>[^\W\d]\D*)"),
-    re.compile(r"(?P<label>[^\W\d]\D*?)(?: [-–] | ?[=:] ?)(?P<code>-?\d{1,2})"),
-)
+_CODE_FIRST = re.compile(r"(?P<code>-?\d{1,2}) (?P<label>[^\W\d]\D*)")
+_CODE_LAST = re.compile(r"(?P<label>[^\W\d]\D*?)(?: [-–] | ?[=:] ?)(?P<code>-?\d{1,2})")
 _UNIT = re.compile(r"(sec(ond)?|min(ute)?|h|hr|hour|day|week|month|year|yr|mile|k?m|k?g|lb)s?\b")
 
 
@@ -61,7 +60,8 @@ class Missing(NamedTuple):
         return Missing(codes, found, frozenset(map(plain, codes)))
 
 
-class Tally(NamedTuple):
+@dataclass(frozen=True)
+class Tally:
     """Distinct numbers in rising order, and how often each occurs."""
 
     values: Host
@@ -75,23 +75,23 @@ class Tally(NamedTuple):
         weights = None if counts is None else counts[given]
         return Tally(distinct, np.bincount(at, weights, len(distinct)).astype(np.int64))
 
-    @property
+    @functools.cached_property
     def n(self) -> int:
         return int(self.counts.sum())
 
-    @property
+    @functools.cached_property
     def is_whole(self) -> bool:
         return bool((self.values == np.round(self.values)).all())
 
-    @property
+    @functools.cached_property
     def mean(self) -> float:
         with np.errstate(over="ignore", invalid="ignore"):
-            return float(np.average(self.values, weights=self.counts))
+            return float(self.values @ self.counts / self.n)
 
-    @property
+    @functools.cached_property
     def variance(self) -> float:
         with np.errstate(over="ignore", invalid="ignore"):
-            return float(np.average((self.values - self.mean) ** 2, weights=self.counts))
+            return float((self.values - self.mean) ** 2 @ self.counts / self.n)
 
     def count_of(self, value: float) -> int:
         return int(self.counts[self.values == value].sum())
@@ -119,11 +119,19 @@ class Numbers:
             own = Numbers(self.values[self._n_made_up :]).tally
             rare = np.setdiff1d(self.values[: self._n_made_up], own.values)
             return Tally.of(np.append(own.values, rare), np.append(own.counts, np.ones(len(rare))))
+        if not len(self.values):
+            return Tally.of(self.values)
         values, step = self.values, len(self.values) // _JUDGED
-        if step < 2:
-            return Tally.of(values)
-        sample, ends = values[::step], np.array([np.fmin.reduce(values), np.fmax.reduce(values)])
-        if len(np.unique(sample)) > MOST_LEVELS and ends[0] not in LOW and ends[1] not in HIGH:
+        sample, ends = (
+            values[:: max(step, 1)],
+            np.array([np.fmin.reduce(values), np.fmax.reduce(values)]),
+        )
+        if (
+            step > 1
+            and len(np.unique(sample)) > MOST_LEVELS
+            and ends[0] not in LOW
+            and ends[1] not in HIGH
+        ):
             if values.dtype.kind == "f":  # one fraction shows that it is no count
                 ends = np.append(ends, values[np.argmax(np.trunc(values) < values)])
             weights = np.repeat([step, 1], [len(sample), len(ends)])
@@ -286,10 +294,16 @@ def _read_cells(
 def _codes_beside_words(texts: list[str]) -> dict[str, tuple[float, str]]:
     """Cells such as "1 very well" or "hot - 5", if each number has its own words, and no unit."""
     found: dict[str, tuple[float, str]] = {}
-    for form in _CODE_BESIDE_WORDS:
+    for form in (_CODE_FIRST, _CODE_LAST):
         matches = [match for text in texts if (match := form.fullmatch(text))]
+        if form is _CODE_LAST and matches and 2 * sum(map(_has_digit, texts)) <= len(texts):
+            continue  # one of several words, which happens to end in a number
         codes, labels = ({match[part] for match in matches} for part in ("code", "label"))
         one_to_one = len(codes) == len(labels) == len(matches) <= 2 * MOST_CATEGORIES
         if one_to_one and not any(map(_UNIT.match, labels)):
             found |= {match[0]: (float(match["code"]), match["label"]) for match in matches}
     return found
+
+
+def _has_digit(text: str) -> bool:
+    return any(map(str.isdigit, text))

@@ -13,6 +13,8 @@ LOW = frozenset((*range(-9, 0), *(-code for code in (*_LARGE, *_HUGE))))
 def without_codes(column: Host) -> tuple[Host, list[float]]:
     """The column's distinct answers in rising order, and the likely codes beyond their ends."""
     values = np.unique(column[~np.isnan(column)]).astype(float)
+    if not len(values) or (values[0] not in LOW and values[-1] not in HIGH):
+        return values, []
     n_low = next((i for i, value in enumerate(values) if value not in LOW), len(values))
     n_high = next((i for i, value in enumerate(values[::-1]) if value not in HIGH), len(values))
     # The most codes that leave a gap. Those at the other end must not widen the answers' range.

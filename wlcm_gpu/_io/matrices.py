@@ -120,8 +120,11 @@ def from_matrix(matrix: Matrix, request: Request, doubts: Doubts) -> ResponseTab
 
     other = pd.DataFrame(index=pd.RangeIndex(n_rows)) if matrix.other is None else matrix.other
     description = given.of_bare_columns(request, names, list(other), given.ANNOTATIONS, doubts)
-    items = [_for_numbers(column, request) for column in description.with_role("item")]
-    is_coded = any(map(_is_coded, items))
+    items = description.with_role("item")
+    if request.columns is not None or request.scales.words:
+        items = [_for_numbers(column, request) for column in items]
+        description = description.changed(items)
+    is_coded = any(_is_coded(column) for column in items if column.levels or column.missing)
     if is_stored_sparse:
         notes.append(SPARSE_NOTES[absent])
         if is_coded and absent == "zero":
@@ -149,13 +152,13 @@ def from_matrix(matrix: Matrix, request: Request, doubts: Doubts) -> ResponseTab
         other=applying.other_columns(ParsedSheet(Sheet(other)), description, kept),
         left_out={name: c.reason for name, c in description.items() if c.role != "item"}
         | {name: given.ANNOTATIONS for name in other if name in position},
-        scales={c.name: applying.scale_of(c, {}) for c in items if c.recodes},
+        scales={c.name: applying.scale_of(c, {}) for c in items if c.levels and c.recodes},
         notes=notes,
         named=matrix.items is not None,
         where=lambda row, item: f"index [{row}, {positions[item]}]",
         nominal=[column.name for column in items if column.kind == "nominal"],
         absent=absent,
-        columns=description.changed(items),
+        columns=description,
         kinds=tuple(column.kind for column in items),
     )
 

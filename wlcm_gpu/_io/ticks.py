@@ -22,8 +22,8 @@ _JOINTS = (";", "|", ",")
 
 def _values(column: pd.Series) -> list[str] | None:
     """The distinct `plain` cells, if there are at most two beside blanks."""
-    if column.dtype.kind not in "iufO":
-        return None
+    if column.dtype.kind not in "fO" and not (column.dtype.kind in "iu" and column.hasnans):
+        return None  # a box of numbers has blanks
     for part in (column.head(_HEAD), column):
         found = (part if part.dtype.kind != "O" else as_text(part.dropna())).dropna().unique()
         if len(found) > 2 + 4 * (part.dtype.kind == "O"):  # words have several spellings

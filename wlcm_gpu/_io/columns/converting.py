@@ -52,7 +52,7 @@ class Coding:
     def tally(self, parsed: Parsed) -> Tally:
         """The answers, as far as the column's own tally knows them."""
         if isinstance(parsed, Numbers):
-            values, counts = parsed.tally
+            values, counts = parsed.tally.values, parsed.tally.counts
             answers = self.recoded(values)
             found = parsed.tally if answers is values else Tally.of(answers, counts)
             n_blank = 0 if math.isnan(self._blank) else int(np.isnan(parsed.values).sum())

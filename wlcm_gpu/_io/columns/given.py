@@ -91,6 +91,8 @@ def of_bare_columns(
         special[roles.find_column(wishes.id_column, others)] = IDENTIFIER, "id"
 
     def described(name: str) -> Column:
+        if name in taken and name not in stated:
+            return Column(name, "item", missing=request.missing.codes)
         column = stated.get(name) or Column(name, "item")
         if name in taken:
             missing = tuple(dict.fromkeys([*column.missing, *request.missing.codes]))

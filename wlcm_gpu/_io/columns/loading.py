@@ -117,6 +117,8 @@ def _column(row: _Row, fields: list[str]) -> Column:
         raise InputError("there are more fields than the header has. Put bars between levels.")
     cells = dict.fromkeys(FIELDS, "") | dict(zip(fields, map(unguarded, row.cells), strict=False))
     _check_quotes(cells)
+    if value_of(cells["note"]) is not None and cells["missing"]:  # as from 8,9 without quotes
+        raise InputError(f"the note is {cells['note']!r}. Put bars between codes, as in 8|9.")
     name = " ".join(cells["column"].split())
     if not name:
         raise InputError("the column has no name. Give it the one that it has in the file.")

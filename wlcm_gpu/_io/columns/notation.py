@@ -55,7 +55,10 @@ def write_levels(levels: Mapping[str, float], kind: str | None) -> str:
     """With their numbers, unless their order alone gives those."""
     if _by_order(list(levels), kind) == list(levels.values()):
         return write_words(levels)
-    return "|".join(f"{_escaped(word)}={spelled(value)}" for word, value in levels.items())
+    # A space keeps a word that ends in < or > from reading as <= or >=.
+    signs = (" =" if word.endswith(("<", ">")) else "=" for word in levels)
+    pairs = zip(levels.items(), signs, strict=True)
+    return "|".join(f"{_escaped(word)}{sign}{spelled(value)}" for (word, value), sign in pairs)
 
 
 def read_levels(text: str, kind: str | None, missing: Container[object] = ()) -> dict[str, float]:

@@ -50,6 +50,8 @@ def may_compete(family: AnyFamily, kinds: Host, answers: Answers) -> bool:
     A binary item has its plainest family, unless it shares that of items on a scale.
     """
     names, are_binary = _names_in(family, answers), kinds == "binary"
+    if "count" in kinds and "binomial" in names and not answers.vary.all():
+        return False  # it would win by the constant items alone, which it fits better than Poisson
     on_a_scale = np.isin(kinds, ("ordinal", UNKNOWN)) & answers.vary
     shares = np.isin(names, np.unique(names[on_a_scale]))
     is_plain = np.isin(names, ("bernoulli", "signed"))
