@@ -14,7 +14,7 @@ from tests.support import FORMS, ROOT
 from wlcm_gpu._cli import main
 
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
-EXAMPLE = re.compile(r"^```(python|sh)\n(.*?)^```", re.DOTALL | re.MULTILINE)
+EXAMPLE = re.compile(r"^```(python|sh|diff)\n(.*?)^```", re.DOTALL | re.MULTILINE)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -26,6 +26,10 @@ def test_examples_run_and_links_lead_somewhere(page, tmp_path, monkeypatch):
     for language, code in EXAMPLE.findall(text):
         if language == "python":
             exec(compile(code, page.name, "exec"), namespace)
+        if language == "diff":  # an edit of one line of the description
+            draft, (old, new) = tmp_path / "columns.csv", (one[1:] for one in code.splitlines())
+            assert f"\n{old}" in draft.read_text()
+            draft.write_text(draft.read_text().replace(f"\n{old}", f"\n{new}"))
         for line in re.findall(r"^wlcm-gpu (.*)", code, re.MULTILINE):
             assert main(shlex.split(line, comments=True)) == 0, line
     for target in re.findall(r"\]\((?!http)([^)#]+)", text):

@@ -344,3 +344,8 @@ def test_waves_are_read_by_a_description(run, edited):
     assert found["family"] == ["normal", "categorical", "categorical"]
     assert [row["theta"] is None for row in found["theta"]] == [False] * 4 + [True] * 2
     assert pd.read_csv("r/columns.csv")["kind"].tolist() == ["measure", "ordinal", "nominal"] * 2
+
+
+def test_an_item_has_the_levels_of_its_battery(edited):
+    SURVEY[["q1", "q2", "q3"]].assign(q4=SURVEY["q4"].clip(upper=4)).to_csv("t.csv", index=False)
+    assert set(pd.read_csv(edited("t.csv"))["levels"]) == {"1|2|3|4|5"}

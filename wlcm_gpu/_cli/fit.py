@@ -20,7 +20,7 @@ EXAMPLES = """
   wlcm-gpu fit survey.csv --method lca --out results
   wlcm-gpu fit survey.csv --method lca --columns columns.csv --out results
   wlcm-gpu fit ipip.csv -k 3 --items AS1:DO10 --missing 0 --drop-incomplete --json
-  wlcm-gpu fit export.xlsx --items 'Q*' --scale 'poor,fair,good' --refine --out results
+  wlcm-gpu fit export.xlsx --items 'Q*' --scale 'cold,warm,hot' --refine --out results
   wlcm-gpu fit survey.sav -k 3 --method lca --covariates age,sex --outcomes income --out results
   wlcm-gpu fit survey.csv -k 3 --method lca --class-order 2,0,1 --class-names low,middle,high
   wlcm-gpu fit counts.mtx -k 4 --method lca --out results

@@ -2,8 +2,9 @@
 
 `reading` has the steps. `formats` tells what a file is, and gives a `Sheet` of cells, a matrix, or
 Parquet files. `tidying` drops the rows that are nobody's. Then `sheets`, `long` or `matrices` makes
-the `ResponseTable`. A table too large to hold is first read into a `digest`, which settles its
-items; `batches` and `on_disk` then convert it a piece at a time.
+the `ResponseTable`: `cells` parses the columns, and `columns` describes them and applies that
+description. A table too large to hold is first read into a `digest`, which settles its
+description; `batches` and `on_disk` then convert it a piece at a time.
 """
 
 from .reading import read_responses

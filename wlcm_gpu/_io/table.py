@@ -136,6 +136,7 @@ class ResponseTable:
     id_dtype : the identifiers' type, if the file stores them as whole numbers.
     columns : the description by which the file was read. `columns.save(path)` writes it.
     kinds : each item's kind, as in that description; None where it does not say.
+    family, weights : for a fit's `family` and `sample_weight`, as that description has them.
     absent : whether an entry that sparse `values` do not store is a "zero" or "missing".
     """
 

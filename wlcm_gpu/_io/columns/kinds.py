@@ -52,13 +52,27 @@ def contradiction(kind: Kind | None, answers: Tally) -> str | None:
 
 
 def list_levels(draft: Draft, names: Sequence[str]) -> None:
-    """Those of the columns of whole numbers on a scale, or in categories."""
-    on_scale = ("binary", "ordinal", "nominal")
-    for name in names:
-        column, tally = draft.columns[name], draft.answers(name)
-        is_listed = tally.is_whole and len(tally.values) <= MOST_LEVELS
-        if column.kind in on_scale and not column.levels and is_listed:
-            draft.change(name, levels={spelled(value): value for value in tally.values.tolist()})
+    """Those of the columns of whole numbers on a scale, or in categories.
+
+    An ordinal column that only lacks some of a battery's levels gets those too, so that reversing
+    it gives the battery's numbers.
+    """
+    own = {
+        name: frozenset(draft.answers(name).values.tolist())
+        for name in names
+        if draft.columns[name].kind in ("binary", "ordinal", "nominal")
+        and not draft.columns[name].levels
+        and draft.answers(name).is_whole
+    }
+    ordinal = [name for name in own if draft.columns[name].kind == "ordinal"]
+    scales = {name: own[name].difference(draft.likely_codes(name)) for name in ordinal}
+    uses = collections.Counter(scales.values())
+    batteries = [scale for scale, n in uses.most_common() if n >= _BATTERY]
+    for name, values in own.items():
+        if name in scales and uses[scales[name]] < _BATTERY:
+            values |= next((scale for scale in batteries if scales[name] < scale), frozenset())
+        if len(values) <= MOST_LEVELS:
+            draft.change(name, levels={spelled(value): value for value in sorted(values)})
 
 
 def _kinds(answers: Mapping[str, Tally]) -> dict[str, Kind]:
