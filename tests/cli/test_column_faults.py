@@ -72,7 +72,7 @@ def test_a_zero_for_a_skipped_rating():
 @pytest.mark.parametrize(
     ("name", "codes", "doubt"),
     [
-        ("foreign-label-on-code.sav", [-4], "-4 .'weet niet'"),
+        ("foreign-label-on-code.sav", [-4], None),
         ("unsure-in-the-middle.sav", [-98, -96], "-96.*-98"),
         ("text-codes-with-labels.sav", [6], None),
     ],
@@ -88,13 +88,17 @@ def test_labelled_codes(name, codes, doubt):
     [
         ({-2: "helemaal oneens", 2: "helemaal eens"}, [-2, -1, 0, 1, 2], []),
         ({-1: "minder", 0: "gelijk", 1: "meer"}, [-1, 0, 1], []),
-        ({-1: "weet niet", 0: "nooit", 4: "altijd"}, [-1, 0, 1, 2, 3, 4], [-1]),
+        ({-1: "en osaa sanoa", 0: "ei koskaan", 4: "aina"}, [-1, 0, 1, 2, 3, 4], [-1]),
         ({1: "nunca", 4: "siempre", 9: "ns/nc"}, [1, 2, 3, 4, 9], [9]),
+        ({1: "soha", 4: "mindig", 99: "nem tudja"}, [1, 2, 3, 4, 99], [99]),
+        ({0: "never", 7: "every day"}, [0, 1, 2, 7], []),
+        ({1: "Does not apply", 4: "Applies fully"}, [1, 2, 3, 4], []),
+        ({0: "Not applicable", 1: "low", 4: "high"}, [0, 1, 2, 3, 4], [0]),
         ({1: "yes", 2: "no", 3: "don't know", 4: "other"}, [1, 2, 3, 4], [3]),
         ({1: "low", 2: "refused", 3: "high"}, [1, 2, 3], [2]),
     ],
 )
-@pytest.mark.filterwarnings("ignore:Read")
+@pytest.mark.filterwarnings("ignore:Read|Far from")
 def test_which_labelled_codes_are_on_the_scale(labels, values, gaps, tmp_path):
     given = pd.DataFrame(np.random.default_rng(0).choice(values, (60, 4)), columns=QUESTIONS)
     each = dict.fromkeys(QUESTIONS, labels)
@@ -207,6 +211,8 @@ def test_symptoms_and_words_before_numbers():
     [
         ["Poor", "Fair", "Good", "Very good", "Excellent"],
         ["Very bad", "Bad", "Neither good nor bad", "Good", "Very good"],
+        ["Poor", "Fair", "Average", "Good", "Excellent"],
+        ["Low", "Medium", "High"],
         ["None", "Mild", "Moderate", "Severe"],
         ["None of the time", "A little of the time", "Some of the time", "Most of the time"],
         ["Not true", "Somewhat true", "Certainly true"],
@@ -233,3 +239,34 @@ def test_a_level_that_only_other_items_had_in_the_fit(run):
     assert "never had in the fit, such as 'I am neutral' in q1" in printed.err
     old, new = (pd.read_csv(name)["class"] for name in ("r/labels.csv", "new.csv"))
     assert wg.metrics.hamming_error(old, new) < 0.1
+
+
+@pytest.mark.parametrize(
+    ("words", "doubt"),
+    [
+        (["Never", "Sometimes", "Often", "Frequently"], "'frequently' and 'often' as one level"),
+        (["Disagree", "Not sure", "Agree"], "'not sure' as no answer.*middle level"),
+    ],
+)
+def test_words_that_may_be_levels_of_their_own(words, doubt, tmp_path):
+    pd.DataFrame({"a": words * 10, "b": words[::-1] * 10}).to_csv(tmp_path / "t.csv")
+    with pytest.warns(wg.DataWarning, match=doubt):
+        wg.read_responses(tmp_path / "t.csv")
+
+
+def test_a_rating_beside_its_dummies_is_no_total(tmp_path):
+    given = cells("low-middle-high.csv")
+    dummies = pd.get_dummies(given["q0"], prefix="is", drop_first=True, dtype=int)
+    pd.concat([given[["q0"]], dummies, given.iloc[:, 1:] > 3], axis=1).to_csv(tmp_path / "t.csv")
+    assert "q0" in wg.read_responses(tmp_path / "t.csv").items
+
+
+def test_categories_beside_yes_and_no_are_items_and_beside_ratings_are_named(run):
+    given = cells("method-changes-items.csv").drop(columns="PLZ")
+    flags = "-k", 2, "--json", "--method", "lca"
+    given.to_csv("ratings.csv", index=False)
+    found = json.loads(run("fit", "ratings.csv", *flags).out)
+    assert "Left out Wohnort, Beruf, Stand" in found["warnings"][0]
+    given.assign(**(given[QUESTIONS] > 3)).to_csv("yes-no.csv", index=False)
+    assert json.loads(run("fit", "yes-no.csv", *flags).out)["items"] == list(given)
+    assert "Wohnort, Beruf, Stand hold words" in run("fit", "yes-no.csv", "-k", 2).err

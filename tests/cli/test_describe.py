@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pyreadstat
 import pytest
 import scipy.sparse
 from hypothesis import given
@@ -213,7 +214,10 @@ def test_a_matrix_is_described_too(edited):
         ("q2,item,ordinal,1|2|3|4", "column 'q2' holds '5'.*line 3 of c.csv"),
         ("heat,item,ordinal,cold|hot", "column 'heat' holds 'warm'.*line 3 of c.csv"),
         ("heat,item,measure", "column 'heat' holds.*line 3 of c.csv"),
-        ('q2,item,ordinal,,"8,9"', "line 3 of c.csv, a missing code is '8,9'"),
+        ('q2,item,ordinal,,"8,9"', "Line 3 of c.csv has the missing code '8,9'"),
+        ("q2,item,ordinal,,>4", "Line 3 of c.csv has the missing code '>4'"),
+        ("q2,item,ordinal,5|4|3|2=4|1=4", "line 3 of c.csv, the levels both reverse"),
+        ("q2,item,count,none", "line 3 of c.csv, a count has words"),
         ("q2,item,ordinal,,8,9", "line 3 of c.csv, the note is '9'"),
         ('q2,item,ordinal,,,"note\nq3,item,,,,', "line 3 of c.csv, a quote is opened"),
         ("id,id\nregion,id", "Line 4 of c.csv has the role 'id', as line 3"),
@@ -285,7 +289,7 @@ TEXTS = st.text("ab1-=|\\('<.", max_size=5) | st.sampled_from(ODD_TEXT)
 @given(
     st.lists(TEXTS, min_size=1, max_size=5, unique_by=lambda text: text.lower().removesuffix(".")),
     st.lists(st.integers(-2, 3) | st.floats(-9, 9), min_size=5, max_size=5),
-    st.sampled_from(["binary", "ordinal"]),
+    st.sampled_from(["binary", "ordinal", "nominal", "count"]),
 )
 def test_any_levels_come_back(words, values, kind):
     levels = dict(zip(words, map(float, values), strict=False))
@@ -302,6 +306,9 @@ def test_any_levels_come_back(words, values, kind):
         ("never=0|rarely|often", "ordinal", [0, 1, 2]),
         ("1|2|9=0", "ordinal", [1, 2, 0]),
         ("<=5|6-10|>=11", "ordinal", [1, 2, 3]),
+        ("none|1|2|3+", "count", [0, 1, 2, 3]),
+        ("hot|4|3|2|cold", "ordinal", [1, 2, 3, 4, 5]),
+        ("3|1|2", "nominal", [3, 1, 2]),
         ("low=0,5|high=1,5", "measure", [0.5, 1.5]),
     ],
 )
@@ -349,3 +356,147 @@ def test_waves_are_read_by_a_description(run, edited):
 def test_an_item_has_the_levels_of_its_battery(edited):
     SURVEY[["q1", "q2", "q3"]].assign(q4=SURVEY["q4"].clip(upper=4)).to_csv("t.csv", index=False)
     assert set(pd.read_csv(edited("t.csv"))["levels"]) == {"1|2|3|4|5"}
+
+
+def described(text, *lines, **options):
+    """A small file, read by a description of these lines."""
+    Path("t.csv").write_text(text)
+    Path("c.csv").write_text(HEADER + "\n".join(lines))
+    return wg.read_responses("t.csv", columns="c.csv", **options)
+
+
+@pytest.mark.parametrize(
+    ("line", "cells", "expected"),
+    [
+        ("nominal,3|1|2", "1 2 3", pd.Categorical(["1", "2", "3"], ["3", "1", "2"])),
+        ("nominal,1=1|2=1|3=2", "1 2 3", pd.Categorical(["1 / 2", "1 / 2", "3"])),
+        ("nominal,b|a", "a b A", pd.Categorical(["a", "b", "a"], ["b", "a"])),
+        ("ordinal,3|2|1", "1 2 3", [3.0, 2.0, 1.0]),
+        ("count,(blank)=0,99", "1 99 ", [1, np.nan, 0]),
+        ("measure,,keine", "1.200 keine 950,5", [1200, np.nan, 950.5]),
+    ],
+)
+def test_a_covariate_is_as_it_is_described(run, line, cells, expected):
+    text = "q;x\n" + "".join(f"{i};{cell}\n" for i, cell in enumerate(cells.split(" ")))
+    table = described(text, "q,item", f"x,background,{line}", decimal=",")
+    pd.testing.assert_series_equal(table.variables("x")["x"], pd.Series(expected, name="x"))
+
+
+def test_a_covariate_off_its_levels_names_its_line(run):
+    table = described("q,x\n1,1\n2,4\n", "q,item", "x,background,nominal,1|2")
+    with pytest.raises(wg.InputError, match=r"holds '4'.*line 3 of c.csv"):
+        table.variables("x")
+
+
+def test_weights_by_their_levels(run):
+    table = described("q,w\n1,1\n2,2\n", "q,item", "w,weight,,1=0.5|2=4")
+    assert table.weights.tolist() == [0.5, 4]
+
+
+@pytest.mark.parametrize(
+    ("line", "expected"),
+    [("binary,(blank)=0|Yes=1,N/A", [1, 0, np.nan]), ("ordinal,No|Yes|N/A", [2, np.nan, 3])],
+)
+def test_a_mark_for_no_answer_is_no_blank(run, line, expected):
+    table = described("a,b\n1,Yes\n2,\n3,N/A\n", "a,item", f"b,item,{line}")
+    assert_array_equal(table.values[:, 1], expected)
+
+
+def test_a_listed_option_may_hold_a_comma(run):
+    text = 'a,b\n1,"Bike, Bus, tram or train"\n2,"Bus, tram or train"\n3,Bike\n'
+    table = described(text, "a,item", 'b,item,ticks,"Bus, tram or train|Bike"')
+    assert table.values[:, 1:].tolist() == [[1, 1], [1, 0], [0, 1]]
+
+
+def test_labels_may_stand_for_their_codes(run):
+    labels = {"q": {1: "Cold", 2: "Mild", 3: "Hot", 4: "Other"}}
+    frame = pd.DataFrame({"q": [1, 2, 3, 4]})
+    pyreadstat.write_sav(frame, "t.sav", variable_value_labels=labels)
+    Path("c.csv").write_text(f"{HEADER}q,item,ordinal,hot|mild|cold,other")
+    assert_array_equal(wg.read_responses("t.sav", columns="c.csv").values[:, 0], [3, 2, 1, np.nan])
+
+
+def test_a_scale_names_the_items_with_levels_of_their_own(edited):
+    columns = edited(q1=EDITS["q1"], visits={"role": "ignore"})
+    with pytest.warns(wg.DataWarning, match="Did not recode q1,"):
+        table = wg.read_responses("s.csv", columns=columns, scale={1: 0, 2: 0, 3: 0, 4: 1, 5: 1})
+    assert_array_equal(
+        table.values.T, [6 - SURVEY["q1"], *(SURVEY[f"q{j}"] > 3 for j in (2, 3, 4))]
+    )
+
+
+def test_a_marked_code_does_not_lengthen_its_scale(run):
+    text = "a,b\n" + "".join(f"{a},{1 + a % 5}\n" for a in (1, 2, 3, 4, 5, 6, 4))
+    table = described(text, "a,item,ordinal,1|2|3|4|5|6,6", "b,item", missing=5)
+    assert np.nanmax(table.values) == 4
+
+
+TWO_SCALES = pd.DataFrame(
+    {f"a{j}": RNG.choice([1, 2, 3, 4, 5, 9], N) for j in range(3)}
+    | {f"b{j}": RNG.integers(0, 11, N) for j in range(3)}
+)
+
+
+def test_a_code_in_the_midst_of_a_scale_stays_in_a_sparse_table_and_in_predict(run):
+    expected = TWO_SCALES.mask((TWO_SCALES == 9) & TWO_SCALES.columns.str.match("a"))
+    TWO_SCALES.rename_axis(index="user", columns="item").stack().rename("rating").to_csv("l.csv")
+    with pytest.warns(wg.DataWarning, match="Kept 9 as answers to b0, b1, b2"):
+        table = wg.read_responses("l.csv", layout="long", absent="missing", missing=9)
+    assert_array_equal(table.values.toarray(), expected.fillna(0))
+
+    TWO_SCALES.to_csv("t.csv", index=False)
+    run("fit", "t.csv", "-k", 2, "--missing", 9, "--method", "lca", "--out", "r", "--no-report")
+    run("predict", "r", "t.csv", "--missing", 9, "--out", "again.csv")
+    pd.testing.assert_frame_equal(pd.read_csv("again.csv"), pd.read_csv("r/labels.csv"), atol=1e-6)
+
+
+def test_a_matrixs_column_can_be_its_weights_or_a_covariate(run, edited):
+    np.save("m.npy", SURVEY[["q1", "q2", "q3", "q4", "weight", "age"]].to_numpy())
+    columns = edited("m.npy", V5={"role": "weight"}, V6={"role": "background"})
+    assert_array_equal(wg.read_responses("m.npy", columns=columns).weights, SURVEY["weight"])
+    printed = run("fit", "m.npy", "-k", 2, "--columns", columns, "--covariates", "V6", "--json")
+    assert "V6" in json.dumps(json.loads(printed.out)["covariates"])
+
+
+def test_a_rare_code_and_a_rare_fraction_count_in_a_table_on_disk(run, monkeypatch):
+    tables.in_small_pieces(monkeypatch)
+    calls = np.random.default_rng(0).negative_binomial(1, 0.04, N) * (np.arange(N) % 5 > 0) * 1.0
+    frame = SURVEY[["q1", "q2", "q3", "q4"]].assign(age=20 + np.arange(N) % 75, calls=calls)
+    frame.loc[201, "calls"], frame.loc[[133, 277], "age"] = 20.5, 999
+    frame.to_parquet("t.parquet")
+    options = {"missing": 999, "items": "q*,calls", "unordered": True}
+    table = wg.read_responses("t.parquet", max_bytes=1000, **options)
+    assert (table.other["age"].isna().sum(), table.kinds[-1]) == (2, "measure")
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "a,b,c\n" + "1,2,3\n2,4,1\n4,3,2\n" * 10 + "3-4,1,1\n",
+        "q1,Q1,c\n" + '1,"a;b",3\n2,b,1\n4,"b;c",2\n3,"c;a",2\n' * 5,
+        "a,b,c,d\n" + "1,False,False,True\n2,,,\n3,False,,True\n" * 5,
+        "id,a,b,c\n"
+        + "".join(f"{i},1 Yes,2 No,1 Yes\n{i + 9},2 No,1 Yes,2 No\n" for i in range(9)),
+        "id,Rate,,Which?,\n,Price,Staff,Bus,Car\n"
+        + "".join(f"{i},Agree,Disagree,Bus,\n{i + 9},Disagree,Agree,,Car\n" for i in range(9)),
+    ],
+    ids=["a slip like a range", "names in two cases", "truth values", "coded words", "two headers"],
+)
+def test_odd_files_can_be_read_by_their_draft_and_by_their_model(run, text):
+    Path("t.csv").write_text(text)
+    run("describe", "t.csv", "--out", "c.xlsx")
+    plain = outcome("t.csv")
+    assert not any(item.startswith("V") for item in plain["items"])
+    np.testing.assert_equal(outcome("t.csv", columns="c.xlsx"), plain)
+    run("fit", "t.csv", "-k", 2, "--out", "r", "--no-report")
+    run("predict", "r", "t.csv", "--out", "again.csv")
+    pd.testing.assert_frame_equal(pd.read_csv("again.csv"), pd.read_csv("r/labels.csv"))
+
+
+def test_a_model_of_words_takes_their_numbers(run):
+    answers = SURVEY[["q1", "q2", "q3"]] > 3
+    answers.map({True: "Yes", False: "No"}.get).to_csv("words.csv", index=False)
+    answers.astype(int).to_csv("numbers.csv", index=False)
+    run("fit", "words.csv", "-k", 2, "--out", "r", "--no-report")
+    run("predict", "r", "numbers.csv", "--out", "again.csv")
+    pd.testing.assert_frame_equal(pd.read_csv("again.csv"), pd.read_csv("r/labels.csv"))

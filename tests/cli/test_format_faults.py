@@ -20,7 +20,7 @@ from numpy.testing import assert_array_equal
 import wlcm_gpu as wg
 from tests.support import ROOT
 from wlcm_gpu._io.excel import read_excel
-from wlcm_gpu._io.table import Form
+from wlcm_gpu._io.records import Form
 
 FAULTS = ROOT / "tests" / "data" / "faults"
 QUESTIONS = ["q1", "q2", "q3", "q4"]

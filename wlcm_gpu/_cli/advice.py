@@ -12,7 +12,7 @@ _TIMES_THE_TOTAL = 2  # between two classes, as documents often differ
 _LONGEST_SCALE = 10
 
 
-def shallow_classes(fit: Fit) -> str | None:
+def shallow_classes(fit: Fit, are_ratings: bool) -> str | None:
     """A warning, if the classes mostly reflect one item or the subjects' totals."""
     if fit.n_clusters < 2 or fit.n_items < 3:
         return None
@@ -29,7 +29,7 @@ def shallow_classes(fit: Fit) -> str | None:
     totals = theta.sum(axis=1)
     if totals.min() < np.abs(theta).sum(axis=1).min() / 2:  # answers of both signs have no volume
         return None
-    if theta.min() >= 1 and theta.max() <= _LONGEST_SCALE:  # nor have ratings that start at 1
+    if are_ratings or (theta.min() >= 1 and theta.max() <= _LONGEST_SCALE):  # nor have ratings
         return None
     left = sizes @ (theta - np.outer(totals, mean / mean.sum())) ** 2
     if totals.max() > _TIMES_THE_TOTAL * totals.min() or left.sum() < (1 - _MOSTLY) * between.sum():

@@ -66,7 +66,7 @@ def analyse(args: argparse.Namespace, console: Console, team: Team) -> Analysed:
     _check_flags(args)
     table, n_read, has_gaps, weights, steps = team.everywhere(lambda: prepare(args))
     team.check_same_job(args, table.values)
-    console.locate_with(table.where)
+    console.locate_with(table.where, table.items)
     missing = arguments.missing_codes(args)
     asked = {name: getattr(args, name) for name in ("covariates", "outcomes", "adjust_for")}
     sides = {
@@ -106,7 +106,7 @@ def analyse(args: argparse.Namespace, console: Console, team: Team) -> Analysed:
             f"Refined the classes by EM, for the family {refined.rule.family.description}."
         )
     elif not isinstance(fit, RefinedFit):
-        console.warn(shallow_classes(fit))
+        console.warn(shallow_classes(fit, 2 * table.kinds.count("ordinal") > fit.n_items))
     fit = classes.relabelled(fit, args)
     warn_of_blanks(np.isnan(host_theta(fit)), fit.items)
     fit = dataclasses.replace(fit, labels=team.gathered(fit.labels))

@@ -25,6 +25,7 @@ _PHRASES = {
     " Pass covariates= for their own.": " For their own, use its predict in Python.",
     "raise max_iter": "raise --max-iter",
 }
+_ITEMS = re.compile(r"(?<=^The items )\d+(, \d+)*(?=( and [\d,]+ more)? have a long tail)")
 _CELL = re.compile(r"row (\d+), column (\d+) \(index \[[\d, ]+\]\)")
 
 
@@ -50,6 +51,7 @@ class Console(warnings.catch_warnings):
         self._lacks = set(lacks)
         self.is_quiet = False  # whether it prints only errors, as another rank prints the rest
         self._where: Callable[[int, int], str] | None = None
+        self._items: Sequence[str] = ()
 
     def __enter__(self) -> Self:  # type: ignore[override]
         super().__enter__()
@@ -60,9 +62,9 @@ class Console(warnings.catch_warnings):
         warnings.showwarning = lambda message, *_, **__: self.warn(str(message))
         return self
 
-    def locate_with(self, where: Callable[[int, int], str]) -> None:
-        """From now on, name a cell by its place in the file."""
-        self._where = where
+    def locate_with(self, where: Callable[[int, int], str], items: Sequence[str] = ()) -> None:
+        """From now on, name a cell by its place in the file, and these items by their names."""
+        self._where, self._items = where, items
 
     def in_flags(self, message: str) -> str:
         """The library's message, with `layout='long'` as `--layout long`.
@@ -71,6 +73,10 @@ class Console(warnings.catch_warnings):
         """
         if where := self._where:
             message = _CELL.sub(lambda cell: where(int(cell[1]), int(cell[2])), message)
+        if items := self._items:
+            message = _ITEMS.sub(
+                lambda at: ", ".join(items[int(j)] for j in at[0].split(",")), message
+            )
         message = _ARGUMENT.sub(_as_flag, message)
         for phrase, flag in _PHRASES.items():
             message = message.replace(phrase, flag)

@@ -13,7 +13,6 @@ from .._io import ResponseTable
 from .._io.reading import read_table
 from .._io.roles import select
 from .._io.selection import Wishes
-from .._io.variables import as_variable
 from . import arguments, subjects
 from .reading import request
 
@@ -84,8 +83,7 @@ def side_variables(
     table: ResponseTable, names: str, option: str, missing: list[str]
 ) -> pd.DataFrame:
     """Other columns as covariates or outcomes. Labelled codes become categories."""
-    chosen = select(names, list(table.other.columns), option)
-    return pd.DataFrame({name: as_variable(table, name, missing) for name in chosen})
+    return table.variables(select(names, list(table.other.columns), option), missing)
 
 
 def _scale(text: str) -> Any:

@@ -3,9 +3,9 @@
 import argparse
 from typing import Any
 
+from .._io.records import Form
 from .._io.request import Request
 from .._io.selection import Wishes
-from .._io.table import Form
 
 
 def request(args: argparse.Namespace, wishes: Wishes, most_held: int, **options: Any) -> Request:

@@ -135,8 +135,11 @@ def absent_for(table: ResponseTable, args: argparse.Namespace, fit: Fitted) -> A
 def _read(
     path: Path, args: argparse.Namespace, fit: Fitted, wishes: Wishes, **options: Any
 ) -> Reading:
-    fitted = () if "columns" in options else fit.metadata.get("missing", ())
-    options |= {"missing": [*fitted, *arguments.missing_codes(args)], "usual_absent": _absent(fit)}
+    fitted = fit.metadata.get("missing", ())
+    # A description has the fit's codes already, for just those items that they applied to.
+    missing = [code for code in arguments.missing_codes(args) if code not in fitted]
+    missing += [] if "columns" in options else fitted
+    options |= {"missing": missing, "usual_absent": _absent(fit)}
     return read_batches(path, request(args, wishes, _HELD_BYTES, **options))
 
 

@@ -7,8 +7,8 @@ from typing import Any
 import pandas as pd
 
 from .._core.errors import InputError, listing
+from .records import Matrix
 from .stores import decoded, is_group, texts_of
-from .table import Matrix
 
 # The matrices with a row for each cell. MuData keeps an AnnData in each group under mod/.
 _OF_CELLS = re.compile(

@@ -25,7 +25,7 @@ _SOCIAL = (
     r"(birth ?(year|date)|year of birth|yob|born|educ(ation)?|edu|degree|income|region|country"
     r"|state|city|zip|post(al)? ?code|race|ethnicity|nationality|marital|married|employment"
     r"|occupation|religion|language|urban|household|wave|year|cohort|site|school|condition"
-    r"|treatment|arm|group|class|label|party|species|diagnosis|stratum|strata|psu|cluster|location)"
+    r"|treatment|arm|group|class|label|party|species|diagnosis|stratum|strata|psu|cluster|location|ses)"
 )
 _AROUND = r"((what is your|your|respondent s?|resp|demo?|household|highest|annual|[a-z]\d+) )*"
 _AFTER = r"( (group|category|cat|band|range|level|status|size|code|identity|in years|years|\d+))*"
@@ -127,6 +127,12 @@ class Survey:
         enough = len(self._battery) >= max(_LEAST_BATTERY, 2 * len(self._others))
         return enough and len(ends_of_counts) < _MANY_ENDS
 
+    @property
+    def has_graded_battery(self) -> bool:
+        """Whether that battery has several columns of more than two answers."""
+        graded = [span for span in self._scales.elements() if span.high - span.low > 1]
+        return self.has_battery and len(graded) >= _LEAST_BATTERY
+
     def _reason(self, name: str) -> str | None:
         """Why its name or its place shows that this column is no question, if they do."""
         kind, usual = self._kinds.get(name), self._usual
@@ -190,13 +196,19 @@ class Survey:
 
 
 def _is_fixed_by(design: Host, column: Host) -> bool:
-    """By least squares, on the rows without a gap."""
+    """Whether it is a sum or a mean of some of these columns, in the rows without a gap."""
     rows = np.isfinite(design).all(axis=1) & np.isfinite(column)
     n_spare = int(rows.sum()) - design.shape[1] - 1
     if n_spare < _MANY_ROWS:
         return False
     x, y = design[rows] - design[rows].mean(axis=0), column[rows] - column[rows].mean()
-    residuals = y - x @ np.linalg.lstsq(x, y, rcond=None)[0]
+    slopes = np.linalg.lstsq(x, y, rcond=None)[0]
+    residuals, sizes = y - x @ slopes, np.abs(slopes)
+    # A sum gives its parts one weight. A rating that has dummy columns gives each another.
+    parts = sizes[sizes > sizes.max() / 5]
+    is_sum = len(parts) > 1 and parts.min() > 0.7 * parts.max() and len(np.unique(y)) > 3
+    if not (is_sum or (column[rows] % 1).any()):
+        return False
     with np.errstate(over="ignore", invalid="ignore"):
         return bool(residuals @ residuals / n_spare < _UNEXPLAINED * y.var())
 

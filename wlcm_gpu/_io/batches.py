@@ -19,12 +19,13 @@ from .columns.converting import Coding
 from .columns.description import Column
 from .columns.doubts import Doubts
 from .digest import digest
+from .records import Sheet, Source
 from .repeats import Repeats
 from .request import Request
 from .selection import by_other_names
 from .sheets import check_cells, from_sheet, locator, warn_of_repeats
 from .spelling import decimal_evidence, plain
-from .table import ResponseTable, Sheet, Source
+from .table import ResponseTable
 from .tidying import tidied
 
 

@@ -4,6 +4,7 @@ import contextlib
 import io
 import itertools
 import warnings
+from collections.abc import Container
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -11,13 +12,16 @@ import numpy as np
 import pandas as pd
 
 from .._core.threads import thread_limit
+from .spelling import plain
 
 _BLANKS = ["", "NA", "N/A", "NaN", "nan", ".", "?"]  # the usual ones keep a column numeric
 # A piece's least size in all and for each column (benchmarks.commands).
 PIECE_BYTES, COLUMN_BYTES = 2**22, 2**13
 
 
-def parse(data: bytes, start: int, separator: str, width: int, **options: Any) -> pd.DataFrame:
+def parse(
+    data: bytes, start: int, separator: str, width: int, kept: Container[str], **options: Any
+) -> pd.DataFrame:
     """A row for every record from an offset on, empty ones too, so that each can be traced."""
     options = {"usecols": range(width), "names": range(width)} | options
     if options.get("decimal") == separator:
@@ -34,7 +38,7 @@ def parse(data: bytes, start: int, separator: str, width: int, **options: Any) -
             skip_blank_lines=False,
             skipinitialspace=data.find(b" ", first, last) >= 0,  # it slows the parser by a quarter
             keep_default_na=False,
-            na_values=_BLANKS,
+            na_values=[mark for mark in _BLANKS if not mark or plain(mark) not in kept],
             **options,
         )
 

@@ -18,6 +18,7 @@ from .._core.arrays import Host
 from .._core.errors import InputError, InputTypeError
 from . import scales
 from .codes import HIGH, LOW, is_sas_zero
+from .records import Sheet, spelled_cell
 from .spelling import (
     NO_ANSWER,
     ambiguous,
@@ -27,7 +28,6 @@ from .spelling import (
     plain,
     value_of,
 )
-from .table import Sheet, as_text
 
 MOST_CATEGORIES = 12
 MOST_LEVELS = 64
@@ -267,7 +267,7 @@ def _read_cells(
         codes, distinct = pd.factorize(column.astype(str))
     given = distinct.tolist()
     is_number = [isinstance(cell, numbers.Real | np.bool_) for cell in given]
-    spelled = [" ".join(text.split()) for text in as_text(pd.Series(given, dtype=object)).tolist()]
+    spelled = [" ".join(text.split()) for text in map(spelled_cell, given)]
     texts = [plain(text) for text, skipped in zip(spelled, is_number, strict=True) if not skipped]
     if decimal is None:
         decimal, either = decimal_evidence(texts)
@@ -280,7 +280,7 @@ def _read_cells(
     cells = []
     for cell, spelling, is_numeric, n in zip(given, spelled, is_number, counts, strict=True):
         if is_numeric:
-            cells.append(Cell(f"{cell:.15g}", f"{cell:.15g}", float(cell), None, "", n))
+            cells.append(Cell(spelling, plain(spelling), float(cell), None, "", n))
             continue
         text = plain(spelling)
         value, label = coded.get(text) or code_and_label(text) or (number(text, decimal or "."), "")

@@ -6,8 +6,8 @@ from typing import Any
 
 from .._core.errors import InputError, listing, require
 from . import annotated, single_cell
+from .records import Form, Matrix
 from .stores import as_matrix, is_group, matrices_in
-from .table import Form, Matrix
 
 HDF5 = b"\x89HDF\r\n\x1a\n"
 _ZARR_MARKS = ("zarr.json", ".zarray", ".zgroup")

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from .._core.arrays import Host
+from .records import as_text
 from .roles import is_bookkeeping, names_subjects
-from .table import as_text
 
 _JUDGED_ROWS, _MOST_COLUMNS = 10_000, 40
 _LEAST_CLASHES = 8  # pairs of rows that chance would give the same two keys

@@ -8,12 +8,13 @@ from typing import NamedTuple
 
 from .._core.errors import InputError
 from .header import HEAD_ROWS, Header, Row, find_header, is_answer, usual_width
+from .records import Form
 from .roles import names_a_key
 from .spelling import NO_ANSWER, ambiguous, decimal_evidence, plain
-from .table import Form
 from .ticks import lists_codes
 
 _SEPARATORS = ("\t", ";", ",", "|", " ")  # on a tie, the first
+_CODED = re.compile(r"\d{1,2} [^\W\d][^\d,;|]*")  # such as "1 yes"
 _HEAD_CELLS = 2**17
 
 
@@ -64,6 +65,7 @@ class Dialect(NamedTuple):
     first_line: int  # of the body
     as_text: set[int]  # columns that are not to be parsed as numbers
     listed: list[str]  # columns in which "1,3" may be two codes
+    kept: frozenset[str]  # as in `Form`
 
 
 def find_dialect(data: bytes, separator: str | None, form: Form) -> Dialect:
@@ -81,7 +83,9 @@ def find_dialect(data: bytes, separator: str | None, form: Form) -> Dialect:
     padded = {j for _, row in body for j, cell in enumerate(row) if re.match(r"\s*0\d+$", cell)}
     keys = {j for j, name in enumerate(names) if names_a_key(plain(name))}
     as_text = (padded | keys | listed) & set(range(len(names)))
-    return Dialect(separator, decimal, header, first, as_text, [names[j] for j in sorted(listed)])
+    return Dialect(
+        separator, decimal, header, first, as_text, [names[j] for j in sorted(listed)], form.kept
+    )
 
 
 def _listed(body: list[tuple[int, Row]], width: int) -> set[int]:
@@ -113,7 +117,10 @@ def _find_separator(data: bytes, form: Form) -> str:
         if width < 2:
             return 0
         cells = [plain(cell) for row in rows for cell in row[:100]]
-        answers = sum(cell in NO_ANSWER or is_answer(cell, form.words) for cell in cells)
+        answers = sum(
+            cell in NO_ANSWER or is_answer(cell, form.words) or bool(_CODED.fullmatch(cell))
+            for cell in cells
+        )
         return sum(len(row) == width for row in rows) / len(rows) + answers / len(cells)
 
     merits = {separator: merit(separator) for separator in _SEPARATORS}

@@ -2,7 +2,7 @@
 
 The digest is a sheet with an even sample of the rows. Above them stand made-up rows, in which each
 column has the cells that a sample could miss: the first of each distinct value while there are
-few, the first gap, and the least and the greatest number.
+few, the first gap, fraction and missing code, and the least and the greatest number.
 """
 
 import dataclasses
@@ -14,8 +14,8 @@ import pandas as pd
 
 from .._core.arrays import Host
 from . import roles
+from .records import Sheet
 from .repeats import Repeats
-from .table import Sheet
 
 _LEAST_SAMPLE = 1024  # rows; else about as many as the first piece has
 _MOST_NUMBERS, _MOST_TEXTS = 64, 1024  # distinct cells, beyond which a column's are not kept
@@ -122,6 +122,8 @@ class _RareCells:
         self._names, self._missing = names, missing
         self._distinct = {j: pd.Index([], object) for j in range(len(names))}  # while few
         self._firsts: list[list[pd.Series]] = [[] for _ in names]
+        self._has_code = {code: np.zeros(len(names), bool) for code in missing}
+        self._has_fraction = np.zeros(len(names), bool)
         self._has_gap = np.zeros(len(names), bool)
         # For the least and the greatest number of each column: its value and its cell.
         self._ends = np.full((2, len(names)), np.nan)
@@ -162,6 +164,10 @@ class _RareCells:
 
     def _add_numbers(self, frame: pd.DataFrame, columns: Host) -> None:
         values = frame.iloc[:, columns].to_numpy()
+        for code, is_seen in self._has_code.items():
+            self._add_first(frame, columns, values == code, is_seen)
+        if values.dtype.kind == "f":
+            self._add_first(frame, columns, np.trunc(values) < values, self._has_fraction)
         if self._missing:
             values = np.where(np.isin(values, self._missing), np.nan, values)
         for end, extreme in enumerate((np.fmin, np.fmax)):

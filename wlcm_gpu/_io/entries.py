@@ -11,7 +11,7 @@ from .._core.arrays import Host
 from .._core.errors import InputError, listing, warn
 from .header import distinct
 from .layouts import long_columns
-from .table import Sheet
+from .records import Sheet
 from .tidying import without_blank_rows
 
 
@@ -29,6 +29,15 @@ class LongTable(NamedTuple):
     def cells(self) -> pd.Series:
         """The answers as the file has them."""
         return self.answers.frame.iloc[:, 0]
+
+    def as_columns(self, columns: list[int] | None = None) -> pd.DataFrame:
+        """Some items' cells, or all, with a row for each subject."""
+        cells = self.cells.to_numpy()
+        found = (self.positions if columns is None else self.positions[:, columns]).tocoo()
+        values = np.full(found.shape[::-1], np.nan, cells.dtype)
+        values[found.col, found.row] = cells[found.data]
+        names = self.items if columns is None else [self.items[j] for j in columns]
+        return pd.DataFrame(values.T, columns=names, copy=False)
 
     def where(self, row: int, item: int | None, name: str) -> str:
         """A subject's answer to the item of this position and name, in words."""

@@ -10,8 +10,8 @@ from .._core.arrays import Host
 from .._core.errors import InputError, listing, warn
 from .content import check_size
 from .header import HEAD_ROWS, find_header, is_answer
+from .records import Form, Sheet
 from .spelling import plain
-from .table import Form, Sheet
 from .tidying import skipped_empty
 from .workbooks import Filled, Workbook, open_workbook
 

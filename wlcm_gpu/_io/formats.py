@@ -16,7 +16,7 @@ from .content import ZIP, check_size, read_bytes, read_chunks, unless_unreadable
 from .excel import read_excel
 from .folders import PARQUET, Shard, is_pattern, shards_in
 from .market import matrix_market
-from .table import Form, Matrix, Sheet
+from .records import Form, Matrix, Sheet
 from .text import Text, read_text
 
 CHUNK_BYTES = 2**22  # of a text that is read in pieces

@@ -8,10 +8,10 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from .._core.errors import InputError, listing
+from .records import Form
 from .roles import names_a_key
 from .scales import KNOWN, declines, stem
 from .spelling import NO_ANSWER, is_number, number, plain
-from .table import Form
 
 HEAD_ROWS = 200
 _SEARCHED_ROWS, _SEARCHED_COLUMNS = 40, 400

@@ -12,9 +12,9 @@ from .._core.errors import InputError, listing, warn
 from .content import check_size
 from .crossed import crossed_columns
 from .header import distinct
+from .records import PANDAS_INDEX, Form, Matrix, Sheet, as_text
 from .roles import ITEM_KEY, all_differ, is_bookkeeping, names_subjects, positions, select
 from .spelling import NO_ANSWER, is_number, plain
-from .table import PANDAS_INDEX, Form, Matrix, Sheet, as_text
 from .tidying import filled_rows, without_blank_rows
 
 LAYOUTS = ("wide", "long", "items-in-rows")

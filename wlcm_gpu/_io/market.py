@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from .content import check_size
-from .table import Form
+from .records import Form
 
 
 def matrix_market(data: bytes, form: Form) -> Any:

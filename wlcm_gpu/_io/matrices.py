@@ -12,6 +12,7 @@ from .._core.errors import InputError
 from .._core.place import is_sparse
 from .._model.job import Absent
 from .._rows.sparse import checked_answers
+from . import roles
 from .cells import ParsedSheet
 from .columns import applying, given
 from .columns.converting import Coding, coded_alike
@@ -19,11 +20,13 @@ from .columns.description import Column
 from .columns.doubts import Doubts
 from .content import check_size
 from .header import distinct
+from .records import Form, Matrix, Sheet
 from .request import Request
 from .scales import is_for_numbers
 from .spelling import plain, value_of
-from .table import Form, Matrix, ResponseTable, Sheet
+from .table import ResponseTable
 
+_BLOCK_VALUES = 2**22
 SPARSE_NOTES = {
     "zero": "The matrix is sparse: an absent entry is a response of 0.",
     "missing": "The matrix is sparse: an absent entry is no answer, and a stored 0 is an answer.",
@@ -130,9 +133,14 @@ def from_matrix(matrix: Matrix, request: Request, doubts: Doubts) -> ResponseTab
         if is_coded and absent == "zero":
             raise InputError(
                 "A sparse matrix cannot have missing answers or levels while an absent entry is a "
-                "0. Leave missing= out, or pass absent='missing'."
+                "0. Give it none, or pass absent='missing'."
             )
-    taken, position = [c.name for c in items], {name: j for j, name in enumerate(names)}
+    position = {name: j for j, name in enumerate(names)}
+    needed = roles.mentioned(request.side, names)
+    needed |= {c.name for role in ("id", "weight") for c in description.with_role(role)}
+    if beside := [name for name in names if name in needed and name not in other]:
+        other = other.assign(**_columns_of(values, {name: position[name] for name in beside}))
+    taken = [column.name for column in items]
     positions = [position[name] for name in taken]
     if taken != names or is_coded:
         changed = _Changed(values, None if taken == names else positions, items)
@@ -151,7 +159,7 @@ def from_matrix(matrix: Matrix, request: Request, doubts: Doubts) -> ResponseTab
         id_name=key or matrix.id_name,
         other=applying.other_columns(ParsedSheet(Sheet(other)), description, kept),
         left_out={name: c.reason for name, c in description.items() if c.role != "item"}
-        | {name: given.ANNOTATIONS for name in other if name in position},
+        | {name: given.ANNOTATIONS for name in other if name in position and name not in beside},
         scales={c.name: applying.scale_of(c, {}) for c in items if c.levels and c.recodes},
         notes=notes,
         named=matrix.items is not None,
@@ -163,6 +171,15 @@ def from_matrix(matrix: Matrix, request: Request, doubts: Doubts) -> ResponseTab
     )
 
 
+def _columns_of(values: Any, positions: dict[str, int]) -> dict[str, Host]:
+    """A few columns of a matrix or a store, which are about the subjects."""
+    step = max(1, _BLOCK_VALUES // values.shape[1])
+    wanted, starts = list(positions.values()), range(0, values.shape[0], step)
+    blocks = (values[start : start + step][:, wanted] for start in starts)
+    joined = np.concatenate([one.toarray() if is_sparse(one) else one for one in blocks])
+    return dict(zip(positions, joined.T, strict=True))
+
+
 def _for_numbers(column: Column, request: Request) -> Column:
     """With the user's scale, if it recodes numbers."""
     if column.kind == "ticks" or (column.kind == "nominal" and not request.takes_nominal):
@@ -171,7 +188,12 @@ def _for_numbers(column: Column, request: Request) -> Column:
             "Give it another kind or role; or for categories in no order, pass unordered=True."
         )
     own = request.scales.by_item.get(plain(column.name)) if request.scales.by_item else None
-    scale = own or next(filter(is_for_numbers, request.scales.shared), None)
+    scale, *more = [own] if own else list(filter(is_for_numbers, request.scales.shared)) or [{}]
+    if more:
+        raise InputError(
+            "A matrix takes one scale of numbers for all its items. For several, give each item "
+            "its levels in a description of the columns."
+        )
     if not scale:
         return column
     missing = (*column.missing, *(word for word, value in scale.items() if np.isnan(value)))

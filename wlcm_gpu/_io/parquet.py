@@ -15,8 +15,8 @@ from .cells import NESTED
 from .folders import Shard
 from .header import distinct
 from .parquet_file import ParquetFile
+from .records import PANDAS_INDEX, Sheet
 from .selection import Wishes
-from .table import PANDAS_INDEX, Sheet
 
 PIECE_BYTES = 2**24  # at 8 for each value
 _LEAST_ROWS = 64

@@ -16,10 +16,11 @@ from .formats import open_text, read_file
 from .long import from_long
 from .on_disk import on_disk
 from .parquet import Parquet
+from .records import Form, Matrix, Sheet
 from .request import Request
 from .selection import Wishes
 from .sheets import from_sheet
-from .table import Form, Matrix, ResponseTable, Sheet
+from .table import ResponseTable
 from .text import Text
 from .tidying import tidied, tidy
 

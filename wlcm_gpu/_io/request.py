@@ -10,13 +10,13 @@ from .._core.checks import check_choice, check_count
 from .._core.errors import InputError
 from .._model.job import Absent
 from .cells import Missing
-from .columns.description import Column, Description
+from .columns.description import Description
 from .columns.loading import load
 from .layouts import LAYOUTS
-from .scales import UserScales
+from .records import Form
+from .scales import UserScales, is_tick_box
 from .selection import Wishes
-from .spelling import plain
-from .table import Form
+from .spelling import NO_ANSWER, plain
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -65,20 +65,15 @@ class Request:
         separator, line = form.separator, form.header_line
         if separator is not None and (len(separator.encode()) != 1 or separator in '"\n\r'):
             raise InputError(f"separator is {separator!r}; pass one character, or ' ' for spaces.")
-        stated = (word for c in request.stated.values() for word in (*c.levels, *c.missing))
         form = dataclasses.replace(
             form,
             decimal=form.decimal and check_choice("decimal", form.decimal, (".", ",")),
             header_line=line if line is None else check_count("header_line", line, 0),
             max_bytes=check_count("max_bytes", form.max_bytes),
-            words=request.missing.words.union(scales.words, map(plain, stated)),
+            words=request.missing.words.union(scales.words, _answers_in(described)),
+            kept=_marks_to_keep(described),
         )
         return dataclasses.replace(request, form=form)
-
-    @functools.cached_property
-    def stated(self) -> dict[str, Column]:
-        """The columns that the user or a model has described, by their `plain` names."""
-        return {plain(name): column for name, column in (self.columns or {}).items()}
 
     @functools.cached_property
     def wanted(self) -> Wishes:
@@ -109,3 +104,21 @@ class Request:
     def held_bytes(self) -> int:
         """The size up to which a table that could be read in pieces is read at once."""
         return min(self.most_held or self.form.max_bytes, self.form.max_bytes)
+
+
+def _answers_in(description: Description | None) -> set[str]:
+    """The words that tell rows of answers from a header. A tick box's word is in its header too."""
+    columns = (description or {}).values()
+    words = {plain(word) for column in columns for word in (*column.levels, *column.missing)}
+    boxes = (column.plain_levels for column in columns if column.has_words)
+    return words.difference(*(box for box in boxes if is_tick_box(box)))
+
+
+def _marks_to_keep(description: Description | None) -> frozenset[str]:
+    """NA and the like, where one is a level, or is no answer in a column whose blanks are one."""
+    words = (
+        word
+        for column in (description or {}).values()
+        for word in (*column.levels, *(column.missing if "" in column.levels else ()))
+    )
+    return NO_ANSWER.intersection(map(plain, words))

@@ -3,8 +3,8 @@
 import difflib
 import fnmatch
 import re
-from collections.abc import Container, Sequence
-from typing import Any
+from collections.abc import Container, Mapping, Sequence
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -12,8 +12,10 @@ import pandas as pd
 from .._core.arrays import Host
 from .._core.errors import InputError, listing
 from .background import is_named_as_background
+from .records import as_text
 from .spelling import plain
-from .table import as_text
+
+T = TypeVar("T")
 
 _WHO = "respondent|response|subject|subj|participant|user|person|case|record|student|customer"
 _ID = re.compile(
@@ -175,6 +177,8 @@ def find_column(name: Any, names: Sequence[str]) -> str:
 
 def hint(name: str, names: Sequence[str]) -> str:
     """A sentence for a name that is not among these."""
+    if not names:
+        return "All its columns are items."
     near = difflib.get_close_matches(name, names[:5000], 3)
     return f"Did you mean {listing(near)}?" if near else f"It has {listing(names)}."
 
@@ -197,6 +201,12 @@ def positions(wanted: Sequence[str], names: Sequence[str]) -> list[int | None]:
         None if j is None or (names[j] != name and names[j] in exact) else j
         for name, j in zip(wanted, found, strict=True)
     ]
+
+
+def by_their_names(wanted: Mapping[str, T], names: Sequence[str]) -> dict[str, T]:
+    """Those that are among the columns, under the names that they have there."""
+    pairs = zip(positions(list(wanted), names), wanted.values(), strict=True)
+    return {names[at]: value for at, value in pairs if at is not None}
 
 
 def mentioned(items: Any, names: Sequence[str]) -> set[str]:

@@ -34,6 +34,7 @@ _DECLINING = (
     r"|(i )?(don't|do not) (want|wish) to (say|answer)|refus(ed|al)( to answer)?|skipped"
     r"|declined?( to (say|answer|state))?|not (asked|answered|ascertained|stated)|missing"
     r"|weiss nicht|keine angabe|no sé|no sabe|no contesta|(je )?ne sai[st] pas"
+    r"|ns/nc|não sei|não sabe|non so|non sa|weet (ik )?niet|vet (ej|inte|ikke)|ved ikke|nie wiem"
 )
 _DECLINED = re.compile(rf"({_DECLINING})( ?(/|,|or) ?({_DECLINING}))*( \(vol\.?\))?|.*\(n/a\)")
 UNTICKED = (
@@ -80,7 +81,7 @@ class Family:
         A level that nobody chose keeps its number if the scale is a usual one, or if somebody
         chose its opposite.
         """
-        scale = next((one for one in self.usual if set(seen) <= set(one)), None)
+        scale = next((one for one in self.usual if self._tells_apart(one, seen)), None)
         if scale is None:
             ranks = {self.ranks[word] for word in seen}
             if self.is_bipolar and not any(rank % 1 for rank in ranks):
@@ -100,6 +101,11 @@ class Family:
             elif value == round(value):  # "maybe" is no level unless it was chosen
                 levels[max(words, key=likeness)] = value
         return levels
+
+    def _tells_apart(self, scale: Scale, seen: Collection[str]) -> bool:
+        """Whether it holds these words, and gives one number only to those of one rank."""
+        n_ranks = len({self.ranks[word] for word in seen})
+        return set(seen) <= set(scale) and len({scale[word] for word in seen}) == n_ranks
 
 
 def _fixed(*levels: str, first: float = 1, step: float = 1) -> Family:
@@ -151,19 +157,21 @@ YES_NO = _fixed(
     first=0,
     step=0.5,
 )
-_FAIR = "fair|average|acceptable|satisfactory|ok|okay|neither poor nor good|neither good nor poor"
+_AVERAGE = "average|acceptable|satisfactory|ok|okay|neither poor nor good|neither good nor poor"
 _QUALITY = Family(
     _ordered(
         *("terrible", "very poor|very bad", "poor|bad", "below average"),
-        f"{_FAIR}|neither good nor bad|neither bad nor good|neutral",
+        "fair",
+        f"{_AVERAGE}|neither good nor bad|neither bad nor good|neutral",
         *("above average", "good", "very good", "excellent", "outstanding"),
     ),
     [
         _ordered("poor", "fair", "good", "excellent"),
         _ordered("poor", "fair", "good", "very good", "excellent"),
-        _ordered("very poor|very bad", "poor|bad", _FAIR, "good", "very good"),
+        _ordered("very poor|very bad", "poor|bad", f"fair|{_AVERAGE}", "good", "very good"),
     ],
 )
+_AMOUNT = Family(_ordered("very low", "low", "medium|moderate|middle|average", "high", "very high"))
 _SYMPTOMS = [
     # As in the PHQ and the GAD-7, Kessler's scales and the SF-36, the WHO-5, the CES-D, the SDQ.
     _fixed(
@@ -197,7 +205,7 @@ _SYMPTOMS = [
 ]
 FAMILIES = [
     *(Family(_bipolar(*poles), is_bipolar=True) for poles in _POLES),
-    *(_FREQUENCY, YES_NO, _INTENSITY, _QUALITY, *_SYMPTOMS),
+    *(_FREQUENCY, YES_NO, _INTENSITY, _QUALITY, *_SYMPTOMS, _AMOUNT),
 ]
 KNOWN = frozenset(word for family in FAMILIES for word in family.ranks)
 

@@ -1,16 +1,16 @@
 """Which of a sheet's columns to read as items, by the user's wishes and by their names."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Container, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import pandas as pd
 
 from . import roles, ticks
 from .background import BOOKKEEPING
-from .columns.description import Column
+from .columns.description import Description
+from .records import Sheet, as_text
 from .spelling import plain
-from .table import Sheet, as_text
 
 _HEAD = 2000  # rows by which a column is known for one of joined options
 IDENTIFIER, JOINED, NOT_ASKED = "identifier", "several options in a cell", "not asked for"
@@ -42,11 +42,16 @@ class Selection(NamedTuple):
 
 
 def select_columns(
-    sheet: Sheet, wishes: Wishes, stated: Mapping[str, Column], guesses_key: bool
+    sheet: Sheet,
+    wishes: Wishes,
+    given: Description | None,
+    scaled: Container[str],
+    guesses_key: bool,
 ) -> Selection:
-    """Nothing is guessed of the columns that are `stated`, under their `plain` names."""
+    """Nothing is guessed of the columns that are `given`, or whose `plain` names are `scaled`."""
     sheet = by_other_names(sheet, wishes.items)
     names = sheet.frame.columns.tolist()
+    stated = {} if given is None else roles.by_their_names(given, names)
     options: dict[str, Sequence[str] | None] = {}
     if isinstance(wishes.ticks, Mapping):
         options = {roles.find_column(name, names): one for name, one in wishes.ticks.items()}
@@ -55,10 +60,10 @@ def select_columns(
     boxes = {f"{name}: {one}": (name, one) for name, own in options.items() for one in own or ()}
 
     def named(option: str) -> list[str]:
-        given = getattr(wishes, option)
-        if given is None or (option != "items" and not given):
+        wish = getattr(wishes, option)
+        if wish is None or (option != "items" and not wish):
             return []
-        found = roles.select(given, [*names, *sheet.lists, *boxes], option)
+        found = roles.select(wish, [*names, *sheet.lists, *boxes], option)
         return list(dict.fromkeys(one for name in found for one in sheet.lists.get(name, [name])))
 
     asked, included, excluded = named("items"), named("include"), named("exclude")
@@ -77,9 +82,9 @@ def select_columns(
     for name in wanted if asked else names:
         if name in left_out or name in options:
             continue
-        if (column := stated.get(plain(name))) and column.kind == "ticks":
+        if (column := stated.get(name)) and column.kind == "ticks":
             options[name] = list(column.levels)
-        elif not column and _is_joined(sheet, name):
+        elif not column and plain(name) not in scaled and _is_joined(sheet, name):
             if name in wanted:
                 options[name] = None
             else:

@@ -11,16 +11,17 @@ from .._core.arrays import Host
 from .._core.errors import InputError, listing, warn
 from . import layouts, roles
 from .cells import ParsedSheet
-from .columns import applying, given
+from .columns import applying, given, record
 from .columns.applying import Item
 from .columns.categories import without_categories
 from .columns.description import Column, Description
-from .columns.doubts import Doubts, explain
+from .columns.doubts import Doubts, explain, off_the_levels
 from .columns.guessing import guess
+from .records import Sheet
 from .request import Request
 from .selection import Selection, select_columns
 from .spelling import plain
-from .table import ResponseTable, Sheet
+from .table import ResponseTable
 
 
 def from_sheet(sheet: Sheet, request: Request, doubts: Doubts) -> ResponseTable:
@@ -38,10 +39,11 @@ def from_sheet(sheet: Sheet, request: Request, doubts: Doubts) -> ResponseTable:
 
 def _select(sheet: Sheet, request: Request) -> Selection:
     given.check_names(request, [*sheet.frame.columns, *sheet.lists])
-    stated = dict.fromkeys(request.scales.by_item, Column("", "item")) | request.stated
     guesses_key = request.columns is None or request.for_a_fit
     try:
-        return select_columns(sheet, request.wanted, stated, guesses_key)
+        return select_columns(
+            sheet, request.wanted, request.columns, request.scales.by_item, guesses_key
+        )
     except InputError:
         if request.for_a_fit and request.layout == "wide":
             layouts.refuse_if_items_are_cells(sheet, request.wanted.items)
@@ -80,24 +82,23 @@ def check_cells(
     """Every cell of an item must be an answer, or a code for none."""
     if not (odd := applying.odd_cells(parsed, items)):
         return
-    is_stated = (plain(n) in request.stated or plain(n) in request.scales.by_item for n in odd)
-    has_levels = all(is_stated) or all(one.are_numbers for one in odd.values())
-    problem = explain(parsed, odd, has_levels, [c.name for c in items if c.kind != "ticks"])
-    if request.is_draft:
-        doubts.add(problem)
-        return
-    lines = [column.line for column in items if column.name in odd and column.line]
-    if lines and request.columns is not None:
-        remedy = f"Or change the levels on line {listing(lines)} of {request.columns.source}."
-        raise InputError(f"{problem} {remedy}")
-    raise InputError(f"{problem} {doubts.remedy}".strip())
+    if request.columns is not None and (lines := [c for c in items if c.name in odd and c.line]):
+        problem, remedy = off_the_levels(parsed, odd, lines, request.columns.source), ""
+    else:
+        are_scaled = all(plain(name) in request.scales.by_item for name in odd)
+        has_levels = request.for_a_fit or are_scaled or all(o.are_numbers for o in odd.values())
+        problem = explain(parsed, odd, has_levels, [c.name for c in items if c.kind != "ticks"])
+        remedy = doubts.remedy
+    if not request.is_draft:
+        raise InputError(f"{problem} {remedy}".strip())
+    doubts.add(problem)
 
 
 def _applied(parsed: ParsedSheet, description: Description) -> ResponseTable:
     sheet, columns, key = parsed.sheet, description.with_role("item"), description.name_of("id")
     frame = sheet.frame
     items = applying.items_of(parsed, columns)
-    applying.put_on_record(parsed, columns)
+    record.put_on_record(parsed, columns)
     left_out = {n: description[n].reason for n in frame if n in description}
     left_out = {name: why for name, why in left_out.items() if description[name].role != "item"}
     single = [column for column in columns if column.kind != "ticks"]
@@ -120,6 +121,7 @@ def _applied(parsed: ParsedSheet, description: Description) -> ResponseTable:
         ticks={column.name: list(column.levels) for column in columns if column.kind == "ticks"},
         lists={name: len(elements) for name, elements in sheet.lists.items()},
         id_dtype=None if key is None else sheet.whole_dtype(key),
+        decimal=sheet.decimal,
         kinds=tuple("binary" if i.column.kind == "ticks" else i.column.kind for i in items),
     )
 

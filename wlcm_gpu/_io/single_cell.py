@@ -10,8 +10,8 @@ import pandas as pd
 from .._core.errors import InputError, listing
 from .content import read_bytes
 from .market import matrix_market
+from .records import Form, Matrix
 from .stores import CsrStore, TurnedStore, decoded, is_group
-from .table import Form, Matrix
 
 _TURNED = "with the cells as subjects and the features as items"
 # The format leaves these names open. They are those of loompy, Scanpy, Seurat and others.

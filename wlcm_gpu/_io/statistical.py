@@ -12,8 +12,8 @@ import pandas as pd
 from .._core.errors import InputError, require
 from .content import check_size
 from .header import distinct
+from .records import Form, Sheet
 from .spelling import number, plain
-from .table import Form, Sheet
 from .transport import one_member
 
 SAS7BDAT = bytes(12) + b"\xc2\xea\x81\x60\xb3\x14\x11\xcf"

@@ -11,7 +11,7 @@ from .._core.arrays import Host
 from .._core.checks import compute_dtype
 from .._core.errors import InputError, listing
 from .content import check_size
-from .table import Form, Matrix
+from .records import Form, Matrix
 
 # What netCDF leaves in the cells that were never written, if the variable names no value for them.
 _NETCDF_FILLS = {"int16": -32767, "int32": -2147483647, "float32": 15 * 2.0**119}

@@ -14,7 +14,7 @@ from .body import is_rectangular, parse
 from .dialect import Dialect, Lines, find_dialect, unclosed
 from .header import HEAD_ROWS, Row
 from .recoding import as_utf8, with_last
-from .table import Form, Sheet
+from .records import Form, Sheet
 
 # The dialect is judged on this many lines, or on a few dozen if they are very long.
 _HEAD_LINES, _LEAST_HEAD_LINES, _HEAD_BYTES = 5 * HEAD_ROWS, 64, 2**21
@@ -102,7 +102,7 @@ class _OpenQuoteError(Exception):
 def _parse(lines: Lines, dialect: Dialect, **options: Any) -> pd.DataFrame:
     width = len(dialect.header.names)
     try:
-        return parse(lines.data, lines.start, dialect.separator, width, **options)
+        return parse(lines.data, lines.start, dialect.separator, width, dialect.kept, **options)
     except pd.errors.ParserError as error:
         last = max(line for line, _ in lines.records(dialect.separator))
         if "EOF inside string" in str(error):

@@ -11,9 +11,9 @@ from .._core.arrays import Host
 from .._core.errors import InputError, listing, warn
 from . import scales
 from .header import distinct
+from .records import as_text
 from .scales import Scale
 from .spelling import NO_ANSWER, number, plain
-from .table import as_text
 
 _HEAD = 500  # rows: a column that has several values in these is no box
 _FEW_OPTIONS, _MOST_OPTIONS = 40, 200
@@ -25,10 +25,13 @@ def _values(column: pd.Series) -> list[str] | None:
     if column.dtype.kind not in "fO" and not (column.dtype.kind in "iu" and column.hasnans):
         return None  # a box of numbers has blanks
     for part in (column.head(_HEAD), column):
-        found = (part if part.dtype.kind != "O" else as_text(part.dropna())).dropna().unique()
+        given = part.dropna()
+        is_text = part.dtype.kind == "O" and pd.api.types.infer_dtype(given) != "boolean"
+        found = (as_text(given) if is_text else given).unique().tolist()
         if len(found) > 2 + 4 * (part.dtype.kind == "O"):  # words have several spellings
             return None
-    texts = {re.sub(r"\.0$", "", plain(str(cell))) for cell in found} - NO_ANSWER
+    cells = (int(cell) if isinstance(cell, bool) else cell for cell in found)
+    texts = {re.sub(r"\.0$", "", plain(str(cell))) for cell in cells} - NO_ANSWER
     return sorted(texts) if len(texts) <= 2 else None
 
 
@@ -133,6 +136,17 @@ def item_names(name: str, options: Iterable[str], taken: Iterable[str]) -> list[
     return distinct([*others, *(f"{name}: {option}" for option in options)], [])[len(others) :]
 
 
+def _rejoined(pieces: list[str], joint: str, known: set[str]) -> list[str]:
+    """With each run of pieces that spells a `known` option as one."""
+    parts = []
+    while pieces:
+        runs = range(len(pieces), 1, -1) if known else ()
+        length = next((n for n in runs if plain(joint.join(pieces[:n])) in known), 1)
+        parts.append(joint.join(pieces[:length]))
+        pieces = pieces[length:]
+    return parts
+
+
 def _chosen(
     cells: Iterable[str], known: Sequence[str], missing: frozenset[str]
 ) -> list[dict[str, str] | None]:
@@ -142,9 +156,8 @@ def _chosen(
     def options(cell: str) -> dict[str, str] | None:
         if plain(cell) in missing or scales.declines(plain(cell)):
             return None
-        # A comma within brackets is part of an option. So is one in a known option by itself.
-        parts = re.split(rf"{re.escape(joint)}(?![^()]*\))", cell)
-        parts = [cell] if plain(cell) in whole else parts
+        # A comma within brackets is part of an option. So is one in a known option.
+        parts = _rejoined(re.split(rf"{re.escape(joint)}(?![^()]*\))", cell), joint, whole)
         return {plain(one): " ".join(one.split()) for one in parts if plain(one) not in NO_ANSWER}
 
     return [options(cell) for cell in cells]

@@ -14,8 +14,8 @@ import pandas as pd
 from .._core.arrays import Host
 from .._core.errors import InputError
 from . import roles
+from .records import Sheet, as_text
 from .spelling import plain
-from .table import Sheet, as_text
 
 _SUMMARY = re.compile(r"(grand )?(totals?|sum|summe|gesamt|mean|average|avg|median|sd|count):?")
 _PREVIEWS = {

@@ -1,6 +1,7 @@
 """A column that is no item, as a variable to relate the classes to."""
 
-from typing import Any
+import collections
+from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
@@ -10,42 +11,52 @@ from . import scales
 from .cells import Cells, Missing, ParsedSheet
 from .codes import without_codes
 from .columns.converting import Coding
-from .columns.description import Column
-from .columns.doubts import explain
+from .columns.description import Column, Description
+from .columns.doubts import off_the_levels
+from .columns.notation import spelled
 from .spelling import value_of
-from .table import ResponseTable, Sheet
 
 
-def as_variable(table: ResponseTable, name: str, missing: Any) -> pd.Series:
-    """Numbers or categories, as the column is described.
-
-    Words and nominal codes are categories, in the order of their levels. So are codes that all have
-    a label. A count or a measure is numbers in any case.
-    """
-    if table.other[name].dtype.kind in "mM":
+def as_variable(
+    cells: ParsedSheet, name: str, description: Description, missing: Missing
+) -> pd.Series:
+    """Numbers or categories. Codes that all have a label are categories too."""
+    column = description.get(name) or Column(name, "background")
+    if cells.sheet.frame[name].dtype.kind in "mM":
         raise InputError(
             f"The column {name!r} holds dates. Convert it to numbers, or leave it out."
         )
-    column = table.columns.get(name) or Column(name, "background")
-    sheet = ParsedSheet(Sheet(table.other[[name]]))
-    parsed, coding = sheet[name], Coding(column)
+    if column.kind == "ticks":
+        if column.line:
+            raise InputError(
+                f"The column {name!r} lists ticked options, which can only be items. For its "
+                "combinations as categories, make it nominal, without levels."
+            )
+        column = Column(name, "background")
+    parsed, coding = cells[name], Coding(column)
     is_numeric = column.kind in ("count", "measure")
     if odd := coding.odd(parsed):
         if column.levels or is_numeric or not isinstance(parsed, Cells):
-            raise InputError(explain(sheet, {name: odd}, True, []))
-        return _as_text(parsed, Missing.of([*column.missing, *Missing.of(missing).codes]))
+            raise InputError(off_the_levels(cells, {name: odd}, [column], description.source))
+        return _as_text(parsed, Missing.of([*column.missing, *missing.codes]))
 
-    numbers = pd.Series(coding.numbers(parsed)).astype(float)
-    words = {value: word for word, value in reversed(list(column.levels.items()))}
-    words = {value: word or "blank" for value, word in words.items() if value_of(word) is None}
-    labels = {} if column.recodes else table.value_labels.get(name, {})
-    is_labelled = bool(labels) and numbers.dropna().isin(labels).all()
-    if not is_numeric and (words or is_labelled or column.kind == "nominal"):
-        names = {
-            code: (labels | words).get(code, f"{code:g}") for code in np.unique(numbers.dropna())
-        }
-        return pd.Series(pd.Categorical(numbers.map(names), list(dict.fromkeys(names.values()))))
-    return _without_missing_codes(numbers, name, Missing.of(missing).numbers)
+    numbers, labels = pd.Series(coding.numbers(parsed)).astype(float), cells.sheet.value_labels
+    own = labels.get(name, {})
+    is_labelled = bool(own) and not column.recodes and numbers.dropna().isin(own).all()
+    if is_numeric or not (column.has_words or is_labelled or column.kind == "nominal"):
+        return _without_missing_codes(numbers, name, missing.numbers)
+    names = _categories(column, own, numbers.dropna().unique().tolist())
+    return pd.Series(pd.Categorical(numbers.map(names), list(dict.fromkeys(names.values()))))
+
+
+def _categories(column: Column, labels: Mapping[float, str], seen: list[float]) -> dict[float, str]:
+    """The name of each number that was seen, in the order of the levels. Merged ones share it."""
+    levels = column.levels or {spelled(value): value for value in sorted(seen)}
+    words: dict[float, list[str]] = collections.defaultdict(list)
+    for word, value in levels.items():
+        code = value_of(word)
+        words[value].append((word or "blank") if code is None else labels.get(code, word))
+    return {value: " / ".join(own) for value, own in words.items() if value in seen}
 
 
 def _as_text(cells: Cells, missing: Missing) -> pd.Series:

@@ -8,8 +8,8 @@ import pandas as pd
 from .._core.arrays import Host
 from .._io import ResponseTable
 from .._io.background import is_named_as_background
+from .._io.records import as_text
 from .._io.roles import is_key
-from .._io.table import as_text
 from .grids import Grid, Group
 
 _MOST_LEVELS, _MOST_COLUMNS = 12, 100

@@ -77,7 +77,13 @@ def other_columns(parsed: ParsedSheet, description: Description, names: list[str
     """As the file has them, but for the missing codes of the background and the weights."""
     frame = widened(parsed.sheet.frame[names].reset_index(drop=True))
     for column in map(description.get, names):
-        if column and column.missing and column.role in ("background", "weight"):
+        # Where a blank is a level, a gap could not be told from it.
+        if (
+            column
+            and column.missing
+            and "" not in column.levels
+            and column.role in ("background", "weight")
+        ):
             is_code = Coding(column).are_missing_codes(parsed[column.name])
             if is_code.any():
                 frame[column.name] = frame[column.name].mask(is_code)
@@ -87,13 +93,13 @@ def other_columns(parsed: ParsedSheet, description: Description, names: list[str
 def scale_of(column: Column, labels: Mapping[float, str]) -> dict[str, float]:
     """The number of each `plain` word; NaN for a code that the file `labels` as no answer."""
     recodes = column.recodes and column.kind != "ticks"
-    scale = {plain(word): value for word, value in column.levels.items()} if recodes else {}
+    scale = column.plain_levels if recodes else {}
     return scale | {plain(code): np.nan for code in column.missing if value_of(code) in labels}
 
 
 def value_labels(parsed: ParsedSheet, column: Column) -> dict[float, str]:
     """The words for an item's numbers."""
-    if scales.is_tick_box({plain(word): value for word, value in column.levels.items()}):
+    if scales.is_tick_box(column.plain_levels):
         return {0.0: "not ticked", 1.0: "ticked"}
     coding, cells = Coding(column), parsed[column.name]
     stored = parsed.sheet.value_labels.get(column.name, {})
@@ -104,52 +110,10 @@ def value_labels(parsed: ParsedSheet, column: Column) -> dict[float, str]:
         spellings = [cell.spelled for cell in cells.distinct]
         pairs += zip(coding.of_distinct(cells).tolist(), spellings, strict=True)
     pairs += [(value, word) for word, value in column.levels.items()]
+    names_codes = column.kind == "nominal" and column.recodes and not stored
     words: dict[float, dict[str, str]] = collections.defaultdict(dict)
     for value, text in pairs:
-        if value == value and any(map(str.isalpha, text)):
+        if value == value and (names_codes or any(map(str.isalpha, text))):
             words[value].setdefault(scales.stem(plain(text)), text)
     labels = {value: " / ".join(own.values()) for value, own in sorted(words.items())}
     return labels if len(labels) <= MOST_LEVELS else {}
-
-
-def put_on_record(parsed: ParsedSheet, columns: Sequence[Column]) -> None:
-    """Note how the items' words were numbered, and what was read as no answer."""
-    readings: dict[str, list[str]] = collections.defaultdict(list)
-    gaps: dict[str, list[str]] = collections.defaultdict(list)
-    for column in columns:
-        if column.kind == "ticks":
-            count = len(column.levels)
-            parsed.note(f"Split {column.name} into {count} tick boxes: ticked = 1, else 0.")
-            continue
-        for gap in _gaps_in(parsed, column):
-            gaps[gap].append(column.name)
-        if column.recodes or column.kind == "nominal":
-            readings[_in_words(column)].append(column.name)
-    for gap, names in gaps.items():
-        parsed.note(f"Read {gap} as no answer in {len(names):,} item(s).")
-    for how, names in readings.items():
-        parsed.note(f"Read {len(names):,} item(s) as {how}.")
-
-
-def _gaps_in(parsed: ParsedSheet, column: Column) -> list[str]:
-    """The codes and the words for no answer that occur."""
-    cells, labels = parsed[column.name], parsed.sheet.value_labels.get(column.name, {})
-    found = [
-        f"{code:.15g}, labelled {labels[code]!r}," if code in labels else f"{code:.15g}"
-        for code in Missing.of(column.missing).numbers
-        if cells.tally.count_of(code)
-    ]
-    if isinstance(cells, Cells) and cells.words:
-        numbers = Coding(column).of_distinct(cells)
-        pairs = zip(cells.distinct, np.isnan(numbers), strict=True)
-        found += sorted({repr(cell.word[:60]) for cell, is_gap in pairs if is_gap and cell.word})
-    return found
-
-
-def _in_words(column: Column) -> str:
-    levels = {plain(word): value for word, value in column.levels.items()}
-    if column.kind == "nominal":
-        return "categories in no order"
-    if scales.is_tick_box(levels):
-        return "ticked = 1, not ticked = 0"
-    return ", ".join(f"{word or 'blank'} = {value:g}" for word, value in levels.items())

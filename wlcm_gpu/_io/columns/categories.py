@@ -21,12 +21,13 @@ def without_categories(
     nominal = [column for column in items if column.kind == "nominal"]
     if not nominal:
         return description
-    n_others = sum(c.kind != "nominal" and not is_named_as_background(c.name) for c in items)
+    ordered = [c for c in (*items, *description.with_role("background")) if c.kind != "nominal"]
+    n_others = sum(not is_named_as_background(column.name) for column in ordered)
     uses = collections.Counter(plain(word) for column in nominal for word in column.levels)
     shared = [c for c in nominal if c.recodes and all(uses[plain(word)] > 1 for word in c.levels)]
     if asked := [column for column in nominal if column.name in named]:
         raise InputError(f"{_explain(parsed, asked)} {doubts.remedy}")
-    if len(shared) >= n_others:
+    if len(shared) >= n_others or len(nominal) == len(items):
         raise InputError(f"{_explain(parsed, shared or nominal)} {doubts.remedy}")
     doubts.add(f"Left out {len(nominal)} column(s). {_explain(parsed, nominal)}")
     return description.changed(

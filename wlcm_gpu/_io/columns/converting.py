@@ -9,8 +9,8 @@ import numpy as np
 
 from ..._core.arrays import Host
 from .. import scales
-from ..cells import Cell, Cells, Missing, Numbers, Parsed, Tally
-from ..spelling import plain, value_of
+from ..cells import MOST_LEVELS, Cell, Cells, Missing, Numbers, Parsed, Tally
+from ..spelling import value_of
 from .description import Column
 from .notation import spelled
 
@@ -33,7 +33,7 @@ class Coding:
 
     def __init__(self, column: Column) -> None:
         self._missing, self._is_closed = Missing.of(column.missing), column.is_closed
-        words = {plain(word): value for word, value in column.levels.items()}
+        words = column.plain_levels
         self._words = scales.with_synonyms(words)
         codes = ((value_of(word), value) for word, value in column.levels.items())
         self._codes = {code: value for code, value in codes if code is not None}
@@ -102,9 +102,11 @@ class Coding:
             first = int(np.isin(parsed.codes, places).argmax())
             are_numbers = all(cell.value is not None for cell in cells)
             return Odd([c.text for c in cells], [c.n for c in cells], first, are_numbers)
-        if not self._is_closed or not self.are_unlisted(parsed.tally.values).any():
+        is_complete = len(parsed.tally.values) <= MOST_LEVELS  # or else it may be of a sample
+        if is_complete and not self.are_unlisted(parsed.tally.values).any():
             return None
-        is_odd = self.are_unlisted(parsed.values)
+        if not (is_odd := self.are_unlisted(parsed.values) & np.isfinite(parsed.values)).any():
+            return None
         values, firsts, counts = np.unique(parsed.values[is_odd], True, return_counts=True)
         order = firsts.argsort()
         texts = [spelled(value) for value in values[order].tolist()]

@@ -8,13 +8,15 @@ from typing import Literal, NamedTuple, TypeAlias
 
 import pandas as pd
 
-from ..spelling import value_of
+from ..._core.errors import require
+from ..spelling import plain, value_of
 from ..writing import write_csv
 from .notation import guarded, write_levels, write_words
 
 Role: TypeAlias = Literal["item", "background", "id", "weight", "ignore"]
 Kind: TypeAlias = Literal["binary", "ordinal", "nominal", "count", "measure", "ticks"]
 
+_CONTROL = r"[\x00-\x1f]"  # which a workbook cannot hold
 FIELDS = ("column", "role", "kind", "levels", "missing", "note")
 
 
@@ -37,11 +39,23 @@ class Column(NamedTuple):
         return any(value_of(word) != value for word, value in self.levels.items())
 
     @property
+    def has_words(self) -> bool:
+        """Whether some level is no number."""
+        return any(value_of(word) is None for word in self.levels)
+
+    @property
+    def plain_levels(self) -> dict[str, float]:
+        """Under the words' `plain` forms, by which cells are matched."""
+        return {plain(word): value for word, value in self.levels.items()}
+
+    @property
     def is_closed(self) -> bool:
         """Whether its levels are all its answers. A count or a measure may hold other numbers."""
         if self.kind in ("count", "measure"):
             return False
-        return self.recodes if self.is_a_models else bool(self.levels)
+        if self.is_a_models:  # a number can stand for itself only if no other was changed
+            return any(value_of(word) not in (None, value) for word, value in self.levels.items())
+        return bool(self.levels)
 
     def as_row(self) -> tuple[str, ...]:
         """Its `FIELDS`."""
@@ -88,12 +102,18 @@ class Description(Mapping[str, Column]):
 
     def to_csv(self) -> str:
         """Text that a spreadsheet opens and saves without changing a name or a word."""
-        text, frame = io.StringIO(), self.to_frame()
-        write_csv(frame.apply(lambda cells: cells.map(guarded)), text)
+        write_csv(self._guarded(), text := io.StringIO())
         return text.getvalue()
 
+    def _guarded(self) -> pd.DataFrame:
+        return self.to_frame().apply(lambda cells: cells.map(guarded))
+
     def save(self, path: str | os.PathLike[str]) -> None:
-        """As CSV, which `columns=` reads back."""
+        """As CSV, or as a workbook if the name ends in .xlsx. `columns=` reads it back."""
+        if Path(path).suffix.lower() == ".xlsx":
+            require("openpyxl", "files")
+            self._guarded().replace(_CONTROL, " ", regex=True).to_excel(path, index=False)
+            return
         text = self.to_csv()
         # Without the mark, Excel takes UTF-8 for the system's code page.
         Path(path).write_text(text, "utf-8" if text.isascii() else "utf-8-sig", "replace", "")

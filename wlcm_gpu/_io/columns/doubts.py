@@ -1,12 +1,12 @@
 """What the reading is unsure of, and the words for cells that cannot be read."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 
 from ..._core.errors import listing, warn
 from ..cells import MOST_CATEGORIES, ParsedSheet
 from ..spelling import value_of
 from .converting import Odd
-from .description import Description
+from .description import Column, Description
 
 _DRAFT = (
     "To say what each column means, edit the draft that `wlcm-gpu describe` writes, and pass it as "
@@ -61,6 +61,22 @@ def explain(
         return f"{columns} words that are not on their scale: {words}. {example} {remedy}"
     remedy = "Pass all the words from lowest to highest as scale=, or mark some with missing=."
     return f"{columns} words of no known scale: {words}. {example} {remedy}"
+
+
+def off_the_levels(
+    parsed: ParsedSheet, odd: Mapping[str, Odd], columns: Sequence[Column], source: str
+) -> str:
+    """The same for these columns of a description, whose lines are the remedy."""
+    first = columns[0]
+    example = cell_holds(
+        parsed, odd[first.name].first, first.name, repr(odd[first.name].texts[0][:60])
+    )
+    levels = listing([repr(word) for word in first.levels], 12) or "none but numbers"
+    lines = f"line {listing([column.line for column in columns])}" if first.line else "its line"
+    return (
+        f"{example} That is not among its levels, which are {levels}. Add it to the levels or to "
+        f"the missing codes, with bars between them, on {lines} of {source}."
+    )
 
 
 def cell_holds(parsed: ParsedSheet, position: int, name: str, what: str) -> str:

@@ -39,6 +39,10 @@ class Draft:
         """Those with one answer in each cell."""
         return [n for n, c in self.columns.items() if c.role == "item" and c.kind != "ticks"]
 
+    @property
+    def unstated_items(self) -> list[str]:
+        return [name for name in self.items if name not in self.stated]
+
     def change(self, name: str, **fields: Any) -> None:
         self.columns[name] = self.columns[name]._replace(**fields)
         if "levels" in fields or "missing" in fields:
@@ -71,15 +75,16 @@ class Draft:
             self._codes[name] = without_codes(self.answers(name).values)[1] if is_numeric else []
         return self._codes[name]
 
-    def finished(self, examined: Iterable[str]) -> Description:
+    def finished(self, examined: Iterable[str], given: Description | None) -> Description:
         """With a note for each column, which has the commonest values of those `examined`."""
         for name in examined:
             self.remark(name, self._commonest(name))
         labels = self.parsed.sheet.labels
-        return Description(
+        columns = (
             column._replace(note=_note(labels.get(name), column.reason, self._remarks[name]))
             for name, column in self.columns.items()
         )
+        return Description(columns) if given is None else Description(columns, given.source)
 
     def _commonest(self, name: str) -> str:
         parsed, labels = self.parsed[name], self.parsed.sheet.value_labels.get(name, {})

@@ -9,10 +9,10 @@ import numpy as np
 from ..._core.arrays import Host
 from ..._core.errors import listing
 from .. import scales
-from ..cells import Cells, Missing
+from ..cells import Cells, Missing, Tally
 from ..codes import without_codes
 from ..spelling import plain, value_of
-from .doubts import missing_advice
+from .doubts import Doubts, missing_advice
 from .draft import Draft
 from .notation import spelled
 
@@ -22,21 +22,26 @@ _MOST_BATTERIES = 4  # in a warning
 _RARER = 4  # times
 
 
-def add_users_codes(draft: Draft, missing: Missing, spares: bool) -> dict[str, list[float]]:
-    """To all items, but for the numbers that it `spares`, which it returns for each item."""
-    spared = _in_the_midst(draft, missing) if spares else {}
+def add_users_codes(draft: Draft, missing: Missing) -> dict[str, list[float]]:
+    """To all items, but for the numbers that are spared, which it returns for each item."""
+    seen = {
+        name: draft.parsed[name].tally.without(Missing.of(draft.columns[name].missing).numbers)
+        for name in (draft.items if missing.numbers else ())
+    }
+    spared = in_the_midst(seen, missing)
     for name in [name for name, column in draft.columns.items() if column.role == "item"]:
-        kept = spared.get(name, [])
-        draft.add_missing(name, [code for code in missing.codes if value_of(code) not in kept])
+        draft.add_missing(name, but_spared(missing.codes, spared.get(name, [])))
     return spared
 
 
-def _in_the_midst(draft: Draft, missing: Missing) -> dict[str, list[float]]:
+def but_spared(codes: Sequence[str], spared: Sequence[float]) -> tuple[str, ...]:
+    """The codes that apply to an item."""
+    return tuple(code for code in codes if value_of(code) not in spared)
+
+
+def in_the_midst(seen: Mapping[str, Tally], missing: Missing) -> dict[str, list[float]]:
     """A code in the midst of an item's scale is an answer, if it lies beyond another item's."""
-    seen = {name: draft.parsed[name].tally for name in draft.items if missing.numbers}
-    answers = {
-        name: set(one.without(missing.numbers).values.tolist()) for name, one in seen.items()
-    }
+    answers = {n: set(one.without(missing.numbers).values.tolist()) for n, one in seen.items()}
     spared: dict[str, list[float]] = collections.defaultdict(list)
     for code in missing.numbers:
         holders = [name for name, tally in seen.items() if tally.count_of(code)]
@@ -52,11 +57,17 @@ def _in_the_midst(draft: Draft, missing: Missing) -> dict[str, list[float]]:
 
 def doubt_spared_codes(draft: Draft, spared: Mapping[str, list[float]]) -> None:
     """Say where the user's codes were not applied."""
-    if holders := [
-        n for n in draft.items if any(map(draft.answers(n).count_of, spared.get(n, ())))
-    ]:
+    items = {name: draft.parsed[name].tally for name in draft.items if name in spared}
+    doubt_spared(items, spared, draft.doubts)
+
+
+def doubt_spared(
+    seen: Mapping[str, Tally], spared: Mapping[str, list[float]], doubts: Doubts
+) -> None:
+    """The same, for items with these numbers."""
+    if holders := [name for name in seen if any(map(seen[name].count_of, spared.get(name, ())))]:
         codes = listing(sorted({spelled(code) for name in holders for code in spared[name]}))
-        draft.doubts.add(
+        doubts.add(
             f"Kept {codes} as answers to {listing(holders)}, whose scale runs on beyond them; "
             "elsewhere they are no answer."
         )
@@ -135,7 +146,12 @@ def _declined(labels: Mapping[float, str], values: Host) -> list[float]:
         is_between = {code - 1, code + 1} <= set(answers) and answers[0] + answers[-1] == 2 * code
         return is_between and scales.is_undecided(plain(labels[code]))
 
-    return [code for code in codes if not is_middle(code)]
+    def is_lowest(code: float) -> bool:  # as "Does not apply" is, below "Applies fully"
+        stem = plain(labels[code]).rpartition(" ")[2][:4]
+        others = (plain(labels.get(answer, "")) for answer in answers.tolist())
+        return bool(len(answers)) and code == answers[0] - 1 and any(stem in one for one in others)
+
+    return [code for code in codes if not (is_middle(code) or is_lowest(code))]
 
 
 def _labelled_off_scale(labels: Mapping[float, str], values: Host) -> list[float]:
@@ -150,7 +166,8 @@ def _labelled_off_scale(labels: Mapping[float, str], values: Host) -> list[float
         label = plain(labels[code])
         return scales.is_rating(label) or bool(re.match(rf"{code:g}( ?\+|$| or | and )", label))
 
-    return [code for code in apart if code in labels and not is_answer(code)]
+    # 7 may be "every day", so a single digit is left to the warning of likely codes.
+    return [c for c in apart if c in labels and not 0 <= c < 10 and not is_answer(c)]
 
 
 def add_declining_words(draft: Draft, name: str) -> None:

@@ -1,15 +1,20 @@
 """Match a description that the user gave to the columns of a file."""
 
+import re
 from collections.abc import Sequence
 
 from ..._core.errors import InputError, listing
 from .. import background, roles
+from ..cells import Cells, ParsedSheet
 from ..request import Request
 from ..selection import IDENTIFIER, NOT_ASKED, OF_THE_SUBJECT
+from ..spelling import plain, value_of
 from .description import Column, Description, Role
 from .doubts import Doubts
+from .notation import spelled
 
 WEIGHTS, ANNOTATIONS = "the subjects' weights", "annotations"
+_SEVERAL = re.compile(r"-?\d+(( ?[,;/:-] ?| | to | thru )-?\d+)+|[<>≤≥]=? ?-?[\d.]+")
 _AS_DESCRIBED: dict[Role, str] = {"background": background.BACKGROUND, "ignore": "ignored"}
 _ABOUT_SUBJECTS = NOT_ASKED, OF_THE_SUBJECT, ANNOTATIONS, roles.GROUP_CODES, roles.PARTITIONS
 
@@ -36,12 +41,8 @@ def matched(request: Request, names: Sequence[str], doubts: Doubts) -> dict[str,
     """The given columns, under the names that they have in the file."""
     if request.columns is None:
         return {}
-    places = roles.positions(list(request.columns), names)
-    found = {
-        names[at]: column._replace(name=names[at], reason="", note="")
-        for column, at in zip(request.columns.values(), places, strict=True)
-        if at is not None
-    }
+    by_name = roles.by_their_names(request.columns, names)
+    found = {name: one._replace(name=name, reason="", note="") for name, one in by_name.items()}
     wishes = request.wishes
     named = [wishes.items, wishes.include, wishes.exclude, wishes.ticks, wishes.id_column]
     known = set(found).union(*(roles.mentioned(one, names) for one in named))
@@ -51,6 +52,31 @@ def matched(request: Request, names: Sequence[str], doubts: Doubts) -> dict[str,
             "each a line, with the role ignore if it is of no use."
         )
     return found
+
+
+def in_codes(column: Column, parsed: ParsedSheet, description: Description) -> Column:
+    """With the file's codes in the place of their labels, which a user may well have typed."""
+    labels = parsed.sheet.value_labels.get(column.name, {})
+    codes = {plain(label): spelled(code) for code, label in labels.items()}
+
+    def code(word: str) -> str:
+        return codes.get(plain(word), word) if value_of(word) is None else word
+
+    if several := [one for one in column.missing if _SEVERAL.fullmatch(one)]:
+        cells = parsed[column.name]
+        held = {cell.text for cell in cells.distinct} if isinstance(cells, Cells) else set()
+        _check_single_codes(column, [one for one in several if plain(one) not in held], description)
+    levels = {code(word): value for word, value in column.levels.items()}
+    return column._replace(levels=levels, missing=tuple(map(code, column.missing)))
+
+
+def _check_single_codes(column: Column, codes: Sequence[str], description: Description) -> None:
+    """One such as "8,9" or ">5" would match no cell, and so leave the codes among the answers."""
+    for code in filter(_SEVERAL.fullmatch, codes):
+        raise InputError(
+            f"{line_of(column, description)} has the missing code {code!r}, which no cell holds. "
+            "Name each code, with bars between them, as in 8|9; and write a fraction with a point."
+        )
 
 
 def aside(reason: str, column: Column | None, request: Request) -> tuple[str, Role]:
@@ -78,17 +104,21 @@ def of_bare_columns(
     names, wishes = [*others, *items], request.wanted
     check_names(request, names)
     stated = matched(request, names, doubts)
+    if request.columns is not None and not request.for_a_fit:
+        for column in (one for one in stated.values() if one.missing and not one.has_words):
+            _check_single_codes(column, column.missing, request.columns)
     excluded = set(roles.select(wishes.exclude, names, "exclude") if wishes.exclude else ())
     included = roles.select(wishes.include, items, "include") if wishes.include else []
     asked = items if wishes.items is None else [*roles.select(wishes.items, items), *included]
     taken = dict.fromkeys(name for name in asked if name not in excluded)
-    if not taken:
-        raise InputError("Every item is left out. Check items= and exclude=.")
     special: dict[str, tuple[str, Role]] = {}
     if wishes.weights:
-        special[roles.find_column(wishes.weights, others)] = WEIGHTS, "weight"
-    if wishes.id_column and others:
-        special[roles.find_column(wishes.id_column, others)] = IDENTIFIER, "id"
+        special[roles.find_column(wishes.weights, names)] = WEIGHTS, "weight"
+    if wishes.id_column and (others or request.columns is not None):
+        special[roles.find_column(wishes.id_column, names)] = IDENTIFIER, "id"
+
+    if not (taken := {name: None for name in taken if name not in special}):
+        raise InputError("Every item is left out. Check items= and exclude=.")
 
     def described(name: str) -> Column:
         if name in taken and name not in stated:

@@ -87,6 +87,10 @@ def _kinds(answers: Mapping[str, Tally]) -> dict[str, Kind]:
         elif max(-low, high) < FEW_LEVELS:
             is_pair = len(tally.values) <= 2 and (high - low <= 1 or (low, high) == (-1, 1))
             kinds[name] = "binary" if is_pair else "ordinal"
+    top = max((whole[name].values[-1] for name in whole if kinds[name] == "ordinal"), default=0)
+    for name in [name for name in whole if kinds[name] == "binary"]:
+        if 2 < whole[name].values[-1] <= top:  # as are 4 and 5, where nobody chose 1 to 3
+            kinds[name] = "ordinal"
     return kinds
 
 
@@ -106,13 +110,15 @@ def _table_of_counts(natural: Mapping[str, Tally]) -> set[str]:
     thin_out = 2 * len(thinning) > len(graded) and n_from_zero >= max(_BATTERY, len(graded) / 4)
     if not (are_often_zero or thin_out):
         return set()
-    ratings = {
-        n for n in on_scales if graded[n].values[-1] < FEW_LEVELS and _is_near_top(graded[n])
-    }
-    pairs = [tally for name, tally in natural.items() if name not in graded]
-    are_rare = 2 * sum(tally.count_of(1) < _OFTEN * tally.n for tally in pairs) >= len(pairs)
-    ratings = on_scales if 2 * len(ratings) > len(on_scales) else set()
-    return set(natural if are_rare else graded) - ratings
+    # By chance, short counts share their top too. But few of their answers come near it.
+    n_plain = sum(graded[n].values[-1] < FEW_LEVELS and _is_near_top(graded[n]) for n in on_scales)
+    counts = set(graded) - (on_scales if 2 * n_plain > len(on_scales) else set())
+    # Among many counts, columns of 0 and a rare 1 are counts too.
+    pairs = {name: tally for name, tally in natural.items() if name not in graded}
+    n_rare = sum(tally.count_of(1) < _OFTEN * tally.n for tally in pairs.values())
+    return counts | (
+        set(pairs) if len(counts) >= _MANY_COUNTS and 2 * n_rare >= len(pairs) else set()
+    )
 
 
 def _lone_counts(natural: Mapping[str, Tally], n_columns: int) -> set[str]:

@@ -12,8 +12,8 @@ from typing import Any, NamedTuple, get_args
 from ..._core.errors import InputError, InputTypeError, listing, require
 from ..content import ZIP, read_bytes, unless_unreadable
 from ..recoding import as_utf8
+from ..records import Form
 from ..spelling import NO_ANSWER, plain, value_of
-from ..table import Form
 from .description import FIELDS, Column, Description, Kind, Role
 from .notation import read_levels, read_words, unguarded
 
@@ -63,12 +63,16 @@ def _rows(path: Path) -> list[_Row]:
     for rows in readings:
         for at, row in enumerate(rows):
             if _is_header(row):
-                below = [one for one in rows[at + 1 :] if any(one.cells) and not _is_header(one)]
+                below = [one for one in rows[at + 1 :] if _is_a_line(one)]
                 return [row, *below]
     raise InputError(
         f"{path} is no description of columns: no line of it has the fields {listing(FIELDS)}. "
         f"{_HOW_TO_DRAFT}"
     )
+
+
+def _is_a_line(row: _Row) -> bool:
+    return any(row.cells) and not _is_header(row) and row.cells != ["```"]
 
 
 def _is_header(row: _Row) -> bool:
@@ -124,7 +128,7 @@ def _column(row: _Row, fields: list[str]) -> Column:
         raise InputError("the column has no name. Give it the one that it has in the file.")
     role = _one_of("role", cells["role"], _ROLES)
     kind = None if plain(cells["kind"]) in NO_ANSWER else _one_of("kind", cells["kind"], _KINDS)
-    missing = _missing(cells["missing"])
+    missing = read_words(cells["missing"])
     levels = _levels(cells["levels"], kind, missing)
     return Column(name, role, kind, levels, missing, line=row.line)
 
@@ -141,18 +145,6 @@ def _one_of(field: str, text: str, allowed: Sequence[Any]) -> Any:
         return plain(text)
     found = f"the {field} is {text!r}" if text else f"there is no {field}"
     raise InputError(f"{found}. Write one of {listing(allowed)}.")
-
-
-def _missing(text: str) -> tuple[str, ...]:
-    codes = read_words(text)
-    for code in codes:
-        # "8,9" would match no cell, and so leave both codes among the answers.
-        if re.fullmatch(r"-?\d+(( ?[,;/:-] ?| | to )-?\d+)+", code):
-            raise InputError(
-                f"a missing code is {code!r}. Name each code, with bars between them, as in 8|9; "
-                "and write a fraction with a point."
-            )
-    return codes
 
 
 def _levels(text: str, kind: Kind | None, missing: tuple[str, ...]) -> dict[str, float]:

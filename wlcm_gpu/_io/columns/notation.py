@@ -1,5 +1,6 @@
 """How levels, codes and names are written in the cells of a description."""
 
+import itertools
 import math
 import re
 from collections.abc import Container, Iterable, Mapping, Sequence
@@ -74,21 +75,40 @@ def read_levels(text: str, kind: str | None, missing: Container[object] = ()) ->
     ]
     words = [word for word, _ in pairs]
     if all(value is None for _, value in pairs):
-        return dict(zip(words, _by_order(words, kind), strict=True))
-    levels, last = {}, 0.0
-    for word, value in pairs:
-        own = value_of(word) if value is None else value
-        levels[word] = last = last + 1 if own is None else own
-    return levels
+        if (numbers := _by_order(words, kind)) is None:
+            raise InputError(f"a {kind} has words among its levels. Give each a number: none=0.")
+        return dict(zip(words, numbers, strict=True))
+    bare = [own for word, value in pairs if value is None and (own := value_of(word)) is not None]
+    if bare != sorted(bare) and kind != "nominal":
+        raise InputError(
+            "the levels both reverse numbers and set some. Give each its number, as in 3=1|2=2|1=3."
+        )
+    given = [value_of(word) if value is None else value for word, value in pairs]
+    return dict(zip(words, _counted_on(given), strict=True))
 
 
-def _by_order(words: Sequence[str], kind: str | None) -> list[float]:
-    """Numbers take their own values, in rising order. Words count from 1, or if binary from 0."""
-    values = [value for word in words if (value := value_of(word)) is not None]
-    if len(values) == len(words):
-        return sorted(values)
+def _by_order(words: Sequence[str], kind: str | None) -> list[float] | None:
+    """The numbers of levels that state none. None if their order cannot tell, as for a count."""
+    given = [value_of(word) for word in words]
+    numbers = [value for value in given if value is not None]
+    if len(numbers) == len(words):
+        return numbers if kind == "nominal" else sorted(numbers)
+    counted = _counted_on(given)
+    if numbers and all(low < high for low, high in itertools.pairwise(counted)):
+        return counted  # as for none|1|2|3+
+    if kind in ("count", "measure"):
+        return None
     first = 0 if kind == "binary" else 1
     return [float(first + i) for i in range(len(words))]
+
+
+def _counted_on(given: Sequence[float | None]) -> list[float]:
+    """A level without a number is one more than the level before it, or one less than the next."""
+    at, first = next(((i, one) for i, one in enumerate(given) if one is not None), (0, 1.0))
+    numbers = [first - at - 1]
+    for value in given:
+        numbers.append(numbers[-1] + 1 if value is None else value)
+    return numbers[1:]
 
 
 def _word_and_value(part: str) -> tuple[str, float | None]:

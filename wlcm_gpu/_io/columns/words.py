@@ -1,6 +1,7 @@
 """Guess the levels of columns in words. Those that share their answers are guessed together."""
 
 import collections
+import itertools
 import math
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import NamedTuple
@@ -9,14 +10,16 @@ from ..._core.errors import listing
 from .. import scales, ticks
 from ..background import is_named_as_background
 from ..cells import MOST_LEVELS, UNKNOWN_WORDS, Cells, Missing
+from ..codes import HIGH, LOW
 from ..scales import Family, Scale, UserScales
-from ..spelling import plain
+from ..spelling import plain, value_of
 from .converting import Coding, Odd
 from .doubts import cell_holds, explain
 from .draft import Draft
 
 UNREADABLE = "unreadable"
 _SLIPS, _LEAST_JUDGED = 0.05, 20  # a share of a column's answers, if it has so many
+_MIDDLES = ("not sure", "unsure")
 _MOST_REPEATS = 2  # of a slip: a word that more have chosen is a level
 # Answers that a column would have on the levels that it lacks, if it had another's scale.
 _LACKED_ON_ONE, _LACKED_ON_SEVERAL = 30, 8
@@ -51,7 +54,7 @@ def add_levels(draft: Draft, names: Sequence[str], user: UserScales) -> None:
         elif not is_readable:
             _set_aside_as_text(draft, name, unsure)
         elif n_own >= n_known:
-            set_scale(draft, name, own if n_own > one.n_numbers else {})
+            _set_scale(draft, name, own if n_own > one.n_numbers else {})
             unsure.append(name)
         else:
             known = {word: n for word, n in one.words.items() if word in family.ranks}
@@ -72,16 +75,16 @@ def _add_stated_levels(draft: Draft, names: Sequence[str], user: UserScales) -> 
     boxes = ticks.boxes(frame, unstated)
     for name in names:
         if plain(name) in user.by_item:
-            set_scale(draft, name, user.by_item[plain(name)])
+            _set_scale(draft, name, user.by_item[plain(name)])
         elif own := _scale_of_all_words(draft, name, user.shared):
-            set_scale(draft, name, own)
+            _set_scale(draft, name, own)
             draft.stated.discard(name)
         elif draft.columns[name].levels or draft.columns[name].kind in ("count", "measure"):
             continue
         elif name in boxes and next(iter(boxes[name])) not in user.words:
             _set_box(draft, name, boxes[name])
         elif getattr(frame[name].dtype, "ordered", False):
-            set_scale(draft, name, _of_categories(draft, name))
+            _set_scale(draft, name, _of_categories(draft, name))
         else:
             open_names.append(name)
     return open_names
@@ -120,7 +123,7 @@ def _scale_of_all_words(draft: Draft, name: str, candidates: Sequence[Scale]) ->
     return best if any(plain(word) in words for word in best) else None
 
 
-def set_scale(draft: Draft, name: str, scale: Scale) -> None:
+def _set_scale(draft: Draft, name: str, scale: Scale) -> None:
     """One of the user's. The column's other numbers stand for themselves."""
     draft.add_missing(name, [word for word, value in scale.items() if math.isnan(value) and word])
     levels = {word: value for word, value in scale.items() if not math.isnan(value)}
@@ -200,11 +203,40 @@ def _number_batteries(
     batteries = _batteries(family, columns)
     for battery in batteries:
         _set_shared(draft, battery, family.numbered({w for name in battery for w in columns[name]}))
-    if len(batteries) > 1 and draft.columns[batteries[0][0]].role == "item":
+    if draft.columns[batteries[0][0]].role != "item":
+        return
+    _doubt_words(draft, family, columns)
+    if len(batteries) > 1:
         others = [name for battery in batteries[1:] for name in battery]
         draft.doubts.add(
             f"The answers to {listing(others)} are on another scale than those to "
             f"{listing(batteries[0], 3)}, so each scale was numbered by itself."
+        )
+
+
+def _doubt_words(
+    draft: Draft, family: Family, columns: Mapping[str, collections.Counter[str]]
+) -> None:
+    """Two that were merged, and a "not sure" that may be the middle of its scale."""
+    merged: dict[str, list[str]] = collections.defaultdict(list)
+    undecided: dict[str, list[str]] = collections.defaultdict(list)
+    for name, words in columns.items():
+        levels, parsed = draft.columns[name].plain_levels, draft.parsed[name]
+        assert isinstance(parsed, Cells)
+        common = [
+            word for word, n in words.items() if n > max(_MOST_REPEATS, _SLIPS * words.total())
+        ]
+        for one, other in itertools.combinations(sorted(common), 2):
+            if levels[one] == levels[other] and family is not scales.YES_NO:
+                merged[f"{one!r} and {other!r}"].append(name)
+        if family.is_bipolar and all(family.ranks[word] for word in levels):
+            for word in filter(_MIDDLES.__contains__, parsed.words):
+                undecided[repr(word)].append(name)
+    for pair, names in merged.items():
+        draft.doubts.add(f"Read {pair} as one level of {listing(names)}, though they may be two.")
+    for word, names in undecided.items():
+        draft.doubts.add(
+            f"Read {word} as no answer to {listing(names)}, though it may be their middle level."
         )
 
 
@@ -317,7 +349,8 @@ def _are_slips(odd: Odd, n_answers: int) -> bool:
     if not n_other:
         return sum(odd.counts) < n_answers
     is_few = sum(n_other) <= _SLIPS * n_answers and n_answers >= _LEAST_JUDGED
-    return is_few and max(n_other) <= _MOST_REPEATS and not odd.are_numbers
+    are_codes = odd.are_numbers and any(value_of(text) in LOW | HIGH for text in odd.texts)
+    return is_few and max(n_other) <= _MOST_REPEATS and not are_codes
 
 
 def _mark_slips(draft: Draft, name: str, odd: Odd) -> None:
@@ -325,7 +358,5 @@ def _mark_slips(draft: Draft, name: str, odd: Odd) -> None:
     assert isinstance(parsed, Cells)
     draft.add_missing(name, [cell.spelled for cell in parsed.distinct if cell.text in odd.texts])
     example = cell_holds(draft.parsed, odd.first, name, repr(odd.texts[0][:60]))
-    draft.doubts.add(
-        f"Read {sum(odd.counts):,} cell(s) of {name} as no answer, since they are unlike its "
-        f"others. {example}"
-    )
+    slips = listing([repr(text[:30]) for text in odd.texts], 4)
+    draft.doubts.add(f"Read {slips} in {name} as no answer, being unlike its others. {example}")
