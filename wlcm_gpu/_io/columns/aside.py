@@ -39,7 +39,7 @@ def set_aside_background(draft: Draft, request: Request) -> None:
     }
     survey = background.Survey({name: sample[name] for name in ordered}, sheet.labels, constant)
     reasons = survey.not_questions()
-    if nominal and not survey.has_battery:  # the questions may be the categories
+    if len(nominal) >= 2 * len(ordered) and not survey.has_battery:  # they are the questions
         found = background.Survey(sample, sheet.labels, constant).not_questions()
         named = {n: found[n] for n in ordered if found.get(n) in background.ABOUT_THE_SUBJECT}
         reasons |= {} if len(named) == len(ordered) > 1 else named
