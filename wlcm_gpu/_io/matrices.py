@@ -22,9 +22,9 @@ from .content import check_size
 from .header import distinct
 from .records import Form, Matrix, Sheet
 from .request import Request
-from .scales import is_for_numbers
 from .spelling import plain, value_of
 from .table import ResponseTable
+from .user_scales import is_for_numbers
 
 _BLOCK_VALUES = 2**22
 SPARSE_NOTES = {

@@ -14,9 +14,10 @@ from .columns.description import Description
 from .columns.loading import load
 from .layouts import LAYOUTS
 from .records import Form
-from .scales import UserScales, is_tick_box
+from .scales import is_tick_box
 from .selection import Wishes
 from .spelling import NO_ANSWER, plain
+from .user_scales import UserScales
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -107,7 +107,7 @@ def _with_hidden_keys(sheet: Sheet) -> Sheet:
         for name, column in filled.items()
         if column.dtype.kind in "iuf" and roles.counts_up(column.to_numpy(float))
     ]
-    aside = dict.fromkeys(counting, "row numbers") | sheet.aside
+    aside = dict.fromkeys(counting, roles.ROW_NUMBERS) | sheet.aside
     return dataclasses.replace(sheet, key=keys[0] if len(keys) == 1 else None, aside=aside)
 
 

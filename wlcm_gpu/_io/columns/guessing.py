@@ -6,9 +6,10 @@ from ..._core.errors import InputError, listing
 from .. import roles, ticks
 from ..cells import Cells, Missing, ParsedSheet
 from ..request import Request
-from ..scales import Scale, is_for_numbers
+from ..scales import Scale
 from ..selection import IDENTIFIER, JOINED, Selection
 from ..spelling import plain, value_of
+from ..user_scales import is_for_numbers
 from . import advice, aside, gaps, given, kinds, words
 from .converting import Coding
 from .description import Column, Description

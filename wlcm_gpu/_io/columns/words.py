@@ -8,19 +8,14 @@ from typing import NamedTuple
 
 from ..._core.errors import listing
 from .. import scales, ticks
-from ..background import is_named_as_background
 from ..cells import MOST_LEVELS, UNKNOWN_WORDS, Cells, Missing
-from ..codes import HIGH, LOW
-from ..scales import Family, Scale, UserScales
-from ..spelling import plain, value_of
-from .converting import Coding, Odd
-from .doubts import cell_holds, explain
+from ..scales import Family, Scale
+from ..spelling import plain
+from ..user_scales import UserScales
 from .draft import Draft
+from .slips import MOST_REPEATS, MOST_SLIPS, settle_odd_cells
 
-UNREADABLE = "unreadable"
-_SLIPS, _LEAST_JUDGED = 0.05, 20  # a share of a column's answers, if it has so many
 _MIDDLES = ("not sure", "unsure")
-_MOST_REPEATS = 2  # of a slip: a word that more have chosen is a level
 # Answers that a column would have on the levels that it lacks, if it had another's scale.
 _LACKED_ON_ONE, _LACKED_ON_SEVERAL = 30, 8
 
@@ -63,7 +58,7 @@ def add_levels(draft: Draft, names: Sequence[str], user: UserScales) -> None:
     for family, columns in by_family.items():
         _number_batteries(draft, family, columns)
     _add_categories(draft, unordered)
-    _settle_odd_cells(draft, unsure)
+    settle_odd_cells(draft, unsure)
 
 
 def _add_stated_levels(draft: Draft, names: Sequence[str], user: UserScales) -> list[str]:
@@ -178,11 +173,11 @@ def _is_unordered(draft: Draft, name: str, one: _Worded, family: Family, n_own: 
     odd = [count for word, count in one.words.items() if word not in family.ranks]
     is_scale = 2 * n_known > n and any(map(scales.is_rating, one.words))
     if name in draft.required:
-        return len(one.words) <= MOST_LEVELS and not (is_scale and max(odd) <= _MOST_REPEATS)
+        return len(one.words) <= MOST_LEVELS and not (is_scale and max(odd) <= MOST_REPEATS)
     parsed = draft.parsed[name]
     is_few = isinstance(parsed, Cells) and parsed.content == UNKNOWN_WORDS and len(one.words) > 1
-    are_slips = sum(odd) <= _SLIPS * n and max(odd) <= _MOST_REPEATS
-    return is_few and not are_slips and not (is_scale and max(odd) <= _MOST_REPEATS)
+    are_slips = sum(odd) <= MOST_SLIPS * n and max(odd) <= MOST_REPEATS
+    return is_few and not are_slips and not (is_scale and max(odd) <= MOST_REPEATS)
 
 
 def _set_aside_as_text(draft: Draft, name: str, unsure: list[str]) -> None:
@@ -224,7 +219,7 @@ def _doubt_words(
         levels, parsed = draft.columns[name].plain_levels, draft.parsed[name]
         assert isinstance(parsed, Cells)
         common = [
-            word for word, n in words.items() if n > max(_MOST_REPEATS, _SLIPS * words.total())
+            word for word, n in words.items() if n > max(MOST_REPEATS, MOST_SLIPS * words.total())
         ]
         for one, other in itertools.combinations(sorted(common), 2):
             if levels[one] == levels[other] and family is not scales.YES_NO:
@@ -306,57 +301,3 @@ def _add_categories(draft: Draft, names: Sequence[str]) -> None:
         for name in battery:
             draft.change(name, kind="nominal")
             draft.remark(name, "If these levels have an order, put them in it, as ordinal.")
-
-
-def _settle_odd_cells(draft: Draft, names: Sequence[str]) -> None:
-    """A few slips become gaps. With more, a column is left out, unless it was asked for.
-
-    If such columns are half of the questions, they stay items, so that the reading fails.
-    """
-    found = {name: Coding(draft.columns[name]).odd(draft.parsed[name]) for name in names}
-    odd = {name: one for name, one in found.items() if one is not None}
-    for name in [name for name in odd if draft.columns[name].role != "item"]:
-        draft.change(name, levels={})
-        del odd[name]
-    uses = collections.Counter(text for one in odd.values() for text in one.texts)
-    for name in [name for name in odd if name not in draft.required]:
-        if _are_slips(odd[name], draft.answers(name).n):
-            _mark_slips(draft, name, odd.pop(name))
-    items = set(draft.items)
-    n_read = sum(name not in odd and not is_named_as_background(name) for name in items)
-    questions = {
-        name: one
-        for name, one in odd.items()
-        if name in items - draft.required
-        and (draft.answers(name).n > sum(one.counts) or all(uses[text] > 1 for text in one.texts))
-    }
-    is_fatal = len(questions) >= n_read
-    for name, one in odd.items():
-        draft.remark(name, f"Cannot be read: {listing([repr(text) for text in one.texts], 5)}.")
-        is_kept = name in draft.required or (is_fatal and (name in questions or not n_read))
-        if not is_kept:
-            is_answers = draft.answers(name).n > sum(one.counts)
-            draft.set_aside(name, UNREADABLE if is_answers else UNKNOWN_WORDS)
-    if questions and not is_fatal:
-        why = explain(draft.parsed, questions, False, draft.items)
-        draft.doubts.add(f"Left out {len(questions)} column(s). {why}")
-
-
-def _are_slips(odd: Odd, n_answers: int) -> bool:
-    """Remarks, typing errors and a spreadsheet's errors, such as #DIV/0!."""
-    pairs = zip(odd.texts, odd.counts, strict=True)
-    n_other = [n for text, n in pairs if not (text.startswith("#") and text[-1] in "!?")]
-    if not n_other:
-        return sum(odd.counts) < n_answers
-    is_few = sum(n_other) <= _SLIPS * n_answers and n_answers >= _LEAST_JUDGED
-    are_codes = odd.are_numbers and any(value_of(text) in LOW | HIGH for text in odd.texts)
-    return is_few and max(n_other) <= _MOST_REPEATS and not are_codes
-
-
-def _mark_slips(draft: Draft, name: str, odd: Odd) -> None:
-    parsed = draft.parsed[name]
-    assert isinstance(parsed, Cells)
-    draft.add_missing(name, [cell.spelled for cell in parsed.distinct if cell.text in odd.texts])
-    example = cell_holds(draft.parsed, odd.first, name, repr(odd.texts[0][:60]))
-    slips = listing([repr(text[:30]) for text in odd.texts], 4)
-    draft.doubts.add(f"Read {slips} in {name} as no answer, being unlike its others. {example}")
