@@ -270,3 +270,12 @@ def test_categories_beside_yes_and_no_are_items_and_beside_ratings_are_named(run
     given.assign(**(given[QUESTIONS] > 3)).to_csv("yes-no.csv", index=False)
     assert json.loads(run("fit", "yes-no.csv", *flags).out)["items"] == list(given)
     assert "Wohnort, Beruf, Stand hold words" in run("fit", "yes-no.csv", "-k", 2).err
+
+
+@pytest.mark.parametrize("statistics", [["mean"], ["mean", "std", "min", "max"]])
+def test_statistics_below_a_table_and_a_note_beside_it_are_no_answers(statistics, tmp_path):
+    given = cells("low-middle-high.csv")
+    whole = pd.concat([given, given.agg(statistics).round(2)])
+    whole[""] = np.where(np.arange(len(whole)) == 5, 12, np.nan)
+    whole.to_excel(tmp_path / "t.xlsx", index=len(statistics) > 1, index_label="id")
+    assert_array_equal(wg.read_responses(tmp_path / "t.xlsx").values, given)

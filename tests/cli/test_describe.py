@@ -500,3 +500,62 @@ def test_a_model_of_words_takes_their_numbers(run):
     run("fit", "words.csv", "-k", 2, "--out", "r", "--no-report")
     run("predict", "r", "numbers.csv", "--out", "again.csv")
     pd.testing.assert_frame_equal(pd.read_csv("again.csv"), pd.read_csv("r/labels.csv"))
+
+
+def test_predict_goes_by_words_and_labels_whatever_their_codes(run):
+    words, ranks = np.array(["Cold", "Mild", "Hot"]), SURVEY[["q1", "q2", "q3"]] // 2
+    ranks.map(words.__getitem__).to_csv("words.csv", index=False)
+    for name, codes in (("up.sav", [1, 2, 3]), ("down.sav", [3, 2, 1])):
+        labels = {item: dict(zip(codes, words.tolist(), strict=True)) for item in ranks}
+        pyreadstat.write_sav(ranks.map(codes.__getitem__), name, variable_value_labels=labels)
+    files = "words.csv", "up.sav", "down.sav"
+    for fitted in files:
+        run("fit", fitted, "-k", 2, "--method", "lca", "--out", "r", "--no-report")
+        for name in files:
+            assert "warning" not in run("predict", "r", name, "--out", "again.csv").err
+            again, labels = pd.read_csv("again.csv"), pd.read_csv("r/labels.csv")
+            pd.testing.assert_frame_equal(again, labels, atol=1e-6)
+    run("fit", "words.csv", "-k", 2, "--method", "lca", "--out", "r", "--no-report")
+    (ranks + 1).to_csv("codes.csv", index=False)
+    assert "were words in the fit" in run("predict", "r", "codes.csv").err
+
+
+def test_absent_entries_and_levels(run):
+    text = "user,item,rating\na,x,1\na,y,2\nb,x,2\n"
+    lines = "user,id", "x,item"
+    with pytest.raises(wg.InputError, match="absent entries stay 0"):
+        described(text, *lines, "y,item,ordinal,2|1|0", layout="long", absent="zero")
+    table = described(text, *lines, "y,item,count,(blank)=7", layout="long", absent="missing")
+    assert table.values.toarray().tolist() == [[1, 2], [2, 7]]
+
+
+def test_the_report_compares_the_classes_with_the_background_as_described(run, edited):
+    region = {"kind": "nominal", "levels": "3=1|1=2|2=2"}
+    columns = edited(region=region, age={"levels": "(blank)=40", "missing": "0"})
+    run("fit", "s.csv", "-k", 2, "--columns", columns, "--out", "r", "--bootstrap", 0)
+    text = Path("r/report.html").read_text("utf-8")
+    assert text.index("<td>3</td>", text.index(">region<")) < text.index("<td>1 / 2</td>")
+    ages = SURVEY["age"].mask(SURVEY["age"] == 0).groupby(pd.read_csv("r/labels.csv")["class"])
+    assert all(f"{mean:.4g}" in text for mean in ages.mean())
+
+
+def test_waves_by_a_described_identifier_and_with_one_reversed(run, edited):
+    first = SURVEY[["q1", "q2", "q3"]]
+    pd.concat([first.add_suffix("_a"), first.add_suffix("_b")], axis=1).to_csv("w.csv", index=False)
+    columns = edited("w.csv", q1_b=EDITS["q1"])
+    flags = "-k", 2, "--wave", "*_a", "--wave", "*_b", "--columns", columns
+    assert "Some of q1_a, q1_b are recoded" in run("transitions", "w.csv", *flags).err
+    first.assign(id=np.arange(N) % 150, wave=np.arange(N) // 150).to_csv("l.csv", index=False)
+    flags = "-k", 2, "--wave-column", "wave", "--columns", edited("l.csv")
+    assert "Took 150 subjects" in run("transitions", "l.csv", *flags).out
+
+
+@pytest.mark.parametrize(
+    "labels", [{1: "Low", 2: "-", 3: "-", 4: "-", 5: "High"}, {1: "Low", 5: "High"}], ids=len
+)
+def test_labels_that_do_not_tell_every_code_change_nothing_in_predict(run, labels):
+    answers = SURVEY[["q1", "q2", "q3"]]
+    pyreadstat.write_sav(answers, "t.sav", variable_value_labels=dict.fromkeys(answers, labels))
+    run("fit", "t.sav", "-k", 2, "--method", "lca", "--out", "r", "--no-report")
+    run("predict", "r", "t.sav", "--out", "again.csv")
+    pd.testing.assert_frame_equal(pd.read_csv("again.csv"), pd.read_csv("r/labels.csv"), atol=1e-6)

@@ -57,7 +57,13 @@ def categories(table: ResponseTable) -> dict[str, Any]:
 
 def _as_json(column: Column) -> dict[str, Any]:
     levels = [[word, value] for word, value in column.levels.items()]
-    return {"kind": column.kind, "levels": levels, "missing": list(column.missing)}
+    labels = [[code, label] for code, label in column.labels.items()]
+    return {
+        "kind": column.kind,
+        "levels": levels,
+        "missing": list(column.missing),
+        "labels": labels,
+    }
 
 
 def _description(fit: Fitted, items: Sequence[str]) -> Description:
@@ -73,7 +79,8 @@ def _description(fit: Fitted, items: Sequence[str]) -> Description:
         levels, missing = dict(own.get("levels", ())), tuple(own.get("missing", ()))
         # Without levels, a column holds plain numbers, and none of its words is to be guessed.
         kind: Any = own.get("kind") if levels else "measure"
-        columns.append(Column(name, "item", kind, levels, missing, is_a_models=True))
+        labels = dict(own.get("labels", ()))
+        columns.append(Column(name, "item", kind, levels, missing, labels=labels, is_a_models=True))
     return Description(columns, "the model")
 
 

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from .._core.arrays import Host
-from .._core.errors import InputError, listing
+from .._core.errors import InputError, listing, warn
 from .._io import ResponseTable
 from .._io.columns.description import Description
 from .._io.roles import find_column, select
@@ -44,7 +44,7 @@ def read_waves(args: argparse.Namespace) -> Waves:
         raise InputError(
             "transitions takes no --layout. For a row for each wave, pass --wave-column."
         )
-    if args.wave_column and (not args.id_column or len(args.covariates) > 1):
+    if args.wave_column and (not (args.id_column or args.columns) or len(args.covariates) > 1):
         raise InputError(
             "With --wave-column, pass --id-column too, and --covariates no more than once: each "
             "row has its own values."
@@ -163,18 +163,22 @@ def _check_same_scale(table: ResponseTable, names: tuple[str, ...]) -> None:
             if number == number and numbers.setdefault(word, number) != number:
                 raise InputError(
                     f"The answer {word!r} was read as {numbers[word]:g} in one wave, and as "
-                    f"{number:g} in {name}. Pass --scale with the words of all waves."
+                    f"{number:g} in {name}. Give it the same levels in all waves, by --scale or "
+                    "--columns."
                 )
+    numeric = [table.columns[name] for name in names if name in table.columns]
+    if len({column.recodes for column in numeric if not column.has_words}) > 1:
+        warn(f"Some of {listing(names)} are recoded and some are not. Check that this is meant.")
 
 
 def _from_long(table: ResponseTable, args: argparse.Namespace) -> Waves:
+    if table.id_name is None:
+        raise InputError("With --wave-column, pass --id-column, or give a column the role id.")
     if (is_nobody := (table.ids == "") & subjects.blank_rows(table)).any():
         table = subjects.keep_rows(table, ~is_nobody)
     times = table.other[find_column(args.wave_column, list(table.other.columns))]
     if times.isna().any() or (pd.isna(table.ids) | (table.ids == "")).any():
-        raise InputError(
-            f"Some rows lack their {args.id_column} or their {times.name}. Fill those."
-        )
+        raise InputError(f"Some rows lack their {table.id_name} or their {times.name}. Fill those.")
     is_numeric = times.dtype.kind in "iuf"
     times = times.map(partial(_as_name, is_numeric))
     names = _in_order(times, [_as_name(is_numeric, wave) for wave in args.wave])
@@ -183,7 +187,7 @@ def _from_long(table: ResponseTable, args: argparse.Namespace) -> Waves:
     if (twice := pd.Series(owners[rows] * len(names) + waves[rows]).duplicated()).any():
         row = rows[twice.argmax()]
         raise InputError(
-            f"{args.id_column} {table.ids[row]} has more than one row for {times.name} "
+            f"{table.id_name} {table.ids[row]} has more than one row for {times.name} "
             f"{times.iloc[row]}. Keep one."
         )
     places = np.full((len(names), len(ids)), -1)

@@ -58,13 +58,13 @@ def _marks_ticks(entries: LongTable, request: Request) -> bool:
 
 
 def _needs_columns(entries: LongTable, request: Request) -> bool:
-    """Whether some items are to be split from a cell, or taken from the subjects' own columns."""
+    """Whether some items are to be split from a cell, filled in, or taken from a subject's own."""
     wishes, names = request.wanted, [*entries.about, *entries.items]
     wanted = roles.mentioned(wishes.items, names) | roles.mentioned(wishes.include, names)
-    splits = wishes.ticks or any(
-        column.kind == "ticks" for column in (request.columns or {}).values()
-    )
-    return bool(splits) or not wanted.isdisjoint(entries.about)
+    stated = (request.columns or {}).values()
+    splits = wishes.ticks or any(column.kind == "ticks" for column in stated)
+    fills = request.meaning_of_absent != "zero" and any("" in column.levels for column in stated)
+    return bool(splits) or fills or not wanted.isdisjoint(entries.about)
 
 
 def _with_fitted_items(entries: LongTable, request: Request) -> LongTable:

@@ -14,7 +14,7 @@ from .body import widened
 from .cells import Missing, Numbers, ParsedSheet, Tally
 from .columns import applying, gaps, given
 from .columns.advice import doubt_wide_items
-from .columns.converting import coded_alike
+from .columns.converting import Coding, coded_alike
 from .columns.description import Column, Description
 from .columns.doubts import Doubts
 from .entries import LongTable
@@ -54,6 +54,13 @@ def made_sparse(table: ResponseTable, entries: LongTable, absent: Absent) -> Res
 def _marked(table: ResponseTable, absent: Absent) -> ResponseTable:
     """The table without its stored gaps, and with what an absent entry means."""
     values = table.values
+    if absent == "zero":
+        for column in table.columns.with_role("item"):
+            if (column.levels or column.missing) and Coding(column).recoded(np.zeros(1))[0] != 0:
+                raise InputError(
+                    f"A 0 of {column.name} is to be read as something else, but absent entries "
+                    "stay 0. Leave its 0 as it is, or write the zeros out and leave absent= out."
+                )
     are_gaps = np.isnan(values.data)
     if absent == "zero" and are_gaps.any():
         at = int(are_gaps.argmax())

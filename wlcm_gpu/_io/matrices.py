@@ -130,6 +130,10 @@ def from_matrix(matrix: Matrix, request: Request, doubts: Doubts) -> ResponseTab
     is_coded = any(_is_coded(column) for column in items if column.levels or column.missing)
     if is_stored_sparse:
         notes.append(SPARSE_NOTES[absent])
+        if blank := [column.name for column in items if "" in column.levels]:
+            raise InputError(
+                f"A sparse matrix has no blanks. Take (blank) out of {blank[0]}'s levels."
+            )
         if is_coded and absent == "zero":
             raise InputError(
                 "A sparse matrix cannot have missing answers or levels while an absent entry is a "

@@ -17,13 +17,17 @@ from . import roles
 from .records import Sheet, as_text
 from .spelling import plain
 
-_SUMMARY = re.compile(r"(grand )?(totals?|sum|summe|gesamt|mean|average|avg|median|sd|count):?")
+_SUMMARY = re.compile(
+    r"(grand )?(totals?|sum|summe|gesamt|mean|average|avg|median|mode|count|min(imum)?|max(imum)?"
+    r"|sd|std?\.? ?dev|std|standard deviation|variance):?"
+)
 _PREVIEWS = {
     "status": ["survey preview", "survey test", "spam"],
     "distributionchannel": ["preview", "test"],
 }
 _NO_ROWS = "The file has no rows of answers. Export it again."
 _MOST_WORDS = 1024  # a column with more holds no answers
+_JUDGED_MEANS, _ROUNDING = 8, 0.051  # columns; and the error of a mean with one decimal
 _FOOT = 16  # rows: a last sheet with fewer may be all footer, and is judged with the one before
 
 
@@ -235,4 +239,18 @@ def _footer(frame: pd.DataFrame, above: _Above) -> str | None:
         for column in (frame.iloc[:, j] for j in numeric if pd.notna(last.iloc[j]))
     )
     filled = sum(pd.notna(last.iloc[j]) for j in numeric[:8])
-    return "a row of totals" if len(frame) > 4 and filled > 1 and all(totals) else None
+    if len(frame) > 4 and filled > 1 and all(totals):
+        return "a row of totals"
+    return "a row of means" if _ends_in_means(frame, numeric) else None
+
+
+def _ends_in_means(frame: pd.DataFrame, numeric: list[int]) -> bool:
+    """Whether the last row has the means of columns that otherwise hold whole numbers."""
+    last = frame.iloc[-1:, numeric].to_numpy(float, na_value=np.nan)[0]
+    fractional = np.flatnonzero(np.trunc(last) < last)[:_JUDGED_MEANS]
+    if len(fractional) < 2 or len(frame) <= _FOOT:
+        return False
+    above = frame.iloc[:-1, np.array(numeric)[fractional]].astype(float)
+    with np.errstate(invalid="ignore"):
+        are_means = np.allclose(above.mean(), last[fractional], atol=_ROUNDING)
+        return are_means and 2 * (above.fillna(0) % 1 == 0).all().sum() > len(fractional)

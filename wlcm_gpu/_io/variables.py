@@ -42,7 +42,9 @@ def as_variable(
 
     numbers, labels = pd.Series(coding.numbers(parsed)).astype(float), cells.sheet.value_labels
     own = labels.get(name, {})
-    is_labelled = bool(own) and not column.recodes and numbers.dropna().isin(own).all()
+    is_labelled = bool(own) and set(
+        parsed.tally.without(Missing.of(column.missing).numbers).values
+    ) <= set(own)
     if is_numeric or not (column.has_words or is_labelled or column.kind == "nominal"):
         return _without_missing_codes(numbers, name, missing.numbers)
     names = _categories(column, own, numbers.dropna().unique().tolist())

@@ -1,11 +1,14 @@
 """The classes against the columns that were not items, such as age and gender."""
 
+import contextlib
+import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from .._core.arrays import Host
+from .._core.errors import InputError
 from .._io import ResponseTable
 from .._io.background import is_named_as_background
 from .._io.records import as_text
@@ -37,16 +40,27 @@ def crosstabs(table: ResponseTable, labels: Host, classes: list[str], weights: H
     return found
 
 
+def _as_described(table: ResponseTable, name: str) -> pd.Series:
+    """By its levels, if it has some and they account for its cells; else as the file has it."""
+    if name in table.columns and table.columns[name].levels:
+        with contextlib.suppress(InputError), warnings.catch_warnings(action="ignore"):
+            return table.variables([name])[name]
+    return table.other[name]
+
+
 def _rows(table: ResponseTable, name: str, labels: Host, k: int, weights: Host) -> Any:
-    kept = table.other[name].notna().to_numpy() & (labels >= 0)
-    if (name in table.columns and table.columns[name].role == "ignore") or not kept.any():
+    if name in table.columns and table.columns[name].role == "ignore":
         return None
-    column, groups = table.other[name][kept], (labels[kept], weights[kept], k)
+    column = _as_described(table, name)
+    if not (kept := column.notna().to_numpy() & (labels >= 0)).any():
+        return None
+    column, groups = column[kept], (labels[kept], weights[kept], k)
     numeric, words = column.dtype.kind in "iuf", table.value_labels.get(name, {})
-    codes, levels = pd.factorize(column if numeric else as_text(column), sort=True)
+    is_ordered = numeric or isinstance(column.dtype, pd.CategoricalDtype)
+    codes, levels = pd.factorize(column if is_ordered else as_text(column), sort=True)
     most = 4 * _MOST_LEVELS if not numeric or set(levels) <= set(words) else _MOST_LEVELS
     if 1 < len(levels) <= min(most, len(column) / 2):
-        names = [words.get(level, f"{level:g}") if numeric else level for level in levels]
+        names = [words.get(level, f"{level:g}") if numeric else str(level) for level in levels]
         if len(set(names)) < len(names):
             names = [f"{word} ({level:g})" for word, level in zip(names, levels, strict=True)]
         return _counts(codes, names, *groups)

@@ -8,10 +8,11 @@ import numpy as np
 from ..._core.arrays import Host
 from ..._core.errors import listing
 from .. import background
+from ..cells import Missing
 from ..request import Request
 from ..scales import KNOWN
 from ..selection import JOINED
-from ..spelling import plain
+from ..spelling import plain, value_of
 from . import gaps
 from .doubts import Doubts
 from .draft import Draft
@@ -25,6 +26,8 @@ def advise(draft: Draft, request: Request, is_automatic: bool) -> None:
     """On the columns that were set aside, and on the items that may not be what they seem."""
     _on_columns_aside(draft, request)
     gaps.doubt_likely_codes(draft, [name for name in draft.items if _is_open(draft, name, request)])
+    if request.for_a_fit:
+        _doubt_numbers_for_words(draft)
     if not _doubt_wide_items(draft, request) and is_automatic:
         _doubt_other_scales(draft)
 
@@ -70,6 +73,23 @@ def _on_columns_aside(draft: Draft, request: Request) -> None:
             f"Left out {name}, whose cells seem to list ticked options. For a 0/1 item for each "
             f"option, pass ticks={name!r}."
             + (" If its commas are decimal marks, pass decimal=','." if is_listed else "")
+        )
+
+
+def _doubt_numbers_for_words(draft: Draft) -> None:
+    """A model of words takes numbers as its own, though the file may code them otherwise."""
+    worded = (c for c in map(draft.columns.__getitem__, draft.items) if c.levels)
+    if numeric := [
+        column
+        for column in worded
+        if all(value_of(word) is None for word in column.levels)
+        and (column.kind == "nominal" or not {0, 1} <= set(column.levels.values()))
+        and draft.parsed[column.name].tally.without(Missing.of(column.missing).numbers).n
+    ]:
+        example = listing([f"{word} = {value:g}" for word, value in numeric[0].levels.items()])
+        draft.doubts.add(
+            f"The answers to {listing([column.name for column in numeric])} are numbers here, but "
+            f"were words in the fit. They were taken as the fit numbered them: {example}."
         )
 
 

@@ -11,6 +11,7 @@ from .draft import Draft
 
 _JUDGED_CELLS = 2**21
 _LEAST_BATTERY = 3
+_FEW_CELLS = 0.05  # of the rows, as a note beside a table fills
 
 
 def set_aside_empty(draft: Draft) -> None:
@@ -19,6 +20,10 @@ def set_aside_empty(draft: Draft) -> None:
         answers, coding = draft.answers(name), Coding(column)
         if not answers.n and coding.odd(parsed) is None:
             draft.set_aside(name, "empty")
+        elif name.startswith("Unnamed: ") and answers.n < _FEW_CELLS * len(
+            draft.parsed.sheet.frame
+        ):
+            draft.set_aside(name, "a few cells without a name")
         elif len(answers.values) >= roles.LEAST_COUNTED and roles.counts_up(coding.numbers(parsed)):
             draft.set_aside(name, roles.ROW_NUMBERS)
 

@@ -31,6 +31,7 @@ class Column(NamedTuple):
     note: str = ""
     reason: str = ""  # why it is no item
     line: int | None = None  # of the description that it was read from
+    labels: Mapping[float, str] = {}  # of its codes, in the file that it was read from
     is_a_models: bool = False  # then a plain number may be new, and the model judges it
 
     @property

@@ -79,9 +79,12 @@ class Draft:
         """With a note for each column, which has the commonest values of those `examined`."""
         for name in examined:
             self.remark(name, self._commonest(name))
-        labels = self.parsed.sheet.labels
+        labels, value_labels = self.parsed.sheet.labels, self.parsed.sheet.value_labels
         columns = (
-            column._replace(note=_note(labels.get(name), column.reason, self._remarks[name]))
+            column._replace(
+                note=_note(labels.get(name), column.reason, self._remarks[name]),
+                labels=value_labels.get(name, {}),
+            )
             for name, column in self.columns.items()
         )
         return Description(columns) if given is None else Description(columns, given.source)

@@ -1,7 +1,8 @@
 """Match a description that the user gave to the columns of a file."""
 
+import collections
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 from ..._core.errors import InputError, listing
 from .. import background, roles
@@ -54,20 +55,48 @@ def matched(request: Request, names: Sequence[str], doubts: Doubts) -> dict[str,
     return found
 
 
-def in_codes(column: Column, parsed: ParsedSheet, description: Description) -> Column:
-    """With the file's codes in the place of their labels, which a user may well have typed."""
-    labels = parsed.sheet.value_labels.get(column.name, {})
-    codes = {plain(label): spelled(code) for code, label in labels.items()}
+def in_codes(column: Column, parsed: ParsedSheet) -> Column:
+    """With this file's codes in the place of the words that are their labels.
 
-    def code(word: str) -> str:
-        return codes.get(plain(word), word) if value_of(word) is None else word
+    A user may have typed the labels. A model's file may have had words, or other codes for them.
+    """
+    own = _unambiguous(parsed.sheet.value_labels.get(column.name, {}))
+    codes = {plain(label): spelled(code) for code, label in own.items()}
+    if not codes and not (column.labels and isinstance(parsed[column.name], Cells)):
+        return column
+    former = {spelled(code): label for code, label in _unambiguous(column.labels).items()}
 
+    def in_this_file(word: str) -> str | None:
+        """None for a code whose label this file lacks, or that had none."""
+        label = former.get(word, word)
+        if value_of(label) is not None:
+            return None
+        return codes.get(plain(label), None if codes and word in former else label)
+
+    moved = {word: in_this_file(word) for word in column.levels}
+    if former and None in moved.values():
+        moved = {}  # to move only some of a scale's codes would mix two codings
+    levels = {moved.get(word) or word: value for word, value in column.levels.items()}
+    if not codes:  # cells of text may hold the codes as well as the words
+        levels = {**column.levels, **levels}
+    moved_missing = filter(None, map(in_this_file, column.missing))
+    kept_missing = (word for word in column.missing if word not in moved.values())
+    missing = tuple(dict.fromkeys([*kept_missing, *moved_missing]))
+    return column._replace(levels=levels, missing=missing)
+
+
+def _unambiguous(labels: Mapping[float, str]) -> dict[float, str]:
+    """Those that are the label of one code alone."""
+    uses = collections.Counter(map(plain, labels.values()))
+    return {code: label for code, label in labels.items() if uses[plain(label)] == 1}
+
+
+def check_codes(column: Column, parsed: ParsedSheet, description: Description) -> None:
+    """A missing code that looks like several must be a cell of its own."""
     if several := [one for one in column.missing if _SEVERAL.fullmatch(one)]:
         cells = parsed[column.name]
         held = {cell.text for cell in cells.distinct} if isinstance(cells, Cells) else set()
         _check_single_codes(column, [one for one in several if plain(one) not in held], description)
-    levels = {code(word): value for word, value in column.levels.items()}
-    return column._replace(levels=levels, missing=tuple(map(code, column.missing)))
 
 
 def _check_single_codes(column: Column, codes: Sequence[str], description: Description) -> None:

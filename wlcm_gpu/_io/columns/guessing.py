@@ -71,9 +71,9 @@ def _start(parsed: ParsedSheet, selection: Selection, request: Request, doubts: 
     names = [name if name in selection.left_out else next(in_order) for name in names]
     stated = given.matched(request, names, doubts)
     if request.columns is not None and not request.for_a_fit:
-        stated = {
-            name: given.in_codes(one, parsed, request.columns) for name, one in stated.items()
-        }
+        for column in stated.values():
+            given.check_codes(column, parsed, request.columns)
+    stated = {name: given.in_codes(column, parsed) for name, column in stated.items()}
     weights = request.wishes.weights and roles.find_column(request.wishes.weights, names)
     columns = [stated.get(name, Column(name, "item"))._replace(role="item") for name in names]
     draft = Draft(parsed, columns, doubts, selection.required, set(stated))
