@@ -279,3 +279,8 @@ def test_statistics_below_a_table_and_a_note_beside_it_are_no_answers(statistics
     whole[""] = np.where(np.arange(len(whole)) == 5, 12, np.nan)
     whole.to_excel(tmp_path / "t.xlsx", index=len(statistics) > 1, index_label="id")
     assert_array_equal(wg.read_responses(tmp_path / "t.xlsx").values, given)
+
+
+def test_a_last_subject_called_max_stays(tmp_path):
+    (tmp_path / "t.csv").write_text("name,a,b\nAnn,1,2\nBo,3,1\nMax,2,2\n")
+    assert wg.read_responses(tmp_path / "t.csv").ids.tolist() == ["Ann", "Bo", "Max"]

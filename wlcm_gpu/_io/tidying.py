@@ -21,6 +21,7 @@ _SUMMARY = re.compile(
     r"(grand )?(totals?|sum|summe|gesamt|mean|average|avg|median|mode|count|min(imum)?|max(imum)?"
     r"|sd|std?\.? ?dev|std|standard deviation|variance):?"
 )
+_ALSO_NAMES = ("min", "max")  # of people, so these count only below another summary
 _PREVIEWS = {
     "status": ["survey preview", "survey test", "spam"],
     "distributionchannel": ["preview", "test"],
@@ -227,6 +228,8 @@ def _footer(frame: pd.DataFrame, above: _Above) -> str | None:
     cells = last[~_blank(last)].tolist()
     first = cells[0] if cells and isinstance(cells[0], str) else ""
     is_summary = _SUMMARY.fullmatch(plain(first)) and first not in above.words
+    if plain(first) in _ALSO_NAMES and not _SUMMARY.fullmatch(plain(str(before.iloc[0]))):
+        is_summary = False
     if is_summary and not _holds(frame.iloc[:-1, 0], first).any():
         return "a summary row"
     sentence = " " in first.strip() and " " not in str(before.iloc[0]).strip()

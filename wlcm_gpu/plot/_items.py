@@ -93,7 +93,7 @@ def profiles(
 def _quantity(profile: summary.Profile) -> str:
     if len(profile.levels) == len(profile.names):
         return "Probability of the answer"
-    return "Expected answer" + (", or probability of the one named" if profile.levels else "")
+    return "Mean or probability" if profile.levels else "Expected answer"
 
 
 def _check_own(theta: Host, intervals: Intervals | StandardErrors) -> None:
