@@ -24,7 +24,8 @@ _FEW = 0.25  # of the items
 
 def advise(draft: Draft, request: Request, is_automatic: bool) -> None:
     """On the columns that were set aside, and on the items that may not be what they seem."""
-    _on_columns_aside(draft, request)
+    if request.columns is None:
+        _on_columns_aside(draft, request)
     gaps.doubt_likely_codes(draft, [name for name in draft.items if _is_open(draft, name, request)])
     if request.for_a_fit:
         _doubt_numbers_for_words(draft)
