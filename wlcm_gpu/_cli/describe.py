@@ -4,7 +4,7 @@ import argparse
 import sys
 from pathlib import Path
 
-from . import arguments, outputs
+from . import arguments, drafts, outputs
 from .console import Console
 
 EXAMPLES = """
@@ -33,5 +33,5 @@ def run(args: argparse.Namespace, console: Console) -> None:
         return
     with outputs.staged(args.out.parent, [args.out.name]) as folder:
         table.columns.save(folder / args.out.name)
-        outputs.keep_earlier(args.out, folder / args.out.name, console)
+        drafts.keep_earlier(args.out, folder / args.out.name, console)
     console.note(f"Wrote {args.out}. Edit it, and pass it to fit with --columns.")

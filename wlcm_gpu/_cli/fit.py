@@ -10,7 +10,7 @@ from .._core.errors import InputError
 from .._model.methods import METHODS
 from .._model.mixture.families import candidates
 from .._model.results.refined_fit import RefinedFit
-from . import arguments, classes, outputs, team
+from . import arguments, classes, drafts, outputs, team
 from .console import Console
 
 if TYPE_CHECKING:
@@ -29,7 +29,7 @@ EXAMPLES = """
   wlcm-gpu fit large.npy -k 8 --device cuda
   wlcm-gpu fit large.npy --method lca --checkpoint run.npz --progress --out results
   torchrun --nproc-per-node=4 -m wlcm_gpu fit large.npy -k 8 --device cuda --out results"""
-_FILES = ("labels.csv", "theta.csv", outputs.COLUMNS, "model.npz", "report.html")
+_FILES = ("labels.csv", "theta.csv", drafts.NAME, "model.npz", "report.html")
 # Written where the fit has them.
 _TABLES = (
     "category_probabilities.csv",
@@ -164,7 +164,7 @@ def run(args: argparse.Namespace, console: Console) -> None:
 
 
 def _names(args: argparse.Namespace) -> list[str]:
-    return outputs.but_the_given(_FILES + _TABLES, args.out, args.columns)
+    return drafts.but_the_given(_FILES + _TABLES, args.out, args.columns)
 
 
 def _prepare_targets(args: argparse.Namespace) -> None:

@@ -2,8 +2,6 @@
 
 import contextlib
 import dataclasses
-import hashlib
-import itertools
 import json
 import os
 import shutil
@@ -16,12 +14,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._core.errors import InputError, MissingExtraError, WlcmError
+from .._core.errors import InputError, MissingExtraError
 from .._core.files import make_ready
-from .._model.methods.loading import load
 from .._model.results.classes import Names
 from .._model.results.fit import Fit
 from .._model.results.transitions import Transitions
+from . import drafts
 from .console import Console
 
 if TYPE_CHECKING:
@@ -30,8 +28,6 @@ if TYPE_CHECKING:
     from .._io import ResponseTable
     from .._io.columns.description import Description
 
-COLUMNS = "columns.csv"
-_DRAFT = "columns_sha256"
 _SCRATCH = ".incomplete-"
 
 
@@ -86,12 +82,9 @@ def write_results(
     from .._io.writing import write_csv
 
     with staged(out, names) as folder:
-        if COLUMNS in names:
-            columns.save(folder / COLUMNS)
-            if (out / COLUMNS).exists() and _is_edited(out):
-                keep_earlier(out / COLUMNS, folder / COLUMNS, console)
-            # The model remembers the draft, so that a later run can tell whether it was edited.
-            fit = dataclasses.replace(fit, metadata=fit.metadata | {_DRAFT: _digest(folder)})
+        if drafts.NAME in names:
+            noted = drafts.write(columns, folder, out, console)
+            fit = dataclasses.replace(fit, metadata=fit.metadata | noted)
         for name, table in tables.items():
             write_csv(table, folder / name)
         fit.save(folder / "model.npz")
@@ -100,35 +93,6 @@ def write_results(
                 (folder / "report.html").write_text(report(), "utf-8", "replace")
         except MissingExtraError as error:
             console.warn(f"No report was written. {error}")
-
-
-def but_the_given(names: Sequence[str], out: Path | None, columns: str | None) -> list[str]:
-    """The files to write. The description that is being read stays as the user left it."""
-    is_given = out and columns and (out / COLUMNS).resolve() == Path(columns).resolve()
-    return [name for name in names if not (is_given and name == COLUMNS)]
-
-
-def _is_edited(out: Path) -> bool:
-    """Whether the folder's description may be other than the draft that came with its model."""
-    try:
-        earlier: Any = load(out / "model.npz")
-        return bool(_digest(out) != earlier.metadata[_DRAFT])
-    except (WlcmError, OSError, AttributeError, KeyError):
-        return True
-
-
-def _digest(folder: Path) -> str:
-    return hashlib.sha256((folder / COLUMNS).read_bytes()).hexdigest()
-
-
-def keep_earlier(path: Path, new: Path, console: Console) -> None:
-    """Copy a description that is about to be replaced by another, since it may hold edits."""
-    if not path.is_file() or path.read_bytes() == new.read_bytes():
-        return
-    copies = (path.with_stem(f"{path.stem}-earlier-{n}") for n in itertools.count(1))
-    copy = next(one for one in copies if not one.exists() or one.read_bytes() == path.read_bytes())
-    shutil.copy2(path, copy)
-    console.note(f"Kept the earlier {path.name} as {copy}.")
 
 
 @contextlib.contextmanager

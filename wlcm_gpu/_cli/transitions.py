@@ -17,7 +17,7 @@ from .._model.methods.transitions import transitions
 from .._model.mixture.families import Kinds, candidates
 from .._model.results.base import long_table
 from .._model.results.classes import class_columns
-from . import arguments, classes, outputs
+from . import arguments, classes, drafts, outputs
 from .console import Console
 
 if TYPE_CHECKING:
@@ -36,7 +36,7 @@ _FILES = (
     "estimates.csv",
     "class_covariates.csv",
     "invariance.csv",
-    outputs.COLUMNS,
+    drafts.NAME,
     "model.npz",
     "report.html",
 )
@@ -88,7 +88,7 @@ def run(args: argparse.Namespace, console: Console) -> None:
     from .._report import render_panel
     from .waves import read_waves
 
-    files = outputs.but_the_given(_FILES, args.out, args.columns)
+    files = drafts.but_the_given(_FILES, args.out, args.columns)
     outputs.check_targets([args.out / name for name in files] if args.out else [], args.file)
     classes.check(args, args.k)
     waves = read_waves(args)

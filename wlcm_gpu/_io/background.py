@@ -40,7 +40,7 @@ _NAMES = {
     TOTAL: re.compile(r".*\b(total|tot|sum|score|mean|avg|average|index)\b.*|\w+(total|sum|score)"),
 }
 _SURELY_BACKGROUND = re.compile(rf"{_AROUND}({_PERSONAL}){_AFTER}")
-_LEAST_BATTERY, _WIDEST_SCALE = 3, 10
+LEAST_BATTERY, _WIDEST_SCALE = 3, 10
 _FAR = 20  # a range that no rating has, and that is several times the battery's
 _MANY_ROWS = 20
 _MANY_ENDS = 8
@@ -109,7 +109,7 @@ class Survey:
 
     def not_questions(self) -> dict[str, str]:
         """The columns to set aside, each with the reason."""
-        if len(self._sample) <= _LEAST_BATTERY:
+        if len(self._sample) <= LEAST_BATTERY:
             return {}
         totals = dict.fromkeys(_sum_of_the_rest(self._sample), TOTAL)
         if not self.has_battery:
@@ -124,14 +124,14 @@ class Survey:
         # Counts start at 0 and thin out by degrees, where ratings stop at the end of their scale.
         from_zero = (span for span in self._spans.values() if span.whole and span.low == 0)
         ends_of_counts = {span.high for span in from_zero if span.high <= _FAR}
-        enough = len(self._battery) >= max(_LEAST_BATTERY, 2 * len(self._others))
+        enough = len(self._battery) >= max(LEAST_BATTERY, 2 * len(self._others))
         return enough and len(ends_of_counts) < _MANY_ENDS
 
     @property
     def has_graded_battery(self) -> bool:
         """Whether that battery has several columns of more than two answers."""
         graded = [span for span in self._scales.elements() if span.high - span.low > 1]
-        return self.has_battery and len(graded) >= _LEAST_BATTERY
+        return self.has_battery and len(graded) >= LEAST_BATTERY
 
     def _reason(self, name: str) -> str | None:
         """Why its name or its place shows that this column is no question, if they do."""

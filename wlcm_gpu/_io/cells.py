@@ -16,6 +16,7 @@ import pandas as pd
 
 from .._core.arrays import Host
 from .._core.errors import InputError, InputTypeError
+from .._model.mixture.families.answers import MOST_LEVELS
 from . import scales
 from .codes import HIGH, LOW, is_sas_zero
 from .records import Sheet, spelled_cell
@@ -30,7 +31,6 @@ from .spelling import (
 )
 
 MOST_CATEGORIES = 12
-MOST_LEVELS = 64
 DATES, FREE_TEXT, UNKNOWN_WORDS = "dates or times", "free text", "words of no known scale"
 NESTED = "a list in each cell"
 _JUDGED = 2000  # cells, by which a long column is known for one of free text or of measurements
@@ -121,25 +121,26 @@ class Numbers:
             return Tally.of(np.append(own.values, rare), np.append(own.counts, np.ones(len(rare))))
         if not len(self.values):
             return Tally.of(self.values)
+        ends = np.array([np.fmin.reduce(self.values), np.fmax.reduce(self.values)])
+        return self._sampled(ends) or self._counted(ends)
+
+    def _sampled(self, ends: Host) -> Tally | None:
+        """None if the column is short, has few different numbers, or may end in a missing code."""
         values, step = self.values, len(self.values) // _JUDGED
-        sample, ends = (
-            values[:: max(step, 1)],
-            np.array([np.fmin.reduce(values), np.fmax.reduce(values)]),
-        )
-        if (
-            step > 1
-            and len(np.unique(sample)) > MOST_LEVELS
-            and ends[0] not in LOW
-            and ends[1] not in HIGH
-        ):
-            if values.dtype.kind == "f":  # one fraction shows that it is no count
-                ends = np.append(ends, values[np.argmax(np.trunc(values) < values)])
-            weights = np.repeat([step, 1], [len(sample), len(ends)])
-            return Tally.of(np.concatenate([sample, ends]), weights)
-        if values.dtype.kind in "iu" and 0 <= ends[0] <= ends[1] < 2**16:
-            counts = np.bincount(values.astype(np.intp, copy=False))
+        if step < 2 or ends[0] in LOW or ends[1] in HIGH:
+            return None
+        if len(np.unique(sample := values[::step])) <= MOST_LEVELS:
+            return None
+        if values.dtype.kind == "f":  # one fraction shows that it is no count
+            ends = np.append(ends, values[np.argmax(np.trunc(values) < values)])
+        weights = np.repeat([step, 1], [len(sample), len(ends)])
+        return Tally.of(np.concatenate([sample, ends]), weights)
+
+    def _counted(self, ends: Host) -> Tally:
+        if self.values.dtype.kind in "iu" and 0 <= ends[0] <= ends[1] < 2**16:
+            counts = np.bincount(self.values.astype(np.intp, copy=False))
             return Tally(np.flatnonzero(counts).astype(float), counts[counts > 0])
-        return Tally.of(*np.unique(values, return_counts=True))
+        return Tally.of(*np.unique(self.values, return_counts=True))
 
 
 class Cell(NamedTuple):
@@ -213,6 +214,11 @@ class ParsedSheet:
     def where(self, position: int, name: str) -> str:
         """A cell's place in the file, in words."""
         return self.sheet.where(int(self.sheet.frame.index[position]), name)
+
+    def at(self, position: int, name: str) -> str:
+        """The same, to start a sentence with."""
+        where = self.where(position, name)
+        return where[0].upper() + where[1:]
 
     def note(self, note: str) -> None:
         """Put something on record, once."""

@@ -56,14 +56,15 @@ class _Changed:
         cells = values.data if is_sparse(values) else values
         items = values.indices if is_sparse(values) else np.arange(self.shape[1])
         for coding, is_own in self._codings:
-            own = cells[..., is_own[items]]
+            at = slice(None) if is_own.all() else is_own[items]  # a slice spares two copies
+            own = cells[..., at]
             if (is_odd := coding.are_unlisted(own)).any():
-                item = items[is_own[items]][is_odd.nonzero()[-1][0]]
+                item = items[at][is_odd.nonzero()[-1][0]]
                 raise InputError(
                     f"{self._names[item]} holds {own[is_odd][0]:g}, which is not among its levels. "
                     "Make it one of them, or a missing code."
                 )
-            cells[..., is_own[items]] = coding.recoded(own)
+            cells[..., at] = coding.recoded(own)
         return without_entries(values, np.isnan(cells)) if is_sparse(values) else values
 
 

@@ -76,6 +76,11 @@ class Request:
         )
         return dataclasses.replace(request, form=form)
 
+    @property
+    def users_columns(self) -> Description | None:
+        """The description, if it is the user's own and so may hold mistakes; not a model's."""
+        return None if self.for_a_fit else self.columns
+
     @functools.cached_property
     def wanted(self) -> Wishes:
         """The wishes, with what they leave open taken from a given description."""

@@ -39,7 +39,7 @@ def from_sheet(sheet: Sheet, request: Request, doubts: Doubts) -> ResponseTable:
 
 def _select(sheet: Sheet, request: Request) -> Selection:
     given.check_names(request, [*sheet.frame.columns, *sheet.lists])
-    guesses_key = request.columns is None or request.for_a_fit
+    guesses_key = request.users_columns is None
     try:
         return select_columns(
             sheet, request.wanted, request.columns, request.scales.by_item, guesses_key

@@ -10,7 +10,7 @@ from .._core.errors import InputError, warn
 from . import scales
 from .cells import Cells, Missing, ParsedSheet
 from .codes import without_codes
-from .columns.converting import Coding
+from .columns.converting import Coding, uncoded
 from .columns.description import Column, Description
 from .columns.doubts import off_the_levels
 from .columns.notation import spelled
@@ -42,9 +42,7 @@ def as_variable(
 
     numbers, labels = pd.Series(coding.numbers(parsed)).astype(float), cells.sheet.value_labels
     own = labels.get(name, {})
-    is_labelled = bool(own) and set(
-        parsed.tally.without(Missing.of(column.missing).numbers).values
-    ) <= set(own)
+    is_labelled = bool(own) and set(uncoded(parsed, column).values) <= set(own)
     if is_numeric or not (column.has_words or is_labelled or column.kind == "nominal"):
         return _without_missing_codes(numbers, name, missing.numbers)
     names = _categories(column, own, numbers.dropna().unique().tolist())

@@ -8,17 +8,16 @@ import numpy as np
 from ..._core.arrays import Host
 from ..._core.errors import listing
 from .. import background
-from ..cells import Missing
 from ..request import Request
 from ..scales import KNOWN
 from ..selection import JOINED
 from ..spelling import plain, value_of
 from . import gaps
+from .converting import uncoded
 from .doubts import Doubts
 from .draft import Draft
 
 _SWAMPING = 25  # times the median item's variance
-_LEAST_BATTERY = 3
 _FEW = 0.25  # of the items
 
 
@@ -79,13 +78,13 @@ def _on_columns_aside(draft: Draft, request: Request) -> None:
 
 def _doubt_numbers_for_words(draft: Draft) -> None:
     """A model of words takes numbers as its own, though the file may code them otherwise."""
-    worded = (c for c in map(draft.columns.__getitem__, draft.items) if c.levels)
+    worded = [draft.columns[name] for name in draft.items if draft.columns[name].levels]
     if numeric := [
         column
         for column in worded
         if all(value_of(word) is None for word in column.levels)
         and (column.kind == "nominal" or not {0, 1} <= set(column.levels.values()))
-        and draft.parsed[column.name].tally.without(Missing.of(column.missing).numbers).n
+        and uncoded(draft.parsed[column.name], column).n
     ]:
         example = listing([f"{word} = {value:g}" for word, value in numeric[0].levels.items()])
         draft.doubts.add(
@@ -116,7 +115,7 @@ def _doubt_other_scales(draft: Draft) -> None:
     if not uses:
         return
     (low, high), n_alike = uses.most_common(1)[0]
-    if n_alike < max(_LEAST_BATTERY, len(spans) / 2):
+    if n_alike < max(background.LEAST_BATTERY, len(spans) / 2):
         return
     odd = [
         name

@@ -9,9 +9,10 @@ import pandas as pd
 
 from ..._core.arrays import Host
 from ..._core.errors import InputError
+from ..._model.mixture.families.answers import MOST_LEVELS
 from .. import scales, ticks
 from ..body import widened
-from ..cells import MOST_LEVELS, Cells, Missing, ParsedSheet
+from ..cells import Cells, Missing, ParsedSheet
 from ..spelling import plain, value_of
 from .converting import Coding, Odd
 from .description import Column, Description
@@ -50,10 +51,8 @@ def odd_cells(parsed: ParsedSheet, columns: Iterable[Column]) -> dict[str, Odd]:
 
 def _check_finite(parsed: ParsedSheet, name: str, numbers: Host) -> None:
     if numbers.dtype.kind == "f" and (infinite := np.isinf(numbers)).any():
-        where = parsed.where(int(infinite.argmax()), name)
-        raise InputError(
-            f"{where[0].upper()}{where[1:]} is infinite. Correct it, or pass missing='inf'."
-        )
+        where = parsed.at(int(infinite.argmax()), name)
+        raise InputError(f"{where} is infinite. Correct it, or pass missing='inf'.")
 
 
 def as_matrix(columns: Sequence[Host]) -> Host:
@@ -92,8 +91,7 @@ def other_columns(parsed: ParsedSheet, description: Description, names: list[str
 
 def scale_of(column: Column, labels: Mapping[float, str]) -> dict[str, float]:
     """The number of each `plain` word; NaN for a code that the file `labels` as no answer."""
-    recodes = column.recodes and column.kind != "ticks"
-    scale = column.plain_levels if recodes else {}
+    scale = column.plain_levels if column.recodes else {}
     return scale | {plain(code): np.nan for code in column.missing if value_of(code) in labels}
 
 

@@ -10,7 +10,6 @@ from .converting import Coding
 from .draft import Draft
 
 _JUDGED_CELLS = 2**21
-_LEAST_BATTERY = 3
 _FEW_CELLS = 0.05  # of the rows, as a note beside a table fills
 
 
@@ -68,7 +67,7 @@ def _mark_declared_nominal(draft: Draft) -> None:
     """SPSS calls any variable nominal at first, so that counts only where others are ordinal."""
     sheet = draft.parsed.sheet
     ordinal = [name for name in draft.items if sheet.measures.get(name) == "ordinal"]
-    if len(ordinal) < _LEAST_BATTERY:
+    if len(ordinal) < background.LEAST_BATTERY:
         return
     scales = [sheet.value_labels.get(name) for name in ordinal]
     for name in draft.items:

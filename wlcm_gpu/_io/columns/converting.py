@@ -8,8 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._core.arrays import Host
+from ..._model.mixture.families.answers import MOST_LEVELS
 from .. import scales
-from ..cells import MOST_LEVELS, Cell, Cells, Missing, Numbers, Parsed, Tally
+from ..cells import Cell, Cells, Missing, Numbers, Parsed, Tally
 from ..spelling import value_of
 from .description import Column
 from .notation import spelled
@@ -66,12 +67,13 @@ class Coding:
 
     def recoded(self, values: Host) -> Host:
         """For an array of any shape."""
-        changes = {code: value for code, value in self._codes.items() if code != value}
-        changes |= dict.fromkeys(self._missing.numbers, math.nan)
         found = values
-        for code, value in changes.items():
-            if (is_code := values == code).any():
+        for code, value in self._codes.items():
+            if code != value and (is_code := values == code).any():
                 found = np.where(is_code, np.float64(value), found)
+        for code in self._missing.numbers:
+            if (is_code := values == code).any():
+                found = np.where(is_code, np.nan, found)  # which leaves float32 as it is
         if not math.isnan(self._blank):
             found = np.where(np.isnan(values), self._blank, found)
         return found
@@ -102,6 +104,8 @@ class Coding:
             first = int(np.isin(parsed.codes, places).argmax())
             are_numbers = all(cell.value is not None for cell in cells)
             return Odd([c.text for c in cells], [c.n for c in cells], first, are_numbers)
+        if not self._is_closed:
+            return None
         is_complete = len(parsed.tally.values) <= MOST_LEVELS  # or else it may be of a sample
         if is_complete and not self.are_unlisted(parsed.tally.values).any():
             return None
@@ -125,6 +129,11 @@ class Coding:
         if cell.value is None or scales.declines(cell.label):
             return math.nan
         return None if self._is_closed else cell.value
+
+
+def uncoded(parsed: Parsed, column: Column) -> Tally:
+    """The numbers as the file has them, without the column's missing codes."""
+    return parsed.tally.without(Missing.of(column.missing).numbers)
 
 
 def coded_alike(columns: Sequence[Column]) -> list[list[int]]:

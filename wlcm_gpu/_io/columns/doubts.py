@@ -49,7 +49,7 @@ def explain(
     name, first = next(iter(odd.items()))
     texts = list(dict.fromkeys(text for one in odd.values() for text in one.texts))
     columns = f"The columns {listing(list(odd))} hold"
-    example = cell_holds(parsed, first.first, name, repr(first.texts[0][:60]))
+    example = first_of(parsed, name, first)
     if all(one.are_numbers for one in odd.values()):
         what = "that are not among their levels" if has_levels else "among their words"
         others = [item for item in items if item not in odd]
@@ -68,9 +68,7 @@ def off_the_levels(
 ) -> str:
     """The same for these columns of a description, whose lines are the remedy."""
     first = columns[0]
-    example = cell_holds(
-        parsed, odd[first.name].first, first.name, repr(odd[first.name].texts[0][:60])
-    )
+    example = first_of(parsed, first.name, odd[first.name])
     levels = listing([repr(word) for word in first.levels], 12) or "none but numbers"
     lines = f"line {listing([column.line for column in columns])}" if first.line else "its line"
     return (
@@ -79,10 +77,9 @@ def off_the_levels(
     )
 
 
-def cell_holds(parsed: ParsedSheet, position: int, name: str, what: str) -> str:
-    """A sentence."""
-    where = parsed.where(position, name)
-    return f"{where[0].upper()}{where[1:]} holds {what}."
+def first_of(parsed: ParsedSheet, name: str, odd: Odd) -> str:
+    """A sentence about the first of a column's odd cells."""
+    return f"{parsed.at(odd.first, name)} holds {odd.texts[0][:60]!r}."
 
 
 def missing_advice(parsed: ParsedSheet, codes: list[str], others: Collection[str]) -> str:

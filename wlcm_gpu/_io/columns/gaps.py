@@ -12,6 +12,7 @@ from .. import scales
 from ..cells import Cells, Missing, Tally
 from ..codes import without_codes
 from ..spelling import plain, value_of
+from .converting import uncoded
 from .doubts import Doubts, missing_advice
 from .draft import Draft
 from .notation import spelled
@@ -25,7 +26,7 @@ _RARER = 4  # times
 def add_users_codes(draft: Draft, missing: Missing) -> dict[str, list[float]]:
     """To all items, but for the numbers that are spared, which it returns for each item."""
     seen = {
-        name: draft.parsed[name].tally.without(Missing.of(draft.columns[name].missing).numbers)
+        name: uncoded(draft.parsed[name], draft.columns[name])
         for name in (draft.items if missing.numbers else ())
     }
     spared = in_the_midst(seen, missing)

@@ -2,7 +2,7 @@
 
 import collections
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 from ..._core.errors import InputError, listing
 from .. import background, roles
@@ -27,13 +27,13 @@ def line_of(column: Column, description: Description) -> str:
 
 def check_names(request: Request, names: Sequence[str]) -> None:
     """Every line must name a column of the file."""
-    if request.columns is None or request.for_a_fit:
+    if (description := request.users_columns) is None:
         return
-    columns = list(request.columns.values())
-    for column, at in zip(columns, roles.positions(list(request.columns), names), strict=True):
+    places = roles.positions(list(description), names)
+    for column, at in zip(description.values(), places, strict=True):
         if at is None:
             raise InputError(
-                f"{line_of(column, request.columns)} describes {column.name!r}, but the file has "
+                f"{line_of(column, description)} describes {column.name!r}, but the file has "
                 f"no such column. {roles.hint(column.name, names)} Correct or remove the line."
             )
 
@@ -91,26 +91,24 @@ def _unambiguous(labels: Mapping[float, str]) -> dict[float, str]:
     return {code: label for code, label in labels.items() if uses[plain(label)] == 1}
 
 
-def check_codes(column: Column, parsed: ParsedSheet, description: Description) -> None:
-    """A missing code that looks like several must be a cell of its own."""
-    if several := [one for one in column.missing if _SEVERAL.fullmatch(one)]:
-        cells = parsed[column.name]
-        held = {cell.text for cell in cells.distinct} if isinstance(cells, Cells) else set()
-        _check_single_codes(column, [one for one in several if plain(one) not in held], description)
-
-
-def _check_single_codes(column: Column, codes: Sequence[str], description: Description) -> None:
-    """One such as "8,9" or ">5" would match no cell, and so leave the codes among the answers."""
-    for code in filter(_SEVERAL.fullmatch, codes):
-        raise InputError(
-            f"{line_of(column, description)} has the missing code {code!r}, which no cell holds. "
-            "Name each code, with bars between them, as in 8|9; and write a fraction with a point."
-        )
+def check_codes(request: Request, columns: Iterable[Column], parsed: ParsedSheet | None) -> None:
+    """A missing code such as "8,9" or ">5" must be a cell of its own, or it would match nothing."""
+    if (description := request.users_columns) is None:
+        return
+    for column in columns:
+        for code in filter(_SEVERAL.fullmatch, column.missing):
+            cells = None if parsed is None else parsed[column.name]
+            if not (isinstance(cells, Cells) and plain(code) in (c.text for c in cells.distinct)):
+                raise InputError(
+                    f"{line_of(column, description)} has the missing code {code!r}, which no cell "
+                    "holds. Name each code, with bars between them, as in 8|9; and write a "
+                    "fraction with a point."
+                )
 
 
 def aside(reason: str, column: Column | None, request: Request) -> tuple[str, Role]:
     """The reason and the role of a column that is no item, of which `column` may be given."""
-    if request.columns is None or request.for_a_fit:
+    if request.users_columns is None:
         return reason, "background" if reason in _ABOUT_SUBJECTS else "ignore"
     if column is None:
         return "not described", "ignore"
@@ -133,20 +131,18 @@ def of_bare_columns(
     names, wishes = [*others, *items], request.wanted
     check_names(request, names)
     stated = matched(request, names, doubts)
-    if request.columns is not None and not request.for_a_fit:
-        for column in (one for one in stated.values() if one.missing and not one.has_words):
-            _check_single_codes(column, column.missing, request.columns)
+    check_codes(request, (column for column in stated.values() if not column.has_words), None)
     excluded = set(roles.select(wishes.exclude, names, "exclude") if wishes.exclude else ())
     included = roles.select(wishes.include, items, "include") if wishes.include else []
     asked = items if wishes.items is None else [*roles.select(wishes.items, items), *included]
-    taken = dict.fromkeys(name for name in asked if name not in excluded)
     special: dict[str, tuple[str, Role]] = {}
     if wishes.weights:
         special[roles.find_column(wishes.weights, names)] = WEIGHTS, "weight"
     if wishes.id_column and (others or request.columns is not None):
         special[roles.find_column(wishes.id_column, names)] = IDENTIFIER, "id"
 
-    if not (taken := {name: None for name in taken if name not in special}):
+    taken = dict.fromkeys(name for name in asked if name not in excluded and name not in special)
+    if not taken:
         raise InputError("Every item is left out. Check items= and exclude=.")
 
     def described(name: str) -> Column:

@@ -51,12 +51,12 @@ def guess(
 
 
 def _check_stated_kinds(draft: Draft, request: Request) -> None:
-    if request.columns is None or request.for_a_fit:
+    if (description := request.users_columns) is None:
         return
     for column in (draft.columns[name] for name in draft.items if name in draft.stated):
         if found := kinds.contradiction(column.kind, draft.answers(column.name)):
             raise InputError(
-                f"{given.line_of(column, request.columns)} gives {column.name} the kind "
+                f"{given.line_of(column, description)} gives {column.name} the kind "
                 f"{column.kind}, but it has {found}. Choose another kind, or mark what is no "
                 "answer as missing."
             )
@@ -70,9 +70,7 @@ def _start(parsed: ParsedSheet, selection: Selection, request: Request, doubts: 
     in_order = filter(set(names).__contains__, selection.candidates)
     names = [name if name in selection.left_out else next(in_order) for name in names]
     stated = given.matched(request, names, doubts)
-    if request.columns is not None and not request.for_a_fit:
-        for column in stated.values():
-            given.check_codes(column, parsed, request.columns)
+    given.check_codes(request, stated.values(), parsed)
     stated = {name: given.in_codes(column, parsed) for name, column in stated.items()}
     weights = request.wishes.weights and roles.find_column(request.wishes.weights, names)
     columns = [stated.get(name, Column(name, "item"))._replace(role="item") for name in names]

@@ -6,21 +6,21 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from ..._core.errors import listing
-from ..._model.mixture.families.answers import FEW_LEVELS
-from ..cells import MOST_LEVELS, Tally
+from ..._model.mixture.families.answers import FEW_LEVELS, MOST_LEVELS
+from ..._model.mixture.families.kinds import DISPERSIONS, MANY_COUNTS, OFTEN, TAIL
+from ..background import LEAST_BATTERY
+from ..cells import Tally
 from .description import Kind
 from .draft import Draft
 from .notation import spelled
 
-_TAIL = 2.2  # standard deviations above the mean: the top of a scale is nearer, a count's is not
 _LEAST_AT_TOP = 5  # answers, for the top of a skewed scale
-_DISPERSION, _WIDE_DISPERSION = 10, 100  # variance over mean, of a count and of one that is often 0
-_MANY_COUNTS, _OFTEN = 16, 0.2  # columns, and a share of their answers
-_BATTERY = 3  # columns, at least
+# Variance over mean, of a count and of one that is often 0: as in the choice of a family.
+_DISPERSION, _WIDE_DISPERSION = DISPERSIONS[0], max(DISPERSIONS)
 
 
 def add_kinds(draft: Draft, names: Sequence[str]) -> None:
-    """For those of these columns that have none. Numbers on a scale become its levels."""
+    """For those of these columns that have none."""
     open_names = [name for name in names if draft.columns[name].kind is None]
     numeric = [name for name in open_names if not draft.columns[name].recodes]
     answers = {name: draft.answers(name).without(draft.likely_codes(name)) for name in numeric}
@@ -67,9 +67,9 @@ def list_levels(draft: Draft, names: Sequence[str]) -> None:
     ordinal = [name for name in own if draft.columns[name].kind == "ordinal"]
     scales = {name: own[name].difference(draft.likely_codes(name)) for name in ordinal}
     uses = collections.Counter(scales.values())
-    batteries = [scale for scale, n in uses.most_common() if n >= _BATTERY]
+    batteries = [scale for scale, n in uses.most_common() if n >= LEAST_BATTERY]
     for name, values in own.items():
-        if name in scales and uses[scales[name]] < _BATTERY:
+        if name in scales and uses[scales[name]] < LEAST_BATTERY:
             values |= next((scale for scale in batteries if scales[name] < scale), frozenset())
         if len(values) <= MOST_LEVELS:
             draft.change(name, levels={spelled(value): value for value in sorted(values)})
@@ -102,12 +102,14 @@ def _table_of_counts(natural: Mapping[str, Tally]) -> set[str]:
     graded = {name: tally for name, tally in natural.items() if tally.values[-1] > 1}
     long = [tally for tally in graded.values() if tally.values[-1] >= FEW_LEVELS]
     n_zeros, n = sum(tally.count_of(0) for tally in long), sum(tally.n for tally in long)
-    are_often_zero = len(long) >= _MANY_COUNTS and n_zeros > _OFTEN * n  # as pixels are, too
+    are_often_zero = len(long) >= MANY_COUNTS and n_zeros > OFTEN * n  # as pixels are, too
 
     on_scales = _on_scales(graded)
     thinning = [t for name, t in graded.items() if name not in on_scales and not _tops_out(t)]
     n_from_zero = sum(tally.values[0] == 0 for tally in thinning)
-    thin_out = 2 * len(thinning) > len(graded) and n_from_zero >= max(_BATTERY, len(graded) / 4)
+    thin_out = 2 * len(thinning) > len(graded) and n_from_zero >= max(
+        LEAST_BATTERY, len(graded) / 4
+    )
     if not (are_often_zero or thin_out):
         return set()
     # By chance, short counts share their top too. But few of their answers come near it.
@@ -115,10 +117,10 @@ def _table_of_counts(natural: Mapping[str, Tally]) -> set[str]:
     counts = set(graded) - (on_scales if 2 * n_plain > len(on_scales) else set())
     # Among many counts, columns of 0 and a rare 1 are counts too.
     pairs = {name: tally for name, tally in natural.items() if name not in graded}
-    n_rare = sum(tally.count_of(1) < _OFTEN * tally.n for tally in pairs.values())
-    return counts | (
-        set(pairs) if len(counts) >= _MANY_COUNTS and 2 * n_rare >= len(pairs) else set()
-    )
+    n_rare = sum(tally.count_of(1) < OFTEN * tally.n for tally in pairs.values())
+    if len(counts) >= MANY_COUNTS and 2 * n_rare >= len(pairs):
+        counts |= set(pairs)
+    return counts
 
 
 def _lone_counts(natural: Mapping[str, Tally], n_columns: int) -> set[str]:
@@ -147,7 +149,7 @@ def _on_scales(columns: Mapping[str, Tally]) -> set[str]:
         by_top[tally.values[-1]].append(name)
 
     def is_battery(top: float, names: list[str]) -> bool:
-        if len(names) < min(_BATTERY, len(columns)):
+        if len(names) < min(LEAST_BATTERY, len(columns)):
             return False
         if 2 * sum(_tops_out(columns[name]) for name in names) >= len(names):
             return True
@@ -157,7 +159,7 @@ def _on_scales(columns: Mapping[str, Tally]) -> set[str]:
 
 
 def _is_near_top(tally: Tally) -> bool:
-    return bool(tally.values[-1] - tally.mean < _TAIL * np.sqrt(tally.variance))
+    return bool(tally.values[-1] - tally.mean < TAIL * np.sqrt(tally.variance))
 
 
 def _tops_out(tally: Tally) -> bool:

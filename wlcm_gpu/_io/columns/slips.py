@@ -9,7 +9,7 @@ from ..cells import UNKNOWN_WORDS, Cells
 from ..codes import HIGH, LOW
 from ..spelling import value_of
 from .converting import Coding, Odd
-from .doubts import cell_holds, explain
+from .doubts import explain, first_of
 from .draft import Draft
 
 UNREADABLE = "unreadable"
@@ -70,6 +70,6 @@ def _mark_slips(draft: Draft, name: str, odd: Odd) -> None:
     parsed = draft.parsed[name]
     assert isinstance(parsed, Cells)
     draft.add_missing(name, [cell.spelled for cell in parsed.distinct if cell.text in odd.texts])
-    example = cell_holds(draft.parsed, odd.first, name, repr(odd.texts[0][:60]))
+    example = first_of(draft.parsed, name, odd)
     slips = listing([repr(text[:30]) for text in odd.texts], 4)
     draft.doubts.add(f"Read {slips} in {name} as no answer, being unlike its others. {example}")

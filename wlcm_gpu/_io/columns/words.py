@@ -7,11 +7,13 @@ from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 from ..._core.errors import listing
+from ..._model.mixture.families.answers import MOST_LEVELS
 from .. import scales, ticks
-from ..cells import MOST_LEVELS, UNKNOWN_WORDS, Cells, Missing
+from ..cells import UNKNOWN_WORDS, Cells, Missing
 from ..scales import Family, Scale
 from ..spelling import plain
 from ..user_scales import UserScales
+from .converting import uncoded
 from .draft import Draft
 from .slips import MOST_REPEATS, MOST_SLIPS, settle_odd_cells
 
@@ -294,8 +296,7 @@ def _add_categories(draft: Draft, names: Sequence[str]) -> None:
         codes = {
             f"{value:.15g}"
             for name in battery
-            for value in draft.parsed[name].tally.values.tolist()
-            if value not in Missing.of(draft.columns[name].missing).numbers
+            for value in uncoded(draft.parsed[name], draft.columns[name]).values.tolist()
         }
         _set_shared(draft, battery, {w: i + 1.0 for i, w in enumerate(sorted(words | codes))})
         for name in battery:

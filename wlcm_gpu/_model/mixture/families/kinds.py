@@ -15,12 +15,12 @@ from .answers import FEW_LEVELS, Answers
 DISPERSIONS = (10, 0, 100)
 _THIN = 50  # answers: fewer may all be whole by chance, on a scale that has halves
 _LONGEST_SCALE = 10  # of ratings
-_MANY_COUNTS, _FEW_SCALES = 16, 0.1  # items, and a share of the items
-_TAIL = 2.2  # standard deviations above the mean: the top of a scale is nearer, a count's is not
+MANY_COUNTS, _FEW_SCALES = 16, 0.1  # items, and a share of the items
+TAIL = 2.2  # standard deviations above the mean: the top of a scale is nearer, a count's is not
 _MOSTLY_UNRATED = 0.5  # of the cells: fewer are answered
 _BETWEEN_ITEMS = 2  # times the variance within items, which those with one rating understate
 _LONGEST_IN_DEVIATIONS = 20  # of a scale, from end to end
-_STRAY, _OFTEN = 0.01, 0.2  # of the answers
+_STRAY, OFTEN = 0.01, 0.2  # of the answers
 
 
 def names_by_item(
@@ -87,21 +87,21 @@ def is_table_of_counts(answers: Answers) -> bool:
     A normal density would win there by BIC for its free variances, and sort the subjects by volume.
     """
     long = answers.highs > _LONGEST_SCALE
-    if not answers.whole or answers.low < 0 or long.sum() < _MANY_COUNTS:
+    if not answers.whole or answers.low < 0 or long.sum() < MANY_COUNTS:
         return False
     means, deviations = answers.means, answers.deviations
     scales = _are_scales(answers)
-    if (long & (means < 2 * deviations)).sum() < _MANY_COUNTS:
+    if (long & (means < 2 * deviations)).sum() < MANY_COUNTS:
         return False
     if (scales & ~long).mean() >= _FEW_SCALES:
         return False
     # Long scales are sliders, unless they are often 0, as the pixels of an image are.
-    return scales.mean() < _FEW_SCALES or _zeros(answers).sum() > _OFTEN * answers.weights.sum()
+    return scales.mean() < _FEW_SCALES or _zeros(answers).sum() > OFTEN * answers.weights.sum()
 
 
 def _are_scales(answers: Answers) -> Host:
     """For each item: whether its highest answer is the top of a scale, and no count's tail."""
-    return (answers.highs - answers.means < _TAIL * answers.deviations) & (answers.deviations > 0)
+    return (answers.highs - answers.means < TAIL * answers.deviations) & (answers.deviations > 0)
 
 
 def may_be_overdispersed(answers: Answers) -> bool:
