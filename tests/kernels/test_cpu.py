@@ -15,7 +15,7 @@ from tests.support import python, stored_answers
 from wlcm_gpu._core import threads
 from wlcm_gpu._core.block import Frame
 from wlcm_gpu._core.place import as_csr
-from wlcm_gpu._kernels import cells, classes, cpu, gaps, mixture, products, sampling
+from wlcm_gpu._kernels import cells, classes, cpu, gaps, markov, mixture, products, sampling
 from wlcm_gpu._kernels.arithmetic import weigh
 from wlcm_gpu._kernels.cpu.gapped_twins import Swept
 from wlcm_gpu._kernels.features import Indicator, Square, Value
@@ -212,6 +212,20 @@ def test_levels_are_looked_up_as_their_planes_would_be_multiplied(dtype, starts,
         for rows in (block, by_columns, weighted, gapped):
             assert_agree(cpu.TWINS, mixture.expect, rows, *args)
             assert_agree(cpu.TWINS, mixture.sums_by_class, rows, LEVELS, None, 1)
+
+
+@pytest.mark.parametrize("dtype", ["int8", "float32", "float64"])
+@pytest.mark.parametrize(("starts", "k"), [(1, 1), (1, 5), (4, 3)])
+@pytest.mark.parametrize("features", [(Value(),), (Value(), Square()), LEVELS], ids=len)
+def test_the_two_halves_of_the_e_step(dtype, starts, k, features):
+    rng = np.random.default_rng(0)
+    for (n, j), plain in itertools.product([(3, 2), (333, 50), (2100, 131)], (True, False)):
+        block = random_block((1, n, j), dtype, plain)
+        shapes = (1, starts, k, len(features), j), (1, starts, k, j), (1, n, starts * k)
+        natural, offsets, shares = (rng.normal(size=s).astype(block.frame.dtype) for s in shapes)
+        for rows in (block, with_holes(block) if "float" in dtype else block):
+            assert_agree(cpu.TWINS, markov.scores, rows, features, natural, offsets)
+            assert_agree(cpu.TWINS, mixture.sums_by_class, rows, features, shares, k)
 
 
 @pytest.mark.parametrize("plain", [True, False])

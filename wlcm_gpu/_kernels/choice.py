@@ -9,7 +9,8 @@ from .._core.storage import Storage
 from .._core.twins import Fallible, Twin, Twins, by_operation
 from . import fallback
 
-# Below this many stored values, a portable fit ends before Numba has loaded.
+# If a pass has fewer stored values than this, and fewer scores of a row in a class, a portable fit
+# ends before Numba has loaded.
 FUSED_FROM = 2**19
 
 
@@ -25,7 +26,7 @@ class _Offer(NamedTuple):
     why_none: str | None = None
 
 
-def choose_twins(request: str, storage: Storage, large: bool = False) -> Chosen:
+def choose_twins(request: str, storage: Storage, n_classes: int, large: bool) -> Chosen:
     """Given working compilers, only the arguments decide.
 
     The rows count as `large`, however few they are, if another rank has many. Rows on a device
@@ -35,7 +36,8 @@ def choose_twins(request: str, storage: Storage, large: bool = False) -> Chosen:
         return Chosen({})
     place, insist = storage.compute_place, request == "fused"
     on_cpu = place.on_host and storage.dtype != "bfloat16"  # which NumPy cannot view
-    large = large or storage.n_stored >= FUSED_FROM
+    n_scores = storage.n_problems * storage.n_rows * n_classes
+    large = large or max(storage.n_stored, n_scores) >= FUSED_FROM
     if on_cpu:
         own = _on_cpu(insist) if insist or large else _Offer((), "R is too small to need them")
     elif _has_launcher(place) and not storage.is_sparse:

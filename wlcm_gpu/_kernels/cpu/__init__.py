@@ -3,7 +3,7 @@
 from functools import partial
 
 from ..._core.twins import Twin, open_entries
-from .. import burst, cells, classes, mixture, products, sampling
+from .. import burst, cells, classes, markov, mixture, products, sampling
 from . import compact, dense_twins, gapped_twins, levels, narrow, sparse_twins
 from .loading import DTYPES
 
@@ -21,11 +21,9 @@ TWINS = [
     _dense(classes.item_sums, dense_twins.class_sums, gaps=True),
     _dense(classes.class_sums, dense_twins.class_sums, gaps=True, takes=dense_twins.by_labels),
     _dense(
-        mixture.sums_by_class,
-        dense_twins.sums_by_class,
-        gaps=True,
-        takes=dense_twins.planes_by_labels,
+        mixture.sums_by_class, dense_twins.sums_by_class, gaps=True, takes=dense_twins.has_planes
     ),
+    _dense(markov.scores, dense_twins.scores, gaps=True, takes=dense_twins.has_planes),
     _dense(cells.extremes, dense_twins.extremes, gaps=True),
     _dense(cells.any_gap, dense_twins.any_gap),
     _filled(products.gram, dense_twins.gram),

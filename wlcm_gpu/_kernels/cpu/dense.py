@@ -14,7 +14,7 @@ from ..._core.arrays import Host
 from . import simd
 from .emitter import ROWS, VECTOR_BYTES
 from .loading import Load, call_loader
-from .posterior import normalise
+from .posterior import dot, normalise
 from .runtime import compiled, helper, inline, next_task
 from .tiles import (
     Inputs,
@@ -105,7 +105,9 @@ def _new_scratch(inputs: Inputs, outputs: Outputs, height: int) -> Scratch:
     return Scratch(
         aligned_lines(2 * height, padded, real),
         aligned_lines(lines + ROWS, padded, real),
-        aligned_lines(inputs.vectors.shape[1] + ROWS, height + 16, real),
+        aligned_lines(
+            max(inputs.vectors.shape[1], inputs.members.shape[1]) + ROWS, height + 16, real
+        ),
         spare,
         weights,
         np.empty(height, np.int32),
@@ -335,6 +337,20 @@ def class_sums(tile: Tile, inputs: Inputs, outputs: Outputs, scratch: Scratch) -
                 row = (sums + label * stride, rows + r * stride, stride // VECTOR_BYTES)
                 simd.add_row(scratch.weights[r], row)
                 sizes[label] += scratch.weights[r]
+
+
+@sweep_of
+def member_sums(tile: Tile, inputs: Inputs, outputs: Outputs, scratch: Scratch) -> None:
+    """By the given members. The first line of the tallies has the classes' weights."""
+    ahead = _multiply(tile, inputs, scratch) if inputs.gaps else tile.ahead
+    count, (_, starts, k) = tile.rows.height, inputs.offsets.shape
+    for line in range(starts * k):
+        shares, products = inputs.members[tile.problem, line, tile.start :], scratch.products[line]
+        for r in range(count):
+            products[r] = shares[r] if scratch.weights[r] > 0 else 0
+        weight = dot(scratch.weights, products, count)
+        outputs.tallies[tile.problem, tile.part, line // k, 0, line % k] += weight
+    _add_rows(tile, ahead, inputs, outputs, scratch)
 
 
 @sweep_of

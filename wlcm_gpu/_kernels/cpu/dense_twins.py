@@ -129,34 +129,29 @@ def assign(
 
 
 def by_labels(classes: Host | None, k: int) -> bool:
-    """Whether these arguments give no probabilities, which the twins of the sums do not take."""
+    """Whether these arguments give labels or no classes at all, and not probabilities."""
     return classes is None or "int" in str(classes.dtype)
 
 
-def planes_by_labels(features: mixture.Features, classes: Host | None, k: int) -> bool:
-    """Whether the twin can take these arguments of `mixture.sums_by_class`."""
-    return has_planes(features, None) and by_labels(classes, k)
-
-
 def sums_by_class(
-    block: Block, features: tuple[Plane, ...], labels: Host | None, k: int
+    block: Block, features: tuple[Plane, ...], classes: Host | None, k: int
 ) -> mixture.FeatureSums:
     """The twin of `mixture.sums_by_class`."""
-    if block.weights is None and compares_in_float32(block, features):  # and counts exactly
+    labels, members = (classes, None) if by_labels(classes, k) else (None, classes)
+    if members is block.weights is None and compares_in_float32(block, features):  # exact counts
         block = block._replace(frame=block.frame._replace(dtype="float32"))
     (problems, _, n_items), gaps = block.values.shape, block.frame.gaps
-    starts, planes = (
-        1 if labels is None else labels.shape[2],
-        (*features, Answered()) if gaps else features,
-    )
+    planes = (*features, Answered()) if gaps else features
+    starts = 1 if classes is None else classes.shape[2] // (1 if members is None else k)
     task = Task(
         vectors=np.empty((problems, 0, len(planes), n_items), block.frame.dtype),
         planes=planes,
         offsets=np.zeros((1, starts, k), block.frame.dtype),
         lines=starts * k,
         classes=labels,
+        members=members,
     )
-    swept = run_sweep(dense.class_sums, block, task)
+    swept = run_sweep(dense.class_sums if members is None else dense.member_sums, block, task)
     sums = swept.sums.reshape(-1, starts, k, len(planes), n_items)
     sizes = swept.tallies[:, :, 0, :k]
     answers = sums[:, :, :, -1] if gaps else sizes[..., None]
@@ -218,7 +213,7 @@ def burst(block: Block, centers: Host, momenta: tuple[float, ...]) -> Burst:
 
 
 def has_planes(features: mixture.Features, *args: object) -> bool:
-    """Whether the twin can take these arguments of `mixture.expect`."""
+    """Whether the twin can take these arguments of a kernel over features."""
     known = all(isinstance(feature, Plane) for feature in features)
     return known and len(features) <= MOST_PLANES
 
@@ -248,6 +243,22 @@ def expect(
     kept = None if keep is None else swept.labels if keep == "labels" else swept.values
     answers = sums[:, :, :, -1] if gaps else None
     return as_expectation(sums[:, :, :, : len(features)], answers, swept.tallies, kept)
+
+
+def scores(block: Block, features: tuple[Plane, ...], natural: Host, offsets: Host) -> PerRow:
+    """The twin of `markov.scores`."""
+    (problems, starts, k, _), gaps = offsets.shape, block.frame.gaps
+    vectors = np.concatenate([natural, -offsets[:, :, :, None]], axis=3) if gaps else natural
+    task = Task(
+        vectors=vectors.reshape(problems, starts * k, *vectors.shape[3:]),
+        planes=(*features, Answered()) if gaps else features,
+        values=starts * k,
+        in_place=True,
+    )
+    found = run_sweep(dense.project, block, task).values
+    if not gaps:
+        found -= offsets.sum(axis=3).reshape(problems, 1, -1)
+    return PerRow(found)
 
 
 def as_expectation(

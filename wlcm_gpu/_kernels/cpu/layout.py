@@ -1,6 +1,6 @@
 """A dense block and a task as the operands of a sweep, and the tiles in which it takes them."""
 
-from typing import NamedTuple, cast
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -34,6 +34,7 @@ class Task(NamedTuple):
     in_place: bool = False  # whether the sweep can take plain rows where they lie
     rank: int = 0  # see `Inputs`
     classes: Host | None = None  # (B, n, S)
+    members: Host | None = None  # (B, n, lines)
 
 
 class Swept(NamedTuple):
@@ -56,7 +57,7 @@ class Layout:
         _, n_rows, n_items = values.shape
         weights = block.weights
         problems = max(len(values), len(task.vectors), 0 if weights is None else weights.shape[0])
-        problems = problems if given is None else max(problems, len(given))
+        problems = max([problems, *(len(one) for one in (given, task.members) if one is not None)])
         padded = -(-n_items // lanes) * lanes
         self._planes = len(task.planes), padded
         self.width = len(task.planes) * padded
@@ -92,7 +93,6 @@ class Layout:
         fills = np.zeros((problems, 0 if profiles is None else profiles.shape[1], padded), real)
         if profiles is not None:
             fills[..., :n_items] = profiles
-        by_row = np.empty((1, 0, 0)) if given is None else given.mT
         self.inputs = Inputs(
             scale=filled(frame.scale, (problems, 1, 1), real, 1)[:, 0],
             shift=shift,
@@ -101,7 +101,8 @@ class Layout:
             offsets=np.ascontiguousarray(offsets),
             gaps=gaps,
             rank=task.rank,
-            classes=filled(by_row, (problems, *by_row.shape[1:]), np.int32, 0),
+            classes=_by_line(given, problems, np.int32),
+            members=_by_line(task.members, problems, real),
             fills=fills,
         )
         _, starts, k = offsets.shape
@@ -120,6 +121,12 @@ class Layout:
             values=self.outputs.values.mT,
             labels=self.outputs.labels.mT,
         )
+
+
+def _by_line(values: Host | None, problems: int, dtype: Any) -> Host:
+    """Values (B or 1, n, m) for each row, as m contiguous lines; or no lines."""
+    lines = np.empty((1, 0, 0)) if values is None else values.mT
+    return filled(lines, (problems, *lines.shape[1:]), dtype, 0)
 
 
 def run_sweep(sweep: object, block: Block, task: Task) -> Swept:

@@ -17,7 +17,8 @@ _ROOT_HALF = int(np.float64(0.5**0.5).view(np.int64))
 
 
 @reducing
-def _dot(left: Any, right: Any, height: int) -> float:
+def dot(left: Any, right: Any, height: int) -> float:
+    """Of two lines with a value for each row."""
     total = 0.0
     for r in range(height):
         total += left[r] * right[r]
@@ -74,12 +75,12 @@ def normalise(
         likelihood, entropy = logarithm - least[r], logarithm - means[r] * share
         least[r], means[r] = likelihood if counts else 0.0, entropy if counts else 0.0
         totals[r] = share
-    tallies[0, k] += _dot(weights, least, height)
-    tallies[1, k] += _dot(weights, means, height)
+    tallies[0, k] += dot(weights, least, height)
+    tallies[1, k] += dot(weights, means, height)
     for r in range(height):
         tallies[1, np.uint32(labels[r])] += weights[r]
     for c in range(k):
         line = scores[c]
         for r in range(height):
             line[r] *= totals[r]
-        tallies[0, c] += _dot(weights, line, height)
+        tallies[0, c] += dot(weights, line, height)

@@ -43,6 +43,7 @@ class Inputs(NamedTuple):
     # which project its centre on the answered items. A score is the squared distance of the two.
     rank: int
     classes: Host  # (B, S, n): labels that are given, or without rows if there are none
+    members: Host  # (B, b, n): likewise, each row's share in each line of the sums
     fills: Host  # (B, K, J): what stands in for NaN, by those labels; or without rows
 
 

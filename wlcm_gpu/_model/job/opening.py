@@ -41,11 +41,13 @@ def open_job(
     check: Callable[[], Settings],
     arrange: Callable[[object], object] | None = None,
     side: UserArray | None = None,
+    n_classes: int = 1,
 ) -> Iterator[Job[Settings]]:
     """Check the arguments and open the responses. If that fails on one rank, it fails on all.
 
     `check` returns the function's own arguments, checked. `arrange` may put a table's columns in
     order; by default, ranks take the first one's. The rows carry any `side` columns (N, m).
+    `n_classes` bears on the choice of kernels, and is read only after `check` has passed.
     """
     options = DEFAULTS | options
 
@@ -53,7 +55,7 @@ def open_job(
         settings = check()
         check_options(options)
         arranged = responses if arrange is None else arrange(responses)
-        rows, batched, home = _open(arranged, options, large)
+        rows, batched, home = _open(arranged, options, int(n_classes), large)
         absent_is_gap = options["absent"] == "missing"
         if not _is_quicker_in_float32(rows.storage.compute_place):
             rows.shortcuts.forbid(["float32 steps"])
@@ -139,14 +141,14 @@ def _intended_place(responses: object, options: Options) -> Place:
         return HOST
 
 
-def _open(responses: object, options: Options, large: bool = False) -> _Opened:
+def _open(responses: object, options: Options, n_classes: int, large: bool = False) -> _Opened:
     target, monitor = _target(options), Monitor(options["progress"], options["shortcuts"])
     storage: Storage
     if isinstance(responses, Stack):
-        return _open_stack(responses, options)
+        return _open_stack(responses, options, n_classes)
     if isinstance(responses, Blocks):
         storage = open_blocks(responses, target, options["absent"], options["nan_policy"] == "omit")
-        twins, monitor.without_twins = choose_twins(options["kernel"], storage, large)
+        twins, monitor.without_twins = choose_twins(options["kernel"], storage, n_classes, large)
         monitor.note_read(1)
         return _Opened(Rows.of(storage, twins, monitor), False, storage.home)
     absent_is_gap = options["absent"] == "missing"
@@ -167,14 +169,14 @@ def _open(responses: object, options: Options, large: bool = False) -> _Opened:
             storage.absent_is_gap = absent_is_gap
         elif absent_is_gap and is_sparse(store):
             check_entries_are_answers(store, storage.n_stored)
-    twins, monitor.without_twins = choose_twins(options["kernel"], storage, large)
+    twins, monitor.without_twins = choose_twins(options["kernel"], storage, n_classes, large)
     if twins and storage.place.on_host and storage.place is not HOST:
         storage = open_local(store, HOST)  # NumPy's view of a CPU tensor
     return _Opened(Rows.of(storage, twins, monitor), len(store.shape) == 3, home)
 
 
-def _open_stack(stack: Stack, options: Options) -> _Opened:
-    opened = [_open(part, options) for part in stack.parts]
+def _open_stack(stack: Stack, options: Options, n_classes: int) -> _Opened:
+    opened = [_open(part, options, n_classes) for part in stack.parts]
     parts = [one.rows.storage for one in opened if isinstance(one.rows.storage, LocalStorage)]
     if len(parts) < len(opened) or any(one.batched for one in opened):
         raise InputError("Each wave must be one matrix, and not in Dask; memory maps work too.")

@@ -131,7 +131,9 @@ def fit_mixture(
         check_same_model(init, request.candidates)
         return request
 
-    with open_long_job("lca", responses, options, check_all, init, checkpoint, side) as job:
+    with open_long_job(
+        "lca", responses, options, check_all, init, checkpoint, n_clusters, side
+    ) as job:
         job.refuse_batch("lca")
         k, candidates, _, limits = job.settings
         check_classes(job.rows, k)
