@@ -41,13 +41,13 @@ def open_job(
     check: Callable[[], Settings],
     arrange: Callable[[object], object] | None = None,
     side: UserArray | None = None,
-    n_classes: int = 1,
+    count_classes: Callable[[Settings], int] = lambda _: 1,
 ) -> Iterator[Job[Settings]]:
     """Check the arguments and open the responses. If that fails on one rank, it fails on all.
 
     `check` returns the function's own arguments, checked. `arrange` may put a table's columns in
     order; by default, ranks take the first one's. The rows carry any `side` columns (N, m).
-    `n_classes` bears on the choice of kernels, and is read only after `check` has passed.
+    `count_classes` finds K among those arguments, since the choice of kernels depends on it.
     """
     options = DEFAULTS | options
 
@@ -55,7 +55,7 @@ def open_job(
         settings = check()
         check_options(options)
         arranged = responses if arrange is None else arrange(responses)
-        rows, batched, home = _open(arranged, options, int(n_classes), large)
+        rows, batched, home = _open(arranged, options, count_classes(settings), large)
         absent_is_gap = options["absent"] == "missing"
         if not _is_quicker_in_float32(rows.storage.compute_place):
             rows.shortcuts.forbid(["float32 steps"])

@@ -132,7 +132,7 @@ def fit_mixture(
         return request
 
     with open_long_job(
-        "lca", responses, options, check_all, init, checkpoint, n_clusters, side
+        "lca", responses, options, check_all, init, checkpoint, side, lambda request: request.k
     ) as job:
         job.refuse_batch("lca")
         k, candidates, _, limits = job.settings

@@ -33,8 +33,8 @@ def open_long_job(
     check: Callable[[], Settings],
     init: Fit | None,
     checkpoint: CheckpointPath | None,
-    n_classes: int = 1,
     side: object = None,
+    count_classes: Callable[[Settings], int] = lambda _: 1,
 ) -> Iterator[Job[Settings]]:
     """`open_job`. With an `init`, the rows are matched to that fit, and keep its items' names."""
 
@@ -46,7 +46,13 @@ def open_long_job(
     if isinstance(init, Fit):
         opened = init.opened(responses, options, check_call, side)
     else:
-        opened = open_job(responses, options, check_call, side=side, n_classes=n_classes)
+        opened = open_job(
+            responses,
+            options,
+            check_call,
+            side=side,
+            count_classes=lambda call: count_classes(call.settings),
+        )
     with opened as whole, contextlib.ExitStack() as stack:
         call, items = whole.settings, whole.items or (init.items if init else None)
         job: Job[Settings] = dataclasses.replace(whole, settings=call.settings, items=items)  # type: ignore[assignment, arg-type]

@@ -107,7 +107,6 @@ def fit_partition(
     responses: object,
     options: Options,
     check: Callable[[], Request],
-    n_clusters: int,
     init: Fit | None = None,
     checkpoint: CheckpointPath | None = None,
 ) -> Fit:
@@ -118,7 +117,15 @@ def fit_partition(
         check_init(init, responses, request.k, request.effort.n_init)
         return request
 
-    with open_long_job(method, responses, options, check_all, init, checkpoint, n_clusters) as job:
+    with open_long_job(
+        method,
+        responses,
+        options,
+        check_all,
+        init,
+        checkpoint,
+        count_classes=lambda request: request.k,
+    ) as job:
         k, effort, _ = job.settings
         check_classes(job.rows, k)
         start = None if init is None else for_problems(filled_theta(init), job.rows.n_problems)

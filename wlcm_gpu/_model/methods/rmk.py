@@ -78,7 +78,7 @@ def rmk(
            [5. , 1. ]])
     """
     check = partial(Request.checked, n_clusters, n_init, max_iter, tol)
-    return fit_partition("rmk", rmk_steps, responses, options, check, n_clusters, init, checkpoint)
+    return fit_partition("rmk", rmk_steps, responses, options, check, init, checkpoint)
 
 
 METHOD = Method("rmk", rmk, partial(refit_partition, rmk_steps))

@@ -192,7 +192,7 @@ def sck(
     if rank is None and isinstance(init, Fit):
         rank = init.info.rank
     steps = partial(steps_at_rank, rank)
-    return fit_partition("sck", steps, responses, options, check, n_clusters, init, checkpoint)
+    return fit_partition("sck", steps, responses, options, check, init, checkpoint)
 
 
 METHOD = Method("sck", sck, _refit)

@@ -115,7 +115,7 @@ def transitions(
             raise InputError("Covariates compare classes, but n_clusters is 1. Fit at least 2.")
         return request
 
-    with open_job(stack, options, check, n_classes=n_clusters) as job:
+    with open_job(stack, options, check, count_classes=lambda request: request.k) as job:
         check_classes(job.rows, job.settings.k)
         chain, regression = MarkovChain(len(waves), bool(stationary)), None
         if covariates is not None:

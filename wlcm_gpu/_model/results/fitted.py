@@ -126,7 +126,7 @@ class Fitted(BaseResult):
         if options.get("sampling_weights") is None:
             options["sampling_weights"] = self.sampling_weights
         arrange = functools.partial(matched, items=self.items)
-        with open_job(responses, options, check, arrange, side, self.n_clusters) as job:
+        with open_job(responses, options, check, arrange, side, lambda _: self.n_clusters) as job:
             if job.rows.n_items != self.n_items:
                 raise InputError(
                     f"The rows have {job.rows.n_items} items, but the fit has {self.n_items}. "
