@@ -112,7 +112,6 @@ class _EM(NamedTuple):
     nearly_there: float = 4.0  # times the limit: the next step may be the last, so it is plain
     softening: float = 0.1  # pseudo-counts of a start from labels, for each member of a class
     float32_from: int = 2**20  # values in a pass: with fewer, a GPU waits for the host anyway
-    float32_on_cpu: bool = False  # where the E-step was measured to be little quicker for it
 
 
 class _Lookahead(NamedTuple):
@@ -122,7 +121,7 @@ class _Lookahead(NamedTuple):
     least_stride: int = 8
     least_rows: int = 8192  # of the sample
     most_values: int = 2**23  # of the sample
-    steps: int = 16  # on the sample, between two passes over all rows
+    steps: int = 10  # on the sample, between two passes over all rows
     momentum: float = 0.8
     slow: int = 1  # extrapolations: a run that needs no more is left alone
     nearly_there: float = 0.25  # takes the place of EM's, as plain steps understate what is left

@@ -11,6 +11,7 @@ import numpy as np
 
 from ..._core.arrays import Host
 from ..._core.block import Block
+from ..._core.twins import Traits
 from .. import mixture
 from ..features import Indicator
 from . import dense, simd_sparse
@@ -24,7 +25,7 @@ from .simd_sparse import SPARSE_LANES
 from .tiles import Inputs, Outputs, address
 
 _FEW, _MANY = SPARSE_LANES
-_LEAST_LEVELS = 3  # beside the first: with fewer, products are as quick
+_LEAST_LEVELS = 3  # beside the first
 _MOST_LINES = 2048  # of a table, which has to stay near the core
 
 
@@ -73,6 +74,12 @@ def has_levels(features: mixture.Features, natural: Host, *args: object) -> bool
     n_items = natural.shape[-1]
     fits = n_items >= _MANY and n_items * (len(features) + 2) <= _MOST_LINES
     return distinct and _LEAST_LEVELS <= len(features) <= MOST_PLANES and fits
+
+
+def unless_products_win(traits: Traits, features: mixture.Features, *args: object) -> str | None:
+    """A look-up takes one cell. A product takes a vector of cells, but once for each level."""
+    lanes = VECTOR_BYTES // np.dtype(traits.real).itemsize
+    return "products are quicker for so few levels" if 2 * len(features) < lanes else None
 
 
 def expect(
