@@ -41,6 +41,7 @@ THRESHOLDS = {
     "svd.warm_from": 0,
     "svd.warm_step": 4,
     "em.float32_from": 0,
+    "em.float32_on_cpu": True,
     "lookahead.least_rows": 64,
     "lookahead.stride": 3,
     "lookahead.least_stride": 2,

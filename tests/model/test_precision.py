@@ -44,7 +44,7 @@ def rough(monkeypatch):
         return result
 
     monkeypatch.setattr(MixtureModel, "e_step", noting)
-    with using(Tuning().replace({"em.float32_from": 0})):
+    with using(Tuning().replace({"em.float32_from": 0, "em.float32_on_cpu": True})):
         yield found
 
 

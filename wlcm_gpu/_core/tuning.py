@@ -112,6 +112,7 @@ class _EM(NamedTuple):
     nearly_there: float = 4.0  # times the limit: the next step may be the last, so it is plain
     softening: float = 0.1  # pseudo-counts of a start from labels, for each member of a class
     float32_from: int = 2**20  # values in a pass: with fewer, a GPU waits for the host anyway
+    float32_on_cpu: bool = False  # where the E-step was measured to be little quicker for it
 
 
 class _Lookahead(NamedTuple):

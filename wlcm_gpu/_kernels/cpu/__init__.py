@@ -29,13 +29,7 @@ TWINS = [
     _filled(products.gram, dense_twins.gram),
     _filled(products.gram_product, dense_twins.gram_product),
     _dense(burst.burst, dense_twins.burst, most_items=narrow.MOST_ITEMS),
-    _dense(
-        mixture.expect,
-        levels.expect,
-        gaps=True,
-        takes=levels.has_levels,
-        refusal=levels.unless_products_win,
-    ),
+    _dense(mixture.expect, levels.expect, gaps=True, takes=levels.has_levels),
     _dense(mixture.expect, dense_twins.expect, gaps=True, takes=dense_twins.has_planes),
     _dense(
         sampling.greedy_seeds,

@@ -39,6 +39,7 @@ class Tile(NamedTuple):
     """A few rows in cache, and where their results belong."""
 
     rows: Lines
+    n_items: int
     problem: int
     part: int
     start: int  # the first row's index in the block
@@ -81,7 +82,8 @@ def sweep_of(
                 stored = source.address + b * source.problem_stride + start * source.row_stride
                 rows = _load(source, inputs, scratch, b, start, min(height, end - start), stored)
                 ahead = stored + height * source.row_stride
-                operation(Tile(rows, b, part, start, ahead, pace), inputs, outputs, scratch)
+                tile = Tile(rows, source.n_items, b, part, start, ahead, pace)
+                operation(tile, inputs, outputs, scratch)
                 pending += rows.height
                 if pending >= _FLUSH_ROWS or start + rows.height == end:
                     _flush(scratch.partial, outputs.sums[b, part], integers)

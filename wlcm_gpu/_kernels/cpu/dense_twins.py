@@ -150,7 +150,6 @@ def sums_by_class(
         lines=starts * k,
         classes=labels,
         members=members,
-        abutting=True,
     )
     swept = run_sweep(dense.class_sums if members is None else dense.member_sums, block, task)
     sums = swept.sums.reshape(-1, starts, k, len(planes), n_items)
@@ -238,7 +237,6 @@ def expect(
         values=starts * k if keep == "probabilities" else 0,
         labels=starts if keep == "labels" else 0,
         in_place=True,
-        abutting=True,
     )
     swept = run_sweep(dense.expect, block, task)
     sums = swept.sums.reshape(-1, *vectors.shape[1:])
@@ -256,7 +254,6 @@ def scores(block: Block, features: tuple[Plane, ...], natural: Host, offsets: Ho
         planes=(*features, Answered()) if gaps else features,
         values=starts * k,
         in_place=True,
-        abutting=True,
     )
     found = run_sweep(dense.project, block, task).values
     if not gaps:

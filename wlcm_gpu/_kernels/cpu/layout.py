@@ -1,6 +1,5 @@
 """A dense block and a task as the operands of a sweep, and the tiles in which it takes them."""
 
-import math
 from typing import Any, NamedTuple, cast
 
 import numpy as np
@@ -33,7 +32,6 @@ class Task(NamedTuple):
     values: int = 0  # lines of results to keep for each row
     labels: int = 0  # lines of labels to keep for each row
     in_place: bool = False  # whether the sweep can take plain rows where they lie
-    abutting: bool = False  # whether it can take planes that do not each start on a whole vector
     rank: int = 0  # see `Inputs`
     classes: Host | None = None  # (B, n, S)
     members: Host | None = None  # (B, n, lines)
@@ -60,9 +58,9 @@ class Layout:
         weights = block.weights
         problems = max(len(values), len(task.vectors), 0 if weights is None else weights.shape[0])
         problems = max([problems, *(len(one) for one in (given, task.members) if one is not None)])
-        padded = _rounded_up(n_items, lanes)
-        self._planes = len(task.planes), n_items if task.abutting else padded
-        self.width = _rounded_up(math.prod(self._planes), lanes)
+        padded = -(-n_items // lanes) * lanes
+        self._planes = len(task.planes), padded
+        self.width = len(task.planes) * padded
         work = n_rows * self.width * max(1, task.lines // 8)
         parts = count_parts(problems, work, task.lines * self.width)
         self.n_tasks = problems * parts if problems * work >= WORTH_A_THREAD else 1
@@ -79,15 +77,15 @@ class Layout:
             problem_stride=values.strides[0] if len(values) > 1 else 0,
             row_stride=values.strides[1],
             item_stride=values.strides[2] if n_items > 1 else values.itemsize,
-            plane_bytes=self._planes[1] * real.itemsize,
+            plane_bytes=padded * real.itemsize,
             # A row's last vector then reaches into the next row, where the other operand is zero.
             in_place=task.in_place and plain and packed and profiles is None,
         )
         count, gaps = task.vectors.shape[1], Answered() in task.planes
-        vectors = aligned_zeros((problems, count + 1 if gaps else count, self.width), real)
-        self._by_plane(vectors)[:, :count] = task.vectors
+        vectors = aligned_zeros((problems, count + 1 if gaps else count, *self._planes), real)
+        vectors[:, :count, :, :n_items] = task.vectors
         if gaps:
-            self._by_plane(vectors)[:, count, task.planes.index(Answered())] = 1
+            vectors[:, count, task.planes.index(Answered()), :n_items] = 1
         shift = np.zeros((problems, padded), real)
         if frame.shift is not None:
             shift[:, :n_items] = frame.shift[:, 0]
@@ -99,7 +97,7 @@ class Layout:
             scale=filled(frame.scale, (problems, 1, 1), real, 1)[:, 0],
             shift=shift,
             weights=filled(weights, (problems, 0 if weights is None else n_rows), real, 1),
-            vectors=vectors,
+            vectors=vectors.reshape(*vectors.shape[:2], self.width),
             offsets=np.ascontiguousarray(offsets),
             gaps=gaps,
             rank=task.rank,
@@ -115,22 +113,14 @@ class Layout:
             labels=np.empty((problems, task.labels, n_rows), np.int32),
         )
 
-    def _by_plane(self, lines: Host) -> Host:
-        """A view (B, b, planes, J) of lines (B, b, width), without their padding."""
-        planes = lines[..., : math.prod(self._planes)].reshape(*lines.shape[:2], *self._planes)
-        return planes[..., : self.source.n_items]
-
     def results(self) -> Swept:
+        sums = joined(self.outputs.sums, 1)
         return Swept(
-            sums=self._by_plane(joined(self.outputs.sums, 1)),
+            sums=sums.reshape(*sums.shape[:2], *self._planes)[..., : self.source.n_items],
             tallies=joined(self.outputs.tallies, 1),
             values=self.outputs.values.mT,
             labels=self.outputs.labels.mT,
         )
-
-
-def _rounded_up(count: int, lanes: int) -> int:
-    return -(-count // lanes) * lanes
 
 
 def _by_line(values: Host | None, problems: int, dtype: Any) -> Host:

@@ -11,7 +11,6 @@ import numpy as np
 
 from ..._core.arrays import Host
 from ..._core.block import Block
-from ..._core.twins import Traits
 from .. import mixture
 from ..features import Indicator
 from . import dense, simd_sparse
@@ -25,7 +24,7 @@ from .simd_sparse import SPARSE_LANES
 from .tiles import Inputs, Outputs, address
 
 _FEW, _MANY = SPARSE_LANES
-_LEAST_LEVELS = 3  # beside the first
+_LEAST_LEVELS = 3  # beside the first: with fewer, products are as quick
 _MOST_LINES = 2048  # of a table, which has to stay near the core
 
 
@@ -39,7 +38,7 @@ def _lanes(count: int) -> int:
 def look_up(tile: Tile, inputs: Inputs, outputs: Outputs, scratch: Scratch) -> None:
     (rows, stride, height), (_, starts, k) = tile.rows, inputs.offsets.shape
     products, by_row = scratch.products, scratch.tile[len(scratch.weights) :]
-    n_classes, zero, items = starts * k, products.dtype.type(0), stride // products.itemsize
+    n_classes, zero, items = starts * k, products.dtype.type(0), tile.n_items
     count = n_classes + inputs.gaps  # the one after the classes counts the answers
     lanes, tables = _lanes(count), inputs.vectors[tile.problem]
     size = tables.size * tables.itemsize // -(-count // lanes)
@@ -74,12 +73,6 @@ def has_levels(features: mixture.Features, natural: Host, *args: object) -> bool
     n_items = natural.shape[-1]
     fits = n_items >= _MANY and n_items * (len(features) + 2) <= _MOST_LINES
     return distinct and _LEAST_LEVELS <= len(features) <= MOST_PLANES and fits
-
-
-def unless_products_win(traits: Traits, features: mixture.Features, *args: object) -> str | None:
-    """A look-up takes one cell. A product takes a vector of cells, but once for each level."""
-    lanes = VECTOR_BYTES // np.dtype(traits.real).itemsize
-    return "products are quicker for so few levels" if 2 * len(features) < lanes else None
 
 
 def expect(

@@ -12,7 +12,6 @@ from .emitter import I32, I64, ROWS, Emitter, fetch, inlined
 
 SPARSE_LANES = (4, 8)  # vectors that a sweep over sparse rows takes at a time
 _AHEAD, _BYTES_AHEAD = 256, 4096  # how far entries and dense rows are prefetched
-_CODES_AT_ONCE = 8
 BITS = 64  # values that `nonzero_bits` tests at once
 
 
@@ -77,11 +76,14 @@ def add(e: Emitter, factor: Any, lanes: int, *args: Any) -> None:
 
 def _each_code(e: Emitter, codes: Any, count: Any, table: Any) -> Iterator[tuple[int, Any]]:
     """The body of an unrolled loop over a row of `Coded`: each turn, and its line's address."""
-    turns = min(_CODES_AT_ONCE, e.lanes)  # a row has whole vectors
-    with cgutils.for_range_slice(e.b, I64(0), count, I64(turns)) as (first, _):
-        loaded = [e.load(e.at(codes, (first, 4), (turn, 4)), I32) for turn in range(turns)]
-        for turn, code in enumerate(loaded):
-            yield turn % ROWS, e.b.add(table, e.b.zext(code, I64))
+    rounds = e.b.udiv(count, I64(ROWS))
+    rest = e.at(codes, (rounds, 4 * ROWS))
+    for start, n_rounds, turns in ((codes, rounds, ROWS), (rest, e.b.urem(count, I64(ROWS)), 1)):
+        with cgutils.for_range(e.b, n_rounds) as loop:
+            here = e.at(start, (loop.index, 4 * turns))
+            loaded = [e.load(e.at(here, (turn, 4)), I32) for turn in range(turns)]
+            for turn, code in enumerate(loaded):
+                yield turn, e.b.add(table, e.b.zext(code, I64))
 
 
 @_for_sparse_lanes

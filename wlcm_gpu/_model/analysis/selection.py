@@ -248,13 +248,20 @@ def _by_mixtures(
 
     widest, effort = max(most, FIRST_K), request.effort._replace(tol=KMEANS_EFFORT.tol)
     subset = subset_of(answers.rows, widest, rng)
+    if subset.is_sample and not is_thorough:  # further rounds would only fit the sample's noise
+        effort = effort._replace(rounds=0)
     search = Search(
         answers, subset, families, widest, rng, effort, effort.n_init or random_starts, is_thorough
     )
 
     def enumerate_on(rows: Subset, exact: bool, family: AnyFamily) -> _Enumeration:
         mixtures = optima(search, family, most, limits, exact)
-        table = _table(mixtures, rows if request.method == "auto" else None, request.effort, rng)
+        table = _table(
+            mixtures,
+            rows if request.method == "auto" else None,
+            request.effort._replace(rounds=effort.rounds),
+            rng,
+        )
         return _Enumeration(mixtures, table, *_decide(mixtures, table, by_bic))
 
     found = _in_best_family(search, functools.partial(enumerate_on, subset, exact))

@@ -15,6 +15,7 @@ from ..._core.place import HOST, Place, home_of, is_sparse
 from ..._core.rows import Rows
 from ..._core.storage import Storage
 from ..._core.threads import quiet_blas
+from ..._core.tuning import tuned
 from ..._kernels.choice import choose_twins
 from ..._rows.blocks import Blocks
 from ..._rows.local import LocalStorage
@@ -56,8 +57,7 @@ def open_job(
         arranged = responses if arrange is None else arrange(responses)
         rows, batched, home = _open(arranged, options, count_classes(settings), large)
         absent_is_gap = options["absent"] == "missing"
-        place = rows.storage.compute_place
-        if place.backend.rounds_float32(place.device):
+        if not _is_quicker_in_float32(rows.storage.compute_place):
             rows.shortcuts.forbid(["float32 steps"])
         return Job(
             rows=rows,
@@ -124,6 +124,13 @@ class _Opened(NamedTuple):
 def _target(options: Options) -> Place | None:
     asked = options["device"] is not None or options["library"] is not None
     return resolve(options["device"], options["library"]) if asked else None
+
+
+def _is_quicker_in_float32(place: Place) -> bool:
+    """And has all of its digits."""
+    if place.on_host and not tuned().em.float32_on_cpu:
+        return False
+    return not place.backend.rounds_float32(place.device)
 
 
 def _intended_place(responses: object, options: Options) -> Place:
