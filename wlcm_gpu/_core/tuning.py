@@ -122,7 +122,7 @@ class _Lookahead(NamedTuple):
     least_stride: int = 8
     least_rows: int = 8192  # of the sample
     most_values: int = 2**23  # of the sample
-    steps: int = 10  # on the sample, between two passes over all rows
+    steps: int = 7  # on the sample, between two passes over all rows
     momentum: float = 0.8
     slow: int = 1  # extrapolations: a run that needs no more is left alone
     nearly_there: float = 0.25  # takes the place of EM's, as plain steps understate what is left

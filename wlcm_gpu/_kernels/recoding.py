@@ -141,6 +141,11 @@ def balanced(block: Block, usual_row: float, item_factors: Array) -> Block:
     return block.showing(x.shown(x.values * x.of_rows(row_factors) * x.of_items(item_factors)))
 
 
+def written_out(block: Block) -> PerRow:
+    """The values that a view of dense rows shows."""
+    return PerRow(widen(block).values)
+
+
 def scaled_leading(block: Block, factors: Array) -> PerRow:
     """The first r columns, times factors (1, 1, r)."""
     return PerRow(block.real(block.array[..., : factors.shape[2]]) * factors)

@@ -26,6 +26,7 @@ from ..families.mixed import Mixed, Part
 
 _MOSTLY_ZEROS = 0.9  # beyond this, standardising blows up the rarest items
 _MOST_INDICATORS = 2**16  # columns: the SVD holds about a hundred vectors of them
+_MOST_WRITTEN_OUT = 2**21  # values
 _TOLERANCE = 1e-2  # of the further SVDs: EM mends what a start gets slightly wrong
 
 
@@ -115,6 +116,10 @@ def _embeddings(
 
 
 def _rough_svd(view: Rows, rng: np.random.Generator, k: int) -> Spectrum:
+    """The view of a small sample is written out, or every pass would have to make it again."""
+    is_copy = view.in_memory and not (view.context.is_responses or view.is_sparse)
+    if is_copy and view.n_rows * view.n_items <= _MOST_WRITTEN_OUT:
+        view = view.scan(recoding.written_out).rows
     return top_svd(view, k, rng, _TOLERANCE, shifted=False)
 
 
