@@ -248,8 +248,8 @@ def _by_mixtures(
 
     widest, effort = max(most, FIRST_K), request.effort._replace(tol=KMEANS_EFFORT.tol)
     subset = subset_of(answers.rows, widest, rng)
-    if subset.is_sample and not is_thorough:  # further rounds would only fit the sample's noise
-        effort = effort._replace(rounds=0)
+    if subset.is_sample and not is_thorough:  # more effort would only fit the sample's noise
+        effort = effort._replace(rounds=0, tol=_ROUGH.tol)
     search = Search(
         answers, subset, families, widest, rng, effort, effort.n_init or random_starts, is_thorough
     )

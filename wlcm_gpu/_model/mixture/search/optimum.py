@@ -66,7 +66,8 @@ class Search:
         """The best start of k classes, at its optimum on the subset."""
         runs, tuning = self.contest.first_steps(family, k), tuned().search
         with self._stage("search"):
-            runs = runs.continued(Limits(tuning.steps_to_choose_start), smoothed=True)
+            tol = limits.tol if self.subset.is_sample else None
+            runs = runs.continued(Limits(tuning.steps_to_choose_start, tol), smoothed=True)
             if not self._count_random(k):
                 if self._is_thorough and runs.may_meet(tuning.steps_to_count_starts):
                     runs = runs.continued(Limits(tuning.steps_to_count_starts))
