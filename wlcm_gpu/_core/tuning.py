@@ -125,7 +125,7 @@ class _Lookahead(NamedTuple):
     steps: int = 7  # on the sample, between two passes over all rows
     momentum: float = 0.8
     slow: int = 1  # extrapolations: a run that needs no more is left alone
-    nearly_there: float = 0.25  # takes the place of EM's, as plain steps understate what is left
+    nearly_there: float = 0.5  # takes the place of EM's, as plain steps understate what is left
 
 
 class _Search(NamedTuple):
