@@ -82,17 +82,19 @@ class Rows:
         width: int = 0,
         planes: int = 0,
         sums: int = 1,
+        threaded: bool = False,
     ) -> R:
         """Call the kernel, or a fused twin of it, on every block, and combine the results.
 
         NumPy arguments are sent to the device once, floats in the frame's dtype. `width` is the
         most values that the kernel holds for one row, where that may exceed J. `planes` is the
         number of functions of the cells that it holds beside the cells. `sums` is as in `Held`.
+        Pass `threaded` if the kernel's time goes to steps that NumPy takes on one core.
         """
 
         def run() -> Combined:
             return self._falling_back(
-                lambda: self._scan(kernel, args, Held(0, planes, width, sums))
+                lambda: self._scan(kernel, args, Held(0, planes, width, sums), threaded)
             )
 
         if self.monitor.journal.is_kept:
@@ -116,7 +118,7 @@ class Rows:
         return shape, self.frame, self.context.weights is None, view and view.args
 
     def _scan(
-        self, kernel: Callable[..., Result], args: tuple[object, ...], held: Held
+        self, kernel: Callable[..., Result], args: tuple[object, ...], held: Held, threaded: bool
     ) -> Combined:
         args = tuple(map(computed, args))
         context, lookup = self.context, self._lookup(kernel, args)
@@ -134,7 +136,7 @@ class Rows:
         tiled = twin is not None and twin.tiled and (view is None or view.storage == "filled")
         held = held._replace(cells=max(cells, self.storage.values_per_row))
         weights = computed(context.weights)
-        work = Work(run, all_args, self.frame, weights, self.n_problems, held, tiled)
+        work = Work(run, all_args, self.frame, weights, self.n_problems, held, tiled, threaded)
         combined = self.storage.scan(work)
         self._note_pass(kernel, lookup)
         return combined

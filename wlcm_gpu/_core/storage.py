@@ -33,6 +33,7 @@ class Work(NamedTuple):
     n_problems: int
     held: Held
     tiled: bool  # whether the kernel widens nothing in memory, and so takes large blocks
+    threaded: bool = False  # whether NumPy's blocks are to be shared among threads
 
 
 class Combined(NamedTuple):

@@ -4,13 +4,17 @@ import concurrent.futures
 import contextlib
 import ctypes
 import functools
+import itertools
 import os
 import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
+from contextvars import copy_context
 from typing import Any, TypeVar
 
 T = TypeVar("T")
+
+_MOST_NUMPY_THREADS = 8  # each holds a block's temporaries, and all share the interpreter's lock
 
 
 class Helpers:
@@ -130,6 +134,18 @@ def in_parallel(calls: Sequence[Callable[[], T]]) -> list[T]:
         concurrent.futures.wait([future for future in futures if not future.cancel()])
         raise
     return results
+
+
+def in_batches(calls: Iterator[Callable[[], T]]) -> Iterator[T]:
+    """The results of NumPy code in their order, from as many calls at a time as there are threads.
+
+    Each call keeps the caller's settings for floating-point errors.
+    """
+    count = min(thread_limit(), _MOST_NUMPY_THREADS)
+    while batch := list(itertools.islice(calls, count)):
+        with quiet_blas():
+            results = in_parallel([functools.partial(copy_context().run, call) for call in batch])
+        yield from results
 
 
 @contextlib.contextmanager

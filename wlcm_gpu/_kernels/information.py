@@ -4,7 +4,6 @@ A row has the gradient gₖ of its log-likelihood in class k, and the posterior 
 s = (r₁g₁, ..., r_K g_K). Here the rows are on the first axis, since a CPU picks some of them out.
 """
 
-import functools
 import itertools
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple, Protocol
@@ -15,13 +14,11 @@ from .._core.arrays import Array, Host
 from .._core.block import Block
 from .._core.place import HOST
 from .._core.results import Result, Summed
-from .._core.threads import in_parallel, quiet_blas, thread_limit
 from .arithmetic import keep_where, matmul, row_weights, weigh
 from .operand import WithGaps, widen
 from .structural import TermsOf
 
 _MOSTLY_ABSENT = 0.5  # of all rows' classes: with more that count, one product is the quicker
-_ROWS_FOR_A_THREAD = 1024
 _FEW_COORDINATES = 64  # of all classes: so it is with fewer
 
 
@@ -39,6 +36,14 @@ class ClassTerms(NamedTuple):
     curvature: Array  # (D, D): minus the weighted sum of their Hessians
 
 
+class SharedFeatures(NamedTuple):
+    """Gradients of the form gₖ = z - a μₖ, in which only the means μ depend on the class."""
+
+    features: Array  # z (n, D), with 0 in a gap
+    given: Array  # a (n or 1, D), as in `RowCells`
+    means: Array  # (K, D)
+
+
 class Differentiable(Protocol):
     """What these kernels ask of a family. `Derivatives` documents it."""
 
@@ -47,6 +52,7 @@ class Differentiable(Protocol):
     @property
     def size(self) -> int: ...
     def terms(self, c: int, x: RowCells, weights: Array) -> ClassTerms: ...
+    def shared_features(self, x: RowCells) -> SharedFeatures | None: ...
 
 
 class ScoreSums(Result):
@@ -105,35 +111,7 @@ def score_sums(
     and only pairs of those need a product. With floors, a CPU also takes many products in float32.
     """
     weights, posterior = row_weights(block)[0, :], block.real(posteriors)[0, ...]
-    (x,), n = row_cells(block, weights), weights.shape[0]
-    count = max(1, min(thread_limit(), n // _ROWS_FOR_A_THREAD)) if block.place is HOST else 1
-
-    def of_part(part: int) -> ScoreSums:
-        rows = slice(part * n // count, (part + 1) * n // count)
-        own = RowCells._make(one[rows, :] if one.shape[0] == n else one for one in x)
-        return _score_sums(
-            block, families, floors, sampling, own, weights[rows], posterior[rows, :]
-        )
-
-    if count == 1:
-        return of_part(0)
-    with quiet_blas():  # most of the time goes to steps that NumPy takes on one core
-        total, *others = in_parallel([functools.partial(of_part, part) for part in range(count)])
-    for other, name in itertools.product(others, total.combinations):
-        if (sums := getattr(total, name)) is not None:
-            sums += getattr(other, name)
-    return total
-
-
-def _score_sums(
-    block: Block,
-    families: Sequence[Differentiable],
-    floors: Array,
-    sampling: bool,
-    x: RowCells,
-    weights: Array,
-    posterior: Array,
-) -> ScoreSums:
+    (x,) = row_cells(block, weights)
     xp, classes = block.xp, [(family, c) for family in families for c in range(family.k)]
     is_wide = sum(family.size for family, _ in classes) > _FEW_COORDINATES
     members = class_members(block, posterior, floors) if is_wide else None
@@ -189,11 +167,10 @@ class EquationDerivatives(Result):
 
 
 def _gradients_by_class(
-    block: Block, family: Differentiable, floors: Array, posterior: Array
+    block: Block, x: RowCells, family: Differentiable, floors: Array, posterior: Array
 ) -> Iterator[tuple[Any, Array]]:
     """For each class, the rows that count in it by their posteriors (n, K), and their gradients."""
     weights, members = row_weights(block)[0, :], class_members(block, posterior, floors)
-    (x,) = row_cells(block, weights)
     for c in range(family.k):
         own, w = of_members(x, members, c, weights)
         yield slice(None) if members is None else members[c], family.terms(c, own, w).gradients
@@ -209,9 +186,18 @@ def equation_derivatives(
 ) -> EquationDerivatives:
     """They depend on the mixture through each row's scores in the classes."""
     slopes = weigh(block, terms(block, posterior.mT, block.real(data).mT).slopes)[0, ...]
-    by_class = _gradients_by_class(block, family, floors, posterior[0, ...])
-    found = [matmul(slopes[:, c, :][:, rows], own) for c, (rows, own) in enumerate(by_class)]
-    return EquationDerivatives(block.xp.concat(found, axis=1), block.xp.sum(slopes, axis=2))
+    xp, (q, k, n), (x,) = block.xp, slopes.shape, row_cells(block, row_weights(block)[0, :])
+    totals = xp.sum(slopes, axis=2)
+    if shared := family.shared_features(x):
+        lines = xp.reshape(slopes, (q * k, n))
+        has_gaps = shared.given.shape[0] == n
+        answers = matmul(lines if has_gaps else xp.reshape(totals, (-1, 1)), shared.given)
+        expected = xp.reshape(answers, (q, k, -1)) * shared.means
+        found = xp.reshape(matmul(lines, shared.features), (q, k, -1)) - expected
+        return EquationDerivatives(xp.reshape(found, (q, -1)), totals)
+    by_class = enumerate(_gradients_by_class(block, x, family, floors, posterior[0, ...]))
+    parts = [matmul(slopes[:, c, :][:, rows], own) for c, (rows, own) in by_class]
+    return EquationDerivatives(xp.concat(parts, axis=1), totals)
 
 
 def influence(
@@ -223,10 +209,16 @@ def influence(
     posterior: Array,
 ) -> Array:
     """An `InfluenceOf`: the rows' scores along q directions, which are (q, K, D) and (q, K)."""
-    sent = block.place.put_floats([floors, of_family, of_shares], block.frame.dtype)
-    found: Any = sent[2] @ posterior[0, ...]
-    for c, (rows, own) in enumerate(
-        _gradients_by_class(block, family, sent[0], posterior[0, ...].mT)
-    ):
-        found[:, rows] += (sent[1][:, c, :] @ own.mT) * posterior[0, c, :][rows]
+    xp, (q, k, _), (x,) = block.xp, of_family.shape, row_cells(block, row_weights(block)[0, :])
+    least, directions, in_shares = block.place.put_floats(
+        [floors, of_family, of_shares], block.frame.dtype
+    )
+    found: Any = in_shares @ posterior[0, ...]
+    if shared := family.shared_features(x):
+        along = xp.reshape(directions, (q * k, -1)) @ shared.features.mT
+        along -= xp.reshape(directions * shared.means, (q * k, -1)) @ shared.given.mT
+        return found + xp.sum(xp.reshape(along, (q, k, -1)) * posterior, axis=1)[None, ...]
+    by_class = _gradients_by_class(block, x, family, least, posterior[0, ...].mT)
+    for c, (rows, own) in enumerate(by_class):
+        found[:, rows] += (directions[:, c, :] @ own.mT) * posterior[0, c, :][rows]
     return found[None, ...]

@@ -1,8 +1,10 @@
 """The loop over blocks, for rows within reach of this process; and dense rows in memory."""
 
 import copy
+import operator
 from abc import abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any, Self, cast
 
 import numpy as np
@@ -10,8 +12,10 @@ import numpy as np
 from .._core.arrays import Array, Host
 from .._core.block import Block, Frame, Values
 from .._core.checks import dtype_name
-from .._core.place import Place
+from .._core.place import HOST, Place
+from .._core.results import Result
 from .._core.storage import Combined, Storage, Work
+from .._core.threads import in_batches
 from .combining import Combiner
 from .heights import block_height
 
@@ -39,18 +43,26 @@ class LocalStorage(Storage):
         return self._block(self.collect(), 0, self._sent(frame, ())[0], weights)
 
     def scan(self, work: Work, combiner: Combiner | None = None) -> Combined:
-        combiner, start = combiner or Combiner(self.place), 0
+        combiner, height = combiner or Combiner(self.place), block_height(self, work)
+        threaded = work.threaded and self.place is HOST and height < self.n_rows
         with self.place.active():
-            frame, sent = self._sent(work.frame, work.args)
-            for values in self.slices(block_height(self, work)):
-                stop = start + values.shape[1]
-                args = [a.read(start, stop) if isinstance(a, LocalStorage) else a for a in sent]
-                combiner.add(work.kernel(self._block(values, start, frame, work.weights), *args))
-                start = stop
+            calls = self._calls(work, height, copied=threaded and self.is_streamed)
+            for result in in_batches(calls) if threaded else map(operator.call, calls):
+                combiner.add(result)
             stacked = combiner.stacked().items()
             return Combined(
                 combiner.kind, combiner.fetch(), {name: self.align(rows) for name, rows in stacked}
             )
+
+    def _calls(self, work: Work, height: int, copied: bool) -> Iterator[Callable[[], Result]]:
+        """The kernel on each block. A store may reuse a block's memory, unless it is `copied`."""
+        (frame, sent), start = self._sent(work.frame, work.args), 0
+        for values in self.slices(height):
+            stop = start + values.shape[1]
+            args = [a.read(start, stop) if isinstance(a, LocalStorage) else a for a in sent]
+            own = copy.deepcopy(values) if copied else values
+            yield partial(work.kernel, self._block(own, start, frame, work.weights), *args)
+            start = stop
 
     def slices(self, height: int) -> Iterator[Values]:
         """Consecutive ranges of about `height` rows."""

@@ -35,7 +35,7 @@ def corners(scores: Rows, noise: Host, rng: np.random.Generator) -> Host:
         barycentric = np.linalg.inv(edges).T
         slopes, intercepts = barycentric[None, :, :-1], barycentric[None, :, -1:]
         deviations = np.sqrt(np.vecdot(slopes @ noise, slopes) + 1e-8)[..., None]
-        near = scores.scan(grades.near_corners, slopes, intercepts, deviations)
+        near = scores.scan(grades.near_corners, slopes, intercepts, deviations, threaded=True)
         sizes = near.sizes[0, :, None]
         found = np.where(sizes > 0, near.totals[0] / sizes, found)
     return _at_pure_classes(scores, found, slopes[0], noise)
@@ -57,7 +57,7 @@ def _at_pure_classes(scores: Rows, found: Host, slopes: Host, noise: Host) -> Ho
     outward = outward / np.linalg.norm(outward, axis=1, keepdims=True)
     modes = start = found @ whitening
     for _ in range(_MOVES):
-        around = points.scan(grades.around_corners, modes[None], outward[None])
+        around = points.scan(grades.around_corners, modes[None], outward[None], threaded=True)
         sizes = np.maximum(around.sizes[0], 1e-300)
         modes = np.where(around.sizes[0, :, None] > 0, around.totals[0] / sizes[:, None], modes)
     modes_found = modes @ colouring

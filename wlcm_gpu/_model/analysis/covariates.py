@@ -101,7 +101,9 @@ def _in_second_step(step: FirstStep, variables: Variables, method: str) -> Covar
 
     def maximum(columns: Host, rows: Rows, start: Host) -> _Maximum:
         def evaluate(coef: Host) -> structural.Logit:
-            return rows.scan(structural.logit, posterior, coef, table, by_label, width=4 * k * p)
+            return rows.scan(
+                structural.logit, posterior, coef, table, by_label, width=4 * k * p, threaded=True
+            )
 
         return _newton(evaluate, start, np.abs(columns).max(axis=0), rows.frame.eps)
 

@@ -86,4 +86,6 @@ def memberships_in(profiles: Host, rows: Rows) -> Rows:
     shift = (centre * scale).astype(rows.frame.dtype).astype(float) if rows.can_shift else None
     rows = rows.in_units(scale, shift)
     offsets = (profiles - centre) * scale
-    return rows.scan(grades.memberships, rows.frame.encode(centre), offsets, width=4 * k * k).rows
+    return rows.scan(
+        grades.memberships, rows.frame.encode(centre), offsets, width=4 * k * k, threaded=True
+    ).rows

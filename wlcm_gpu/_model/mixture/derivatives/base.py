@@ -15,7 +15,7 @@ from ...._core.arrays import Array, Host
 from ...._core.checks import dtype_name
 from ...._core.place import Place, namespace
 from ...._kernels.arithmetic import matmul
-from ...._kernels.information import ClassTerms, RowCells
+from ...._kernels.information import ClassTerms, RowCells, SharedFeatures
 
 F = TypeVar("F")  # a family
 
@@ -55,6 +55,10 @@ class Derivatives(ABC, Generic[F]):
     @abstractmethod
     def terms(self, c: int, x: RowCells, weights: Array) -> ClassTerms:
         """In class c, for some rows and their weights (n,) in it. It uses the array API."""
+
+    def shared_features(self, x: RowCells) -> SharedFeatures | None:
+        """The gradients of `terms` in all classes at once, if they have that form."""
+        return None
 
     @abstractmethod
     def variances(self, covariances: Host) -> Variances:

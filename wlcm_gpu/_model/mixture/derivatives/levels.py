@@ -8,7 +8,7 @@ import numpy as np
 from ...._core.arrays import Array, Host
 from ...._core.place import Place
 from ...._kernels.arithmetic import log_sum_exp
-from ...._kernels.information import ClassTerms, RowCells
+from ...._kernels.information import ClassTerms, RowCells, SharedFeatures
 from ..families.levels import NEVER, OfLevels
 from .base import Derivatives, Variances, beside, diagonal, over_rows, products, propagated
 
@@ -63,7 +63,9 @@ class OfCategories(Derivatives[OfLevels[Any, Any]]):
         xp, (values,) = place.xp, beside(x, np.array(self.family.levels)[levels])
         answers, given = (xp.take(one, place.put(items), axis=1) for one in x)
         indicators = xp.astype(answers == values, values.dtype)
-        return RowCells(indicators * given, given)
+        return RowCells(
+            indicators if given.shape[0] < answers.shape[0] else indicators * given, given
+        )
 
     def _covariance(self, p: Array) -> Array:
         """(m, m): of the indicators, for their probabilities (m,) in any library."""
@@ -76,7 +78,13 @@ class OfCategories(Derivatives[OfLevels[Any, Any]]):
 
     def terms(self, c: int, x: RowCells, weights: Array) -> ClassTerms:
         z, (p,) = self._indicators(x), beside(x, self._in_class(c))
-        return ClassTerms(z.values - z.given * p, self._covariance(p) * over_rows(weights, z.given))
+        gradients = z.values
+        gradients -= z.given * p
+        return ClassTerms(gradients, self._covariance(p) * over_rows(weights, z.given))
+
+    def shared_features(self, x: RowCells) -> SharedFeatures | None:
+        means = self._probabilities[:, self._cells.levels, self._cells.items]
+        return SharedFeatures(*self._indicators(x), *beside(x, means))
 
     def _slopes(self, c: int) -> Host:
         """(m, D): the derivatives of the cells' probabilities."""
@@ -170,6 +178,9 @@ class OfFactor(OfOrdinal):
         )
         gradients = xp.concat([of_odds, along @ steps], axis=1)
         return ClassTerms(gradients, curvature + products(weights, gradients))
+
+    def shared_features(self, x: RowCells) -> None:
+        """Each class weighs the nodes in its own way."""
 
     def _slopes(self, c: int) -> Host:
         slopes = np.zeros((len(self._cells.items), self.size))

@@ -17,7 +17,7 @@ from ..model import MixtureModel
 from ..records import Parameters
 from .implicit import ImplicitInformation
 from .sandwich import sandwich
-from .sums import MOST_PARAMETERS, floors_of, under_shares
+from .sums import MOST_PARAMETERS, TALL, floors_of, under_shares
 
 _QUICK_MATRIX = 1500  # parameters: for more, a linear family's products take less time than that
 
@@ -68,7 +68,15 @@ class Influence:
         k, free = len(self._shares), self._inverse.free
         floors = floors_of(rows, self._shares)
         width = max(width, 2 * family.size)
-        found = rows.scan(information.equation_derivatives, family, floors, *args, width=width)
+        found = rows.scan(
+            information.equation_derivatives,
+            family,
+            floors,
+            *args,
+            width=width,
+            sums=TALL,
+            threaded=True,
+        )
         slopes = np.hstack([found.of_family, found.of_shares * by_label])
         directions = (free @ (self._inverse.inverse @ (free.T @ slopes.T))).T
         of_family, of_logits = directions[:, :-k].reshape(n_equations, k, -1), directions[:, -k:]

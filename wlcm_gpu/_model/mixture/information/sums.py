@@ -12,7 +12,6 @@ import numpy as np
 from ...._core.arrays import Host
 from ...._core.errors import InputError
 from ...._core.rows import Rows
-from ...._core.threads import thread_limit
 from ...._kernels import information, path_information
 from ...._rows.local import DenseStorage
 from ...._solvers.starts import each
@@ -26,7 +25,7 @@ from .polish import one_subject, polished
 MOST_PARAMETERS = 4000  # a matrix then takes 128 MB, and several are held
 _NEGLIGIBLE = 1e-4  # a posterior over its class's prior. It may move an error's 4th digit.
 _MANY_VALUES = 2**18  # from which it pays to leave those out
-_TALL = 64  # times 64 rows for each thread, whose many small steps take the interpreter's lock
+TALL = 64  # times 64 rows: in a shorter block, the many small steps would outweigh the large
 _VALUES_AT_ONCE = 2**22  # of several waves, which are copied to lie side by side
 
 
@@ -90,6 +89,7 @@ def under_shares(
 ) -> tuple[list[Information], Host]:
     """Each mixture's, in one pass; and the `products` of all their scores side by side."""
     import scipy.linalg
+    import scipy.sparse as sparse
 
     rows = model.given
     families = tuple(derivatives_of(model.family, one.family) for one in mixtures)
@@ -108,11 +108,12 @@ def under_shares(
         sampling,
         posterior.blockwise,
         width=max(2 * size, rows.n_items) * (2 if rows.place.on_host else k),
-        sums=max(_TALL, k * k * size // 32) * thread_limit(),
+        sums=max(TALL, k * k * size // 32),
+        threaded=True,
     )
 
     changes = [_to_logits(one.size, own) for one, own in zip(families, shares, strict=True)]
-    change = scipy.linalg.block_diag(*changes)
+    change = sparse.block_diag(changes, format="csr")
     by_weight = change @ found.products @ change.T  # Σ w s s'
     products = change @ found.sampled @ change.T if sampling else by_weight
     curvatures = _by_family(found.curvatures, [(one.k, one.size) for one in families])
@@ -134,7 +135,7 @@ def under_shares(
             is_rough=bool(floors.any()) or rows.frame.dtype == "float32",
         )
 
-    spans = information.spans_of(map(len, changes))
+    spans = information.spans_of(one.shape[0] for one in changes)
     return [of_mixture(i, span) for i, span in enumerate(spans)], products
 
 
@@ -149,12 +150,14 @@ def _by_family(flat: Host, shapes: list[tuple[int, int]]) -> list[Host]:
     return [flat[span].reshape(k, d, d) for span, (k, d) in zip(spans, shapes, strict=True)]
 
 
-def _to_logits(size: int, shares: Host) -> Host:
+def _to_logits(size: int, shares: Host) -> Any:
     """From each class's coordinates with its log-share, to all classes' and then their logits."""
+    import scipy.sparse as sparse
+
     identity = np.eye(len(shares) * (size + 1))
     is_share = np.arange(len(identity)) % (size + 1) == size
     of_logits = identity[is_share] - np.outer(shares, is_share)
-    return np.vstack([identity[~is_share], of_logits])
+    return sparse.csr_array(np.vstack([identity[~is_share], of_logits]))
 
 
 def _over_paths(model: MixtureModel, parameters: Parameters, sampling: bool) -> Information:
