@@ -3,9 +3,10 @@
 from .._core.arrays import Array
 from .._core.block import Block
 from .._core.results import Result, Summed
-from .arithmetic import ROUNDING, keep_where, matmul, nearest, one_hot, product, weigh
+from .arithmetic import matmul, product, weigh
 from .operand import LessLowRank, Sparse, SparseGapped, filled_from, widen
 from .results import CheckedRows
+from .simplex import on_simplex
 
 
 class NearCorners(Result):
@@ -42,8 +43,11 @@ def completed(block: Block, scores: Array, loadings: Array) -> Block:
 def near_corners(block: Block, slopes: Array, intercepts: Array, noise: Array) -> NearCorners:
     """From a block of scores, whose barycentric coordinates have `noise` (1, K, 1) as deviation."""
     xp, scores = block.xp, block.real(block.array)
-    beyond = (slopes @ scores.mT + intercepts - 1) / noise
-    members = weigh(block, xp.exp(-2 * xp.square(keep_where(beyond < 0, beyond))))
+    beyond = (slopes / noise) @ scores.mT
+    beyond += (intercepts - 1) / noise
+    exponents = xp.abs(beyond) - beyond  # times `beyond`, this is -2 min(beyond, 0)²
+    exponents *= beyond
+    members = weigh(block, xp.exp(exponents))
     return NearCorners(matmul(members, scores), xp.sum(members, axis=-1))
 
 
@@ -72,47 +76,6 @@ def memberships(block: Block, centre: Array, offsets: Array) -> CheckedRows:
     gram = xp.reshape(x.over_answered(terms), (k, k, -1))
     pulls = (x.times(offsets) - x.over_answered(offsets * centre))[0, ...]
     size = xp.sum(offsets * offsets) / k
-    found = _on_simplex(block, gram / size, pulls / size)[None, ...]
+    found = on_simplex(block, gram / size, pulls / size)[None, ...]
     answered = x.unless_silent(xp.ones_like(found))
     return CheckedRows((found * answered / answered).mT, check=xp.sum(pulls))
-
-
-def _on_simplex(block: Block, gram: Array, pulls: Array) -> Array:
-    """The weights (K, n) that make w'Gw / 2 - w'b least, by an active set for all rows at once.
-
-    Every step stays on the simplex and gains. A device makes a fixed number, to spare the waits.
-    """
-    xp, k, tiny = block.xp, pulls.shape[0], ROUNDING * block.frame.eps
-    identity = block.real(block.arange(k)[:, None] == block.arange(k))[..., None]
-    # Adding 1 changes nothing on the simplex, and the ridge decides where the answers do not.
-    gram = gram + 1 + 8 * tiny * identity
-    free = xp.ones_like(pulls)
-    weights = free / k
-    for _ in range(3 * k):
-        system = gram * free * free[:, None, :] + identity * (1 - free)
-        towards, across = _solved(block, system, xp.stack([pulls * free, free], axis=1))
-        best = towards + across * (1 - xp.sum(towards, axis=0)) / xp.sum(across, axis=0)
-
-        room = xp.where(best < 0, weights / (weights - best), xp.ones_like(best))
-        blocker, length = nearest(block, room)
-        leaving = one_hot(block, blocker, k) * block.real(length < 1)
-        weights = xp.abs(weights + length * (best - weights)) * (1 - leaving)
-
-        slopes = xp.sum(gram * weights, axis=1) - pulls
-        newcomer, gain = nearest(block, (slopes - xp.sum(slopes * weights, axis=0)) * (1 - free))
-        entering = one_hot(block, newcomer, k) * block.real((length >= 1) & (gain < -tiny))
-        free = free - leaving + entering
-        if block.place.on_host and not xp.any(leaving + entering > 0):
-            break
-    return weights / xp.sum(weights, axis=0)
-
-
-def _solved(block: Block, systems: Array, sides: Array) -> tuple[Array, Array]:
-    """Gauss-Jordan elimination, for positive definite systems (K, K, n) and two sides (K, 2, n)."""
-    xp, k = block.xp, sides.shape[0]
-    table = xp.concat([systems, sides], axis=1)
-    for i in range(k):  # each step uses up the first column
-        pivot_row = table[i, 1:, :] / table[i, :1, :]
-        is_pivot = (block.arange(k) == i)[:, None, None]
-        table = xp.where(is_pivot, pivot_row, table[:, 1:, :] - table[:, :1, :] * pivot_row)
-    return table[:, 0, :], table[:, 1, :]

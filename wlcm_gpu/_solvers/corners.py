@@ -12,6 +12,7 @@ from .kmeans import TooFewRowsError, kmeans
 from .restarts import Effort
 
 _MOVES = 30
+_SETTLED = 1e-3  # of the noise's deviation: a mode that moves less stays
 _NOISELESS = 1e-6  # of the scores' variance
 _PEAKED = 0.75  # of the noise's variance, under the kernel
 # A mode further in, in the noise's deviations or in membership, is the bulk of the subjects.
@@ -35,7 +36,9 @@ def corners(scores: Rows, noise: Host, rng: np.random.Generator) -> Host:
         barycentric = np.linalg.inv(edges).T
         slopes, intercepts = barycentric[None, :, :-1], barycentric[None, :, -1:]
         deviations = np.sqrt(np.vecdot(slopes @ noise, slopes) + 1e-8)[..., None]
-        near = scores.scan(grades.near_corners, slopes, intercepts, deviations, threaded=True)
+        near = scores.scan(
+            grades.near_corners, slopes, intercepts, deviations, width=2 * len(found), threaded=True
+        )
         sizes = near.sizes[0, :, None]
         found = np.where(sizes > 0, near.totals[0] / sizes, found)
     return _at_pure_classes(scores, found, slopes[0], noise)
@@ -55,15 +58,28 @@ def _at_pure_classes(scores: Rows, found: Host, slopes: Host, noise: Host) -> Ho
     points = scores.widened().scan(products.project, whitening.T[None]).rows
     outward = slopes @ colouring.T
     outward = outward / np.linalg.norm(outward, axis=1, keepdims=True)
-    modes = start = found @ whitening
+    modes, is_pure = found @ whitening, np.zeros(len(found), bool)
+    start, moving = modes.copy(), np.arange(len(found))
     for _ in range(_MOVES):
-        around = points.scan(grades.around_corners, modes[None], outward[None], threaded=True)
+        before = modes[moving]
+        around = points.scan(
+            grades.around_corners,
+            before[None],
+            outward[None, moving],
+            width=2 * len(found),
+            threaded=True,
+        )
         sizes = np.maximum(around.sizes[0], 1e-300)
-        modes = np.where(around.sizes[0, :, None] > 0, around.totals[0] / sizes[:, None], modes)
-    modes_found = modes @ colouring
-    own_share = 1 + np.vecdot(modes_found - found, slopes)
-    near = (np.vecdot(start - modes, outward) < _MOST_INWARD) & (own_share > _LEAST_OWN_SHARE)
-    return np.where((near & (around.squares[0] / sizes < _PEAKED))[:, None], modes_found, found)
+        has_rows = around.sizes[0, :, None] > 0
+        modes[moving] = np.where(has_rows, around.totals[0] / sizes[:, None], before)
+        own_share = 1 + np.vecdot(modes @ colouring - found, slopes)
+        near = (np.vecdot(start - modes, outward) < _MOST_INWARD) & (own_share > _LEAST_OWN_SHARE)
+        is_pure[moving] = near[moving] & (around.squares[0] / sizes < _PEAKED)
+        # Mean shift only climbs, so a mode that has gone off towards the bulk does not come back.
+        moving = moving[near[moving] & (np.abs(modes[moving] - before).max(axis=1) > _SETTLED)]
+        if not len(moving):
+            break
+    return np.where(is_pure[:, None], modes @ colouring, found)
 
 
 def _centres(scores: Rows, rng: np.random.Generator) -> Host:

@@ -15,6 +15,8 @@ from .base import Record
 from .classes import Names, in_order
 from .fitted import Fitted
 
+_TALL = 256  # times 64 rows: few of a block's rows are left for the last steps to the simplex
+
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class GradeFit(Record, Fitted, tag="GradeFit"):
@@ -87,5 +89,10 @@ def memberships_in(profiles: Host, rows: Rows) -> Rows:
     rows = rows.in_units(scale, shift)
     offsets = (profiles - centre) * scale
     return rows.scan(
-        grades.memberships, rows.frame.encode(centre), offsets, width=4 * k * k, threaded=True
+        grades.memberships,
+        rows.frame.encode(centre),
+        offsets,
+        width=4 * k * k,
+        sums=_TALL,
+        threaded=True,
     ).rows
