@@ -44,8 +44,14 @@ def _affordable(sample: Rows, k: int, spare_work: int) -> int:
 
 
 def first_starts(sample: Rows, k: int, rng: np.random.Generator) -> Host:
-    """The seeds that every fit tries."""
-    return plus_plus(sample, k, _affordable(sample, k, tuned().restarts.first_work), rng)
+    """The seeds that every fit tries.
+
+    Among many classes, luck in one place makes up for ill luck in another. So all starts end about
+    as high, and it is the swaps that mend them.
+    """
+    tuning = tuned().restarts
+    count = _affordable(sample, k, tuning.first_work) if k < tuning.many_classes else 1
+    return plus_plus(sample, k, count, rng)
 
 
 def _objective_scale(runs: Runs) -> Host:
@@ -97,7 +103,8 @@ def _in_doubt(runs: Runs, best: Runs, same: float) -> Host:
     """(B,): whether further starts may find a better optimum than the best of these runs."""
     tuning, excess = tuned().restarts, _excess(runs)
     has_close_rival = _any_close(excess, same, tuning.clearly_worse)
-    seldom_reached = (excess <= same).mean(axis=1) < 0.5
+    is_alone = excess.shape[1] == 1  # then no other start bears it out
+    seldom_reached = is_alone | ((excess <= same).mean(axis=1) < 0.5)
     # A class that is cheap to merge does little but split another, and is of more use elsewhere.
     even_share = _objective_scale(best)[:, 0] / best.sizes.shape[2]
     has_idle_class = cheapest_merger(best) < tuning.idle * even_share
@@ -167,9 +174,17 @@ class Trial(NamedTuple):
             both = side_by_side(before, part.run(_proposals(part.sample, before, rng)))
             for field, value in zip(best, both.best(), strict=True):
                 field[problems] = value
-            improved = _excess(both)[:, 0] > self.same  # the earlier best is now behind
-            problems = problems[improved]
+            gains = _excess(both)[:, 0]  # by which the earlier best is now behind
+            problems = problems[gains > self._worth_a_round(best.sizes.shape[2])]
         return best
+
+    def _worth_a_round(self, k: int) -> float:
+        """The least gain. Among many classes there is always a little more to be had.
+
+        A class that was missed gains more than half of its even share, however many there are.
+        """
+        tuning = tuned().restarts
+        return self.same if k <= tuning.few_classes else min(tuning.worthwhile, 0.5 / k)
 
 
 def _proposals(sample: Rows, best: Runs, rng: np.random.Generator) -> Host:
@@ -178,7 +193,7 @@ def _proposals(sample: Rows, best: Runs, rng: np.random.Generator) -> Host:
     problems, _, k, n_items = best.means.shape
     count = _affordable(sample, k, tuning.round_work)
     n_moved, n_fresh = max(2, count // 6), count // 6
-    n_shaken = count - n_moved - n_fresh
+    n_shaken = count - n_moved - n_fresh if k < tuning.many_classes else 0
 
     kept = _without_spare(best, n_moved, n_spared=1 + k // 16)
     seeds = plus_plus(sample, k, n_moved, rng, kept)
