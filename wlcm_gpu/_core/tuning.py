@@ -125,10 +125,11 @@ class _Lookahead(NamedTuple):
     least_stride: int = 8
     least_rows: int = 8192  # of the sample
     most_values: int = 2**23  # of the sample
-    steps: int = 7  # on the sample, between two passes over all rows
+    least_steps: int = 7  # on the sample, between two passes over all rows
+    most_steps: int = 16
     momentum: float = 0.8
     slow: int = 1  # extrapolations: a run that needs no more is left alone
-    nearly_there: float = 0.5  # takes the place of EM's, as plain steps understate what is left
+    nearly_there: float = 0.25  # takes the place of EM's, as plain steps understate what is left
 
 
 class _Search(NamedTuple):

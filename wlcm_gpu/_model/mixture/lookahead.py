@@ -6,6 +6,7 @@ have seen. Then a corrected step takes θ to m(θ) + M(θ₀) - m(θ₀). Such s
 all rows, and not for the sample's.
 """
 
+import math
 from typing import Any
 
 import numpy as np
@@ -123,7 +124,7 @@ class _Lookahead:
         uncorrected, now, before = step(origin), parameters, origin
         if self._streak and self._last_step:  # go on at the speed of the last look
             before = self._corrected(now, *self._last_step)
-        for _ in range(self._tuning.steps):
+        for _ in range(self._count_steps(some.n_rows, parameters)):
             momentum = momentum_after(self._streak, self._tuning.momentum)
             ahead = sample.extrapolate(now, before, np.full((1, 1), momentum))
             before, now = now, self._corrected(step(ahead), uncorrected, parameters)
@@ -132,6 +133,11 @@ class _Lookahead:
             self._streak = self._streak + 1 if np.vdot(end - pushed, end - began) > 0 else 0
         self._last_step = now, before
         return now
+
+    def _count_steps(self, n_rows: int, parameters: Parameters) -> int:
+        """With few rows for each parameter, a long look would follow the sample's noise."""
+        steps = math.isqrt(2 * n_rows // self._form.feature_means(parameters.family).size)
+        return min(max(self._tuning.least_steps, steps), self._tuning.most_steps)
 
     def _corrected(
         self, parameters: Parameters, origin: Parameters, goal: Parameters
