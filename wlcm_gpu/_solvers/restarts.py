@@ -28,7 +28,7 @@ class Effort(NamedTuple):
     n_init: int | None = None  # None: as many as it takes
     max_iter: int = 100
     tol: float | None = TOLERANCE
-    rounds: int = 16  # the most rounds of further starts around the best
+    rounds: int = 16  # of further starts around the best. With none, close calls stay open.
 
 
 def _affordable(sample: Rows, k: int, spare_work: int) -> int:

@@ -180,7 +180,7 @@ class _Searcher:
         trial = self._trial(draw(size))
         seeds = restarts.first_starts(trial.sample, self._k, rng)
         runs = trial.run(np.concatenate([*given, seeds], axis=1))
-        if trial.sample.n_rows < self._larger_size and trial.close_calls(runs).any():
+        if rounds and trial.sample.n_rows < self._larger_size and trial.close_calls(runs).any():
             # Mend the coarse faults while that is cheap, and leave the close calls to more rows.
             best = trial.improve(runs, min(rounds - 1, tuning.rounds_on_small), rng)
             trial = self._trial(draw(self._larger_size))

@@ -12,6 +12,7 @@ from .emitter import I32, I64, ROWS, Emitter, fetch, inlined
 
 SPARSE_LANES = (4, 8)  # vectors that a sweep over sparse rows takes at a time
 _AHEAD, _BYTES_AHEAD = 256, 4096  # how far entries and dense rows are prefetched
+_LOW_HALF = I64(2**32 - 1)
 BITS = 64  # values that `nonzero_bits` tests at once
 
 
@@ -76,14 +77,16 @@ def add(e: Emitter, factor: Any, lanes: int, *args: Any) -> None:
 
 def _each_code(e: Emitter, codes: Any, count: Any, table: Any) -> Iterator[tuple[int, Any]]:
     """The body of an unrolled loop over a row of `Coded`: each turn, and its line's address."""
-    rounds = e.b.udiv(count, I64(ROWS))
-    rest = e.at(codes, (rounds, 4 * ROWS))
-    for start, n_rounds, turns in ((codes, rounds, ROWS), (rest, e.b.urem(count, I64(ROWS)), 1)):
-        with cgutils.for_range(e.b, n_rounds) as loop:
-            here = e.at(start, (loop.index, 4 * turns))
-            loaded = [e.load(e.at(here, (turn, 4)), I32) for turn in range(turns)]
-            for turn, code in enumerate(loaded):
-                yield turn, e.b.add(table, e.b.zext(code, I64))
+    b = e.b
+    rounds = b.udiv(count, I64(ROWS))
+    with cgutils.for_range(b, rounds) as loop:  # loads are the limit, so each takes two codes
+        here = e.at(codes, (loop.index, 4 * ROWS))
+        pairs = [e.load(e.at(here, (pair, 8)), I64) for pair in range(ROWS // 2)]
+        halves = [half for two in pairs for half in (b.and_(two, _LOW_HALF), b.lshr(two, I64(32)))]
+        for turn, code in enumerate(halves):
+            yield turn, b.add(table, code)
+    with cgutils.for_range_slice(b, b.mul(rounds, I64(ROWS)), count, I64(1)) as (item, _):
+        yield 0, b.add(table, b.zext(e.load(e.at(codes, (item, 4)), I32), I64))
 
 
 @_for_sparse_lanes
