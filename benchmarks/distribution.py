@@ -89,7 +89,7 @@ def shortfalls(responses: Any, k: int, family: str, budgets: Sequence[int]) -> R
 
 
 def unseen_digit(held_out: int, seed: int, steps: int) -> Row:
-    """The model of docs/digits.md, beside other ways to flag the digit that it never saw."""
+    """The model of docs/pytorch-example.md, beside other ways to flag the unseen digit."""
     digits = load_digits()
     images = torch.tensor(digits.data / 16, dtype=torch.float32)
     labels = torch.tensor((digits.target - held_out - 1) % 10)  # which makes that digit the 9

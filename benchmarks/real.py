@@ -23,12 +23,27 @@ def _filled(table: pd.DataFrame) -> Any:
     return table.fillna(table.mean()).to_numpy(float)
 
 
+def jittered(answers: Any, rng: np.random.Generator) -> Any:
+    """In float32, with a fifth of them off by 1, but within their range."""
+    noise = rng.choice(np.array([-1, 0, 1], np.float32), answers.shape, p=[0.1, 0.8, 0.1])
+    return np.clip(answers.astype(np.float32) + noise, answers.min(), answers.max(), dtype="f4")
+
+
 def resampled(answers: Any, n_subjects: int) -> Any:
-    """A larger survey: subjects drawn again, with a fifth of their answers off by 1."""
+    """A larger survey: subjects drawn again, and `jittered`."""
     rng = np.random.default_rng(0)
-    drawn = answers[rng.integers(len(answers), size=n_subjects)].astype(np.float32)
-    noise = rng.choice(np.array([-1, 0, 1], np.float32), drawn.shape, p=[0.1, 0.8, 0.1])
-    return np.clip(drawn + noise, answers.min(), answers.max(), dtype=np.float32)
+    return jittered(answers[rng.integers(len(answers), size=n_subjects)], rng)
+
+
+def large_survey(folder: Path, n_subjects: int) -> Any:
+    """BFPTRN's 50 items from 1 to 5, resampled, in int8."""
+    answers = surveys.bfptrn(folder)[0].to_numpy()
+    return np.ascontiguousarray(resampled(answers, n_subjects), np.int8)
+
+
+def jester(folder: Path) -> Any:
+    """5,000 subjects' ratings of 100 jokes, with the gaps filled by the item's mean."""
+    return _filled(pd.DataFrame(wg.read_responses(folder / "jester5k.csv", missing=99).values))
 
 
 def real_sets(folder: Path, tiny: bool) -> dict[str, tuple[Any, int]]:
@@ -37,11 +52,10 @@ def real_sets(folder: Path, tiny: bool) -> dict[str, tuple[Any, int]]:
     if tiny:
         return {"ipip": (ipip, 3)}
     bfi = _filled(pd.read_csv(folder / "bfi.csv").loc[:, "A1":"O5"])
-    jester = wg.read_responses(folder / "jester5k.csv", missing=99).values
     return {
         "ipip": (ipip, 3),
         "bfi": (bfi, 5),
-        "jester5k": (_filled(pd.DataFrame(jester)), 4),
+        "jester5k": (jester(folder), 4),
         "digits": (load_digits().data, 10),
         "ipip, 20,000": (resampled(ipip, 20_000), 3),
         "bfi, 50,000": (resampled(bfi, 50_000), 5),

@@ -23,7 +23,7 @@ from . import clock
 Args = Namespace  # the parsed flags
 Row = dict[str, Any]
 Results = dict[str, pd.DataFrame]  # the tables reported so far, by name
-_PEERS = ("scikit-learn-intelex", "faiss-cpu", "stepmix", "cuml", "dask")
+_PEERS = ("scikit-learn-intelex", "faiss-cpu", "stepmix", "pomegranate", "cuml", "dask")
 
 
 class Flag:

@@ -8,7 +8,8 @@ import warnings
 import pandas as pd
 import pytest
 
-from benchmarks import runner, simulations, speed
+import wlcm_gpu as wg
+from benchmarks import em_peers, runner, simulations, speed
 from tests.support import ROOT, python
 
 pytestmark = pytest.mark.full
@@ -20,7 +21,10 @@ pytestmark = pytest.mark.full
     [
         ("accuracy", "coverage"),
         ("beyond", "beyond-scaling"),
+        ("calls --rounds 1 --data", "calls"),
         ("device", "device"),
+        ("em --data", "em"),
+        ("many_classes --rounds 1", "many-classes"),
         ("distribution --rounds 1 --data", "distribution-speed"),
         ("inference --rounds 1 --data", "inference-speed"),
         ("multiples --rounds 1", "multiples"),
@@ -45,14 +49,27 @@ def test_a_benchmark_writes_its_results(command, result, tmp_path, request):
     name, *args = command.split()
     if "--data" in args:
         args.append(str(request.getfixturevalue("data_dir")))
-    if name == "mixture":
-        pytest.importorskip("stepmix", reason="StepMix, of the peers extra, is not installed")
+    if peer := {"mixture": "stepmix", "many_classes": "faiss"}.get(name):
+        pytest.importorskip(peer, reason=f"{peer}, of the peers extra, is not installed")
     assert not importlib.import_module(f"benchmarks.{name}").main(
         [*args, "--tiny", f"--out={tmp_path}"]
     )
     record = json.loads((tmp_path / f"{result}.json").read_text())
     assert record["rows"]
     assert "numpy" in record["machine"]["versions"]
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("family", ["categorical", "normal"])
+def test_every_peer_of_em_reaches_the_likelihood_of_lca(family):
+    kind, dtype = ("binomial", "int8") if family == "categorical" else ("normal", "float32")
+    responses = wg.simulate(kind, 2000, 30, 2, 3, dtype=dtype, random_state=0).responses
+    options = {"variances": "class"} if family == "normal" else {}
+    goal = wg.lca(responses, 2, family=family, random_state=0, **options).log_likelihood
+    problem = em_peers.Problem(responses, 2, family)
+    for name, peer in em_peers.peers_for(problem).items():
+        reached = em_peers.log_likelihood(problem, peer(problem, 60, 0))
+        assert reached == pytest.approx(goal, abs=0.01), name
 
 
 def test_the_runner_races_contenders_while_their_case_is_open(tmp_path):
