@@ -1,5 +1,8 @@
+import itertools
+import math
 import os
 import sys
+import zlib
 from pathlib import Path
 
 import pytest
@@ -26,7 +29,7 @@ PLACES = ["numpy", "torch", "strict-device1", "strict-no_float64", "torch-cuda",
 
 
 def pytest_addoption(parser):
-    about = "also run the benchmarks, the installs, the browser, other processes and drawn problems"
+    about = "also run the benchmarks, the installs, the browser, other processes and every case"
     parser.addoption("--full", action="store_true", help=about)
 
 
@@ -41,11 +44,24 @@ def pytest_configure(config):
 
 
 def pytest_collection_modifyitems(config, items):
-    if not config.getoption("--full"):
-        config.hook.pytest_deselected(
-            items=[one for one in items if one.get_closest_marker("full")]
-        )
-        items[:] = [one for one in items if not one.get_closest_marker("full")]
+    if config.getoption("--full"):
+        return
+    left_out = {one for one in items if one.get_closest_marker("full")}
+    for _, cases in itertools.groupby(items, lambda one: one.nodeid.partition("[")[0]):
+        left_out |= beyond_the_share([one for one in cases if one not in left_out])
+    config.hook.pytest_deselected(items=[one for one in items if one in left_out])
+    items[:] = [one for one in items if one not in left_out]
+
+
+def beyond_the_share(cases):
+    """Those of one test that its `one_in` mark leaves to a full run.
+
+    A checksum picks the others, since a stride could fall in with one of the parameters.
+    """
+    if not cases or not (mark := cases[0].get_closest_marker("one_in")):
+        return set()
+    shuffled = sorted(cases, key=lambda one: zlib.crc32(one.nodeid.encode()))
+    return set(shuffled[math.ceil(len(cases) / mark.args[0]) :])
 
 
 @pytest.fixture(autouse=True)

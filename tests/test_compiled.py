@@ -86,6 +86,7 @@ def frames_seen():
     return {code.co_name for code in own if Path(code.co_filename).name != "uncompiled.py"}
 
 
+@pytest.mark.one_in(4)
 @pytest.mark.filterwarnings("ignore:theta runs from")
 @pytest.mark.parametrize("name", CALLS)
 def test_the_compiler_sees_none_of_a_call(name, x, made):

@@ -1,4 +1,7 @@
-"""Every example in the docs runs. A page's examples share a namespace and a folder."""
+"""Every example in the docs runs, and every link leads somewhere.
+
+A page's examples share a namespace and a folder.
+"""
 
 import doctest
 import inspect
@@ -10,15 +13,44 @@ import numpy as np
 import pytest
 
 import wlcm_gpu as wg
-from tests.support import FORMS, ROOT
+from tests.support import FORMS, LOOPBACK, ROOT, python
 from wlcm_gpu._cli import main
 
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 EXAMPLE = re.compile(r"^```(python|sh|diff)\n(.*?)^```", re.DOTALL | re.MULTILINE)
+SLOW = {"README.md", "gpu.md", "pytorch-example.md", "timing-your-machine.md"}
+
+
+def prose_of(page):
+    return re.sub(r"^```.*?^```", "", page.read_text("utf-8"), flags=re.DOTALL | re.MULTILINE)
+
+
+def anchors_of(page):
+    """As GitHub makes them of the headings."""
+    headings = re.findall(r"^#+ (.*)", prose_of(page), re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_examples_run_and_links_lead_somewhere(page, tmp_path, monkeypatch):
+def test_links_lead_to_a_file_and_a_heading(page):
+    for link in re.findall(r"\]\((?!http)([^)]+)\)", prose_of(page)):
+        path, _, anchor = link.partition("#")
+        target = page.parent / path if path else page
+        assert target.exists(), link
+        assert not anchor or anchor in anchors_of(target), link
+
+
+def test_the_readme_links_every_page():
+    linked = set(re.findall(r"\]\(([^)#]+)", prose_of(PAGES[0])))
+    assert {page.relative_to(ROOT).as_posix() for page in PAGES[1:]} <= linked
+
+
+@pytest.mark.parametrize(
+    "page",
+    [pytest.param(page, marks=[pytest.mark.full] * (page.name in SLOW)) for page in PAGES],
+    ids=lambda page: page.name,
+)
+def test_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     for name in ("survey.csv", "new.csv"):
         shutil.copy(FORMS / "clean.csv", name)
@@ -32,8 +64,22 @@ def test_examples_run_and_links_lead_somewhere(page, tmp_path, monkeypatch):
             draft.write_text(draft.read_text().replace(f"\n{old}", f"\n{new}"))
         for line in re.findall(r"^wlcm-gpu (.*)", code, re.MULTILINE):
             assert main(shlex.split(line, comments=True)) == 0, line
-    for target in re.findall(r"\]\((?!http)([^)#]+)", text):
-        assert (page.parent / target).exists(), target
+
+
+@pytest.mark.full
+def test_the_commands_under_torchrun(tmp_path, monkeypatch):
+    """On 127.0.0.1 alone, and on the CPU where the page asks for GPUs."""
+    monkeypatch.chdir(tmp_path)
+    responses = wg.simulate("poisson", 800, 40, 8, 4, random_state=0).responses
+    for name in ("responses.npy", "large.npy"):
+        np.save(name, responses)
+    text = "".join(page.read_text("utf-8") for page in PAGES).replace("cuda", "cpu")
+    commands = re.findall(r"^torchrun (.* -m wlcm_gpu .*)", text, re.MULTILINE)
+    assert commands
+    for command in commands:
+        python("-m", "tests.jobs.torchrun", *command.split(), env=LOOPBACK)
+        assert (tmp_path / "results" / "labels.csv").exists()
+        shutil.rmtree("results")
 
 
 def public_callables():

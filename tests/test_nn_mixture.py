@@ -46,6 +46,7 @@ def test_it_is_the_fits_own_mixture(name, gaps_in_fit):
     assert abs(learning.log_prob(own).mean() - layer.log_prob(own).mean()) < 1e-4
 
 
+@pytest.mark.one_in(6)
 @every_family
 def test_gradients_are_those_of_finite_differences(name):
     layer, x = layer_of(name, trainable=True), rows_of(name)[:4]
@@ -111,6 +112,7 @@ def test_no_step_makes_the_parameters_invalid(name, tmp_path):
         torch.testing.assert_close(loaded.log_prob(x), layer.log_prob(x), rtol=1e-5, atol=1e-6)
 
 
+@pytest.mark.one_in(6)
 @every_family
 def test_adam_reaches_the_optimum_from_a_rough_start(name):
     torch.manual_seed(0)
@@ -209,6 +211,7 @@ def trained(layer, batches):
     return layer
 
 
+@pytest.mark.one_in(4)
 @pytest.mark.parametrize("whose", ["one class's", "all classes'"])
 @pytest.mark.parametrize("name", ["bernoulli", "binomial", "poisson", "categorical", "multinomial"])
 def test_a_probability_of_zero_can_still_learn(name, whose):

@@ -14,7 +14,7 @@ import numpy as np
 import pytest
 
 import wlcm_gpu as wg
-from tests.support import ROOT, python
+from tests.support import FORMS, ROOT, python
 
 pytestmark = pytest.mark.full
 
@@ -50,6 +50,10 @@ def test_an_editable_install_after_a_used_plain_one(tmp_path):
     install = "-m", "pip", "install", "--quiet", "--no-deps", "--no-build-isolation", "--no-index"
     run("python", *install, checkout)
     run("wlcm-gpu", "demo")
+    shutil.copy(FORMS / "clean.csv", elsewhere)
+    run("wlcm-gpu", "fit", "clean.csv", "--method", "lca", "--out", "results")
+    assert (elsewhere / "results" / "report.html").exists()
+    assert json.loads(run("wlcm-gpu", "bench", "--shape=500,20,2", "--library=numpy", "--json"))
     run("python", *install, "--editable", checkout)
     assert not (packages / "wlcm_gpu").exists()
     np.save(elsewhere / "r.npy", wg.simulate("binomial", 40_000, 50, 3, 4, dtype="int8").responses)

@@ -35,6 +35,7 @@ def failures(run):
     return [row for row in result["results"] if not row["ok"]]
 
 
+@pytest.mark.full
 def test_every_case_passes_on_every_place_and_kernel(run):
     result = json.loads(run("check", "--json").out)
     assert result["ok"]
@@ -80,6 +81,7 @@ def misread(responses):
     return np.concatenate([responses[:-1000], responses[-1000:][::-1]])
 
 
+@pytest.mark.one_in(3)
 @pytest.mark.parametrize(("problem", "method"), NEW_CASES)
 def test_misread_rows_are_caught_in_each_case(run, only, monkeypatch, problem, method):
     """The fault is in every fit by the method, so an answer from the package would share it."""

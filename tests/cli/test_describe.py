@@ -70,6 +70,7 @@ def outcome(path, **options):
     }
 
 
+@pytest.mark.one_in(3)
 @pytest.mark.parametrize("path", SAMPLES, ids=lambda path: path.name)
 def test_the_unedited_draft_changes_nothing(run, path):
     options = OPTIONS.get(path.name, {})

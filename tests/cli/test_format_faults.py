@@ -124,6 +124,7 @@ def test_a_sheet_of_nothing_but_formulas_is_refused(tmp_path):
         wg.read_responses(workbook(tmp_path, Sheet1=ANSWERS.map(lambda cell: f"={cell}")))
 
 
+@pytest.mark.full
 def test_a_far_cell_of_spaces_is_named_and_takes_no_memory():
     path = FAULTS / "stray-cell-at-the-bottom.xlsx"
     expected = pd.read_excel(path, nrows=40)

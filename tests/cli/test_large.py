@@ -52,6 +52,7 @@ def predicted(capsys, *words):
     return labels, capsys.readouterr()
 
 
+@pytest.mark.one_in(4)
 @pytest.mark.parametrize("form", ["csv", "folder"])
 @pytest.mark.parametrize("oddity", tables.ODDITIES)
 def test_predict_in_batches_is_predict_at_once(oddity, form, models, run, capsys):

@@ -3,6 +3,7 @@
 Every variation is compared with the plain path on a dense array, and that with the true classes.
 """
 
+import random
 import warnings
 from typing import NamedTuple
 from unittest import mock
@@ -12,19 +13,20 @@ import numpy as np
 import pytest
 import scipy.sparse
 import torch
-from hypothesis import example, given, settings
+from hypothesis import Phase, example, given, settings
 
 import wlcm_gpu as wg
 from tests.invariance.problems import Recipe, problem_of, recipes
 from tests.invariance.variations import SUMS_OF_SQUARES, VARIATIONS, plainly, posed
 from tests.model.parts import Gamma
-from wlcm_gpu._core import shortcuts
+from wlcm_gpu._core import shortcuts, threads
 from wlcm_gpu._core.place import to_host
 from wlcm_gpu._core.tuning import Tuning, using
 from wlcm_gpu._kernels import cells
 from wlcm_gpu._model.mixture.families import Kinds
 from wlcm_gpu._model.mixture.search import contest, left_out, optimum
 from wlcm_gpu._model.mixture.search.runs import Tally
+from wlcm_gpu._rows import heights
 from wlcm_gpu._solvers import sampling
 
 # With these, 780 rows take every route that large inputs do. The samples' sizes make a plain stride
@@ -311,8 +313,16 @@ def assert_same_answer(problem, how, found, expected):
     np.testing.assert_allclose(found.numbers, expected.numbers, atol=1e-4)
 
 
-def assert_invariant(method, recipe, variations=VARIATIONS):
-    problem = problem_of(recipe)
+def usual_variations(method, recipe):
+    """All in a full run, which alone draws problems. Otherwise each problem has its own few."""
+    if Phase.generate in QUICK.phases:
+        return VARIATIONS
+    others = [name for name in VARIATIONS if name != "shortcuts"]
+    return ["shortcuts", *random.Random(f"{method} {recipe}").sample(others, 3)]
+
+
+def assert_invariant(method, recipe, variations=None):
+    problem, variations = problem_of(recipe), variations or usual_variations(method, recipe)
     expected = METHODS[method](problem, plainly(problem))
     assert_true_classes(problem, plainly(problem), expected)
     for name in variations:
@@ -362,6 +372,22 @@ def test_what_builds_on_a_mixture_does_not_vary(method, recipe):
         # and the rule that then decides passes over a small class.
         recipe = recipe._replace(rare=False)
     assert_invariant(method, recipe)
+
+
+@pytest.mark.parametrize("method", ["sck", "rmk"])
+def test_the_search_among_many_classes_does_not_vary(method):
+    as_if_many = {"restarts.few_classes": 1, "restarts.many_classes": 2}
+    with using(Tuning().replace(THRESHOLDS | as_if_many)):
+        assert_invariant(method, PERIODIC)
+
+
+@pytest.mark.parametrize("method", ["gom", "covariates and outcomes", "errors and diagnostics"])
+def test_blocks_that_are_shared_among_threads_do_not_vary(method, monkeypatch):
+    batches = []
+    monkeypatch.setattr(heights, "HOST_BLOCK", 2**8)
+    monkeypatch.setattr(threads, "thread_limit", lambda: batches.append(3) or 3)
+    assert_invariant(method, Recipe(("rating",), gaps="scattered"), ["streamed", "blocks", "csr"])
+    assert batches
 
 
 def test_the_test_of_k_does_not_vary():

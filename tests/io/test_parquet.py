@@ -48,6 +48,7 @@ def outcome(path, **options):
     }
 
 
+@pytest.mark.one_in(3)
 @HELD_OR_NOT
 @pytest.mark.parametrize("oddity", tables.ODDITIES)
 def test_a_folder_is_read_as_the_whole_table(oddity, size, tmp_path):

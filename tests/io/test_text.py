@@ -157,6 +157,7 @@ def test_a_text_read_in_pieces_gives_the_same_table(read, comment, monkeypatch):
         read(text.replace("035,0", "035,x"), items="a:c")
 
 
+@pytest.mark.full
 def test_twenty_thousand_columns(read):
     values = np.random.default_rng(0).integers(1, 6, (20, 20_000))
     lines = [",".join(f"g{j}" for j in range(20_000)), *(",".join(map(str, row)) for row in values)]

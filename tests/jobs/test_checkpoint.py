@@ -47,6 +47,7 @@ def assert_resumes(run, folder):
     return found
 
 
+@pytest.mark.one_in(2)
 @pytest.mark.parametrize("name", CALLS)
 def test_every_stage_resumes_to_the_same_digits(name, tmp_path):
     found = assert_resumes(lambda **options: call(name, **options), tmp_path)

@@ -44,6 +44,7 @@ def assert_same_tables(folder, expected):
         )
 
 
+@pytest.mark.one_in(3)
 @pytest.mark.parametrize("how", [["--refine"], ["--method", "lca"]])
 def test_one_checkpoint_holds_the_choice_the_fit_and_the_refinement(how, tmp_path, capsys):
     def fit(name, *more):

@@ -21,6 +21,7 @@ pytest.importorskip("cuda.bindings", reason="NVRTC runs only on Linux and Window
 SMALL = Kernel.of("total", {"GREATEST": False})
 
 
+@pytest.mark.full
 @pytest.mark.skipif(not shutil.which("g++"), reason="the PTX is run as C++, which needs g++")
 @pytest.mark.parametrize("library", ["torch", "cupy"])
 def test_the_ptx_behind_a_librarys_launch_code(library, request):

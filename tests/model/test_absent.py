@@ -127,6 +127,7 @@ def test_a_bad_entry_is_named():
         wg.sck(stored_answers(bad), 3, **MISSING)
 
 
+@pytest.mark.one_in(4)
 @pytest.mark.filterwarnings("ignore::wlcm_gpu.DataWarning", "ignore::wlcm_gpu.ConvergenceWarning")
 @pytest.mark.parametrize("kernel", ["portable", "fused"])
 @pytest.mark.parametrize("method", [wg.sck, wg.rmk, wg.lca, wg.gom])

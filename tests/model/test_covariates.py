@@ -44,6 +44,7 @@ def test_certain_classes_give_plain_regression_and_means(clear):
     np.testing.assert_allclose(found.se.T, groups.sem(ddof=0), rtol=1e-3)
 
 
+@pytest.mark.one_in(2)
 @pytest.mark.parametrize(
     ("family", "variances", "covariance"),
     [

@@ -189,6 +189,7 @@ def test_a_damaged_mixture_is_refused(clear, tmp_path, name, change):
         wg.load(path)
 
 
+@pytest.mark.one_in(3)
 @pytest.mark.parametrize("method", ["auto", "bic", "edge"])
 def test_a_huge_max_k_ends_once_classes_stop_paying(clear, method):
     choice = wg.select_k(clear.responses, method, 10**12, random_state=0)

@@ -351,6 +351,7 @@ def test_the_command_may_find_a_richer_family_than_its_table_for_k(tmp_path, cap
     assert json.loads(capsys.readouterr().out)["family"] == "negative_binomial"
 
 
+@pytest.mark.one_in(3)
 @pytest.mark.parametrize("gaps", [0, 0.2])
 @pytest.mark.parametrize("family", ["negative_binomial", "dirichlet_multinomial", "multinomial"])
 def test_auto_takes_the_family_that_drew_the_counts(family, gaps):

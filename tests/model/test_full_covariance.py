@@ -285,6 +285,7 @@ def test_select_k_counts_classes_where_a_diagonal_model_would_count_correlations
         wg.select_k(rows, "bic", 5, family="normal", n_init=1, random_state=0)
 
 
+@pytest.mark.full
 def test_the_bootstrap_and_covariates_take_it():
     rows, labels = drawn("class", 0.2, apart=12)
     fit = wg.lca(rows, 3, variances="class", **FULL)

@@ -191,6 +191,7 @@ def test_narrow_integers_do_not_wrap(fit, dtype):
     np.testing.assert_allclose(found.theta.T[found.labels], profiles[labels], atol=2e-3)
 
 
+@pytest.mark.full
 @pytest.mark.parametrize("kernel", ["portable", "fused"])
 def test_counts_beyond_the_integers_of_float32(kernel):
     responses = np.full((2**24 + 4, 1), 127, np.int8)

@@ -17,6 +17,7 @@ def with_rare_class(family, sizes, n_items=36, seed=0):
     return wg.simulate(family, theta=theta, labels=labels, dtype="float32", random_state=seed)
 
 
+@pytest.mark.one_in(3)
 @pytest.mark.parametrize("family", ["bernoulli", "poisson", "normal"])
 @pytest.mark.parametrize("sizes", [[5000, 3000, 25], [50_000, 30_000, 30], [9000, 9000, 40, 30]])
 def test_lca_finds_a_rare_class(family, sizes):
@@ -25,6 +26,7 @@ def test_lca_finds_a_rare_class(family, sizes):
     np.testing.assert_allclose(fit.class_sizes, sizes, rtol=1e-3, atol=2)
 
 
+@pytest.mark.one_in(2)
 @pytest.mark.parametrize("rule", ["auto", "bic"])
 @pytest.mark.parametrize("n_rare", [25, 200])
 def test_select_k_counts_a_rare_class_once(rule, n_rare):

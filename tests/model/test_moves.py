@@ -48,6 +48,7 @@ def test_split_and_merge_parts_two_classes_and_joins_two_halves(name):
         assert split_merge.split_and_merged(right, job.rows, Limits(), rng) is right
 
 
+@pytest.mark.full
 def test_lca_comes_nearer_the_optimum_of_many_overlapping_classes():
     def shortfalls(seed):
         rng = np.random.default_rng(seed)

@@ -406,6 +406,7 @@ def test_a_second_step_allows_for_the_errors_of_a_fit_with_a_factor():
     np.testing.assert_allclose(found.se[:, 1], joint.se[:, 1], rtol=0.05)
 
 
+@pytest.mark.full
 def test_the_command_gives_the_loadings(tmp_path, capsys):
     x, _ = planted(range(1, 5), np.full(8, 0.6))
     pd.DataFrame(x.astype(int)).add_prefix("q").to_csv(tmp_path / "survey.csv", index=False)

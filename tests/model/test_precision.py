@@ -192,6 +192,7 @@ def test_the_cpu_keeps_to_float64():
     assert "float32 steps" not in wg.refine(responses, start_of(responses, 2)).info.shortcuts
 
 
+@pytest.mark.full
 def test_without_float64_em_reaches_the_optimum_of_many_rows(without_float64):
     responses = ratings(200_000, 12, 4)
     start = start_of(responses)

@@ -182,6 +182,7 @@ def test_auto_takes_it_for_scarce_ratings_and_estimates_every_rated_item(tastes)
     assert np.isfinite(fit.expected(responses[:50])).all()
 
 
+@pytest.mark.one_in(2)
 @pytest.mark.parametrize(("taste", "k"), [(0.4, 4), (0, 1)])
 def test_select_k_counts_the_tastes(taste, k):
     responses = benchmark.planted(1500, 2000, 100_000, taste)[0]

@@ -18,6 +18,7 @@ def test_the_papers_curve_is_the_norm_of_the_residual():
         assert choice.table["residual_norm"][k - 1] == pytest.approx(exact, rel=2e-3)
 
 
+@pytest.mark.one_in(3)
 @pytest.mark.parametrize("index", range(14))
 def test_the_edge_test_finds_k(index):
     data = clear_set(index)
@@ -78,6 +79,7 @@ def test_the_fit_indices_are_those_of_lca(few_items):
     assert line["adjusted_bic"] == pytest.approx(20 * np.log(1502 / 24) - 2 * fit.log_likelihood)
 
 
+@pytest.mark.full
 def test_the_likelihood_ratio_test_stops_at_the_true_k(few_items):
     choice = wg.select_k(few_items, "bic", 4, n_resamples=9, nan_policy="omit", random_state=0)
     assert choice.table["p_value"][1:3].tolist() == [0.1, 0.1]  # the least that nine draws allow

@@ -55,6 +55,7 @@ def test_the_statistics_that_parameters_imply_give_those_parameters(name, gaps):
         np.testing.assert_allclose(found, expected, rtol=1e-3, atol=1e-4)
 
 
+@pytest.mark.one_in(6)
 @every_family
 @pytest.mark.parametrize("gaps", [0, 0.15])
 def test_one_pass_over_forty_batches_reaches_the_optimum(name, gaps):
@@ -67,6 +68,7 @@ def test_one_pass_over_forty_batches_reaches_the_optimum(name, gaps):
     assert model._running.first_rows is None
 
 
+@pytest.mark.one_in(6)
 @every_family
 def test_steps_alone_mend_a_poor_start_in_the_module(name):
     x = torch.tensor(with_gaps(drawn(name, 16_000), 0.15), dtype=torch.float32)
@@ -123,6 +125,7 @@ def test_the_classes_keep_their_numbers_through_the_searches():
     assert model.class_sizes_.argmin() == 0
 
 
+@pytest.mark.one_in(3)
 @pytest.mark.usefixtures("short_search")
 @pytest.mark.parametrize("stop", [1, 5])  # while rows are kept, and after
 @pytest.mark.parametrize("name", ["mixed", "multinomial", "ratings"])
@@ -330,6 +333,7 @@ def test_a_large_second_batch_is_not_copied(monkeypatch):
     assert shortfall(model, "poisson", responses) < 0.002
 
 
+@pytest.mark.full
 def test_with_many_parameters_no_rows_are_forgotten():
     data = wg.simulate("poisson", 8000, 600, 3, rho=2, random_state=0)
     model = streamed(wg.LCA(3, family="poisson", **QUICK), np.split(data.responses, 40))

@@ -63,6 +63,7 @@ def by_autograd(found, ages, by_move):
     return model, start | {"first_slopes": found.initial_slopes[0, 1:], "slopes": slopes}
 
 
+@pytest.mark.one_in(3)
 @pytest.mark.parametrize(
     ("slopes_by", "stationary", "invariant"),
     [
@@ -133,6 +134,7 @@ def test_free_profiles_show_an_item_that_changes_its_meaning():
         wg.plot.profiles(free)
 
 
+@pytest.mark.one_in(3)
 @pytest.mark.filterwarnings("ignore:.*(do not suit|fewer than ten)")
 @pytest.mark.parametrize("name", CASES)
 def test_every_family_can_be_free_by_wave(name):

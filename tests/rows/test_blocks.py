@@ -240,6 +240,7 @@ def test_sparse_blocks_in_another_order_are_detected(clear):
         wg.rmk(wg.blocks(turning), 3, absent="missing")
 
 
+@pytest.mark.full
 @pytest.mark.parametrize("loader", [list, iter])
 @pytest.mark.filterwarnings("ignore::wlcm_gpu.DataWarning")
 def test_sparse_blocks_with_gaps_are_never_made_dense(loader):

@@ -37,6 +37,7 @@ SOURCES = {
 }
 
 
+@pytest.mark.one_in(3)
 @pytest.mark.filterwarnings("ignore:Sparse")
 @pytest.mark.parametrize("source", SOURCES)
 def test_every_function_takes_every_source(source, tmp_path, monkeypatch):

@@ -5,6 +5,7 @@ from sklearn.cluster import KMeans, kmeans_plusplus
 import wlcm_gpu as wg
 from tests.support import assert_same_classes
 from wlcm_gpu._model.job import Options, open_job
+from wlcm_gpu._solvers import restarts
 from wlcm_gpu._solvers.seeding import plus_plus
 
 
@@ -61,3 +62,36 @@ def test_wide_problems_of_a_batch_are_searched_further_only_if_unclear():
     assert_same_classes(fit.labels[0], labels)
     assert_same_classes(fit.labels[2], labels)
     assert fit.info.objective[1] <= KMeans(3, n_init=20, random_state=0).fit(faint).inertia_
+
+
+def many_blobs(k, n_items, spread):
+    """Classes of uneven sizes that lie far apart, and the objective of the true partition."""
+    rng = np.random.default_rng(0)
+    shares = rng.lognormal(0, 0.5, k)
+    labels = rng.choice(k, 30 * k, p=shares / shares.sum())
+    points = spread * rng.normal(size=(k, n_items))[labels] + rng.normal(size=(30 * k, n_items))
+    return points, sum(
+        points[labels == c].var(axis=0).sum() * (labels == c).sum() for c in range(k)
+    )
+
+
+@pytest.mark.parametrize(("k", "n_items", "spread"), [(40, 32, 1.5), (128, 32, 1.5), (200, 8, 6)])
+def test_many_classes_are_mended_by_swaps_where_one_start_misses_some(k, n_items, spread):
+    points, truth = many_blobs(k, n_items, spread)
+    assert wg.rmk(points, k, n_init=1, random_state=0).info.objective > 1.02 * truth
+    assert wg.rmk(points, k, random_state=0).info.objective < 1.005 * truth
+
+
+def test_many_classes_in_noise_get_few_restarts(monkeypatch):
+    starts, run = [], restarts.Trial.run
+    monkeypatch.setattr(
+        restarts.Trial, "run", lambda trial, c: starts.append(c.shape[1]) or run(trial, c)
+    )
+    wg.rmk(np.random.default_rng(0).normal(size=(5000, 64)), 256, random_state=0)
+    assert sum(starts) <= 7
+
+
+@pytest.mark.parametrize(("k", "kernel"), [(3, "portable"), (60, "fused")])
+def test_the_choice_of_kernel_counts_the_classes(k, kernel):
+    points = np.random.default_rng(0).random((10_000, 2), np.float32)
+    assert wg.rmk(points, k, n_init=1, tol=1e-2, random_state=0).info.kernel == kernel
