@@ -6,7 +6,7 @@ the fewest steps that bring it near the log-likelihood of `lca`.
 Example: python -m benchmarks.em --data DIR
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
 
@@ -61,7 +61,7 @@ def measure(problem: Problem) -> Race:
     of_step = {name: step_seconds(peer, problem) for name, peer in peers.items()}
     fastest = min(of_step, key=of_step.__getitem__)
     steps, reached = fewest_steps(peers[fastest], problem, own - _NEAR)
-    calls = {
+    calls: dict[str, Callable[[], Any]] = {
         "lca": clock.reseeded(ours),
         fastest: partial(peers[fastest], problem, steps, 0),
         "read": reader(problem.responses),

@@ -13,7 +13,8 @@ import numpy as np
 import pytest
 
 import wlcm_gpu as wg
-from tests.support import FORMS, LOOPBACK, ROOT, python
+from tests.rows.test_sharded import LOOPBACK
+from tests.support import FORMS, ROOT, python
 from wlcm_gpu._cli import main
 
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]

@@ -21,7 +21,9 @@ class _State(NamedTuple):
     weights: Array  # (K, n)
 
     def of_rows(self, rows: Host) -> "_State":
-        return _State._make(np.take(v, rows, axis=-1) if v.shape[-1] > 1 else v for v in self)
+        """For NumPy alone."""
+        arrays = map(np.asarray, self)
+        return _State._make(v.take(rows, axis=-1) if v.shape[-1] > 1 else v for v in arrays)
 
 
 def on_simplex(block: Block, gram: Array, pulls: Array) -> Array:
@@ -40,7 +42,7 @@ def on_simplex(block: Block, gram: Array, pulls: Array) -> Array:
         if block.place is not HOST:
             state, _ = _step(block, state)
             found = state.weights
-        elif len(moving := np.flatnonzero(moves_on)):
+        elif len(moving := np.flatnonzero(np.asarray(moves_on))):
             state, moves_on = _step(block, state.of_rows(moving))
             rows = rows[moving]
             found[:, rows] = state.weights

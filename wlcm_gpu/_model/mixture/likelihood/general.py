@@ -216,9 +216,9 @@ class Likelihood:
         """A pass for `width` classes."""
         width = self.family.held_by_row(width, self.rows.n_items)
         planes = len(self.family.linear.features) if self.family.linear else 0
-        held = {"width": width, "planes": planes, "sums": self.family.sums_per_item}
+        sums = self.family.sums_per_item
         try:
-            return (rows or self.rows).scan(kernel, *args, **held)
+            return (rows or self.rows).scan(kernel, *args, width=width, planes=planes, sums=sums)
         except NonFiniteError:
             raise NonFiniteError(
                 f"The {self.family.description} family, or its prior, gave NaN or infinity. Look "

@@ -79,8 +79,8 @@ def _of_levels(
     rows: Rows, family: Categorical, posterior: Rows, subject: float, added: float
 ) -> left_out.Step:
     features, k = family.features, posterior.n_items
-    held = {"width": 2 * k, "planes": len(features)}
-    sums = rows.scan(mixture.sums_by_class, features, posterior.blockwise, k, **held)
+    scan = partial(rows.scan, width=2 * k, planes=len(features))
+    sums = scan(mixture.sums_by_class, features, posterior.blockwise, k)
     answers = sums.answers[..., None, :]
     first = np.maximum(answers - sums.totals.sum(axis=3, keepdims=True), 0)
     counts = np.concatenate([first, sums.totals], axis=3)  # (1, 1, K, L, J)
@@ -93,9 +93,7 @@ def _of_levels(
     logs = np.log(others / (np.maximum(answers - own, 0) + added))
     natural, offsets = logs[..., 1:, :] - logs[..., :1, :], -logs[..., 0, :]
     log_shares = _log_shares(sums.sizes)
-    return rows.scan(
-        left_out.of_levels, posterior.blockwise, log_shares, features, natural, offsets, **held
-    )
+    return scan(left_out.of_levels, posterior.blockwise, log_shares, features, natural, offsets)
 
 
 def _of_counts(rows: Rows, posterior: Rows, subject: float, added: float) -> left_out.Step:

@@ -4,6 +4,7 @@ Starts seldom find a class of a few subjects in a thousand, and a sample may lac
 that class on splitting another. So two classes that are cheap to merge make room for a new one.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -152,8 +153,8 @@ def _misfit(model: MixtureModel, parameters: Parameters, first: Host) -> Rows:
     own = family.linear.features if family.linear else (Value(),)
     levels = tuple(f for f in own if isinstance(f, Indicator))
     features: Features = levels if levels == own else (*levels, Value(), Square())
-    held = {"width": k, "planes": len(features)}
-    sums = rows.scan(mixture.sums_by_class, features, labels.blockwise, k, **held)
+    scan = partial(rows.scan, width=k, planes=len(features))
+    sums = scan(mixture.sums_by_class, features, labels.blockwise, k)
     answers = sums.answers[..., None, :]
     means = sums.totals / np.maximum(answers, 1e-300)
     if features != levels:
@@ -172,5 +173,4 @@ def _misfit(model: MixtureModel, parameters: Parameters, first: Host) -> Rows:
     natural[..., : len(levels), :] += precisions[..., : len(levels), :]
     natural = np.concatenate([natural, precisions[..., len(levels) :, :]], axis=-2)
     offsets = ((variances - means**2) * precisions).sum(axis=-2) - _HEAD_START * first[:, None]
-    score = mixture.own_class_score
-    return rows.scan(score, features, natural, offsets, labels.blockwise, **held).rows
+    return scan(mixture.own_class_score, features, natural, offsets, labels.blockwise).rows
