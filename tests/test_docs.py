@@ -19,7 +19,7 @@ from wlcm_gpu._cli import main
 
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 EXAMPLE = re.compile(r"^```(python|sh|diff)\n(.*?)^```", re.DOTALL | re.MULTILINE)
-SLOW = {"README.md", "gpu.md", "pytorch-example.md", "timing-your-machine.md"}
+SLOW = {"README", "distributed", "gpu", "long-jobs", "pytorch-example", "timing-your-machine"}
 
 
 def prose_of(page):
@@ -48,7 +48,7 @@ def test_the_readme_links_every_page():
 
 @pytest.mark.parametrize(
     "page",
-    [pytest.param(page, marks=[pytest.mark.full] * (page.name in SLOW)) for page in PAGES],
+    [pytest.param(page, marks=[pytest.mark.full] * (page.stem in SLOW)) for page in PAGES],
     ids=lambda page: page.name,
 )
 def test_examples_run(page, tmp_path, monkeypatch):

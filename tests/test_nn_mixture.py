@@ -14,6 +14,7 @@ from tests.model.families import FAMILIES, answers_of, drawn, fit_of, scipys_log
 from tests.support import on_two_ranks
 from wlcm_gpu.nn import Mixture
 
+pytestmark = pytest.mark.one_in(2)
 every_family = pytest.mark.parametrize("name", FAMILIES)
 
 

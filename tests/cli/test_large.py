@@ -20,6 +20,7 @@ from tests import tables
 from tests.support import stored_answers, with_gaps
 from wlcm_gpu._cli import main
 
+pytestmark = pytest.mark.one_in(2)
 STREAMED = "--max-bytes=100"
 QUICK = "-k=3", "--no-report"
 

@@ -444,6 +444,7 @@ def test_correlated_items_do_not_vary(gaps):
     assert_invariant("lca of correlated items", recipe)
 
 
+@pytest.mark.one_in(4)
 @pytest.mark.parametrize(
     "method",
     [

@@ -24,6 +24,8 @@ from wlcm_gpu._core.tuning import Tuning, using
 from wlcm_gpu._model.job import checkpoint_file
 from wlcm_gpu._model.job.checkpoint import Slot
 
+pytestmark = pytest.mark.one_in(2)
+
 
 @pytest.fixture
 def path(tmp_path):

@@ -17,6 +17,8 @@ from tests.model.families import FAMILIES, answers_of, fit_of, scipys_log_prob
 from tests.support import Store, stored_answers, with_gaps
 from wlcm_gpu._core.place import Place, to_host
 
+pytestmark = pytest.mark.one_in(2)
+
 
 @pytest.mark.parametrize("gaps", [0, 0.15])
 @pytest.mark.parametrize("name", FAMILIES)

@@ -22,6 +22,7 @@ from wlcm_gpu._model.mixture.model import MixtureModel, Target
 from wlcm_gpu._model.mixture.search.runs import Runs
 from wlcm_gpu._solvers.em import Limits
 
+pytestmark = pytest.mark.one_in(2)
 error = wg.metrics.hamming_error
 OMIT = {"nan_policy": "omit", "random_state": 0}
 

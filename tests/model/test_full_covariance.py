@@ -19,6 +19,7 @@ from wlcm_gpu._kernels import multivariate
 from wlcm_gpu._kernels.operand import Gapped
 from wlcm_gpu._solvers.starts import arrays_of
 
+pytestmark = pytest.mark.one_in(2)
 FULL = {"covariance": "full", "nan_policy": "omit", "n_init": 0, "random_state": 0}
 ON_FLOOR = "weighted sum of items"
 both_kinds = pytest.mark.parametrize("variances", ["shared", "class"])

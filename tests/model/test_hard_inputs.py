@@ -18,6 +18,8 @@ from tests.support import (
     with_gaps,
 )
 
+pytestmark = pytest.mark.one_in(2)
+
 
 @pytest.fixture(params=["sck-portable", "sck-fused", "rmk-portable", "rmk-fused"])
 def fit(request):

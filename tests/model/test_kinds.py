@@ -13,6 +13,7 @@ from wlcm_gpu._model.job import open_job
 from wlcm_gpu._model.mixture.families import Answers, Kinds
 from wlcm_gpu._model.mixture.families.candidates import Candidates
 
+pytestmark = pytest.mark.one_in(2)
 N = 600
 LABELS = np.arange(N) % 2
 # Each has its stated kind, the family that suits it best, and its answers from 0 or 1 for "high".

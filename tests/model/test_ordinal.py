@@ -24,6 +24,7 @@ from wlcm_gpu._model.mixture.families.ordinal import Logits
 from wlcm_gpu._model.mixture.families.records import ItemStatistics
 from wlcm_gpu._solvers.starts import each
 
+pytestmark = pytest.mark.one_in(2)
 QUICK = {"nan_policy": "omit", "n_init": 0, "random_state": 0}
 WITH_FACTOR = "ordinal with a factor"
 both_models = pytest.mark.parametrize("factors", [0, 1])

@@ -22,6 +22,7 @@ from wlcm_gpu._model.mixture.search.runs import Runs
 from wlcm_gpu._model.results.running import Running
 from wlcm_gpu._solvers.em import Limits
 
+pytestmark = pytest.mark.one_in(2)
 NB, DM = "negative_binomial", "dirichlet_multinomial"
 QUICK = {"n_init": 0, "random_state": 0, "nan_policy": "omit"}
 both = pytest.mark.parametrize("family", [NB, DM])

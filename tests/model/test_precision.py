@@ -21,6 +21,7 @@ from wlcm_gpu._core.tuning import Tuning, using
 from wlcm_gpu._model.mixture.model import MixtureModel
 from wlcm_gpu._solvers import em
 
+pytestmark = pytest.mark.one_in(2)
 OVERLAPPING = ratings(20_000, 12, 4)
 COUNTS = wg.simulate("poisson", 20_000, 12, 3, 2, dtype="float32", random_state=0).responses
 GAPPED = with_gaps(OVERLAPPING, 0.1).astype("float32")

@@ -13,7 +13,10 @@ from benchmarks import ratings as benchmark
 from tests.support import ROOT, assert_same_fit, stored_answers, with_gaps
 from wlcm_gpu._core.place import to_host
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*no answers:wlcm_gpu.DataWarning")
+pytestmark = [
+    pytest.mark.one_in(2),
+    pytest.mark.filterwarnings("ignore:.*no answers:wlcm_gpu.DataWarning"),
+]
 SPARSE = {"absent": "missing", "random_state": 0}
 PSEUDO_COUNT = 5
 

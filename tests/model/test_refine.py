@@ -12,6 +12,8 @@ from wlcm_gpu._core.twins import by_operation
 from wlcm_gpu._kernels import cpu, mixture
 from wlcm_gpu._kernels.choice import Chosen
 
+pytestmark = pytest.mark.one_in(2)
+
 
 def log_densities(family, responses, theta, variances=None):
     """(N, K), from SciPy's distributions. Gaps count for nothing."""

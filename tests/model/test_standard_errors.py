@@ -17,7 +17,10 @@ from wlcm_gpu._core.rows import Rows
 from wlcm_gpu._core.tuning import Tuning, using
 from wlcm_gpu._kernels import information
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*(have no answers|do not suit|fewer than ten)")
+pytestmark = [
+    pytest.mark.one_in(2),
+    pytest.mark.filterwarnings("ignore:.*(have no answers|do not suit|fewer than ten)"),
+]
 N, J = 700, 5
 
 

@@ -19,6 +19,7 @@ from wlcm_gpu._model.results.first_rows import FirstRows
 from wlcm_gpu._model.results.running import Running
 from wlcm_gpu._solvers.starts import arrays_of
 
+pytestmark = pytest.mark.one_in(2)
 every_family = pytest.mark.parametrize("name", FAMILIES)
 QUICK = {"nan_policy": "omit", "n_init": 0, "random_state": 0}
 

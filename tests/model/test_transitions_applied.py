@@ -15,6 +15,7 @@ from tests.model import families
 from tests.support import Store, stored_answers, with_gaps
 from wlcm_gpu._core.place import Place, to_host
 
+pytestmark = pytest.mark.one_in(2)
 QUICK = {"n_init": 0, "random_state": 0}
 OMIT = {"nan_policy": "omit"}
 WITH_TOTALS = ("multinomial", "negative_binomial", "dirichlet_multinomial")

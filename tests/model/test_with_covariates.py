@@ -14,6 +14,7 @@ from tests.model import by_autograd as auto
 from tests.model.test_standard_errors import CASES, drawn, fitted
 from tests.support import with_gaps
 
+pytestmark = pytest.mark.one_in(2)
 N, T, K = 900, 3, 3
 QUICK = {"n_init": 0, "random_state": 0, "nan_policy": "omit"}
 WEIGHTS = np.random.default_rng(0).uniform(0.5, 1.5, N)

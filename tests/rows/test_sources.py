@@ -19,6 +19,8 @@ from tests.support import Store, assert_same_fit
 from wlcm_gpu._rows import streamed, streamed_sparse
 from wlcm_gpu._rows.upload import PinnedUploader
 
+pytestmark = pytest.mark.one_in(2)
+
 
 def mapped(responses, folder):
     np.save(folder / "r.npy", responses)
