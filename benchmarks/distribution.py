@@ -25,6 +25,7 @@ from .runner import Args, Benchmark, Case, Race, Row, Table, Tables
 
 _BATCHES, _ADAM_ROWS = 40, 1024
 _ADAM_STEPS = 600, 2400, 9600  # each a run of its own, until one ends near the optimum
+_MANY_ITEMS = 1000  # with more, Adam has only its first run: the others would take most of an hour
 _NEAR = 0.02  # in log-likelihood, for a row
 
 
@@ -75,7 +76,7 @@ def shortfalls(responses: Any, k: int, family: str, budgets: Sequence[int]) -> R
     by_adam = {}
     for steps in budgets:
         by_adam[f"Adam, {steps} steps"] = shortfall = best - _after_adam(layer, x, steps)
-        if shortfall < _NEAR:
+        if shortfall < _NEAR or x.shape[1] > _MANY_ITEMS:
             break
     return {
         "shape": "{:,} x {:,}".format(*responses.shape),
