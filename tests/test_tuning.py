@@ -39,7 +39,6 @@ def test_some_fit_reads_each_constant(tmp_path):
         )
         wg.sck(rising, 3, checkpoint=tmp_path / "run.npz", progress=True, **seed)
         wg.rmk(noise, 7, kernel="fused", **seed)
-        wg.rmk(noise[:300], 20, **seed)
         wg.rmk(rng.random((300, 70)), 3, **seed)
         wg.gom(ratings, 3, **seed)
         wg.lca(rare[:, :6], 5, **seed)

@@ -376,7 +376,7 @@ def test_what_builds_on_a_mixture_does_not_vary(method, recipe):
 
 @pytest.mark.parametrize("method", ["sck", "rmk"])
 def test_the_search_among_many_classes_does_not_vary(method):
-    as_if_many = {"restarts.few_classes": 1, "restarts.many_classes": 2}
+    as_if_many = {"restarts.worthwhile": 1, "restarts.many_classes": 2}
     with using(Tuning().replace(THRESHOLDS | as_if_many)):
         assert_invariant(method, PERIODIC)
 

@@ -34,6 +34,16 @@ def test_select_k_counts_a_rare_class_once(rule, n_rare):
     assert wg.select_k(data.responses, rule, 4, random_state=0).k == 3
 
 
+@pytest.mark.one_in(2)
+@pytest.mark.parametrize("n_rare", [25, 100])
+def test_select_k_counts_a_rare_class_that_spoils_the_samples_edge_test(n_rare):
+    rng = np.random.default_rng(0)
+    labels = rng.integers(3, size=150_000)
+    labels[rng.choice(150_000, n_rare, replace=False)] = 3
+    responses = rng.normal(rng.normal(0, 2.5, (4, 16))[labels])
+    assert wg.select_k(responses, max_k=6, random_state=0).k == 4
+
+
 def test_transitions_finds_a_rare_class():
     first = with_rare_class("poisson", [12_000, 8000, 20], seed=2)
     second = wg.simulate("poisson", theta=first.theta, labels=first.labels, random_state=3)

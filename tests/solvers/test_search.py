@@ -95,3 +95,10 @@ def test_many_classes_in_noise_get_few_restarts(monkeypatch):
 def test_the_choice_of_kernel_counts_the_classes(k, kernel):
     points = np.random.default_rng(0).random((10_000, 2), np.float32)
     assert wg.rmk(points, k, n_init=1, tol=1e-2, random_state=0).info.kernel == kernel
+
+
+def test_forty_classes_of_very_uneven_sizes_are_found():
+    rng, shares = np.random.default_rng(9), np.geomspace(1, 100, 40)
+    labels = rng.choice(40, 30_000, p=shares / shares.sum())
+    points = rng.normal(0, 4, (40, 12))[labels] + rng.normal(size=(30_000, 12))
+    assert wg.rmk(points, 40, random_state=0).info.objective < 1.005 * scatter(points, labels)

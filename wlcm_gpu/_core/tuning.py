@@ -76,9 +76,8 @@ class _Restarts(NamedTuple):
     sampling_error: float = 4.0  # of a sample's objective, in units of 1 / √(its rows)
     rivals: int = 3  # the most optima within that error that go on to all rows
     idle: float = 0.25  # of a class's even share of the objective's scale
-    few_classes: int = 16  # with no more, any gain is worth another round
-    worthwhile: float = 2e-3  # of that scale: with more classes, a round must gain this much
-    many_classes: int = 100  # from so many, the first round has one start, and no later one shakes
+    worthwhile: float = 3e-8  # of that scale, times K²: a round that gains less is the last
+    many_classes: int = 128  # from so many, the first round has one start, and no later one shakes
 
 
 class _Corners(NamedTuple):

@@ -181,10 +181,9 @@ class Trial(NamedTuple):
     def _worth_a_round(self, k: int) -> float:
         """The least gain. Among many classes there is always a little more to be had.
 
-        A class that was missed gains more than half of its even share, however many there are.
+        It is at most half of a class's even share, which is less than a missed class would gain.
         """
-        tuning = tuned().restarts
-        return self.same if k <= tuning.few_classes else min(tuning.worthwhile, 0.5 / k)
+        return max(self.same, min(tuned().restarts.worthwhile * k**2, 0.5 / k))
 
 
 def _proposals(sample: Rows, best: Runs, rng: np.random.Generator) -> Host:

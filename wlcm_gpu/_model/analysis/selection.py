@@ -233,6 +233,11 @@ class _Enumeration(NamedTuple):
     def chosen(self) -> Runs:
         return self.mixtures[self.k - 1]
 
+    @property
+    def passes_over_classes(self) -> bool:
+        """Whether the rule refused a next class that lowers BIC, as it would refuse a rare one."""
+        return self.rule == "gain" and self.table["bic"][self.k] < self.table["bic"][self.k - 1]
+
 
 def _by_mixtures(
     job: Job[_Request], answers: Answers, families: list[AnyFamily], most: int
@@ -250,26 +255,22 @@ def _by_mixtures(
     subset = subset_of(answers.rows, widest, rng)
     if subset.is_sample and not is_thorough:  # more effort would only fit the sample's noise
         effort = effort._replace(rounds=0, tol=_ROUGH.tol)
+    for_norms = request.effort._replace(rounds=effort.rounds)
     search = Search(
         answers, subset, families, widest, rng, effort, effort.n_init or random_starts, is_thorough
     )
 
     def enumerate_on(rows: Subset, exact: bool, family: AnyFamily) -> _Enumeration:
         mixtures = optima(search, family, most, limits, exact)
-        table = _table(
-            mixtures,
-            rows if request.method == "auto" else None,
-            request.effort._replace(rounds=effort.rounds),
-            rng,
-        )
+        table = _table(mixtures, rows if request.method == "auto" else None, for_norms, rng)
         return _Enumeration(mixtures, table, *_decide(mixtures, table, by_bic))
 
     found = _in_best_family(search, functools.partial(enumerate_on, subset, exact))
     sampled = subset.is_sample and not exact
     if (
         sampled
-        and found.rule != "gain"
         and found.k < most
+        and not found.passes_over_classes
         and lacks_rare_class(search, found.chosen)
     ):
         everyone, sampled = Subset(answers.rows, answers.rows), False
