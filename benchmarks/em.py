@@ -21,14 +21,17 @@ from .runner import Args, Benchmark, Case, Flag, Race, Row, Table, Tables
 
 _NEAR = 1.0  # in log-likelihood
 _STEPS = (25, 35, 50, 70, 100, 140, 200, 280, 400, 560, 800)
-_FEW, _MORE = 2, 6  # steps, between which the difference in time counts
+_LONG_ENOUGH = 3.0  # seconds by which two runs differ, for the noise to count for little
 
 
 def step_seconds(peer: Peer, problem: Problem) -> float:
     """Without the peer's start and its conversions."""
-    peer(problem, 1, 0)
-    few, more = (clock.timed(partial(peer, problem, steps, 0))[0] for steps in (_FEW, _MORE))
-    return (more - few) / (_MORE - _FEW)
+    one_step = min(clock.timed(partial(peer, problem, 1, 0))[0] for _ in range(2))
+    for more in (4, 16, 64):
+        seconds = clock.timed(partial(peer, problem, 1 + more, 0))[0] - one_step
+        if seconds > _LONG_ENOUGH:
+            break
+    return seconds / more
 
 
 def fewest_steps(peer: Peer, problem: Problem, goal: float) -> tuple[int, float]:
