@@ -43,10 +43,8 @@ def completed(block: Block, scores: Array, loadings: Array) -> Block:
 def near_corners(block: Block, slopes: Array, intercepts: Array, noise: Array) -> NearCorners:
     """From a block of scores, whose barycentric coordinates have `noise` (1, K, 1) as deviation."""
     xp, scores = block.xp, block.real(block.array)
-    beyond = (slopes / noise) @ scores.mT
-    beyond += (intercepts - 1) / noise
-    exponents = xp.abs(beyond) - beyond  # times `beyond`, this is -2 min(beyond, 0)²
-    exponents *= beyond
+    beyond = (slopes / noise) @ scores.mT + (intercepts - 1) / noise
+    exponents = (xp.abs(beyond) - beyond) * beyond  # -2 min(beyond, 0)²
     members = weigh(block, xp.exp(exponents))
     return NearCorners(matmul(members, scores), xp.sum(members, axis=-1))
 

@@ -138,7 +138,8 @@ def sums_by_class(
 ) -> mixture.FeatureSums:
     """The twin of `mixture.sums_by_class`."""
     labels, members = (classes, None) if by_labels(classes, k) else (None, classes)
-    if members is block.weights is None and compares_in_float32(block, features):  # exact counts
+    are_counts = members is None and block.weights is None  # which float32 adds exactly
+    if are_counts and compares_in_float32(block, features):
         block = block._replace(frame=block.frame._replace(dtype="float32"))
     (problems, _, n_items), gaps = block.values.shape, block.frame.gaps
     planes = (*features, Answered()) if gaps else features
@@ -227,19 +228,15 @@ def expect(
     keep: mixture.Keep,
 ) -> mixture.Expectation:
     """The twin of `mixture.expect`. Its scores are minus the portable ones, so the least wins."""
-    (problems, starts, k), gaps = log_shares.shape, block.frame.gaps
-    vectors = np.concatenate([-natural, offsets[:, :, :, None]], axis=3) if gaps else -natural
-    task = Task(
-        vectors=vectors.reshape(problems, starts * k, *vectors.shape[3:]),
-        planes=(*features, Answered()) if gaps else features,
+    (_, starts, k), gaps = log_shares.shape, block.frame.gaps
+    task = _scoring(features, -natural, -offsets, gaps)._replace(
         offsets=-log_shares if gaps else offsets.sum(axis=3) - log_shares,
         lines=starts * k,
         values=starts * k if keep == "probabilities" else 0,
         labels=starts if keep == "labels" else 0,
-        in_place=True,
     )
     swept = run_sweep(dense.expect, block, task)
-    sums = swept.sums.reshape(-1, *vectors.shape[1:])
+    sums = swept.sums.reshape(-1, starts, k, *task.vectors.shape[2:])
     kept = None if keep is None else swept.labels if keep == "labels" else swept.values
     answers = sums[:, :, :, -1] if gaps else None
     return as_expectation(sums[:, :, :, : len(features)], answers, swept.tallies, kept)
@@ -248,17 +245,22 @@ def expect(
 def scores(block: Block, features: tuple[Plane, ...], natural: Host, offsets: Host) -> PerRow:
     """The twin of `markov.scores`."""
     (problems, starts, k, _), gaps = offsets.shape, block.frame.gaps
-    vectors = np.concatenate([natural, -offsets[:, :, :, None]], axis=3) if gaps else natural
-    task = Task(
-        vectors=vectors.reshape(problems, starts * k, *vectors.shape[3:]),
-        planes=(*features, Answered()) if gaps else features,
-        values=starts * k,
-        in_place=True,
-    )
+    task = _scoring(features, natural, offsets, gaps)._replace(values=starts * k)
     found = run_sweep(dense.project, block, task).values
     if not gaps:
         found -= offsets.sum(axis=3).reshape(problems, 1, -1)
     return PerRow(found)
+
+
+def _scoring(features: tuple[Plane, ...], natural: Host, offsets: Host, gaps: bool) -> Task:
+    """The products for the classes' scores. They take off the offsets only if there are gaps."""
+    vectors = np.concatenate([natural, -offsets[:, :, :, None]], axis=3) if gaps else natural
+    problems, starts, k, *of_class = vectors.shape
+    return Task(
+        vectors=vectors.reshape(problems, starts * k, *of_class),
+        planes=(*features, Answered()) if gaps else features,
+        in_place=True,
+    )
 
 
 def as_expectation(
