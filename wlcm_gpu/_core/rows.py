@@ -82,6 +82,7 @@ class Rows:
         width: int = 0,
         planes: int = 0,
         sums: int = 1,
+        least_rows: int = 0,
         threaded: bool = False,
     ) -> R:
         """Call the kernel, or a fused twin of it, on every block, and combine the results.
@@ -89,13 +90,13 @@ class Rows:
         NumPy arguments are sent to the device once, floats in the frame's dtype. `width` is the
         most values that the kernel holds for one row, where that may exceed J. `planes` is the
         number of functions of the cells that it holds beside the cells. `sums` is as in `Held`.
-        Pass `threaded` if the kernel's time goes to steps that NumPy takes on one core.
+        Pass `least_rows` if the kernel takes many small steps, whatever its block's height; and
+        `threaded` if its time goes to steps that NumPy takes on one core.
         """
+        held = Held(0, planes, width, sums, least_rows)
 
         def run() -> Combined:
-            return self._falling_back(
-                lambda: self._scan(kernel, args, Held(0, planes, width, sums), threaded)
-            )
+            return self._falling_back(lambda: self._scan(kernel, args, held, threaded))
 
         if self.monitor.journal.is_kept:
             name = getattr(kernel, "__name__", "scan")

@@ -21,6 +21,7 @@ class Held(NamedTuple):
     planes: int  # functions of those
     width: int  # the most other values
     sums: int = 1  # not for a row: how many its result has for each item and class
+    least_rows: int = 0  # of a block on a CPU, as far as memory allows
 
 
 class Work(NamedTuple):

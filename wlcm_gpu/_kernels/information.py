@@ -28,6 +28,11 @@ class RowCells(NamedTuple):
     values: Array  # (n, J), with 0 in a gap
     given: Array  # (n, J): 1 for an answer and 0 for a gap; or one row of ones, if there are none
 
+    @property
+    def may_have_gaps(self) -> bool:
+        """Whether `given` has a row for each row."""
+        return bool(self.given.shape[0] == self.values.shape[0])
+
 
 class ClassTerms(NamedTuple):
     """The derivatives of some rows' log-likelihoods in one class."""
@@ -52,7 +57,7 @@ class Differentiable(Protocol):
     @property
     def size(self) -> int: ...
     def terms(self, c: int, x: RowCells, weights: Array) -> ClassTerms: ...
-    def shared_features(self, x: RowCells) -> SharedFeatures | None: ...
+    def shared_features(self, x: RowCells, dtype: Any) -> SharedFeatures | None: ...
 
 
 class ScoreSums(Result):
@@ -94,8 +99,13 @@ def of_members(x: Any, members: Any, c: int, *columns: Any) -> tuple[Any, ...]:
     if members is None:
         return x, *columns
     rows = np.flatnonzero(members[c])
-    given = x.given if x.given.shape[0] < members.shape[1] else np.take(x.given, rows, axis=0)
+    given = np.take(x.given, rows, axis=0) if x.may_have_gaps else x.given
     return RowCells(np.take(x.values, rows, axis=0), given), *(np.take(v, rows) for v in columns)
+
+
+def _dtype_of_products(block: Block, floors: Array) -> Any:
+    """Floors move an error's fourth digit, so with them a CPU may as well multiply in float32."""
+    return block.xp.float32 if block.place is HOST and block.xp.any(floors > 0) else block.dtype
 
 
 def score_sums(
@@ -108,14 +118,14 @@ def score_sums(
     """For one mixture, or for several with their classes side by side in `posteriors` (1, n, K).
 
     A posterior below its class's floor may count as 0. Most rows are then in one or two classes,
-    and only pairs of those need a product. With floors, a CPU also takes many products in float32.
+    and only pairs of those need a product.
     """
     weights, posterior = row_weights(block)[0, :], block.real(posteriors)[0, ...]
     (x,) = row_cells(block, weights)
     xp, classes = block.xp, [(family, c) for family in families for c in range(family.k)]
     is_wide = sum(family.size for family, _ in classes) > _FEW_COORDINATES
     members = class_members(block, posterior, floors) if is_wide else None
-    dtype = xp.float32 if is_wide and block.place is HOST and xp.any(floors > 0) else block.dtype
+    dtype = _dtype_of_products(block, floors) if is_wide else block.dtype
 
     curvatures, squares, scores, roots = [], [], [], []
     for column, (family, c) in enumerate(classes):
@@ -188,10 +198,10 @@ def equation_derivatives(
     slopes = weigh(block, terms(block, posterior.mT, block.real(data).mT).slopes)[0, ...]
     xp, (q, k, n), (x,) = block.xp, slopes.shape, row_cells(block, row_weights(block)[0, :])
     totals = xp.sum(slopes, axis=2)
-    if shared := family.shared_features(x):
-        lines = xp.reshape(slopes, (q * k, n))
-        has_gaps = shared.given.shape[0] == n
-        answers = matmul(lines if has_gaps else xp.reshape(totals, (-1, 1)), shared.given)
+    dtype = _dtype_of_products(block, floors)
+    if shared := family.shared_features(x, dtype):
+        lines = xp.reshape(xp.astype(slopes, dtype, copy=False), (q * k, n))
+        answers = matmul(lines if x.may_have_gaps else xp.reshape(totals, (-1, 1)), shared.given)
         expected = xp.reshape(answers, (q, k, -1)) * shared.means
         found = xp.reshape(matmul(lines, shared.features), (q, k, -1)) - expected
         return EquationDerivatives(xp.reshape(found, (q, -1)), totals)
@@ -214,9 +224,14 @@ def influence(
         [floors, of_family, of_shares], block.frame.dtype
     )
     found: Any = in_shares @ posterior[0, ...]
-    if shared := family.shared_features(x):
-        along = xp.reshape(directions, (q * k, -1)) @ shared.features.mT
-        along -= xp.reshape(directions * shared.means, (q * k, -1)) @ shared.given.mT
+    dtype = _dtype_of_products(block, least)
+    if shared := family.shared_features(x, dtype):
+        of_features, of_given = (
+            xp.reshape(xp.astype(one, dtype, copy=False), (q * k, -1))
+            for one in (directions, directions * shared.means)
+        )
+        along = of_features @ shared.features.mT
+        along -= of_given @ shared.given.mT
         return found + xp.sum(xp.reshape(along, (q, k, -1)) * posterior, axis=1)[None, ...]
     by_class = _gradients_by_class(block, x, family, least, posterior[0, ...].mT)
     for c, (rows, own) in enumerate(by_class):

@@ -29,8 +29,8 @@ def block_height(storage: Storage, work: Work) -> int:
             height = min(height, math.ceil(_device_budget(storage, work) / row_bytes))
     elif storage.place.on_host:
         # Each block adds to sums of `width` x J values, which must not outweigh its own work.
-        least = 64 * work.n_problems * (storage.n_items if storage.is_sparse else per_row)
-        least *= work.held.sums
+        least_rows = max(64 * work.held.sums, work.held.least_rows)
+        least = least_rows * work.n_problems * (storage.n_items if storage.is_sparse else per_row)
         height = max(HOST_BLOCK, min(least, 16 * HOST_BLOCK)) // per_row
     else:
         row_bytes = per_row * item_bytes(work.frame.dtype)
@@ -68,6 +68,7 @@ def _needs_room(storage: Storage, work: Work) -> bool:
     That is so for results that are wider than the rows, such as the scores of many starts; and for
     a plain product of float32 rows with a few vectors, which makes no copy of them.
     """
-    frame, (cells, planes, width, _) = work.frame, work.held
-    as_stored = frame.is_plain and storage.dtype == frame.dtype and cells == storage.values_per_row
-    return width > _with_planes(work.held) or (as_stored and not planes and 0 < width < cells)
+    frame, held = work.frame, work.held
+    is_plain = frame.is_plain and storage.dtype == frame.dtype
+    as_stored = is_plain and held.cells == storage.values_per_row and not held.planes
+    return held.width > _with_planes(held) or (as_stored and 0 < held.width < held.cells)

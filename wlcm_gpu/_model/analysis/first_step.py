@@ -22,7 +22,7 @@ from ..job import Job, Options
 from ..job.gaps import without_silent_rows
 from ..job.weights import are_sampling_weights
 from ..mixture.information.influence import Influence
-from ..mixture.information.sums import TALL
+from ..mixture.information.sums import LEAST_ROWS
 from ..results.fit import require_plain, warn_of_other_responses
 from ..results.refined_fit import RefinedFit
 from .at_fit import check_mixture, own_responses
@@ -127,7 +127,7 @@ class FirstStep:
                 data.blockwise,
                 self.has_sampling_weights,
                 width=max(4 * q * len(self.shares), influence.width),
-                sums=TALL,
+                least_rows=LEAST_ROWS,
                 threaded=True,
             )
         return Covariances(bread @ meat.fixed[0] @ bread.T, bread @ meat.whole[0] @ bread.T)

@@ -43,7 +43,8 @@ def variables_of(what: str, given: UserArray, n_rows: int, every_level: bool) ->
         for code, level in list(enumerate(levels))[first:]:
             names.append(f"{name}: {level}")
             columns.append(np.where(codes < 0, np.nan, codes == code))
-    return Variables(tuple(names), np.column_stack(columns), references)
+    # Each column lies in one piece, which makes its range and mean several times as quick.
+    return Variables(tuple(names), np.stack(columns).T, references)
 
 
 def _as_table(what: str, given: Any) -> "pd.DataFrame":

@@ -15,7 +15,7 @@ from .base import Record
 from .classes import Names, in_order
 from .fitted import Fitted
 
-_TALL = 256  # times 64 rows: few of a block's rows are left for the last steps to the simplex
+_LEAST_ROWS = 2**14  # of a block, since few of them are left for the last steps to the simplex
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -93,6 +93,6 @@ def memberships_in(profiles: Host, rows: Rows) -> Rows:
         rows.frame.encode(centre),
         offsets,
         width=4 * k * k,
-        sums=_TALL,
+        least_rows=_LEAST_ROWS,
         threaded=True,
     ).rows

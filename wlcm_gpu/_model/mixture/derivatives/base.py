@@ -56,8 +56,8 @@ class Derivatives(ABC, Generic[F]):
     def terms(self, c: int, x: RowCells, weights: Array) -> ClassTerms:
         """In class c, for some rows and their weights (n,) in it. It uses the array API."""
 
-    def shared_features(self, x: RowCells) -> SharedFeatures | None:
-        """The gradients of `terms` in all classes at once, if they have that form."""
+    def shared_features(self, x: RowCells, dtype: Any) -> SharedFeatures | None:
+        """The gradients of `terms` in all classes at once, if they have that form. z has the dtype."""
         return None
 
     @abstractmethod

@@ -57,15 +57,16 @@ class OfCategories(Derivatives[OfLevels[Any, Any]]):
         (levels, items, commonest), values = self._cells, np.array(self.family.levels)
         return np.asarray(self._of_item * (values[levels] - values[commonest[items]])[:, None])
 
-    def _indicators(self, x: RowCells) -> RowCells:
+    def _indicators(self, x: RowCells, dtype: Any) -> RowCells:
         """The rows' indicators of the cells, and whether they answered each cell's item."""
         place, (levels, items, _) = Place.of(x.values), self._cells
         xp, (values,) = place.xp, beside(x, np.array(self.family.levels)[levels])
-        answers, given = (xp.take(one, place.put(items), axis=1) for one in x)
-        indicators = xp.astype(answers == values, values.dtype)
-        return RowCells(
-            indicators if given.shape[0] < answers.shape[0] else indicators * given, given
+        answers, given = (
+            xp.take(one, place.put(items), axis=1)
+            for one in (x.values, xp.astype(x.given, dtype, copy=False))
         )
+        indicators = xp.astype(answers == values, dtype)
+        return RowCells(indicators * given if x.may_have_gaps else indicators, given)
 
     def _covariance(self, p: Array) -> Array:
         """(m, m): of the indicators, for their probabilities (m,) in any library."""
@@ -77,14 +78,14 @@ class OfCategories(Derivatives[OfLevels[Any, Any]]):
         return self._probabilities[c, self._cells.levels, self._cells.items]
 
     def terms(self, c: int, x: RowCells, weights: Array) -> ClassTerms:
-        z, (p,) = self._indicators(x), beside(x, self._in_class(c))
+        z, (p,) = self._indicators(x, weights.dtype), beside(x, self._in_class(c))
         gradients = z.values
         gradients -= z.given * p
         return ClassTerms(gradients, self._covariance(p) * over_rows(weights, z.given))
 
-    def shared_features(self, x: RowCells) -> SharedFeatures | None:
+    def shared_features(self, x: RowCells, dtype: Any) -> SharedFeatures | None:
         means = self._probabilities[:, self._cells.levels, self._cells.items]
-        return SharedFeatures(*self._indicators(x), *beside(x, means))
+        return SharedFeatures(*self._indicators(x, dtype), *beside(x, means))
 
     def _slopes(self, c: int) -> Host:
         """(m, D): the derivatives of the cells' probabilities."""
@@ -158,7 +159,7 @@ class OfFactor(OfOrdinal):
         return Place.of(joint).xp.exp(joint - log_sum_exp(joint, axis=1))
 
     def terms(self, c: int, x: RowCells, weights: Array) -> ClassTerms:
-        xp, z = Place.of(weights).xp, self._indicators(x)
+        xp, z = Place.of(weights).xp, self._indicators(x, weights.dtype)
         within = self._within(c, x, z)
         (p, steps) = beside(x, np.exp(self._at_nodes(c)), self._steps)
 
@@ -179,7 +180,7 @@ class OfFactor(OfOrdinal):
         gradients = xp.concat([of_odds, along @ steps], axis=1)
         return ClassTerms(gradients, curvature + products(weights, gradients))
 
-    def shared_features(self, x: RowCells) -> None:
+    def shared_features(self, x: RowCells, dtype: Any) -> None:
         """Each class weighs the nodes in its own way."""
 
     def _slopes(self, c: int) -> Host:

@@ -17,7 +17,7 @@ from ..model import MixtureModel
 from ..records import Parameters
 from .implicit import ImplicitInformation
 from .sandwich import sandwich
-from .sums import MOST_PARAMETERS, TALL, floors_of, under_shares
+from .sums import LEAST_ROWS, MOST_PARAMETERS, floors_of, under_shares
 
 _QUICK_MATRIX = 1500  # parameters: for more, a linear family's products take less time than that
 
@@ -74,7 +74,7 @@ class Influence:
             floors,
             *args,
             width=width,
-            sums=TALL,
+            least_rows=LEAST_ROWS,
             threaded=True,
         )
         slopes = np.hstack([found.of_family, found.of_shares * by_label])

@@ -25,7 +25,7 @@ from .polish import one_subject, polished
 MOST_PARAMETERS = 4000  # a matrix then takes 128 MB, and several are held
 _NEGLIGIBLE = 1e-4  # a posterior over its class's prior. It may move an error's 4th digit.
 _MANY_VALUES = 2**18  # from which it pays to leave those out
-TALL = 64  # times 64 rows: in a shorter block, the many small steps would outweigh the large
+LEAST_ROWS = 2**12  # of a block: in a shorter one, the many small steps would outweigh the large
 _VALUES_AT_ONCE = 2**22  # of several waves, which are copied to lie side by side
 
 
@@ -108,7 +108,8 @@ def under_shares(
         sampling,
         posterior.blockwise,
         width=max(2 * size, rows.n_items) * (2 if rows.place.on_host else k),
-        sums=max(TALL, k * k * size // 32),
+        sums=k * k * size // 32,
+        least_rows=LEAST_ROWS,
         threaded=True,
     )
 
