@@ -390,6 +390,13 @@ def test_blocks_that_are_shared_among_threads_do_not_vary(method, monkeypatch):
     assert batches
 
 
+@pytest.mark.parametrize("gaps", ["none", "scattered"])
+@pytest.mark.parametrize("method", ["covariates and outcomes", "errors and diagnostics"])
+def test_errors_that_skip_unlikely_classes_do_not_vary(method, gaps, monkeypatch):
+    monkeypatch.setattr("wlcm_gpu._model.mixture.information.sums._MANY_VALUES", 0)
+    assert_invariant(method, Recipe(("rating",), gaps=gaps, weights="whole"))
+
+
 def test_the_test_of_k_does_not_vary():
     recipe = Recipe(("yes/no", "count"), k=2, gaps="scattered", weights="whole")
     problem = problem_of(recipe)

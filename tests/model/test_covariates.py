@@ -31,6 +31,20 @@ def estimates(responses, fit, x, y, **options):
     return np.hstack([*lines, np.vstack([means.means, means.se, means.se_fixed])])
 
 
+@pytest.mark.parametrize("share_of_gaps", [0, 0.2])
+def test_products_in_float32_change_no_error(share_of_gaps):
+    rng, labels = np.random.default_rng(0), np.arange(12_000) % 3
+    chances = rng.dirichlet([5, 5, 5, 0.3], (3, 24))
+    chances[0, :2] = [0.999, 0.001, 0, 0]  # where z - p cancels most
+    answers = (rng.random((12_000, 24, 1)) > chances.cumsum(axis=2)[labels]).sum(axis=2)
+    responses = np.where(rng.random(answers.shape) < share_of_gaps, np.nan, answers)
+    fit = wg.lca(responses, 3, family="categorical", nan_policy="omit", random_state=0)
+    x, y = labels + rng.normal(size=(2, 12_000))
+    quick, plain = (estimates(responses, fit, x, y, shortcuts=on) for on in (True, False))
+    assert (quick[1] != plain[1]).any()
+    np.testing.assert_allclose(quick, plain, rtol=1e-5)
+
+
 def test_certain_classes_give_plain_regression_and_means(clear):
     fit, rng = wg.refine(clear.responses, wg.sck(clear.responses, 3)), np.random.default_rng(0)
     x = rng.normal(size=(600, 2)) * [1, 100] + fit.labels[:, None] + 50

@@ -7,7 +7,7 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self, Unpack
+from typing import TYPE_CHECKING, Any, ClassVar, Self, Unpack
 
 import numpy as np
 
@@ -15,20 +15,17 @@ from ..._core.arrays import Host, UserArray
 from ..._core.checks import Seed, check_count, generator
 from ..._core.errors import InputError, listing, warn
 from ..._core.place import Place, to_host
-from ..._core.rows import Rows
-from ..._kernels.mixture import Keep
 from ..._rows.tables import in_memory
-from ..._solvers.conditioning import checked
-from ..job import Job, Options, takes_options
-from ..job.waves import as_waves, by_subject, weights_by_wave
-from ..mixture.priors import MarkovChain, OverWaves
+from ..job import Options, takes_options
+from ..job.waves import as_waves
+from ..mixture.priors import MarkovChain
 from . import summary
 from .base import Record, long_table
 from .classes import Names, class_columns, in_order, renumbered, titles
-from .expected import Expectation
 from .fitted_mixture import FittedMixture, Profiles
-from .imputed import allowing_gaps, as_given, check_imputing, imputed
+from .imputed import allowing_gaps, as_given, check_imputing
 from .mixture_rule import Mixture
+from .new_waves import NewWaves
 from .regression import Regression, warn_of_no_covariates
 from .relations import Covariates
 from .sample import Sample, drawn_responses
@@ -210,7 +207,8 @@ class Transitions(Record, FittedMixture, tag="Transitions"):
         >>> found.predict([np.array([[8, 0]]), np.array([[0, 7]])])
         array([[0, 1]])
         """
-        return self._classified(waves, covariates, options, "labels")[..., 0]
+        with self._opened_waves(waves, covariates, options) as new:
+            return new.labels()
 
     @takes_options
     def predict_proba(
@@ -236,7 +234,8 @@ class Transitions(Record, FittedMixture, tag="Transitions"):
         >>> wg.transitions(waves, 2, random_state=0).predict_proba(waves).shape
         (200, 2, 2)
         """
-        return self._classified(waves, covariates, options, "probabilities")
+        with self._opened_waves(waves, covariates, options) as new:
+            return new.probabilities(self.n_clusters)
 
     @takes_options
     def log_prob(
@@ -267,15 +266,8 @@ class Transitions(Record, FittedMixture, tag="Transitions"):
         True
         """
         self._warn_of_lacking_totals()
-        with self._applied(waves, covariates, options) as (job, working, rule, known):
-
-            def log_likelihoods(rows: Rows) -> Rows:
-                assert isinstance(rule.prior, OverWaves)
-                args = rule.log_probs(rows), rows.side, rule.parameters.prior
-                return rule.prior.log_likelihoods(*args)
-
-            found = checked(working.scored(job.rows.weighted(None)), log_likelihoods)
-            return _blanked(job.column(found), known)
+        with self._opened_waves(waves, covariates, options) as new:
+            return new.log_likelihoods()
 
     def sample(self, n_subjects: int, random_state: Seed = None) -> Sample:
         """Draw new subjects for the fitted waves. A seed gives the same ones in every library.
@@ -338,9 +330,8 @@ class Transitions(Record, FittedMixture, tag="Transitions"):
         >>> found.expected([np.array([[8, 0]]), np.array([[0, 7]])])[1].round(2)
         array([[0., 9.]])
         """
-        with self._applied(waves, covariates, options) as (job, working, rule, known):
-            found = checked(job.rows, partial(Expectation.of, working, rule)).everywhere()
-            return [_blanked(wave, known) for wave in _split(job.per_row(found), len(waves))]
+        with self._opened_waves(waves, covariates, options) as new:
+            return new.expected()
 
     @takes_options
     def impute(
@@ -377,45 +368,18 @@ class Transitions(Record, FittedMixture, tag="Transitions"):
             waves = [in_memory(wave) for wave in waves]
         items = as_waves(waves, options, self.items).items
         check = partial(check_imputing, self._model(), likeliest, waves, items)
-        with self._applied(waves, covariates, allowing_gaps(options), check) as applied:
-            if not np.all(applied.known):
-                raise InputError(
-                    "impute needs every subject's covariates. Fill them, or leave out covariates "
-                    "to go by the mean probabilities."
-                )
-            filled = _split(imputed(applied.working, applied.rule, applied.job), len(waves))
+        with self._opened_waves(waves, covariates, allowing_gaps(options), check) as new:
+            filled = new.filled()
         return [as_given(wave, items, own) for wave, own in zip(waves, filled, strict=True)]
 
-    def _classified(
-        self, given: Sequence[UserArray], covariates: UserArray, options: Options, keep: Keep
-    ) -> UserArray:
-        """Labels (n, T, 1) or probabilities (n, T, K)."""
-        with self._applied(given, covariates, options) as (job, _, rule, known):
-            n_waves = len(given)
-
-            def classify(rows: Rows) -> Host:
-                model, parameters, seen = rule.model_on_any(rows)
-                found = model.classify(parameters, keep)
-                if keep != "labels":
-                    return by_subject(found, n_waves, self.n_clusters)
-                answering = weights_by_wave(seen.answers.rows, n_waves).max(axis=0) > 0
-                return np.where(
-                    (answering & known)[:, None, None], by_subject(found, n_waves, 1), -1
-                )
-
-            found = checked(job.rows, classify)[None]
-            return (
-                job.small(found, "int64") if keep == "labels" else _blanked(job.small(found), known)
-            )
-
     @contextlib.contextmanager
-    def _applied(
+    def _opened_waves(
         self,
         waves: Sequence[UserArray],
         covariates: UserArray | None,
         options: Options,
         check: Callable[[], Any] = lambda: None,
-    ) -> Iterator["_Applied"]:
+    ) -> Iterator[NewWaves]:
         """Open some waves, with the model for as many."""
         given, working = as_waves(waves, options, self.items), self.over(len(waves))
         if covariates is not None and self.regression is None:
@@ -425,11 +389,11 @@ class Transitions(Record, FittedMixture, tag="Transitions"):
             if self.regression is None or covariates is None:
                 if self.regression:
                     warn_of_no_covariates()
-                yield _Applied(job, working, rule, np.array(True))
+                yield NewWaves(job, len(waves), working, rule, np.array(True))
             else:
                 own = self.regression.applied(rule, covariates, job.rows.n_rows // len(waves))
                 beside = dataclasses.replace(job, rows=own.beside(job.rows))
-                yield _Applied(beside, working, own.rule, own.known)
+                yield NewWaves(beside, len(waves), working, own.rule, own.known)
 
     def over(self, n_waves: int) -> "Transitions":
         """With the rule for so many waves, and a column of Θ̂ for each of its family's classes.
@@ -501,23 +465,3 @@ class Transitions(Record, FittedMixture, tag="Transitions"):
             or (self.rule is not None and self.rule.shape != (n_sets * k, n_items))
         ):
             raise ValueError("its parts disagree on the number of items, waves or classes")
-
-
-class _Applied(NamedTuple):
-    job: Job[Any]
-    working: Transitions  # from `over`
-    rule: Mixture
-    known: Host  # (n,) or (): who has all covariates
-
-
-def _blanked(values: UserArray, known: Host) -> UserArray:
-    """With NaN for the subjects who lack a covariate."""
-    if known.all():
-        return values
-    return Place.of(values).put(np.where(known, to_host(values).T, np.nan).T)
-
-
-def _split(stacked: UserArray, n_waves: int) -> list[UserArray]:
-    """Rows (T x N, J), as a matrix for each wave."""
-    n = stacked.shape[0] // n_waves
-    return [stacked[t * n : (t + 1) * n, :] for t in range(n_waves)]

@@ -57,7 +57,7 @@ class Derivatives(ABC, Generic[F]):
         """In class c, for some rows and their weights (n,) in it. It uses the array API."""
 
     def shared_features(self, x: RowCells, dtype: Any) -> SharedFeatures | None:
-        """The gradients of `terms` in all classes at once, if they have that form. z has the dtype."""
+        """All classes' gradients at once, with features in this dtype; if they have that form."""
         return None
 
     @abstractmethod
