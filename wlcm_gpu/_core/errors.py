@@ -55,7 +55,7 @@ class GapError(InputError):
 
 
 class ConvergenceWarning(UserWarning):
-    """A solver stopped at its iteration limit."""
+    """A solver stopped short of an optimum, as at its iteration limit."""
 
 
 class DataWarning(UserWarning):
