@@ -63,3 +63,15 @@ def test_a_far_row_that_becomes_a_rough_centre_is_still_drawn():
     for seed in range(200):
         with open_job(points, Options(random_state=seed), lambda: None) as job:
             assert (covering_sample(job.rows, 2, 200, job.rng).collect() > 400).any()
+
+
+def test_many_far_rows_do_not_crowd_the_others_out():
+    labels = np.repeat(np.arange(21), [40_000, 30_000] + [200] * 19)
+    centers = 1000 * np.eye(21)
+    centers[0, 1] = 900  # the class without a rough centre is nearest to the other large one
+    points = centers[labels] + np.random.default_rng(0).normal(size=(len(labels), 21))
+    with open_job(points, Options(random_state=0), lambda: None) as job:
+        found = covering_sample(job.rows, 20, 1000, job.rng, rough=centers[None, None, 1:])
+    drawn, weights = found.collect()[0].argmax(axis=1), found.weights.collect().ravel()
+    assert np.bincount(drawn, minlength=21).min() >= 3
+    assert np.bincount(drawn, weights)[:2] == pytest.approx([40_000, 30_000], rel=0.25)

@@ -5,7 +5,7 @@ from sklearn.cluster import KMeans, kmeans_plusplus
 import wlcm_gpu as wg
 from tests.support import assert_same_classes
 from wlcm_gpu._model.job import Options, open_job
-from wlcm_gpu._solvers import restarts
+from wlcm_gpu._solvers import restarts, search
 from wlcm_gpu._solvers.seeding import plus_plus
 
 
@@ -102,3 +102,24 @@ def test_forty_classes_of_very_uneven_sizes_are_found():
     labels = rng.choice(40, 30_000, p=shares / shares.sum())
     points = rng.normal(0, 4, (40, 12))[labels] + rng.normal(size=(30_000, 12))
     assert wg.rmk(points, 40, random_state=0).info.objective < 1.005 * scatter(points, labels)
+
+
+@pytest.mark.parametrize(("k", "seed"), [(64, 0), (64, 1), (128, 1)])
+def test_no_clear_class_is_lost_where_the_sizes_span_three_decades(k, seed):
+    rng = np.random.default_rng(seed)
+    shares = rng.lognormal(0, 2, k)
+    labels = np.r_[np.repeat(np.arange(k), 40), rng.choice(k, 100_000, p=shares / shares.sum())]
+    labels = rng.permutation(labels)
+    points = rng.normal(0, 20, (k, 16))[labels] + rng.normal(size=(len(labels), 16))
+    for random_state in range(3):
+        assert_same_classes(wg.rmk(points, k, random_state=random_state).labels, labels)
+
+
+def test_a_sample_that_lacks_a_class_cannot_overrule_all_rows(monkeypatch):
+    points, labels = blobs([20_000, 20_000, 50], 4, 40)
+
+    def without_second_class(rows, *_):
+        return rows.take(np.flatnonzero(labels != 1)[None, ::10])
+
+    monkeypatch.setattr(search, "covering_sample", without_second_class)
+    assert_same_classes(wg.rmk(points, 3, random_state=0).labels, labels)

@@ -154,6 +154,11 @@ def importance_by_distance(block: Block, typical: Array) -> PerRow:
     return PerRow((1 + ratios) * xp.minimum(xp.maximum(ratios, ones), _MOST_BOOST * ones))
 
 
+def at_least(block: Block, floors: Array) -> PerRow:
+    """A block of importances (B, n, 1), each raised to its own floor."""
+    return PerRow(block.xp.maximum(block.real(block.array), block.real(floors)))
+
+
 def farthest(block: Block, centers: Array) -> Farthest:
     """Among the rows with weight, for centres (B, S, K, J)."""
     return farthest_by(block, least_distances(block, centers))

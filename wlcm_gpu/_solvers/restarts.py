@@ -103,8 +103,8 @@ def _in_doubt(runs: Runs, best: Runs, same: float) -> Host:
     """(B,): whether further starts may find a better optimum than the best of these runs."""
     tuning, excess = tuned().restarts, _excess(runs)
     has_close_rival = _any_close(excess, same, tuning.clearly_worse)
-    is_alone = excess.shape[1] == 1  # then no other start bears it out
-    seldom_reached = is_alone | ((excess <= same).mean(axis=1) < 0.5)
+    on_best = (excess <= same).sum(axis=1)
+    seldom_reached = on_best < max(2, excess.shape[1] / 2)  # some other start must bear it out
     # A class that is cheap to merge does little but split another, and is of more use elsewhere.
     even_share = _objective_scale(best)[:, 0] / best.sizes.shape[2]
     has_idle_class = cheapest_merger(best) < tuning.idle * even_share

@@ -1,6 +1,7 @@
 """Where K-means should begin on all rows. Starts are compared on few rows, or in few dimensions."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -151,9 +152,11 @@ class _Searcher:
         if found.on_all_rows:
             return found
         step, distances = lloyd(self._rows, found.best.means, 1, 0, keep="distances")
-        if self._has_rare_class(step, distances).any():
-            return self._on_samples(self.covering_sample, self.size, [step.means])
-        return _Found(step, on_all_rows=False)
+        if not self._has_rare_class(step, distances).any():
+            return _Found(step, on_all_rows=False)
+        draw = partial(self.covering_sample, rough=step.means)
+        found = self._on_samples(draw, self.size, [step.means])
+        return self._decided_on_all_rows(np.concatenate([step.means, found.best.means], axis=1))
 
     def rival(self, guess: Host) -> _Found:
         """The best of a guess (B, K, J) and further starts. A sample alone cannot overrule it."""
@@ -166,9 +169,9 @@ class _Searcher:
         both = np.concatenate([guess[:, None], found.best.means], axis=1)
         return _Found(self._trial(self._rows).run(both).best(), on_all_rows=True)
 
-    def covering_sample(self, size: int) -> Rows:
-        """A sample that has the tiny classes too."""
-        return covering_sample(self._rows, self._k, size, self._rng)
+    def covering_sample(self, size: int, rough: Host | None = None) -> Rows:
+        """A sample that has the tiny classes too, and those that the `rough` centres lack."""
+        return covering_sample(self._rows, self._k, size, self._rng, rough)
 
     def _even_sample(self, size: int) -> Rows:
         return even_sample(self._rows, size, self._rng)
@@ -192,10 +195,14 @@ class _Searcher:
         if trial.sample.n_rows == self._rows.n_rows:
             return _Found(best, on_all_rows=True)
         if not self._rough and (rivals := trial.too_close_to_call(best, runs)) is not None:
-            best = lloyd(
-                self._rows, rivals, tuning.steps_to_decide, tuning.sample_tolerance
-            ).runs.best()
+            return self._decided_on_all_rows(rivals)
         return _Found(best, on_all_rows=False)
+
+    def _decided_on_all_rows(self, rivals: Host) -> _Found:
+        """The best of some centres (B, S, K, J), after a few steps on all rows."""
+        tuning = tuned().kmeans
+        runs = lloyd(self._rows, rivals, tuning.steps_to_decide, tuning.sample_tolerance).runs
+        return _Found(runs.best(), on_all_rows=False)
 
     def _trial(self, sample: Rows) -> Trial:
         tuning = tuned().kmeans
