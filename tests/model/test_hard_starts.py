@@ -44,6 +44,28 @@ def test_select_k_counts_a_rare_class_that_spoils_the_samples_edge_test(n_rare):
     assert wg.select_k(responses, max_k=6, random_state=0).k == 4
 
 
+def with_small_classes(shares, n_items, seed):
+    """The subjects' class means, and the generator that drew them."""
+    rng = np.random.default_rng(seed)
+    labels = rng.choice(len(shares), 50_000, p=np.divide(shares, sum(shares)))
+    return rng.normal(size=(len(shares), n_items))[labels], rng
+
+
+@pytest.mark.one_in(2)
+@pytest.mark.parametrize(("seed", "random_state"), [(0, 1), (1, 0)])
+def test_select_k_counts_several_small_classes_that_a_sample_cannot_part(seed, random_state):
+    means, rng = with_small_classes([600, 380, 5, 3, 2, 1, 0.5], 20, seed)
+    assert wg.select_k(rng.normal(3.6 * means), max_k=9, random_state=random_state).k == 7
+
+
+def test_select_k_warns_where_its_rule_refuses_small_classes():
+    means, rng = with_small_classes([600, 360, 20, 12, 4, 2], 40, 0)
+    responses = rng.random(means.shape) < 1 / (1 + np.exp(-2.5 * means))
+    with pytest.warns(UserWarning, match="further classes that are small"):
+        assert wg.select_k(responses, max_k=9, random_state=0, shortcuts=False).k == 2
+    assert wg.select_k(responses, "bic", max_k=7, random_state=0).k == 6
+
+
 def test_transitions_finds_a_rare_class():
     first = with_rare_class("poisson", [12_000, 8000, 20], seed=2)
     second = wg.simulate("poisson", theta=first.theta, labels=first.labels, random_state=3)

@@ -23,6 +23,7 @@ from ..methods.partition import Starts, check_effort
 from ..mixture.families import Answers, AnyFamily
 from ..mixture.families.candidates import Candidates, Covariance, FamilyArgument, Variances
 from ..mixture.search.optimum import Search
+from ..mixture.search.rare import RARE
 from ..mixture.search.runs import Runs
 from ..mixture.search.starts import KMEANS_EFFORT
 from ..mixture.search.subset import Subset, subset_of
@@ -48,6 +49,7 @@ if TYPE_CHECKING:
 Rule: TypeAlias = Literal["auto", "bic", "paper", "edge"]
 
 EDGE = 1.03  # the margin over the noise edge √N + √J (benchmarks.accuracy)
+_NEAR_EDGE = 1.2  # rare classes seldom leave a higher ratio, and correlated items seldom a lower
 _BIC_ALONE = 10  # items: with so few, the residual has no edge to speak of
 # Of the mean earlier gain in log-likelihood. It was tuned to give the paper's 3 on both of its
 # surveys (benchmarks.known).
@@ -236,7 +238,23 @@ class _Enumeration(NamedTuple):
     @property
     def passes_over_classes(self) -> bool:
         """Whether the rule refused a next class that lowers BIC, as it would refuse a rare one."""
-        return self.rule == "gain" and self.table["bic"][self.k] < self.table["bic"][self.k - 1]
+        bic = self.table["bic"]
+        return self.rule == "gain" and self.k < len(bic) and bic[self.k] < bic[self.k - 1]
+
+    @property
+    def is_spoiled_by_rare_classes(self) -> bool:
+        """Whether BIC stops falling before the edge test is passed, and rare classes may be why.
+
+        A sample has too few of their members for BIC, but enough to fail the test narrowly.
+        """
+        if self.rule == "bic":
+            return False
+        while_bic_falls = self.table[~(self.table["bic"].diff() >= 0).cummax()]
+        return (
+            not while_bic_falls["accepted"].any()
+            and self.table["edge_ratio"].min() < _NEAR_EDGE
+            and self.table["smallest_share"].min() < RARE
+        )
 
 
 def _by_mixtures(
@@ -267,14 +285,14 @@ def _by_mixtures(
 
     found = _in_best_family(search, functools.partial(enumerate_on, subset, exact))
     sampled = subset.is_sample and not exact
-    if (
-        sampled
-        and found.k < most
-        and not found.passes_over_classes
-        and lacks_rare_class(search, found.chosen)
-    ):
+    if sampled and _needs_all_rows(search, found, most):
         everyone, sampled = Subset(answers.rows, answers.rows), False
         found = enumerate_on(everyone, True, found.chosen.model.family)
+    if found.passes_over_classes and found.is_spoiled_by_rare_classes:
+        warn(
+            f"The default rule stops at {found.k} classes, but BIC still falls there, and the data "
+            "seem to hold further classes that are small. Pass method='bic' to count those."
+        )
 
     if to_redraw is not None:
         with job.rows.monitor.stage("likelihood-ratio test"):
@@ -301,6 +319,14 @@ def _by_mixtures(
         n_sampled=subset.subjects.n_rows if sampled else None,
         mixture=Mixture.of(model, found.chosen.ends.parameters),
     )
+
+
+def _needs_all_rows(search: Search, on_sample: _Enumeration, most: int) -> bool:
+    """Whether rare classes may have misled the rule on a sample."""
+    if on_sample.is_spoiled_by_rare_classes:
+        return True
+    would_take_one = on_sample.k < most and not on_sample.passes_over_classes
+    return would_take_one and lacks_rare_class(search, on_sample.chosen)
 
 
 def _with_tests(
