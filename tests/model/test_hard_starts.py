@@ -58,6 +58,16 @@ def test_select_k_counts_several_small_classes_that_a_sample_cannot_part(seed, r
     assert wg.select_k(rng.normal(3.6 * means), max_k=9, random_state=random_state).k == 7
 
 
+@pytest.mark.one_in(3)
+@pytest.mark.parametrize(("seed", "random_state"), [(1, 0), (2, 1), (3, 0)])
+def test_a_rare_class_does_not_make_select_k_merge_two_common_ones(seed, random_state):
+    rng = np.random.default_rng(seed)
+    labels = rng.permutation(np.repeat(np.arange(4), [37_500, 6500, 6000, 35]))
+    responses = rng.binomial(4, rng.choice([0.05, 0.5, 0.95], (4, 30))[labels])
+    choice = wg.select_k(responses, max_k=6, random_state=random_state)
+    assert (choice.k, choice.method) == (4, "edge")
+
+
 def test_select_k_warns_where_its_rule_refuses_small_classes():
     means, rng = with_small_classes([600, 360, 20, 12, 4, 2], 40, 0)
     responses = rng.random(means.shape) < 1 / (1 + np.exp(-2.5 * means))

@@ -14,6 +14,7 @@ from ..._core.rows import Rows
 from ..._solvers.conditioning import conditioned
 from ..._solvers.em import Limits
 from ..._solvers.restarts import TOLERANCE, Effort
+from ..._solvers.sampling import at_hand, sample
 from ..job import Job, Options, takes_options
 from ..job.checkpoint import CheckpointPath
 from ..job.weights import are_sampling_weights, warn_of_population_weights
@@ -50,6 +51,7 @@ Rule: TypeAlias = Literal["auto", "bic", "paper", "edge"]
 
 EDGE = 1.03  # the margin over the noise edge √N + √J (benchmarks.accuracy)
 _NEAR_EDGE = 1.2  # rare classes seldom leave a higher ratio, and correlated items seldom a lower
+_BORDERLINE = 1.1  # a few odd rows in a sample can raise its ratio to this
 _BIC_ALONE = 10  # items: with so few, the residual has no edge to speak of
 # Of the mean earlier gain in log-likelihood. It was tuned to give the paper's 3 on both of its
 # surveys (benchmarks.known).
@@ -260,6 +262,8 @@ class _Enumeration(NamedTuple):
 def _by_mixtures(
     job: Job[_Request], answers: Answers, families: list[AnyFamily], most: int
 ) -> Choice:
+    import pandas as pd
+
     request, rng = job.settings, job.rng
     to_redraw = subjects_to_redraw(answers.rows) if request.n_resamples else None
     exact = request.method == "bic" or to_redraw is not None
@@ -280,7 +284,10 @@ def _by_mixtures(
 
     def enumerate_on(rows: Subset, exact: bool, family: AnyFamily) -> _Enumeration:
         mixtures = optima(search, family, most, limits, exact)
-        table = _table(mixtures, rows if request.method == "auto" else None, for_norms, rng)
+        table = pd.DataFrame(map(indices, mixtures))
+        if request.method == "auto":
+            table = table.join(_residual_columns(search, mixtures, rows, for_norms, rng))
+            table["accepted"] = (table["edge_ratio"] < EDGE) & table["bic"].notna()
         return _Enumeration(mixtures, table, *_decide(mixtures, table, by_bic))
 
     found = _in_best_family(search, functools.partial(enumerate_on, subset, exact))
@@ -325,8 +332,9 @@ def _needs_all_rows(search: Search, on_sample: _Enumeration, most: int) -> bool:
     """Whether rare classes may have misled the rule on a sample."""
     if on_sample.is_spoiled_by_rare_classes:
         return True
-    would_take_one = on_sample.k < most and not on_sample.passes_over_classes
-    return would_take_one and lacks_rare_class(search, on_sample.chosen)
+    if on_sample.passes_over_classes:  # unless all rows pass the edge test, no rare class counts
+        return bool(on_sample.table["edge_ratio"].min() < _BORDERLINE)
+    return on_sample.k < most and lacks_rare_class(search, on_sample.chosen)
 
 
 def _with_tests(
@@ -366,29 +374,36 @@ def _in_best_family(
     return min(tried.values(), key=lambda one: one.chosen.comparable.bic)  # each points to another
 
 
-def _table(
-    mixtures: list[Runs], subset: Subset | None, effort: Effort, rng: np.random.Generator
+def _residual_columns(
+    search: Search, mixtures: list[Runs], subset: Subset, effort: Effort, rng: np.random.Generator
 ) -> "pd.DataFrame":
-    """The fit indices; and on a subset, SCK's residual norm and each posterior's edge ratio."""
+    """SCK's residual norm on the subset, and each posterior's edge ratio."""
     import pandas as pd
 
-    table = pd.DataFrame(map(indices, mixtures))
-    if subset is None:
-        return table
+    def norms(rows: Rows) -> list[float]:
+        with rows.monitor.stage("residual norms"):
+            found = partitions(rows, len(mixtures), rng, effort)
+            return [residual_norm(rows, one, rng) * subset.weight**0.5 for one in found]
 
-    def columns(rows: Rows) -> list[dict[str, float]]:
-        entries, found = [], partitions(rows, len(mixtures), rng, effort)
-        for k, runs in enumerate(mixtures, start=1):
-            with rows.monitor.stage(f"residual of k={k}"):
-                partition, model = next(found, None), runs.model.of_rows(subset.subjects)
-                posterior = model.classify(runs.ends.parameters, "probabilities")
-                norm = np.nan if partition is None else residual_norm(rows, partition, rng)
-                ratio = edge_ratio(rows, posterior, k, rng)
-                entries.append({"residual_norm": norm * subset.weight**0.5, "edge_ratio": ratio})
-        return entries
+    tested = subset.subjects
+    if subset.is_sample:  # it favours far rows, so a rare class would fail the test too easily
+        tested = at_hand(sample(search.answers.rows, tested.n_rows, rng))
+    model = search.contest.on_all_rows(mixtures[0].model.family).model.of_rows(tested)
 
-    table = table.join(pd.DataFrame(conditioned(subset.subjects, columns)))
-    return table.assign(accepted=(table["edge_ratio"] < EDGE) & table["bic"].notna())
+    def ratios(rows: Rows) -> list[float]:
+        found = []
+        for runs in mixtures:
+            with rows.monitor.stage(f"residual of k={runs.k}"):
+                parameters = runs.as_start() if subset.is_sample else runs.ends.parameters
+                posterior = model.classify(parameters, "probabilities")
+                found.append(edge_ratio(rows, posterior, runs.k, rng))
+        return found
+
+    columns = {
+        "residual_norm": pd.Series(conditioned(subset.subjects, norms)),
+        "edge_ratio": pd.Series(conditioned(tested, ratios)),
+    }
+    return pd.DataFrame(columns)
 
 
 def _decide(mixtures: list[Runs], table: "pd.DataFrame", by_bic: bool) -> tuple[int, str]:
