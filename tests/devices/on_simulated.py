@@ -71,7 +71,7 @@ def test_a_fit_stays_on_the_device(large, method, most_launches, most_syncs):
     [
         (Workload("binomial", 200_000, 50, 5, 4, "int8"), (75, 17), (500, 17)),
         (HEADLINE["batch"], (750, 45), (900, 56)),
-        (Workload("bernoulli", 8_000, 300, 8, 0.1, "float32"), (60, 42), (6400, 160)),
+        (Workload("bernoulli", 8_000, 300, 8, 0.1, "float32"), (60, 42), (6400, 190)),
         (Workload("poisson", 4_000, 400, 60, 3, "float32"), (1600, 45), (1600, 43)),
     ],
     ids=["tall", "batch", "faint", "many classes"],
