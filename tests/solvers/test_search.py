@@ -116,10 +116,10 @@ def test_no_clear_class_is_lost_where_the_sizes_span_three_decades(k, seed):
 
 
 def test_a_sample_that_lacks_a_class_cannot_overrule_all_rows(monkeypatch):
-    points, labels = blobs([20_000, 20_000, 50], 4, 40)
+    points, labels = blobs([20_000, 5000, 5000, 50], 4, [400, 20, 20, 200])
 
-    def without_second_class(rows, *_):
-        return rows.take(np.flatnonzero(labels != 1)[None, ::10])
+    def without_two_classes(rows, *_):
+        return rows.take(np.flatnonzero(np.isin(labels, [0, 3]))[None, ::10])
 
-    monkeypatch.setattr(search, "covering_sample", without_second_class)
-    assert_same_classes(wg.rmk(points, 3, random_state=0).labels, labels)
+    monkeypatch.setattr(search, "covering_sample", without_two_classes)
+    assert_same_classes(wg.rmk(points, 4, random_state=0).labels, labels)
